@@ -1,0 +1,63 @@
+"""The errors that dpjax raises on purpose, and helpers that word them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class DpjaxError(Exception):
+    """Base class. The message names the cause and the remedy."""
+
+
+class InputError(DpjaxError, ValueError):
+    """A study, table, saved file or option is wrong. The command exits with status 2."""
+
+
+class NoBoundError(DpjaxError):
+    """The data support no bound. The command exits with status 3."""
+
+
+class VerificationError(DpjaxError):
+    """A saved result does not follow from the data. The command exits with status 1."""
+
+
+def quoted(names: Iterable[Any]) -> str:
+    return ", ".join(repr(str(name)) for name in names)
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the closest known name, or lists the known ones."""
+    names = [str(each) for each in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Use one of: {quoted(names[:30])}."
+
+
+def choice(value: Any, known: Iterable[str], what: str) -> str:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise InputError(f"unknown {what} {value!r}. {suggestion(value, names)}")
+    return value
+
+
+def finite_number(value: Any, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+        value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{what} is {value!r}. Give a finite number, without quotes.")
+    return float(value)
+
+
+def whole_number(value: Any, what: str, least: int, most: int = 2**63 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most}"
+        raise InputError(f"{what} is {value!r}. Give a whole number {span}.")
+    return int(value)
+
+
+def confidence_level(value: Any) -> float:
+    level = finite_number(value, "confidence")
+    if not 0.5 <= level < 1:
+        raise InputError(f"confidence is {level:g}. Give a fraction from 0.5 to below 1, such as 0.95.")
+    return level

@@ -1,0 +1,1 @@
+"""The walk through the component graph, from input radii to F_max and its gradient."""

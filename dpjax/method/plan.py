@@ -1,0 +1,183 @@
+"""Everything about a bound that does not depend on the lengthscales, worked out once."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from threadpoolctl import threadpool_limits
+
+from dpjax import limits
+from dpjax.errors import InputError, choice, confidence_level, whole_number
+from dpjax.kernels import RBF, Kernel, is_built_in
+from dpjax.method import scales
+from dpjax.method.edge_terms import EdgeData, Support
+from dpjax.method.grid import POINTS_PER_LENGTHSCALE, Grid, build_grid
+from dpjax.method.scales import Scales
+from dpjax.mmd import Sample, kernel_mean
+from dpjax.safeguards.balancing import balance
+from dpjax.safeguards.floor import Floor, failing_shares, find_floor
+from dpjax.safeguards.witness import Witness, find_witness, operating_points
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.graph import INPUT, OUTPUT, Edge
+from dpjax.system.study import Study, embed
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    method: str = "safeguarded"
+    backend: str = "jax"
+    confidence: float = 0.95
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        choice(self.method, ("safeguarded", "paper"), "method")
+        choice(self.backend, ("jax", "cvxpylayers"), "backend")
+        object.__setattr__(self, "confidence", confidence_level(self.confidence))
+        object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class EdgePlan:
+    edge: Edge
+    kernel: Kernel
+    data: EdgeData
+    scales: Scales
+    stated: float | None  # a radius given by the user
+    tunable: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    study: Study
+    settings: Settings
+    edges: dict[str, EdgePlan]
+    witness: Witness
+    # Where a failure program runs -> how far each of its points fails. The paper's runs at OUTPUT,
+    # on the grid. The default's run on the benches of the components that output the failure signals.
+    failing: dict[str, Array]
+    grid: Grid | None  # the paper method only
+    floor: Floor | None  # the default method only
+    keeps_witness: bool  # every radius is widened until the witness fits
+
+    @property
+    def initial(self) -> dict[str, np.ndarray]:
+        return {name: edge.scales.initial for name, edge in self.edges.items()}
+
+    @property
+    def tunable(self) -> list[str]:
+        return [name for name, edge in self.edges.items() if edge.tunable]
+
+
+def _support(study: Study, component: str, points: np.ndarray, grouped: bool) -> Support:
+    groups = study._groups(component)
+    count = int(groups.max()) + 1
+    # Dense matrices are built on all rows before repeats are averaged, so those count too.
+    low_rank = count > limits.FULL_SDP_ROWS or len(groups) > 4 * limits.FULL_SDP_ROWS
+    if not grouped or not study._components[component].repeats:
+        return Support(jnp.asarray(operating_points(study, component, points)), None, count, low_rank)
+    return Support(jnp.asarray(points), jnp.asarray(groups), count, low_rank)
+
+
+def _uniform(points: np.ndarray) -> Sample:
+    return Sample(jnp.asarray(points), jnp.asarray(np.full(len(points), 1 / len(points))))
+
+
+def anchor_weights(study: Study, edge: Edge, witness: Witness) -> np.ndarray:
+    """The simulation is only an anchor, so it is weighted toward what the field puts on this edge."""
+    return balance(columns.stack(study.simulation, edge.signals), columns.stack(witness.particles, edge.signals))
+
+
+def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid: Grid | None) -> EdgePlan:
+    guarded, stated = grid is None, study.radii.get(edge.name)
+
+    def features(table: Table) -> np.ndarray:
+        values = columns.stack(table, edge.signals)
+        return values if kernel.embedding is None else embed(kernel.embedding, values, edge.name, "kernels")
+
+    simulated = features(study.simulation)
+    # Not the target's bench, so that new data for a component change nothing upstream of it.
+    real = study.benches[edge.source] if edge.source != INPUT else study.field if stated is None else study.simulation
+    pooled = np.concatenate([features(real), simulated])
+    natural = np.log(columns.spread(pooled) * np.sqrt(pooled.shape[1]))
+    initial = scales.stated_scale(edge.name, kernel, natural)
+    # A radial kernel ignores the origin, and signals near 1e9 would lose digits to it.
+    origin = np.median(pooled, axis=0) if is_built_in(kernel) else 0.0
+    if not is_built_in(kernel):
+        scales.check_own_kernel(edge.name, kernel, pooled / np.exp(initial))
+
+    source: Support | Sample | None = None
+    if edge.source != INPUT:
+        source = _support(study, edge.source, features(real) - origin, grouped=True)
+    elif stated is None:
+        source = _uniform(features(real) - origin)
+    lowest, highest = (natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE))
+    target = None
+    if edge.target != OUTPUT:
+        target = _support(study, edge.target, features(study.benches[edge.target]) - origin, grouped=False)
+        if guarded and (factor := scales.least_open_factor(np.asarray(target.points) / np.exp(natural))):
+            lowest = np.clip(natural + np.log(factor), lowest, natural)
+    elif grid is not None:
+        target = Support(jnp.asarray(features(grid.points) - origin), None, len(grid.failing), False)
+        least = natural + np.log(0.05)
+        if kernel.embedding is None:
+            least = np.log([POINTS_PER_LENGTHSCALE * grid.spacing[signal] for signal in edge.signals])
+        lowest = np.minimum(least, highest)
+
+    anchor = _uniform(simulated - origin)
+    if guarded and stated is None:
+        anchor = anchor._replace(weights=jnp.asarray(anchor_weights(study, edge, witness)))
+    # A stated radius holds for the stated kernel alone.
+    tunable = not stated and target is not None
+    data = EdgeData(anchor, source, target, kernel._form())
+    return EdgePlan(edge, kernel, data, Scales(natural, initial, lowest, highest), stated, tunable)
+
+
+def _plan_grid(study: Study) -> Grid:
+    lengthscales = {}
+    for edge in study._graph.into(OUTPUT):
+        kernel = study.kernels.get(edge.name)
+        if kernel is not None and kernel.lengthscale is not None and kernel.embedding is None:
+            lengthscales |= dict.fromkeys(edge.signals, float(np.min(kernel.lengthscale)))
+    return build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales)
+
+
+def _escape(edge: EdgePlan) -> float:
+    """The share of the field that a stated radius lets lie far from all data, where it has MMD share · √c."""
+    if not edge.stated:
+        return 0.0
+    own_mean = kernel_mean(edge.data.kernel, jnp.asarray(edge.scales.initial), edge.data.anchor, None)
+    return edge.stated / float(np.sqrt(max(own_mean, 1e-300)))
+
+
+def _check_backend(study: Study, edges: Mapping[str, EdgePlan]) -> None:
+    for each in edges.values():
+        source = each.data.source
+        if isinstance(source, Support) and (source.low_rank or source.count > limits.CVXPYLAYERS_ROWS):
+            raise InputError(
+                f"component {each.edge.source!r} has {columns.row_count(study.benches[each.edge.source]):,} bench "
+                f"rows, and the cvxpylayers back end stops at {limits.CVXPYLAYERS_ROWS}. Use the jax back end."
+            )
+
+
+def make_plan(study: Study, settings: Settings) -> Plan:
+    """Needs float64 enabled."""
+    if not isinstance(study, Study):
+        raise InputError(f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path).")
+    # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
+    with threadpool_limits(1):
+        witness = find_witness(study, settings.seed)
+        grid = _plan_grid(study) if settings.method == "paper" else None
+        edges = {
+            edge.name: _plan_edge(study, edge, study.kernels.get(edge.name, RBF()), witness, grid)
+            for edge in study._graph.edges
+        }
+        if settings.backend == "cvxpylayers":
+            _check_backend(study, edges)
+        if grid is not None:
+            return Plan(study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, False)
+        shares = failing_shares(study)
+        floor = find_floor(study, witness, shares, sum(map(_escape, edges.values())), settings.confidence)
+    return Plan(study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, True)

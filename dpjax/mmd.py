@@ -1,0 +1,172 @@
+"""MMD terms against a weighted anchor, reduced in blocks so that memory is linear in the rows.
+
+Every function is traceable and expects float64 to be enabled by its caller.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dpjax.kernels import Kernel, Radial, is_built_in, squared_distances
+
+BLOCK = 256
+RANK = 128
+
+
+class Sample(NamedTuple):
+    points: Array  # [rows, dimensions]
+    weights: Array  # [rows], summing to 1
+
+
+class LowRank(NamedTuple):
+    """G = factor factorᵀ + E, where E is positive semidefinite with diagonal at most `residual`."""
+
+    factor: Array  # [V, rank]
+    residual: Array  # [V]
+
+
+Gram = Array | LowRank
+
+
+def quadratic(gram: Gram, weights: Array) -> Array:
+    """αᵀGα. For a low-rank G, the part that its factor holds."""
+    if isinstance(gram, LowRank):
+        return jnp.sum((weights @ gram.factor) ** 2)
+    return weights @ gram @ weights
+
+
+def _blocks(sample: Sample) -> Sample:
+    """Equal blocks [count, size, ...], padded with rows of weight 0."""
+    rows = len(sample.weights)
+    count = -(-rows // BLOCK)
+    size = -(-rows // count)
+    padding = count * size - rows
+    points = jnp.pad(sample.points, ((0, padding), (0, 0)), mode="edge")
+    return Sample(points.reshape(count, size, -1), jnp.pad(sample.weights, (0, padding)).reshape(count, size))
+
+
+def _block_mean(kernel: Kernel, log_scale: Array, a: Sample, b: Sample) -> Array:
+    shrink = jnp.exp(-log_scale)
+    return a.weights @ (kernel._matrix(a.points * shrink, b.points * shrink) @ b.weights)
+
+
+def _block_mean_and_slope(kernel: Kernel, log_scale: Array, a: Sample, b: Sample) -> tuple[Array, Array]:
+    if not (isinstance(kernel, Radial) and is_built_in(kernel)):
+        return jax.value_and_grad(partial(_block_mean, kernel))(log_scale, a, b)
+    shrink = jnp.exp(-log_scale)
+    x, y = a.points * shrink, b.points * shrink
+    squared = squared_distances(x, y)
+    value, slope = jax.jvp(kernel._profile, (squared,), (jnp.ones_like(squared),))
+    # Σ slope·(x − y)² by one matrix product. Coinciding points add nothing but would cancel badly.
+    moments = jnp.concatenate([jnp.ones_like(y[:, :1]), y, y**2], axis=1) * b.weights[:, None]
+    zeroth, first, second = jnp.split(jnp.where(squared > 0, slope, 0.0) @ moments, [1, 1 + y.shape[1]], axis=1)
+    return a.weights @ (value @ b.weights), -2 * a.weights @ (x**2 * zeroth - 2 * x * first + second)
+
+
+def _sum_over_blocks(term: partial, a: Sample, b: Sample | None) -> Array:
+    """Σ term(block of a, block of b). With b = None, a against itself, using symmetry."""
+    left = _blocks(a)
+    right = left if b is None else _blocks(b)
+
+    def block(sample: Sample, index: Array | int) -> Sample:
+        return Sample(sample.points[index], sample.weights[index])
+
+    def row(i: Array, total: Array) -> Array:
+        def add(j: Array, total: Array) -> Array:
+            times = 1.0 if b is not None else jnp.where(i == j, 1.0, 2.0)
+            return jax.tree.map(lambda t, v: t + times * v, total, term(block(left, i), block(right, j)))
+
+        return lax.fori_loop(i if b is None else 0, len(right.weights), add, total)
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, block(left, 0), block(right, 0)))
+    return lax.fori_loop(0, len(left.weights), row, zero)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def kernel_mean(kernel: Kernel, log_scale: Array, a: Sample, b: Sample | None) -> Array:
+    """The mean of k(a, b), or of k(a, a) where b is None. Differentiable in `log_scale` only."""
+    return _sum_over_blocks(partial(_block_mean, kernel, log_scale), a, b)
+
+
+@kernel_mean.defjvp
+def _kernel_mean_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The gradient is summed in the same pass as the value, so no block is ever stored.
+    log_scale, a, b = primals
+    value, slope = _sum_over_blocks(partial(_block_mean_and_slope, kernel, log_scale), a, b)
+    return value, slope @ tangents[0]
+
+
+class Anchor(NamedTuple):
+    """A weighted simulation under one kernel: the point from which an edge's MMDs are measured."""
+
+    kernel: Kernel
+    log_scale: Array
+    sample: Sample
+    own_mean: Array  # c
+
+    @classmethod
+    def of(cls, kernel: Kernel, log_scale: Array, sample: Sample) -> "Anchor":
+        return cls(kernel, log_scale, sample, kernel_mean(kernel, log_scale, sample, None))
+
+    def squared_mmd(self, other: Sample) -> Array:
+        """The biased estimate of MMD²(other, anchor)."""
+        own = kernel_mean(self.kernel, self.log_scale, other, None)
+        cross = kernel_mean(self.kernel, self.log_scale, other, self.sample)
+        return jnp.maximum(own - 2 * cross + self.own_mean, 0.0)
+
+    def _row_means(self, scaled: Array) -> Array:
+        @jax.checkpoint
+        def add(total: Array, block: Sample) -> tuple[Array, None]:
+            matrix = self.kernel._matrix(scaled, block.points * jnp.exp(-self.log_scale))
+            return total + matrix @ block.weights, None
+
+        return lax.scan(add, jnp.zeros(len(scaled)), _blocks(self.sample))[0]
+
+    def gram(self, points: Array, groups: Array | None = None, count: int = 0) -> Array:
+        """G with MMD²(p_α, anchor) = αᵀGα. Rows of one of `count` groups share a weight equally."""
+        scaled = points * jnp.exp(-self.log_scale)
+        means = self._row_means(scaled)
+        gram = self.kernel._matrix(scaled, scaled) - (means[:, None] + means[None, :]) + self.own_mean
+        return gram if groups is None else _group_mean(_group_mean(gram, groups, count).T, groups, count)
+
+    def low_rank_gram(self, points: Array, groups: Array | None = None, count: int = 0) -> LowRank:
+        """The Nyström part of G on greedily chosen rows, and a bound on what it leaves out."""
+        scaled = points * jnp.exp(-self.log_scale)
+        means = self._row_means(scaled)
+        own = jax.vmap(self.kernel.evaluate)(scaled, scaled)
+        diagonal = own - 2 * means + self.own_mean
+        # Far above the rounding of the Cholesky factor, so that the remainder stays semidefinite.
+        jitter = 1e-9 * lax.stop_gradient(jnp.max(own))
+        pivots = _pivots(self.kernel, *lax.stop_gradient((scaled, means, self.own_mean, diagonal)), jitter)
+        columns = self.kernel._matrix(scaled, scaled[pivots]) - means[:, None] - means[pivots] + self.own_mean
+        root = jnp.linalg.cholesky(columns[pivots] + jitter * jnp.eye(len(pivots)))
+        factor = jax.scipy.linalg.solve_triangular(root, columns.T, lower=True).T
+        residual = jnp.maximum(diagonal - jnp.sum(factor**2, axis=1), 0.0) + jitter
+        if groups is None:
+            return LowRank(factor, residual)
+        return LowRank(_group_mean(factor, groups, count), _group_mean(residual[:, None], groups, count)[:, 0])
+
+
+def _group_mean(rows: Array, groups: Array, count: int) -> Array:
+    sizes = jax.ops.segment_sum(jnp.ones(len(groups)), groups, count)
+    return jax.ops.segment_sum(rows, groups, count) / sizes[:, None]
+
+
+def _pivots(kernel: Kernel, scaled: Array, means: Array, own_mean: Array, diagonal: Array, jitter: Array) -> Array:
+    """The rows that a pivoted Cholesky factorisation of G would take."""
+    rows = len(scaled)
+    rank = min(RANK, rows)
+
+    def take(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factor, left, pivots = state
+        # Not argmax, which cannot be lowered for float64 where the caller runs in float32.
+        row = jnp.min(jnp.where(left == jnp.max(left), jnp.arange(rows), rows - 1))
+        column = kernel._matrix(scaled, scaled[row][None])[:, 0] - means - means[row] + own_mean
+        column = (column - factor[:, row] @ factor) / jnp.sqrt(jnp.maximum(left[row], 0.0) + jitter)
+        return factor.at[k].set(column), (left - column**2).at[row].set(-np.inf), pivots.at[k].set(row)
+
+    return lax.fori_loop(0, rank, take, (jnp.zeros((rank, rows)), diagonal, jnp.zeros(rank, int)))[2]

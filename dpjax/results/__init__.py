@@ -1,0 +1,1 @@
+"""Results: their records, their file format and their verification."""

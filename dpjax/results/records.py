@@ -1,0 +1,74 @@
+"""The parts of a result."""
+
+import dataclasses
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Gap:
+    """Values that reach a component and that its bench has not measured."""
+
+    ranges: dict[str, tuple[float, float]]  # signal -> lowest and highest; several for a combination
+    share: float  # of the field
+
+    def __str__(self) -> str:
+        parts = [
+            f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
+            for name, (low, high) in self.ranges.items()
+        ]
+        return parts[0] if len(parts) == 1 else "combinations of " + " with ".join(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    """How well one component's bench covers what reaches it in the field."""
+
+    rows: int  # operating points
+    effective_rows: float  # what they are worth once weighted toward the field
+    uncovered: float  # the share of the field outside the bench
+    gaps: tuple[Gap, ...]  # largest first
+
+
+@dataclasses.dataclass(frozen=True)
+class Breakdown:
+    """The default method's F_max as a sum of four terms, before it is capped at 1."""
+
+    estimate: float  # failures that the data point to
+    uncovered: float  # field mass outside a bench, counted as failing
+    sampling: float  # the allowance for finite samples
+    worst_case: float  # what the worst weights within the radii add; the only term that tuning changes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EdgeResult:
+    """One edge at the reported kernels. `tightness` and the fields after it belong to its SDP, if it has one."""
+
+    signals: tuple[str, ...]
+    kernel: str
+    lengthscale: tuple[float, ...]
+    bound: float  # B, an MMD and not its square
+    origin: str  # "field", "stated", "sdp", "low-rank" or "witness"
+    tightness: float | None = None  # γ
+    gap: float | None = None  # the relative distance of B² from the solver's primal estimate
+    weights: np.ndarray | None = None  # the worst case, one per bench row of the source
+    reused: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distribution:
+    """Weighted values of the failure signals."""
+
+    signals: tuple[str, ...]
+    values: np.ndarray  # [points, signals]
+    weights: np.ndarray  # [points]
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One evaluation during tuning."""
+
+    f_max: float | None  # None where a program was infeasible
+    seconds: float  # since the search began
+    lengthscales: dict[str, tuple[float, ...]]
+    start: int = 0  # which start of a multi-start search

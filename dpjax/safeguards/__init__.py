@@ -1,0 +1,1 @@
+"""What keeps the default method true. Nothing here depends on a tuned lengthscale."""

@@ -1,0 +1,94 @@
+"""What a component would output near its bench rows, judging by its bench alone.
+
+Kernel ridge regression gives the trend. Each prediction then gets the leave-one-out residual of
+a nearby bench row, so that both noise and the regression's own error reach the next component.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dpjax.safeguards.features import SmoothFeatures, Standardiser, evenly
+
+_LANDMARKS = 300
+_LENGTHSCALES = (0.12, 0.25, 0.5, 1.0, 2.0, 4.0)  # standard deviations, times √dimensions
+_RIDGES = np.logspace(-6, 2, 9)
+_BLOCK = 5_000
+
+
+class _Fit(NamedTuple):
+    error: float
+    smooth: SmoothFeatures
+    coefficients: np.ndarray
+    residuals: np.ndarray  # leave-one-out
+
+    def predict(self, points: np.ndarray) -> np.ndarray:
+        blocks = np.array_split(points, -(-len(points) // _BLOCK))
+        return np.concatenate([_design(self.smooth, block) @ self.coefficients for block in blocks])
+
+
+def _design(smooth: SmoothFeatures, points: np.ndarray) -> np.ndarray:
+    # The linear part carries a trend past the last bench row, where the smooth part fades.
+    return np.hstack([smooth(points), points, np.full((len(points), 1), 10.0)])
+
+
+def _fit(points: np.ndarray, values: np.ndarray, lengthscale: np.ndarray) -> _Fit:
+    """The ridge with the least leave-one-out error."""
+    smooth = SmoothFeatures(evenly(points, _LANDMARKS), lengthscale)
+    design = _design(smooth, points)
+    spectrum, basis = np.linalg.eigh(design.T @ design)
+    rotated = design @ basis
+    fits = []
+    for ridge in _RIDGES:
+        inverse = 1 / (np.maximum(spectrum, 0.0) + ridge)
+        coefficients = inverse * (values @ rotated)
+        residuals = (values - rotated @ coefficients) / np.maximum(1 - rotated**2 @ inverse, 1e-9)
+        fits.append(_Fit(float(np.mean(residuals**2)), smooth, basis @ coefficients, residuals))
+    return min(fits, key=lambda fit: fit.error)
+
+
+def _best_fit(points: np.ndarray, values: np.ndarray) -> _Fit:
+    """Search one lengthscale for all dimensions, then again with each stretched by how little it matters."""
+    dimensions = points.shape[1]
+
+    def search(shape: np.ndarray) -> _Fit:
+        return min((_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error)
+
+    even = search(np.full(dimensions, np.sqrt(dimensions)))
+    if dimensions == 1:
+        return even
+    probes = evenly(points, _LANDMARKS)
+    here = even.predict(probes)
+    relevance = np.array([np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)])
+    relevance = np.sqrt(relevance) + 1e-9
+    return min(even, search(np.sqrt(np.sum(relevance) / relevance)), key=lambda fit: fit.error)
+
+
+def _respect_shape(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Keep to the levels of a discrete output, and within the stops of one that saturates."""
+    levels = np.unique(measured)
+    if len(levels) <= max(1, min(10, len(measured) // 5)):
+        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, predicted)]
+    near = 0.01 * (levels[-1] - levels[0])
+    piled = [np.sum(np.abs(measured - end) <= near) >= max(5, 0.1 * len(measured)) for end in levels[[0, -1]]]
+    return np.clip(predicted, levels[0] if piled[0] else -np.inf, levels[-1] if piled[1] else np.inf)
+
+
+def emulate(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One draw of the outputs [rows, k] for each row of `at`, from a bench of `inputs` and `outputs`."""
+    standardise, units = Standardiser(inputs), Standardiser(outputs)
+    points, queries = standardise(inputs), np.clip(standardise(at), -1e6, 1e6)
+    repeats = len(points) / len(np.unique(points, axis=0))
+    count = int(min(len(points), np.ceil(2 * max(np.sqrt(len(points)), repeats))))
+    # The jitter settles ties between equally near rows, which rounding would settle otherwise.
+    tree = KDTree(points + 1e-5 * rng.standard_normal(points.shape))
+    ranks, shaken = rng.integers(count, size=len(at)), queries + 1e-5 * rng.standard_normal(queries.shape)
+    donors = np.empty(len(at), int)
+    for start in range(0, len(at), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        nearest = tree.query(shaken[block], range(1, count + 1))[1]
+        donors[block] = nearest[np.arange(len(nearest)), ranks[block]]
+    fits = [_best_fit(points, values) for values in units(outputs).T]
+    drawn = np.stack([fit.predict(queries) + fit.residuals[donors] for fit in fits], axis=1) * units.scale + units.origin
+    return np.stack([_respect_shape(a, b) for a, b in zip(drawn.T, outputs.T, strict=True)], axis=1)

@@ -1,0 +1,36 @@
+"""A fixed, data-scaled view of a table, shared by the safeguards. Tuning never touches it."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dpjax.system.columns import spread
+
+
+class Standardiser:
+    def __init__(self, points: np.ndarray) -> None:
+        self.origin = points[0] + np.mean(points - points[0], axis=0)
+        self.scale = spread(points)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.origin) / self.scale
+
+
+def evenly(points: np.ndarray, most: int) -> np.ndarray:
+    """At most this many rows, spread through the table."""
+    return points[np.unique(np.linspace(0, len(points) - 1, min(most, len(points))).astype(int))]
+
+
+class SmoothFeatures:
+    """Nyström features of the RBF kernel with this lengthscale, on the given landmarks."""
+
+    def __init__(self, landmarks: np.ndarray, lengthscale: float | np.ndarray) -> None:
+        self.landmarks, self.lengthscale = landmarks / lengthscale, lengthscale
+        values, vectors = np.linalg.eigh(self._kernel(landmarks))
+        # A jitter and not a cut-off, so that rounding in the data cannot switch a feature on or off.
+        self.projection = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-7)
+
+    def _kernel(self, points: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * cdist(points / self.lengthscale, self.landmarks, "sqeuclidean"))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._kernel(points) @ self.projection

@@ -1,0 +1,86 @@
+"""The part of the default bound that no lengthscale can change."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpjax.binomial import upper_limit
+from dpjax.errors import NoBoundError
+from dpjax.results.records import Coverage
+from dpjax.safeguards.balancing import balance
+from dpjax.safeguards.witness import Witness
+from dpjax.system import columns
+from dpjax.system.failure import Region
+from dpjax.system.graph import OUTPUT
+from dpjax.system.study import Study
+
+_HOPELESS = 0.95
+
+
+@dataclasses.dataclass(frozen=True)
+class Floor:
+    estimate: float
+    uncovered: float
+    sampling: float
+    witness_rate: float  # the failure rate of the witness weights, which the worst case is measured from
+    effective_rows: float
+
+    @property
+    def total(self) -> float:
+        return self.estimate + self.uncovered + self.sampling
+
+
+def failing_shares(study: Study) -> dict[str, np.ndarray]:
+    """Per component that outputs a failure signal, the share of each operating point's rows that fail."""
+    shares, edges = {}, study._graph.into(OUTPUT)
+    for edge in edges:
+        failure = study.failure
+        if isinstance(failure, Region) and len(edges) > 1:
+            failure = next(limit for limit in failure.limits if limit.signal in edge.signals)
+        groups = study._groups(edge.source)
+        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(groups)
+    return shares
+
+
+def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
+    """Coefficients that turn one rate per output component into a bound on the system's rate.
+
+    No bench shows two components failing together, so "any" takes the sum and "all" the least.
+    """
+    if len(rates) == 2 and study.failure.when == "all":  # type: ignore[union-attr]
+        first = (rates[0] <= rates[1]) * 1.0
+        return [first, 1 - first]
+    return [1.0] * len(rates)
+
+
+def advice(name: str, coverage: Coverage) -> str:
+    where = "; ".join(str(gap) for gap in coverage.gaps[:3])
+    return f"{coverage.uncovered:.1%} of the field reaches component {name!r} outside its bench data. Measure it at {where}."
+
+
+def _simulated_rate(study: Study, witness: Witness) -> float:
+    """The simulation's failure rate once its inputs follow the field. It may know of failures between bench rows."""
+    fails, inputs = study.failure.fails(study.simulation), study._graph.inputs
+    if not fails.any():
+        return 0.0
+    return float(balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails)
+
+
+def find_floor(study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float) -> Floor:
+    """`escape` is the share of the field that stated radii leave unaccounted for."""
+    outside = float(witness.uncovered.mean())
+    if outside >= _HOPELESS:
+        name, coverage = max(witness.coverage.items(), key=lambda item: item[1].uncovered)
+        raise NoBoundError(advice(name, coverage))
+    rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
+    witness_rate = float(np.dot(combination(study, rates), rates))
+    emulated = float(np.mean(study.failure.fails(witness.particles)[~witness.uncovered]))
+    uncovered = min(1.0, outside + escape)
+    # The simulation speaks for the uncovered part too, which has been counted already.
+    estimate = max((1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered)
+    # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
+    rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
+    rate = estimate + uncovered
+    return Floor(estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows)

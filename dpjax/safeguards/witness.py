@@ -1,0 +1,69 @@
+"""The witness: one account of the real system that agrees with the field samples and every bench.
+
+Particles start at the field rows and pass through each component's emulator, which keeps the
+dependence between edges. Each bench is then weighted toward the particles that reach it.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from dpjax.results.records import Coverage
+from dpjax.safeguards.balancing import balance, effective_rows
+from dpjax.safeguards.coverage import find_uncovered
+from dpjax.safeguards.emulator import emulate
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study, named_generator
+
+_PARTICLES = 2_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Witness:
+    particles: Table
+    uncovered: np.ndarray  # [particles]: left some bench on the way
+    weights: dict[str, np.ndarray]  # component -> α*, one per operating point
+    coverage: dict[str, Coverage]
+    field_rows: int
+
+
+def operating_points(study: Study, component: str, points: np.ndarray) -> np.ndarray:
+    """One row of `points` per weight of the component."""
+    return points[np.unique(study._groups(component), return_index=True)[1]]
+
+
+def emulate_component(study: Study, name: str, signals: Table, seed: int) -> Table:
+    """What the component's bench suggests that it outputs for these inputs."""
+    bench, inputs = study.benches[name], study._components[name].inputs
+    outputs = [signal for signal in bench if signal not in inputs]
+    arrays = (columns.stack(bench, inputs), columns.stack(bench, outputs), columns.stack(signals, inputs))
+    drawn = emulate(*arrays, named_generator(seed, name))
+    ends = np.cumsum([bench[signal].shape[1] for signal in outputs])[:-1]
+    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True))
+
+
+def _start(study: Study, seed: int) -> tuple[Table, int]:
+    """Copies of the field rows. Simulated runs stand in for inputs that have only a stated radius."""
+    known = study.field or {name: study.simulation[name] for name in study._graph.inputs}
+    rows = columns.row_count(known)
+    index = np.repeat(np.arange(rows), -(-_PARTICLES // rows))
+    runs = named_generator(seed, "input").integers(columns.row_count(study.simulation), size=len(index))
+    return {name: study.simulation[name][runs] for name in study._graph.inputs} | columns.take(known, index), rows
+
+
+def find_witness(study: Study, seed: int) -> Witness:
+    particles, field_rows = _start(study, seed)
+    uncovered = np.zeros(columns.row_count(particles), bool)
+    weights, coverage = {}, {}
+    for name, component in study._components.items():
+        bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
+        reaching = columns.stack(particles, component.inputs)
+        outside = find_uncovered(bench, reaching, columns.labels(particles, component.inputs), field_rows)
+        uncovered |= outside.rows
+        weights[name] = balance(bench, reaching if outside.rows.all() else reaching[~outside.rows])
+        coverage[name] = Coverage(
+            len(bench), effective_rows(weights[name]), float(outside.rows.mean()), tuple(outside.gaps)
+        )
+        particles |= emulate_component(study, name, particles, seed)
+    return Witness(particles, uncovered, weights, coverage, field_rows)

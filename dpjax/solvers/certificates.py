@@ -1,0 +1,88 @@
+"""Upper bounds that hold for any dual guess. Every number that dpjax reports passes through here.
+
+Each function first moves its certificate into the dual cone, so that even a corrupt one gives a
+true bound, and adds a margin for rounding. docs/method.md has the proofs.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dpjax.mmd import LowRank
+from dpjax.solvers.programs import Balls
+
+_EPSILON = 2.0**-52
+
+
+def _nonnegative(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), jnp.maximum(values, 0.0), 0.0)
+
+
+def _or_trivial(bound: Array, trivial: Array) -> Array:
+    return jnp.where(jnp.isfinite(bound), jnp.minimum(bound, trivial), trivial)
+
+
+@jax.jit
+def propagation_bound(objective: Array, balls: Balls, certificate: dict[str, Array]) -> Array:
+    """B² ≤ Σ λ_i B_i² + max_jk (G + S − Σ λ_i G_i)_jk + max(0, −λ_min(S)), for λ ≥ 0 and symmetric S."""
+    multipliers = _nonnegative(certificate["multipliers"])
+    slack = (certificate["slack"] + certificate["slack"].T) / 2
+    entries = objective + slack - jnp.tensordot(multipliers, jnp.asarray(balls.grams), 1)
+    spectrum = jnp.linalg.eigvalsh(slack)
+    size = jnp.max(jnp.abs(objective)) + multipliers @ balls.magnitudes() + jnp.max(jnp.abs(spectrum))
+    bound = multipliers @ balls.squares + jnp.max(entries) + jnp.maximum(-spectrum[0], 0.0)
+    return _or_trivial(bound + 16 * _EPSILON * size, jnp.max(objective))
+
+
+def step_forces(prices: Array) -> Array:
+    """Dᵀν for the step limits D α ≤ steps: [2, V − 1] -> [V]."""
+    net = prices[0] - prices[1]
+    return jnp.pad(net, (1, 0)) - jnp.pad(net, (0, 1))
+
+
+@jax.jit
+def failure_bound(failing: Array, balls: Balls, steps: Array | None, certificate: dict[str, Array]) -> Array:
+    """F ≤ Σ λ_i (B_i² + aᵀG_i a) + νᵀsteps + max_v (failing − 2 Σ λ_i G_i a − Dᵀν)_v, for λ, ν ≥ 0 and any a.
+
+    A value below 0 proves that the program is infeasible.
+    """
+    multipliers = _nonnegative(certificate["multipliers"])
+    point = certificate["point"]
+    pulls = balls.times(point)
+    offset = multipliers @ (balls.squares + pulls @ point)
+    rows = failing - 2 * multipliers @ pulls
+    size = 1 + (multipliers @ balls.magnitudes()) * (1 + jnp.sum(jnp.abs(point))) ** 2
+    if steps is not None:
+        prices = _nonnegative(certificate["prices"])
+        offset, rows = offset + jnp.sum(prices * steps), rows - step_forces(prices)
+        size += jnp.sum(prices)
+    return _or_trivial(offset + jnp.max(rows) + 16 * _EPSILON * size, jnp.max(failing))
+
+
+def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array]) -> tuple[Array, Array]:
+    """Per bench row, a value whose α-mean bounds αᵀGα on the balls; and the size of its terms.
+
+    With outputs ψ, inputs φ scaled by √λ, any M and CCᵀ = I + MMᵀ, the form
+    s(ψ, φ) = ‖Cψ − Mφ‖² − ‖ψ‖² + ‖φ‖² is semidefinite. So ‖ψ‖² − ‖φ‖² is the convex ‖Cψ − Mφ‖²,
+    which Jensen's inequality bounds row by row, less the convex s, which its tangent at any point bounds.
+    """
+    assert isinstance(balls.grams, LowRank)
+    multipliers = _nonnegative(certificate["multipliers"])
+    outputs, mixing = objective.factor, certificate["mixing"]
+    inputs = jnp.concatenate(list(balls.grams.factor * jnp.sqrt(multipliers + 1e-300)[:, None, None]), axis=1)
+    root = jnp.linalg.cholesky(jnp.eye(len(mixing)) + mixing @ mixing.T)
+    mixed = outputs @ root.T - inputs @ mixing.T
+    at_output, at_input = certificate["at_output"], certificate["at_input"]
+    at_mixed = root @ at_output - mixing @ at_input
+    tangent = 2 * (outputs @ at_output - inputs @ at_input) - at_output @ at_output + at_input @ at_input
+    rows = jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
+    reach = 1 + multipliers @ balls.magnitudes() + at_output @ at_output + at_input @ at_input
+    return rows, reach * (1 + jnp.sum(mixing**2))
+
+
+@jax.jit
+def low_rank_bound(objective: LowRank, balls: Balls, certificate: dict[str, Array]) -> Array:
+    """An upper bound on the SDP of Lemma 1 that costs time linear in the bench rows."""
+    rows, size = low_rank_rows(objective, balls, certificate)
+    trivial = jnp.max(jnp.sum(objective.factor**2, axis=1) + objective.residual)
+    return _or_trivial(jnp.max(rows) + 1024 * _EPSILON * size, trivial)

@@ -1,0 +1,105 @@
+"""The two programs, their solutions, and what a back end must offer."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from dpjax.mmd import Gram, LowRank
+
+# A step limit this large never binds, since weights lie in [0, 1].
+NO_LIMIT = 2.0
+
+
+class Balls(NamedTuple):
+    """Weights α on the simplex with αᵀG_iα ≤ B_i² for every incoming edge i."""
+
+    grams: Gram  # [edges, V, V], or stacked low-rank factors
+    squares: Array  # [edges], the B_i²
+
+    @property
+    def rows(self) -> int:
+        return (self.grams.factor if isinstance(self.grams, LowRank) else self.grams).shape[1]
+
+    def times(self, weights: Array) -> Array:
+        """G_i α for every i: [edges, V]."""
+        if isinstance(self.grams, LowRank):
+            return jnp.einsum("ivr,ir->iv", self.grams.factor, weights @ self.grams.factor)
+        return self.grams @ weights
+
+    def magnitudes(self) -> Array:
+        """The largest entry of each G_i, which sets the size of its rounding errors."""
+        if isinstance(self.grams, LowRank):
+            return jnp.max(jnp.sum(self.grams.factor**2, axis=2), axis=1)
+        return jnp.max(jnp.abs(self.grams), axis=(1, 2))
+
+
+class Centre(NamedTuple):
+    """The weights deepest inside all balls, and the balls widened until those weights fit."""
+
+    weights: Array  # [V]
+    squares: Array  # [edges]
+    infeasible: Array  # proved: no weights lie in all of the original balls
+    excess: Array  # [edges], αᵀG_iα / B_i² at the centre
+
+
+class Effort(NamedTuple):
+    """Stop at this relative gap, or after this many first-order iterations."""
+
+    tolerance: float
+    budget: int
+
+
+class Solution(NamedTuple):
+    """A certified solve.
+
+    `value` follows from `certificate` alone, whatever else the solver did. The certificate holds
+    "multipliers", the λ_i, which are also the derivatives of the value by the B_i².
+    """
+
+    value: Array
+    primal: Array  # the solver's estimate of the optimum from below
+    weights: Array  # [V], the worst case
+    certificate: dict[str, Array]
+    slopes: tuple[Any, Any]  # derivatives of the value by the objective's G and by the balls' G_i
+    warm: Any = None  # what the next solve of a nearby program can start from
+
+    @property
+    def gap(self) -> Array:
+        return relative_gap(self.value, self.primal)
+
+
+def relative_gap(value: Array, primal: Array) -> Array:
+    # Below the floor, a difference is rounding and not a want of iterations.
+    return jnp.maximum(value - primal, 0.0) / jnp.maximum(value, 1e-6)
+
+
+def on_simplex(weights: Array) -> Array:
+    positive = jnp.maximum(jnp.nan_to_num(weights), 0.0) + 1e-300
+    return positive / jnp.sum(positive)
+
+
+def ball_slopes(balls: Balls, multipliers: Array, weights: Array) -> Gram:
+    """The derivative of −Σ λ_i αᵀG_iα by the G_i."""
+    if isinstance(balls.grams, LowRank):
+        factor = jnp.einsum("i,v,ir->ivr", -2 * multipliers, weights, weights @ balls.grams.factor)
+        return LowRank(factor, jnp.zeros_like(balls.grams.residual))
+    return -multipliers[:, None, None] * jnp.outer(weights, weights)
+
+
+class Backend(Protocol):
+    """`name` tells one program of a study from the others."""
+
+    def centre(self, name: str, balls: Balls) -> Centre:
+        """Find feasible weights, or prove that there are none."""
+
+    def propagate(
+        self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
+    ) -> Solution:
+        """Bound max αᵀGα over the balls (Lemma 1)."""
+
+    def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
+        """Bound max failingᵀα over the balls.
+
+        `steps` [2, V − 1] limits α_{v+1} − α_v in its first row and α_v − α_{v+1} in its second.
+        """

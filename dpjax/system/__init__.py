@@ -1,0 +1,1 @@
+"""What a study is: signals, components, edges and the failure region."""

@@ -1,0 +1,156 @@
+"""In-memory tables: any mapping, frame or structured array becomes checked float64 columns."""
+
+import hashlib
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpjax.errors import InputError, quoted, suggestion
+
+Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
+
+_UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
+
+
+def tidy(header: Any) -> str:
+    """A header without invisible characters and stray spaces."""
+    text = unicodedata.normalize("NFKC", str(header))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def without_unit(header: Any) -> str:
+    return _UNIT.sub("", tidy(header))
+
+
+def matches(name: str, headers: Sequence[Any], signals: Iterable[str] = ()) -> list[int]:
+    """The headers that stand for `name`: exactly, else in another letter case, else with a unit after them.
+
+    A header that is the exact name of another of the study's `signals` never does.
+    """
+    others = {tidy(signal) for signal in signals} - {tidy(name)}
+    for clean in (tidy, without_unit):
+        for fold in (str, str.casefold):
+            found = [i for i, h in enumerate(headers) if fold(clean(h)) == fold(tidy(name)) and clean(h) not in others]
+            if found:
+                return found
+    return []
+
+
+def locate(name: str, headers: Sequence[Any], place: str, signals: Iterable[str] = ()) -> int:
+    found = matches(name, headers, signals)
+    if not found:
+        raise InputError(
+            f"{place}: no column {name!r} among {quoted(headers[:30])}. Add it, or correct the signal's name. "
+            + suggestion(name, map(tidy, headers)) * bool(len(headers))
+        )
+    if len(found) > 1:
+        raise InputError(
+            f"{place}: columns {' and '.join(str(i + 1) for i in found)} both match {name!r}. Rename one of them."
+        )
+    return found[0]
+
+
+def headers_of(table: Any, place: str) -> list[Any]:
+    if isinstance(table, Mapping):
+        return list(table)
+    if getattr(getattr(table, "dtype", None), "names", None):
+        return list(table.dtype.names)
+    if hasattr(table, "column_names"):
+        return list(table.column_names)
+    if hasattr(table, "columns"):
+        return list(table.columns)
+    raise InputError(
+        f"{place}: a {type(table).__name__} has no column names. "
+        "Give a dict of arrays, a pandas or Polars frame, or a structured array."
+    )
+
+
+def numeric(values: Any, name: str, place: str) -> np.ndarray:
+    """One signal as [rows, dimensions]. Rows in messages count from 1."""
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
+            array = np.stack(list(array))
+    except ValueError:
+        raise InputError(f"{place}: the rows of column {name!r} differ in length. Make them equal.") from None
+    if array.ndim == 0 or array.dtype.kind in "cmMV":
+        raise InputError(f"{place}: column {name!r} is not a list of real numbers. Give one value per row.")
+    if not array.size:
+        raise InputError(f"{place}: the table has no rows. Add at least one.")
+    array = array.reshape(len(array), -1)
+    if array.dtype.kind not in "fiub":
+        array = np.array([[_number(cell, row, name, place) for cell in cells] for row, cells in enumerate(array)])
+    array = np.array(array, dtype=np.float64)
+    bad = np.argwhere(~(np.abs(array) < 1e150))
+    if len(bad):
+        raise bad_cell(place, bad[0][0] + 1, name, array[tuple(bad[0])].item())
+    return array
+
+
+def _number(cell: Any, row: int, name: str, place: str) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        raise bad_cell(place, row + 1, name, cell) from None
+
+
+def bad_cell(place: str, row: int, name: str, cell: Any) -> InputError:
+    fault = "the cell is empty" if cell is None or not str(cell).strip() else f"{str(cell)[:60]!r} is not a finite number"
+    return InputError(
+        f"{place}, row {row}, column {name!r}: {fault}. "
+        "Enter the measured value. No row is skipped for you, because it may be the failure."
+    )
+
+
+def select(table: Any, names: Sequence[str], place: str, most_rows: int, signals: Iterable[str] = ()) -> Table:
+    headers = headers_of(table, place)
+    signals = [*signals, *names]
+    chosen = {name: numeric(table[headers[locate(name, headers, place, signals)]], name, place) for name in names}
+    lengths = {name: len(values) for name, values in chosen.items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"{place}: the columns differ in length ({lengths}). Give every signal in every row.")
+    if max(lengths.values(), default=0) > most_rows:
+        raise too_many_rows(place, most_rows)
+    return chosen
+
+
+def too_many_rows(place: str, most_rows: int) -> InputError:
+    return InputError(f"{place}: the table has more than {most_rows:,} rows, the limit. Give a random sample of it.")
+
+
+def stack(table: Table, names: Sequence[str]) -> np.ndarray:
+    return np.concatenate([table[name] for name in names], axis=1)
+
+
+def row_count(table: Table) -> int:
+    return len(next(iter(table.values())))
+
+
+def take(table: Table, rows: np.ndarray) -> Table:
+    return {name: values[rows] for name, values in table.items()}
+
+
+def labels(table: Table, names: Sequence[str]) -> list[str]:
+    """One name per column of `stack`."""
+    widths = {name: table[name].shape[1] for name in names}
+    return [name if width == 1 else f"{name}[{i}]" for name, width in widths.items() for i in range(width)]
+
+
+def spread(points: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column. A constant column gets its size, or 1, so that it can divide."""
+    deviation = np.std(points - points[0], axis=0)
+    return np.where(deviation > 0, deviation, np.where(points[0] != 0, np.abs(points[0]), 1.0))
+
+
+def digest(table: Table) -> str:
+    """SHA-256 of the numbers, so that the same table in another file format has the same hash."""
+    state = hashlib.sha256()
+    for name in sorted(table):
+        state.update(f"{name}{table[name].shape}".encode())
+        state.update((table[name] + 0.0).astype("<f8").tobytes())
+    return state.hexdigest()

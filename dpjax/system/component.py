@@ -1,0 +1,81 @@
+"""One part of the system, and running the parts' models."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dpjax.errors import InputError
+from dpjax.system.columns import Table, numeric, row_count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Component:
+    """A part of the system (S^c), with its bench measurements and perhaps its model (M^c).
+
+    Args:
+        inputs: The signals that it reads.
+        outputs: The signals that it produces.
+        data: A table of measurements of this component alone, with a column for each of those signals.
+        model: Called with one array per input, rows first. Returns one array per output, as a tuple or a
+            dict if there are several. A stochastic model takes a NumPy generator as the keyword `rng`.
+        repeats: Rows with equal inputs are repeated measurements of one operating point, and share
+            their weight equally (Proposition 1, condition ii).
+    """
+
+    name: str
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    data: Any = dataclasses.field(repr=False)
+    _: dataclasses.KW_ONLY
+    model: Callable[..., Any] | None = None
+    repeats: bool = False
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if not isinstance(name, str) or not name.strip() or name in ("input", "output") or "->" in name:
+            raise InputError(f"component {name!r}: this name is reserved, empty or holds '->'. Choose another.")
+        for key in ("inputs", "outputs"):
+            names = getattr(self, key)
+            names = [names] if isinstance(names, str) else names
+            if not isinstance(names, list | tuple) or not names or not all(isinstance(n, str) and n.strip() for n in names):
+                raise InputError(f"component {name!r}: {key!r} is {names!r}. Give a list of one or more signal names.")
+            if len(set(names)) < len(names):
+                raise InputError(f"component {name!r}: {key!r} names a signal twice. List each signal once.")
+            object.__setattr__(self, key, tuple(names))
+        if not isinstance(self.repeats, bool):
+            raise InputError(f"component {name!r}: 'repeats' is {self.repeats!r}. Give true or false.")
+        if self.model is not None and not callable(self.model):
+            raise InputError(f"component {name!r}: the model is not callable. Give a function of its inputs.")
+
+
+def _takes_rng(model: Callable[..., Any]) -> bool:
+    try:
+        return "rng" in inspect.signature(model).parameters
+    except (TypeError, ValueError):  # built-in functions have no signature
+        return False
+
+
+def run_model(component: Component, signals: Table, rng: np.random.Generator) -> Table:
+    """The outputs of a component's model on the given inputs."""
+    assert component.model is not None
+    place, names = f"the model of component {component.name!r}", component.outputs
+    # Copies, since a model may write into its arguments.
+    arguments = [np.array(signals[n][:, 0] if signals[n].shape[1] == 1 else signals[n]) for n in component.inputs]
+    returned = component.model(*arguments, **({"rng": rng} if _takes_rng(component.model) else {}))
+    if isinstance(returned, dict):
+        returned = tuple(returned[name] for name in names if name in returned)
+    elif not isinstance(returned, tuple):
+        returned = (returned,)
+    if len(returned) != len(names):
+        raise InputError(f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each.")
+    outputs = {name: numeric(values, name, place) for name, values in zip(names, returned, strict=True)}
+    for name, values in outputs.items():
+        if len(values) != row_count(signals):
+            raise InputError(
+                f"{place} returned {len(values)} rows of {name!r} for {row_count(signals)} rows of input. "
+                "Return one row per input row."
+            )
+    return outputs

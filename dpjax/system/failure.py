@@ -1,0 +1,162 @@
+"""Which outputs count as a failure."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from dpjax import limits
+from dpjax.errors import InputError, choice, finite_number, whole_number
+from dpjax.system.columns import Table, spread, stack
+
+
+@dataclasses.dataclass(frozen=True)
+class Failure:
+    """The system fails when `signal` is above `above` (τ), or below `below`. Both together make a band.
+
+    The other arguments shape the paper method's grid. The default method has no grid and assumes no shape.
+
+    Args:
+        range: The lowest and the highest plausible value.
+        grid_points: The size of an even grid over the range. `None` chooses a grid.
+        monotone: Assume that the density falls beyond the limit. `None` does so, as the paper does.
+        lipschitz: Λ in |α_{v+1} − α_v| ≤ Λh, "auto" to take it from the simulation, or `False`.
+    """
+
+    signal: str
+    _: dataclasses.KW_ONLY
+    above: float | None = None
+    below: float | None = None
+    range: Sequence[float] | None = None
+    grid_points: int | None = None
+    monotone: bool | None = None
+    lipschitz: float | Literal["auto", False] = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.signal, str) or not self.signal:
+            raise InputError(f"failure: the signal is {self.signal!r}. Give the name of a component's output.")
+        for key in ("above", "below"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, finite_number(getattr(self, key), f"failure: {key!r}"))
+        if not self.thresholds:
+            raise InputError(f"failure: {self.signal!r} has no limit. Give 'above', 'below' or both.")
+        if self.above is not None and self.below is not None and self.below >= self.above:
+            raise InputError("failure: 'below' is not less than 'above', so every value would fail. Swap them.")
+        if self.range is not None:
+            self._check_range()
+        if self.grid_points is not None:
+            points = whole_number(self.grid_points, "failure: 'grid_points'", 3, limits.GRID_POINTS)
+            object.__setattr__(self, "grid_points", points)
+        if self.monotone is not None and not isinstance(self.monotone, bool):
+            raise InputError(f"failure: 'monotone' is {self.monotone!r}. Give true or false.")
+        if self.lipschitz is not False and self.lipschitz != "auto":
+            if self.lipschitz is True or isinstance(self.lipschitz, str) or finite_number(self.lipschitz, "failure: 'lipschitz'") <= 0:
+                raise InputError(f"failure: 'lipschitz' is {self.lipschitz!r}. Give false, \"auto\" or a number above 0.")
+            object.__setattr__(self, "lipschitz", float(self.lipschitz))
+
+    def _check_range(self) -> None:
+        ends = tuple(finite_number(end, "failure: an end of 'range'") for end in np.ravel(np.array(self.range, object)))
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise InputError(f"failure: 'range' is {self.range!r}. Give [lowest, highest].")
+        object.__setattr__(self, "range", ends)
+        for threshold in self.thresholds:
+            if not ends[0] < threshold < ends[1]:
+                raise InputError(
+                    f"failure: the threshold {threshold:g} is outside the range [{ends[0]:g}, {ends[1]:g}]. "
+                    "Widen 'range' so that it reaches past the threshold on both sides."
+                )
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        return tuple(limit for limit in (self.below, self.above) if limit is not None)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return (self.signal,)
+
+    def fails(self, table: Table) -> np.ndarray:
+        """Whether each row of a table fails."""
+        values = np.ravel(table[self.signal])
+        low, high = -np.inf if self.below is None else self.below, np.inf if self.above is None else self.above
+        return (values < low) | (values > high)
+
+    def __str__(self) -> str:
+        sides = (("below", self.below), ("above", self.above))
+        return f"{self.signal} is " + " or ".join(f"{side} {limit:.10g}" for side, limit in sides if limit is not None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """The system fails when "all", or when "any", of two limits on different outputs are passed."""
+
+    when: Literal["all", "any"]
+    limits: Sequence[Failure]
+
+    def __post_init__(self) -> None:
+        choice(self.when, ("all", "any"), "way to combine failure limits")
+        object.__setattr__(self, "limits", tuple(self.limits))
+        if len(self.limits) != 2 or not all(isinstance(each, Failure) for each in self.limits) or len(set(self.signals)) != 2:
+            raise InputError("failure: a region needs two limits on two different signals. Give exactly two.")
+        if any(each.monotone or each.lipschitz for each in self.limits):
+            raise InputError("failure: 'monotone' and 'lipschitz' apply to one output, not to a region. Remove them.")
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(each.signal for each in self.limits)
+
+    def fails(self, table: Table) -> np.ndarray:
+        """Whether each row of a table fails."""
+        passed = np.stack([each.fails(table) for each in self.limits])
+        return np.asarray(passed.all(axis=0) if self.when == "all" else passed.any(axis=0))
+
+    def __str__(self) -> str:
+        return (", and " if self.when == "all" else ", or ").join(map(str, self.limits))
+
+
+@dataclasses.dataclass(frozen=True)
+class Polygon:
+    """The system fails "inside", or "outside", a polygon in the plane of two outputs of one component."""
+
+    signals: Sequence[str]
+    when: Literal["inside", "outside"]
+    corners: Sequence[Sequence[float]]
+
+    def __post_init__(self) -> None:
+        choice(self.when, ("inside", "outside"), "side of the failure polygon")
+        names = self.signals
+        if not isinstance(names, list | tuple) or len(names) != 2 or names[0] == names[1] or not all(isinstance(n, str) for n in names):
+            raise InputError(f"failure: 'signals' is {names!r}. Give the names of two different outputs.")
+        corners = np.array(self.corners, object)
+        if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
+            raise InputError("failure: a polygon needs three or more corners. Give [[x, y], [x, y], [x, y]].")
+        checked = tuple(tuple(finite_number(value, "failure: a corner") for value in corner) for corner in corners)
+        if np.linalg.matrix_rank((np.array(checked) - checked[0]) / spread(np.array(checked))) < 2:
+            raise InputError("failure: the polygon's corners lie on one line. Give corners that enclose an area.")
+        object.__setattr__(self, "signals", tuple(names))
+        object.__setattr__(self, "corners", checked)
+
+    def fails(self, table: Table) -> np.ndarray:
+        """Whether each row of a table fails."""
+        from matplotlib.path import Path
+
+        corners = np.array(self.corners)
+        points = stack({name: np.reshape(table[name], (-1, 1)) for name in self.signals}, self.signals)
+        scale = spread(corners)
+        inside = Path((corners - corners[0]) / scale).contains_points((points - corners[0]) / scale)
+        return inside if self.when == "inside" else ~inside
+
+    def __str__(self) -> str:
+        corners = ", ".join(f"({x:.10g}, {y:.10g})" for x, y in self.corners)
+        return f"({', '.join(self.signals)}) is {self.when} the polygon {corners}"
+
+
+AnyFailure = Failure | Region | Polygon
+
+
+def axes_of(failure: AnyFailure) -> tuple[Failure, ...]:
+    """Per failure signal, the values at which failure sets in, and the grid's settings."""
+    if isinstance(failure, Polygon):
+        sides = zip(failure.signals, np.transpose(failure.corners), strict=True)
+        return tuple(Failure(name, below=min(values), above=max(values)) for name, values in sides)
+    return tuple(failure.limits) if isinstance(failure, Region) else (failure,)

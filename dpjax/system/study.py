@@ -1,0 +1,220 @@
+"""A whole study, checked and held as float64 tables."""
+
+import copy
+import hashlib
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dpjax import limits
+from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.component import Component, run_model
+from dpjax.system.failure import AnyFailure, Polygon
+from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
+
+if TYPE_CHECKING:
+    from dpjax.kernels import Kernel
+
+
+def named_generator(seed: int, name: str) -> np.random.Generator:
+    """A random stream of its own for each name, so that a change in one component moves no other."""
+    return np.random.default_rng([seed, zlib.crc32(name.encode())])
+
+
+def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
+    """The system inputs that need field samples: those on an edge with no stated radius."""
+    edges = [edge for edge in graph.out_of(INPUT) if edge.name not in radii]
+    return list(dict.fromkeys(signal for edge in edges for signal in edge.signals))
+
+
+class Study:
+    """Everything that is known about a system.
+
+    A table is a dict of arrays, a pandas or Polars frame, or a structured array. A column of shape
+    [rows, d] is a vector signal.
+
+    Args:
+        components: The parts of the system, in any order.
+        failure: A `Failure`, `Region` or `Polygon`.
+        simulation: One row per simulated run and one column per signal. The outputs of components
+            that have a `model` are computed, and need no column.
+        field: Real-world samples of the system inputs.
+        kernels: Edge name -> kernel. Edges left out get a data-scaled RBF.
+        radii: Input edge name -> a stated MMD between field and simulation, under that edge's kernel.
+        embeddings: Signal name -> a function from [rows, d] to [rows, features], for time series.
+        seed: For stochastic models.
+
+    Attributes:
+        benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
+        edges: Edge name -> its signals.
+    """
+
+    def __init__(
+        self,
+        components: Sequence[Component],
+        failure: AnyFailure,
+        *,
+        simulation: Any,
+        field: Any = None,
+        kernels: "Mapping[str, Kernel] | None" = None,
+        radii: Mapping[str, float] | None = None,
+        embeddings: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
+        seed: int = 0,
+    ) -> None:
+        if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
+            raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
+        if not isinstance(failure, AnyFailure):
+            raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
+        self.failure, self.kernels = failure, dict(kernels or {})
+        self._graph = build_graph(components, failure.signals)
+        self._components = {name: next(c for c in components if c.name == name) for name in self._graph.order}
+        self._embeddings = dict(embeddings or {})
+        self.edges = {edge.name: edge.signals for edge in self._graph.edges}
+        self.radii = {name: finite_number(value, f"radii: {name!r}") for name, value in (radii or {}).items()}
+        self._signals = [*self._graph.inputs, *(s for c in self._components.values() for s in c.outputs)]
+        self._check_settings()
+        self.simulation = self._embed(self._simulate(simulation, whole_number(seed, "seed", 0)), "simulation")
+        self.field = self._read_field(field)
+        self.benches = {name: self._read_bench(component) for name, component in self._components.items()}
+        self._check_widths()
+        self._files: tuple[str, ...] = ()
+        self._notes = [
+            f"Component {name!r} does not lead to the failure signal, so it is left out."
+            for name in self._graph.unused
+        ]
+        # Models and frames need not survive pickling, and are not needed again.
+        self._components = {
+            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self._components.items()
+        }
+
+    def with_data(self, component: str, data: Any) -> "Study":
+        """A copy with new bench measurements for one component. See `reuse` in `dpjax.bound`."""
+        if component not in self._components:
+            raise InputError(f"there is no component {component!r}. {suggestion(component, self._components)}")
+        old = self._components[component]
+        changed = copy.copy(self)
+        changed.benches = self.benches | {component: self._read_bench(Component(component, old.inputs, old.outputs, data))}
+        changed._check_widths()
+        return changed
+
+    def __repr__(self) -> str:
+        return f"Study(components {quoted(self._graph.order)}; fails when {self.failure})"
+
+    def _check_settings(self) -> None:
+        inputs = [edge.name for edge in self._graph.out_of(INPUT)]
+        for what, stated, kind, known in (
+            ("kernels", self.kernels, "edge", list(self.edges)),
+            ("radii", self.radii, "input edge", inputs),
+            ("embeddings", self._embeddings, "signal", self._signals),
+        ):
+            for name in set(stated) - set(known):
+                raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
+        for name, kernel in self.kernels.items():
+            if not hasattr(kernel, "_matrix") or isinstance(kernel, type):
+                raise InputError(f"kernels: {name!r} is {kernel!r}. Give a kernel such as dpjax.RBF(1.0).")
+        for name, radius in self.radii.items():
+            if radius < 0:
+                raise InputError(f"radii: {name!r} is {radius:g}. Give an MMD of 0 or more.")
+            if radius > 0 and getattr(self.kernels.get(name), "lengthscale", None) is None:
+                raise InputError(
+                    f"radii: {name!r} has no kernel, and a radius means nothing without one. "
+                    "State that edge's kernel and lengthscale too."
+                )
+        for name in set(self.failure.signals) & set(self._embeddings):
+            raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
+        if isinstance(self.failure, Polygon) and len(self._graph.into(OUTPUT)) > 1:
+            raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
+
+    def _simulate(self, table: Any, seed: int) -> Table:
+        carried = {signal for signals in self.edges.values() for signal in signals}
+        modelled = {s for c in self._components.values() if c.model for s in c.outputs}
+        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
+        signals = columns.select(table, wanted, "simulation", limits.TABLE_ROWS, self._signals)
+        for name, component in self._components.items():
+            if component.model is not None:
+                signals |= run_model(component, signals, named_generator(seed, name))
+        return {name: values for name, values in signals.items() if name in carried}
+
+    def _read_field(self, table: Any) -> Table:
+        wanted = field_signals(self._graph, self.radii)
+        if wanted and table is None:
+            raise InputError(
+                f"nothing is known about the real inputs {quoted(wanted)}. "
+                "Give 'field' samples of them, or state a radius for each input edge."
+            )
+        return self._embed(columns.select(table, wanted, "field", limits.TABLE_ROWS, self._signals), "field") if wanted else {}
+
+    def _read_bench(self, component: Component) -> Table:
+        place = f"the data of component {component.name!r}"
+        wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
+        return self._embed(columns.select(component.data, wanted, place, limits.BENCH_ROWS, self._signals), place)
+
+    def _embed(self, table: Table, place: str) -> Table:
+        return {
+            name: embed(self._embeddings[name], values, name, place) if name in self._embeddings else values
+            for name, values in table.items()
+        }
+
+    def _tables(self) -> dict[str, Table]:
+        benches = {f"bench of {name}": table for name, table in self.benches.items()}
+        return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
+
+    def _check_widths(self) -> None:
+        for place, table in self._tables().items():
+            for name, values in table.items():
+                if values.shape[1] != self.simulation[name].shape[1]:
+                    raise InputError(
+                        f"{place}: {name!r} has {values.shape[1]} values per row, but "
+                        f"{self.simulation[name].shape[1]} in the simulation. Make them equal."
+                    )
+        for name in self.failure.signals:
+            if self.simulation[name].shape[1] != 1:
+                raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")
+        for name, signals in self.edges.items():
+            if sum(self.simulation[s].shape[1] for s in signals) > limits.EDGE_DIMENSIONS:
+                raise InputError(
+                    f"edge {name!r} has more than {limits.EDGE_DIMENSIONS} dimensions, the limit. "
+                    "Give its long signals an embedding."
+                )
+
+    def _hashes(self) -> dict[str, str]:
+        """SHA-256 of every table, and of what the study says about them."""
+        repeats = [name for name, component in self._components.items() if component.repeats]
+        description = repr((self.edges, self.failure, sorted(self.radii.items()), repeats))
+        hashes = {place: columns.digest(table) for place, table in self._tables().items()}
+        return hashes | {"graph and failure": hashlib.sha256(description.encode()).hexdigest()}
+
+    def _groups(self, component: str) -> np.ndarray:
+        """For each bench row, the index of the weight that it shares in."""
+        inputs = columns.stack(self.benches[component], self._components[component].inputs)
+        if not self._components[component].repeats:
+            return np.arange(len(inputs))
+        return np.unique(inputs + 0.0, axis=0, return_inverse=True)[1].ravel()
+
+    def _thinned(self, seed: int) -> "Study":
+        """A copy small enough to search on, or the study itself. Never the source of a reported bound."""
+
+        def thin(table: Table, groups: np.ndarray, most: int, name: str) -> Table:
+            if groups.max() < most:
+                return table
+            kept = named_generator(seed, name).choice(groups.max() + 1, most, replace=False)
+            return columns.take(table, np.isin(groups, kept))
+
+        small = copy.copy(self)
+        small.benches = {n: thin(t, self._groups(n), limits.SEARCH_BENCH_ROWS, n) for n, t in self.benches.items()}
+        for name in ("simulation", "field"):
+            if table := getattr(self, name):
+                setattr(small, name, thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name))
+        pairs = zip(small._tables().values(), self._tables().values(), strict=True)
+        return self if all(a is b for a, b in pairs) else small
+
+
+def embed(embedding: Callable[[np.ndarray], Any], values: np.ndarray, name: str, place: str) -> np.ndarray:
+    features = columns.numeric(embedding(values.copy()), name, f"{place}, after its embedding")
+    if len(features) != len(values):
+        raise InputError(f"the embedding of {name!r} changes the number of rows. Return [rows, features].")
+    return features

@@ -1,0 +1,1 @@
+"""Searches for the lengthscales that minimise F_max."""
