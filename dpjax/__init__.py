@@ -1,0 +1,90 @@
+"""Upper bounds on a system's failure probability, from its simulation and component measurements."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dpjax.version import __version__
+
+if TYPE_CHECKING:
+    from dpjax import embeddings, plots, problems
+    from dpjax.baselines import mccp, surr_model
+    from dpjax.bounding import bound
+    from dpjax.differentiable import Objective
+    from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
+    from dpjax.files.study_file import load_study
+    from dpjax.kernels import IMQ, RBF, Kernel
+    from dpjax.ranking import priorities
+    from dpjax.report.page import write_report
+    from dpjax.results.result import Result
+    from dpjax.results.storage import load_result
+    from dpjax.results.verification import verify
+    from dpjax.system.component import Component
+    from dpjax.system.failure import Failure, Polygon, Region
+    from dpjax.system.study import Study
+    from dpjax.tuning.sweeps import sweep
+    from dpjax.tuning.tuner import tune
+
+# The whole public API. Names load on first use, so that `dpjax --help` does not wait for JAX.
+_HOMES = {
+    "baselines": ("mccp", "surr_model"),
+    "bounding": ("bound",),
+    "differentiable": ("Objective",),
+    "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
+    "files.study_file": ("load_study",),
+    "kernels": ("IMQ", "RBF", "Kernel"),
+    "ranking": ("priorities",),
+    "report.page": ("write_report",),
+    "results.result": ("Result",),
+    "results.storage": ("load_result",),
+    "results.verification": ("verify",),
+    "system.component": ("Component",),
+    "system.failure": ("Failure", "Polygon", "Region"),
+    "system.study": ("Study",),
+    "tuning.sweeps": ("sweep",),
+    "tuning.tuner": ("tune",),
+}
+_MODULES = ("embeddings", "plots", "problems")
+
+__all__ = [
+    "Component",
+    "DpjaxError",
+    "Failure",
+    "IMQ",
+    "InputError",
+    "Kernel",
+    "NoBoundError",
+    "Objective",
+    "Polygon",
+    "RBF",
+    "Region",
+    "Result",
+    "Study",
+    "VerificationError",
+    "__version__",
+    "bound",
+    "embeddings",
+    "load_result",
+    "load_study",
+    "mccp",
+    "plots",
+    "priorities",
+    "problems",
+    "surr_model",
+    "sweep",
+    "tune",
+    "verify",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"dpjax.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dpjax.{home}"), name)
+    raise AttributeError(f"module 'dpjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -55,5 +55,4 @@ def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
 def edge_slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram | None) -> Array:
     """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
     _, pull_back = jax.vjp(lambda scale: edge_terms(data, scale)[:2], log_scale)
-    # A user's kernel may have no derivative where two points coincide.
-    return jnp.nan_to_num(pull_back((source, target))[0], posinf=0.0, neginf=0.0)
+    return pull_back((source, target))[0]

@@ -85,3 +85,8 @@ def check_own_kernel(name: str, kernel: Kernel, scaled: np.ndarray) -> None:
             f"kernels: {name!r} is not finite, symmetric and positive semidefinite on these data. "
             "Make evaluate(x, y) return one number from a valid kernel."
         )
+    if not np.isfinite(jax.grad(lambda scale: jnp.sum(kernel._matrix(scale * points, scale * points)))(1.0)):
+        raise InputError(
+            f"kernels: {name!r} has no gradient where two points coincide. "
+            "Add a tiny constant under any square root, as in jnp.sqrt(squared + 1e-30)."
+        )

@@ -100,7 +100,7 @@ def walk(
     rate = sum(c * r for c, r in zip(combination(plan.study, rates), rates, strict=True))
     value = rate
     if plan.floor is not None:
-        value = plan.floor.total + (1 - plan.floor.uncovered) * jnp.maximum(rate - plan.floor.witness_rate, 0.0)
+        value = plan.floor.total + plan.floor.worst_case(rate)
     infeasible = jnp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
     # Comparing this way round turns a NaN into the trivial bound.
     f_max = jnp.where((value < 1) & ~infeasible, value, 1.0)

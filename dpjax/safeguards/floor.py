@@ -31,6 +31,10 @@ class Floor:
     def total(self) -> float:
         return self.estimate + self.uncovered + self.sampling
 
+    def worst_case(self, rate: Any) -> Any:
+        """What a certified worst-case rate on the bench adds to the floor."""
+        return (1 - self.uncovered) * (rate - self.witness_rate).clip(0.0)
+
 
 def failing_shares(study: Study) -> dict[str, np.ndarray]:
     """Per component that outputs a failure signal, the share of each operating point's rows that fail."""

@@ -62,7 +62,8 @@ class Replay:
         if self.solver is not None:
             return self.solver.centre(name, balls)
         # The solver may have widened the balls. That is valid, and narrowing them is not.
-        saved = self.saved.get(name, {}).get("squares")
+        own = (each for key, each in self.saved.items() if key.partition("->")[0] == name)
+        saved = next(own, {}).get("squares")
         fits = saved is not None and saved.shape == balls.squares.shape
         squares = jnp.maximum(balls.squares, jnp.asarray(saved)) if fits else balls.squares
         return Centre(jnp.full(balls.rows, 1 / balls.rows), squares, jnp.array(False), jnp.ones_like(squares))

@@ -1,0 +1,101 @@
+"""The assumptions and warnings that go with a bound."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from dpjax.method.grid import POINTS_PER_LENGTHSCALE
+from dpjax.method.plan import Plan
+from dpjax.method.scales import has_collapsed
+from dpjax.method.walk import Walk
+from dpjax.results.records import EdgeResult
+from dpjax.safeguards.floor import advice
+from dpjax.system.failure import axes_of
+from dpjax.system.graph import OUTPUT
+
+_LOOSE = 0.005
+_WORTH_MENTIONING = 0.01
+_FEW_ROWS = 20
+
+
+def assumptions(plan: Plan) -> list[str]:
+    listed = ["Each component behaves in the system as it did on its bench, and depends only on its listed inputs."]
+    if plan.study.field:
+        listed.append("The field rows are independent samples of real use.")
+    for name, radius in plan.study.radii.items():
+        listed.append(f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated.")
+    if plan.study._embeddings:
+        listed.append("The components respond to each time series only through the features of its embedding.")
+    if plan.grid is not None:
+        return [*listed, "Every input that a component meets in the field is one of its bench rows.", *plan.grid.assumptions]
+    return [*listed, "Where a bench covers the field, the component behaves between its rows as it does at them."]
+
+
+def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterator[str]:
+    assert plan.grid is not None
+    for name, each in plan.edges.items():
+        lengthscale = np.exp(log_scales[name])
+        assert each.data.target is not None
+        if each.edge.target != OUTPUT:
+            if has_collapsed(each.data.kernel, np.asarray(each.data.target.points) / lengthscale):
+                yield (
+                    f"The kernel on edge {name!r} has collapsed: it no longer sees where the field lies, so this bound "
+                    "can be too low unless the bench was drawn from the field. Use the default method."
+                )
+            elif np.any(log_scales[name] > each.scales.natural + np.log(30)):
+                yield (
+                    f"A lengthscale on edge {name!r} is so long that the kernel barely sees that signal, and a shift "
+                    "in it may be missed. Use the default method."
+                )
+        elif each.kernel.embedding is None:
+            spacing = np.array([plan.grid.spacing[signal] for signal in each.edge.signals])
+            if np.any(POINTS_PER_LENGTHSCALE * spacing > 1.001 * lengthscale):
+                yield (
+                    f"The grid's spacing exceeds a fifth of the lengthscale on edge {name!r}, which biases the bound "
+                    "downward. Raise 'grid_points' or the lengthscale."
+                )
+
+
+def _coverage_warnings(plan: Plan) -> Iterator[str]:
+    effect = "That share is counted as failing." if plan.floor else "The paper's method ignores this, so it may be too low."
+    for name, coverage in plan.witness.coverage.items():
+        if coverage.uncovered >= _WORTH_MENTIONING:
+            yield f"{advice(name, coverage)} {effect}"
+        if coverage.effective_rows < min(_FEW_ROWS, coverage.rows / 2):
+            yield (
+                f"The {coverage.rows} bench rows of component {name!r} are worth only {coverage.effective_rows:.0f} "
+                "where the field lies. Measure it under conditions more like the field's."
+            )
+
+
+def _solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[str]:
+    gaps = {"the failure program": max(float(solution.gap) for solution in found.failures.values())}
+    for name, edge in edges.items():
+        # The default method reports the radius of an output edge but does not use it.
+        if name not in found.propagated or found.terms[name].target is None:
+            continue
+        if edge.origin == "low-rank":
+            yield f"Edge {name!r} has too many bench rows for the full SDP, and uses the looser low-rank bound on all of them."
+        else:
+            gaps[f"edge {name!r}"] = float(found.propagated[name].gap)
+    for what, gap in gaps.items():
+        if gap > _LOOSE:
+            yield f"The solver's budget ran out on {what} with a gap of {gap:.1%}. The bound holds, but is looser than it could be."
+
+
+def warnings(plan: Plan, found: Walk, edges: Mapping[str, EdgeResult], log_scales: Mapping[str, np.ndarray]) -> list[str]:
+    listed = [*plan.study._notes]
+    if plan.grid is not None:
+        listed += [*_kernel_warnings(plan, log_scales), *plan.grid.warnings]
+    else:
+        if any(axis.monotone or axis.lipschitz for axis in axes_of(plan.study.failure)):
+            listed.append("The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.")
+        if any(plan.study.radii.values()):
+            listed.append(
+                "A stated radius does not say where the field lies. The share that it allows far from all data is "
+                "counted as failing, and coverage is judged on the simulation. Give field samples if you can."
+            )
+    listed += [*_coverage_warnings(plan), *_solver_warnings(found, edges)]
+    if float(found.f_max) > 0.999:
+        listed.append("The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here.")
+    return listed

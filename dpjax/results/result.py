@@ -1,0 +1,59 @@
+"""What `bound` and `tune` return."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dpjax.files.atomic import PathLike
+from dpjax.results.records import Breakdown, Coverage, Distribution, EdgeResult, Step
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A certified bound, with what it rests on. docs/python.md describes each field."""
+
+    f_max: float
+    failure: str
+    method: str
+    backend: str
+    confidence: float | None  # None for the paper's method, which makes no such statement
+    seed: int
+    gap: float  # of the failure program
+    simulated_rate: float
+    breakdown: Breakdown | None
+    edges: dict[str, EdgeResult]
+    coverage: dict[str, Coverage]
+    assumptions: list[str]
+    warnings: list[str]
+    initial_f_max: float | None = None
+    optimizer: str | None = None
+    stopped: str | None = None  # "converged", "budget" or "interrupted"
+    history: tuple[Step, ...] = ()
+    worst_case: tuple[Distribution, ...]
+    hashes: dict[str, str]
+    versions: dict[str, str]
+    _certificates: dict[str, dict[str, np.ndarray]]
+    _checksum: str | None = None  # as read from a file
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON that `dpjax.load_result` reads back whole. Replaces only an earlier result."""
+        from dpjax.results.storage import save_result
+
+        save_result(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: plain values, without certificates and timings."""
+        from dpjax.results.storage import overview
+
+        return overview(self)
+
+    def __repr__(self) -> str:
+        from dpjax.report.summary import summarise
+
+        return summarise(self)
+
+    def _repr_html_(self) -> str:
+        from dpjax.report.templating import render
+
+        return render("result.html", result=self)

@@ -1,0 +1,59 @@
+"""The checkpoint file: every evaluation so far, and the solvers' warm starts.
+
+It holds no optimiser state. A search is a deterministic function of its evaluations, so playing them
+back restores any optimiser exactly.
+"""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from dpjax.errors import InputError
+from dpjax.files.atomic import PathLike, read_bytes, write_atomically
+from dpjax.solvers.admm import Iterate
+
+FORMAT = 1
+SIGNATURE = b"dpjax_checkpoint"
+
+
+class Evaluation(NamedTuple):
+    point: np.ndarray  # log-lengthscales, less their data-scaled values
+    value: float  # F_max, or inf where a program is infeasible
+    slope: np.ndarray
+    seconds: float
+
+
+def save_checkpoint(path: PathLike, fingerprint: str, evaluations: list[Evaluation], warm: dict[str, Any]) -> None:
+    header = {"format": FORMAT, "fingerprint": fingerprint, "warm": list(warm)}
+    arrays: dict[str, Any] = {SIGNATURE.decode(): np.array(json.dumps(header))}
+    arrays |= {field: np.array(column) for field, column in zip(Evaluation._fields, zip(*evaluations, strict=True), strict=True)}
+    arrays |= {f"{field}{i}": part for i, each in enumerate(warm.values()) for field, part in each._asdict().items()}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_checkpoint(path: PathLike, fingerprint: str) -> tuple[list[Evaluation], dict[str, Any]]:
+    if not Path(path).exists() or not Path(path).stat().st_size:
+        return [], {}
+    raw = read_bytes(path)
+    try:
+        arrays = dict(np.load(io.BytesIO(raw)))
+        header = json.loads(str(arrays[SIGNATURE.decode()]))
+        if header["format"] == FORMAT and header["fingerprint"] == fingerprint:
+            rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True)
+            warm = {
+                name: Iterate(*(jnp.asarray(arrays[f"{field}{i}"]) for field in Iterate._fields))
+                for i, name in enumerate(header["warm"])
+            }
+            return [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows], warm
+    except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path}: this is not a whole checkpoint. Name another file to start afresh.") from None
+    if header["format"] != FORMAT:
+        raise InputError(f"{path}: the checkpoint has format {header['format']!r}, not {FORMAT}. Upgrade dpjax.")
+    raise InputError(f"{path}: the checkpoint belongs to other data or options. Restore those, or name another file.")

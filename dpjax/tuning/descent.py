@@ -1,0 +1,97 @@
+"""Gradient tuning: an optax loop, with probes that leave plateaus and a retreat from infeasible steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from dpjax.differentiable import differentiable
+from dpjax.method.walk import ROUGH
+from dpjax.tuning.checkpoint import Evaluation
+from dpjax.tuning.search import Search, Strategy, loss_of
+
+OPTIMISERS: dict[str, Callable[[], optax.GradientTransformation]] = {
+    "adam": lambda: optax.adam(0.4, b1=0.6, b2=0.9, eps=1e-12),
+    "rprop": lambda: optax.rprop(0.4, eta_plus=1.3, max_step_size=1.5),
+    "rmsprop": lambda: optax.rmsprop(0.15, eps=1e-20),
+    "sgd": lambda: optax.sgd(3.0, momentum=0.6),
+}
+DEFAULT = "adam"
+
+_PROGRESS = 2e-3  # the relative fall of F_max that counts as one
+_PATIENCE = 6  # steps without progress
+_RETREATS = 4
+_LONGEST_STEP = 2.0
+
+
+def _best_of(search: Search, here: Evaluation, points: list[np.ndarray]) -> Evaluation:
+    for point in map(search.space.clip, points):
+        if not any(np.allclose(point, each.point) for each in search.evaluations):
+            here = min(here, search.evaluate(point), key=lambda each: each.value)
+    return here
+
+
+def _survey(search: Search, here: Evaluation) -> Evaluation:
+    """Scale whole groups of lengthscales together. F_max has several basins along these lines, and is flat near 1."""
+    space = search.space
+    inner = ~space.output
+    here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0)])
+    if not here.value < 0.999:
+        here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
+    return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])
+
+
+def _probe(search: Search, here: Evaluation) -> Evaluation:
+    """Move one edge at a time. An edge whose ball does not bind has no gradient, however much it could help."""
+    edges = search.space.edges
+    for edge in reversed(range(edges.max() + 1)):
+        own = edges == edge
+        if np.max(np.abs(here.slope[own])) < 1e-3 * here.value:
+            here = _best_of(search, here, [np.where(own, level, here.point) for level in (-2.5, -1.0)])
+    return here
+
+
+def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Evaluation:
+    best, idle = here, 0
+    state = optimiser.init(jnp.asarray(here.point))
+    while idle < _PATIENCE and np.any(here.slope):
+        slope = jnp.asarray(here.slope / max(here.value, 1e-12))
+        extras = {"value": loss_of(here.value), "grad": slope, "value_fn": loss}
+        change, state = optimiser.update(slope, state, jnp.asarray(here.point), **extras)
+        # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
+        step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * 0.6 ** max(idle - 1, 0)
+        for _ in range(_RETREATS):
+            there = search.evaluate(here.point + step)
+            if there.value < 1:
+                break
+            step = step / 3
+        else:
+            break
+        idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
+        here, best = there, min(best, there, key=lambda each: each.value)
+    return best
+
+
+def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Strategy:
+    """`survey` looks along common scales first. Further starts do without, or all would end up alike."""
+
+    def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
+        f_max = differentiable(search.plan, ROUGH)
+
+        def loss(point: jax.Array) -> jax.Array:
+            """For optimisers with a line search of their own."""
+            return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
+
+        here = search.evaluate(start)
+        if survey or not (here.value < 0.999 and np.any(here.slope)):
+            here = _survey(search, here)
+        while True:
+            settled = _descend(search, here, optax.with_extra_args_support(optimiser), loss)
+            here = _probe(search, settled)
+            if not here.value < settled.value * (1 - _PROGRESS):
+                return
+
+    return strategy

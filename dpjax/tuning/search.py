@@ -1,0 +1,122 @@
+"""What every optimiser shares: the objective, the box, the start, the budget and the record."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dpjax.method.plan import Plan
+from dpjax.method.walk import ROUGH, gradient, walk
+from dpjax.solvers.backends import backend_named
+from dpjax.system.graph import OUTPUT
+from dpjax.tuning.checkpoint import Evaluation
+
+# A bound this close to its floor has nothing left to give.
+_AT_FLOOR = 1e-4
+
+
+class Finished(Exception):
+    """Ends a search from inside an evaluation. Its argument is the reason."""
+
+
+class Space:
+    """All tunable log-lengthscales as one vector, measured from their data-scaled values, so free of units."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        scales = [plan.edges[name].scales for name in plan.tunable]
+        self.natural, initial, lowest, highest = (np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True))
+        self.initial, self.lowest, self.highest = initial - self.natural, lowest - self.natural, highest - self.natural
+        self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
+        self.output = np.array([plan.edges[plan.tunable[i]].edge.target == OUTPUT for i in self.edges], bool)
+
+    def clip(self, point: Any) -> np.ndarray:
+        return np.clip(np.asarray(point, float), self.lowest, self.highest)
+
+    def tuned(self, point: Any) -> dict[str, Any]:
+        """The log-lengthscales of the tunable edges."""
+        logs = self.natural + point
+        return {name: logs[np.flatnonzero(self.edges == i)] for i, name in enumerate(self.plan.tunable)}
+
+    def log_scales(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        return self.plan.initial | self.tuned(point)
+
+
+class Search:
+    """Evaluates F_max with cheap warm-started solves. Each value is still a certified bound.
+
+    Args:
+        budget: The most evaluations.
+        replay, warm: From a checkpoint.
+        after: Called after each new evaluation.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        budget: int,
+        after: Callable[["Search"], None] = lambda _: None,
+        replay: list[Evaluation] | None = None,
+        warm: dict[str, Any] | None = None,
+    ) -> None:
+        self.plan, self.space, self.budget, self.after = plan, Space(plan), budget, after
+        self.evaluations: list[Evaluation] = []
+        self.replay, self.warm = replay or [], warm or {}
+        self._backend = backend_named(plan.settings.backend)
+        self._began = time.perf_counter() - (self.replay[-1].seconds if self.replay else 0.0)
+
+    @property
+    def best(self) -> Evaluation:
+        return min(self.evaluations, key=lambda each: each.value)
+
+    def evaluate(self, point: Any, with_slope: bool = True) -> Evaluation:
+        point, index = self.space.clip(point), len(self.evaluations)
+        if index >= self.budget:
+            raise Finished("budget")
+        if index < len(self.replay) and np.allclose(self.replay[index].point, point, rtol=0, atol=1e-9):
+            self.evaluations.append(self.replay[index])
+        else:
+            self.replay = []
+            self.evaluations.append(self._solve(point, with_slope))
+            self.after(self)
+        floor = self.plan.floor
+        if floor is not None and self.evaluations[-1].value <= floor.total * (1 + _AT_FLOOR):
+            raise Finished("converged")
+        return self.evaluations[-1]
+
+    def _solve(self, point: np.ndarray, with_slope: bool) -> Evaluation:
+        scales = self.space.log_scales(point)
+        found = walk(self.plan, self._backend, scales, ROUGH, self.warm)
+        value, slope = np.inf, np.zeros_like(point)
+        if not found.infeasible:
+            value = float(found.f_max)
+            self.warm = {name: each.warm for name, each in found.propagated.items() if each.warm is not None}
+            if with_slope:
+                slope = np.nan_to_num(np.concatenate([[], *gradient(self.plan, found, scales).values()]))
+        return Evaluation(point, value, slope, time.perf_counter() - self._began)
+
+    def run(self, strategy: "Strategy", start: np.ndarray, rng: np.random.Generator) -> str:
+        """Why the search stopped."""
+        try:
+            if len(start):
+                strategy(self, start, rng)
+        except Finished as finished:
+            return str(finished)
+        except KeyboardInterrupt:
+            return "interrupted"
+        return "converged"
+
+
+Strategy = Callable[[Search, np.ndarray, np.random.Generator], None]
+
+
+def random_search(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
+    search.evaluate(start, with_slope=False)
+    while True:
+        search.evaluate(rng.uniform(search.space.lowest, search.space.highest), with_slope=False)
+
+
+def loss_of(value: float) -> float:
+    """What the optimisers minimise: log F_max, with an infeasible point as bad as the trivial bound."""
+    return float(np.log(np.clip(value, 1e-12, 1.0)))

@@ -1,0 +1,188 @@
+"""Minimising F_max over the lengthscales."""
+
+import dataclasses
+import functools
+import hashlib
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from tqdm import tqdm
+
+from dpjax import limits
+from dpjax.bounding import certified
+from dpjax.errors import NoBoundError, choice, whole_number
+from dpjax.files.atomic import PathLike, check_target
+from dpjax.kernels import kernel_name
+from dpjax.method.plan import Plan, Settings, make_plan
+from dpjax.method.walk import walk
+from dpjax.results.records import Step
+from dpjax.results.result import Result
+from dpjax.solvers.backends import backend_named
+from dpjax.system.study import Study
+from dpjax.tuning import checkpoint as checkpoints
+from dpjax.tuning.bayes import bayesian
+from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
+from dpjax.tuning.parallel import run_jobs
+from dpjax.tuning.search import Search, Strategy, random_search
+
+NAMES = ("gradient", "bayes", "random", *OPTIMISERS)
+
+
+class _Options(NamedTuple):
+    settings: Settings
+    optimizer: Any
+    steps: int
+    checkpoint: PathLike | None
+
+    @property
+    def name(self) -> str:
+        return self.optimizer if isinstance(self.optimizer, str) else "optax"
+
+
+class _Run(NamedTuple):
+    steps: list[Step]
+    stopped: str
+
+
+def _strategy(optimizer: Any, start: int) -> Strategy:
+    if isinstance(optimizer, optax.GradientTransformation):
+        return descent(optimizer, survey=start == 0)
+    name = choice(optimizer, NAMES, "optimizer")
+    if name in ("bayes", "random"):
+        return bayesian() if name == "bayes" else random_search
+    return descent(OPTIMISERS[DEFAULT if name == "gradient" else name](), survey=start == 0)
+
+
+def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
+    return f"{checkpoint}.start{start}" if start else checkpoint
+
+
+def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
+    kernels = [(kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()]
+    identity = repr((plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
+    fingerprint = hashlib.sha256(identity.encode()).hexdigest()
+    path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
+    restored = checkpoints.load_checkpoint(path, fingerprint) if path else (None, None)
+
+    with tqdm(total=options.steps, desc="tuning", unit="step", leave=False, disable=not progress) as bar:
+
+        def after(search: Search) -> None:
+            if path:
+                checkpoints.save_checkpoint(path, fingerprint, search.evaluations, search.warm)
+            bar.set_postfix_str(f"best F_max {min(search.best.value, 1):.2%}", refresh=False)
+            bar.update(len(search.evaluations) - bar.n)
+
+        search = Search(plan, options.steps, after, *restored)
+        space, rng = search.space, np.random.default_rng([options.settings.seed, start])
+        point = space.initial
+        if start:  # within the range where kernels still have a gradient
+            point = rng.uniform(np.maximum(space.lowest, -4), np.maximum(space.lowest, 0.5))
+        stopped = search.run(_strategy(options.optimizer, start), point, rng)
+    steps = []
+    for each in search.evaluations:
+        lengthscales = {name: tuple(np.exp(logs).tolist()) for name, logs in space.tuned(each.point).items()}
+        steps.append(Step(each.value if each.value <= 1 else None, each.seconds, lengthscales, start))
+    return _Run(steps, stopped)
+
+
+def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
+    with jax.enable_x64(True):
+        return _search(make_plan(study, options.settings), options, start, progress=False)
+
+
+def _search_from_many(study: Study, options: _Options, starts: int, workers: int | None, scheduler: str | None, progress: bool) -> _Run:
+    jobs = {start: functools.partial(_search_elsewhere, study, options, start) for start in range(starts)}
+    runs: dict[int, _Run] = {}
+    try:
+        for start, run in tqdm(run_jobs(jobs, workers, scheduler), "tuning", starts, False, unit="start", disable=not progress):
+            runs[start] = run
+            if run.stopped == "interrupted":
+                break
+    except KeyboardInterrupt:
+        runs[starts] = _Run([], "interrupted")
+    reasons = {run.stopped for run in runs.values()}
+    stopped = next(reason for reason in ("interrupted", "budget", "converged") if reason in reasons)
+    return _Run([step for _, run in sorted(runs.items()) for step in run.steps], stopped)
+
+
+def _search_plan(plan: Plan) -> Plan:
+    small = plan.study._thinned(plan.settings.seed)
+    try:
+        return plan if small is plan.study else make_plan(small, plan.settings)
+    except NoBoundError:  # the rows left out were the ones that cover the field
+        return plan
+
+
+def _conclude(plan: Plan, run: _Run) -> tuple[Result, float]:
+    """The better of the start and the best point, certified in full, and F_max at the start."""
+    first = walk(plan, backend_named(plan.settings.backend), plan.initial)
+    feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
+    # A point that was feasible on thinned tables, or only just, may not be so now.
+    for step in feasible[:3]:
+        try:
+            result = certified(plan, plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()})
+        except NoBoundError:
+            continue
+        if result.f_max <= first.f_max:
+            return result, float(first.f_max)
+        break
+    result = certified(plan, plan.initial)
+    return result, result.f_max
+
+
+def tune(
+    study: Study,
+    *,
+    method: str = "safeguarded",
+    backend: str = "jax",
+    confidence: float = 0.95,
+    seed: int = 0,
+    optimizer: str | optax.GradientTransformation = "gradient",
+    steps: int = 100,
+    starts: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise F_max over the lengthscales, and certify the best point in full.
+
+    Ctrl-C ends the search and returns the best bound so far. The first four options are those of `bound`.
+
+    Args:
+        optimizer: "gradient", "bayes", "random", "adam", "rprop", "rmsprop", "sgd", or any optax optimiser.
+        steps: The most evaluations of F_max per start.
+        starts: Searches to run. The first begins at the stated or data-scaled kernels, the others at random.
+        workers: Local processes for several starts. `None` uses every core.
+        scheduler: The address of a Dask scheduler, to run the starts there.
+        checkpoint: A file that is rewritten after each step. If it exists, the search resumes from it.
+        progress: Show a progress bar. `None` does so on a terminal.
+    """
+    options = _Options(Settings(method, backend, confidence, seed), optimizer, whole_number(steps, "steps", 1), checkpoint)
+    _strategy(optimizer, 0)
+    for start in range(whole_number(starts, "starts", 1, 10_000)):
+        if checkpoint is not None:
+            check_target(_checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE)
+    progress = sys.stderr.isatty() if progress is None else progress
+    with jax.enable_x64(True):
+        plan = make_plan(study, options.settings)
+        searched = _search_plan(plan)
+        if starts == 1 and scheduler is None:
+            run = _search(searched, options, 0, progress)
+        else:
+            run = _search_from_many(searched.study, options, starts, workers, scheduler, progress)
+        result, initial = _conclude(plan, run)
+    warnings = list(result.warnings)
+    if searched is not plan:
+        warnings.append(
+            f"The search ran on at most {limits.SEARCH_BENCH_ROWS} operating points per bench and "
+            f"{limits.SEARCH_TABLE_ROWS:,} rows per other table, and so does its history. The bound uses every row."
+        )
+    if run.stopped == "interrupted":
+        warnings.append("Tuning was interrupted. This is the best bound so far, and it is certified in full.")
+    return dataclasses.replace(
+        result, initial_f_max=initial, optimizer=options.name, stopped=run.stopped, history=tuple(run.steps), warnings=warnings
+    )
