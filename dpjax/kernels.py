@@ -60,6 +60,10 @@ class Radial(Kernel):
     def _profile(self, squared: Array) -> Array:
         raise NotImplementedError
 
+    def _decay(self, value: Array) -> Array:
+        """−2 dk/dr², given k. Where k is 1 the points coincide and add nothing, so it is set to 0."""
+        raise NotImplementedError
+
     def evaluate(self, x: Array, y: Array) -> Array:
         return self._profile(jnp.sum((x - y) ** 2))
 
@@ -73,12 +77,18 @@ class RBF(Radial):
     def _profile(self, squared: Array) -> Array:
         return jnp.exp(-0.5 * squared)
 
+    def _decay(self, value: Array) -> Array:
+        return jnp.where(value < 1, value, 0.0)
+
 
 class IMQ(Radial):
     """k = (1 + r²)^(−1/2), with r² = Σ_d ((x_d − y_d) / ℓ_d)². Arguments as for `Kernel`."""
 
     def _profile(self, squared: Array) -> Array:
         return jax.lax.rsqrt(1.0 + squared)
+
+    def _decay(self, value: Array) -> Array:
+        return jnp.where(value < 1 - 1e-15, value**3, 0.0)
 
 
 BUILT_IN: dict[str, type[Kernel]] = {"rbf": RBF, "imq": IMQ}

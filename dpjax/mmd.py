@@ -49,38 +49,39 @@ def _blocks(sample: Sample) -> Sample:
     return Sample(points.reshape(count, size, -1), jnp.pad(sample.weights, (0, padding)).reshape(count, size))
 
 
-def _block_mean(kernel: Kernel, log_scale: Array, a: Sample, b: Sample) -> Array:
-    shrink = jnp.exp(-log_scale)
-    return a.weights @ (kernel._matrix(a.points * shrink, b.points * shrink) @ b.weights)
+def _block_mean(kernel: Kernel, a: Sample, b: Sample) -> Array:
+    return a.weights @ (kernel._matrix(a.points, b.points) @ b.weights)
 
 
-def _block_mean_and_slope(kernel: Kernel, log_scale: Array, a: Sample, b: Sample) -> tuple[Array, Array]:
+def _block_mean_and_slope(kernel: Kernel, a: Sample, b: Sample) -> tuple[Array, Array]:
+    """For points that are already scaled, with the derivative by the log-lengthscales."""
+    x, y = a.points, b.points
     if not (isinstance(kernel, Radial) and is_built_in(kernel)):
-        return jax.value_and_grad(partial(_block_mean, kernel))(log_scale, a, b)
-    shrink = jnp.exp(-log_scale)
-    x, y = a.points * shrink, b.points * shrink
-    squared = squared_distances(x, y)
-    value, slope = jax.jvp(kernel._profile, (squared,), (jnp.ones_like(squared),))
-    # Σ slope·(x − y)² by one matrix product. Coinciding points add nothing but would cancel badly.
+        value, (by_x, by_y) = jax.value_and_grad(lambda x, y: a.weights @ kernel._matrix(x, y) @ b.weights, (0, 1))(x, y)
+        return value, -jnp.sum(by_x * x, axis=0) - jnp.sum(by_y * y, axis=0)
+    # Σ k'(r²)·(x − y)² by one matrix product. It cancels where x is large, but only the slope uses it.
+    matrix = kernel._matrix(x, y)
     moments = jnp.concatenate([jnp.ones_like(y[:, :1]), y, y**2], axis=1) * b.weights[:, None]
-    zeroth, first, second = jnp.split(jnp.where(squared > 0, slope, 0.0) @ moments, [1, 1 + y.shape[1]], axis=1)
-    return a.weights @ (value @ b.weights), -2 * a.weights @ (x**2 * zeroth - 2 * x * first + second)
+    zeroth, first, second = jnp.split(kernel._decay(matrix) @ moments, [1, 1 + y.shape[1]], axis=1)
+    return a.weights @ (matrix @ b.weights), a.weights @ (x**2 * zeroth - 2 * x * first + second)
 
 
-def _sum_over_blocks(term: partial, a: Sample, b: Sample | None) -> Array:
-    """Σ term(block of a, block of b). With b = None, a against itself, using symmetry."""
-    left = _blocks(a)
-    right = left if b is None else _blocks(b)
+def _sum_over_blocks(term: partial, log_scale: Array, a: Sample, b: Sample | None) -> Array:
+    """Σ term(block of a, block of b), on scaled points. With b = None, a against itself, using symmetry."""
+    left, right = (_blocks(Sample(each.points * jnp.exp(-log_scale), each.weights)) for each in (a, b or a))
 
     def block(sample: Sample, index: Array | int) -> Sample:
         return Sample(sample.points[index], sample.weights[index])
 
     def row(i: Array, total: Array) -> Array:
-        def add(j: Array, total: Array) -> Array:
+        # The next block rides in the carry. Sliced in place, it would keep XLA from vectorising the kernel.
+        def add(j: Array, carried: tuple) -> tuple:
+            total, other = carried
             times = 1.0 if b is not None else jnp.where(i == j, 1.0, 2.0)
-            return jax.tree.map(lambda t, v: t + times * v, total, term(block(left, i), block(right, j)))
+            return jax.tree.map(lambda t, v: t + times * v, total, term(own, other)), block(right, j + 1)
 
-        return lax.fori_loop(i if b is None else 0, len(right.weights), add, total)
+        own, first = block(left, i), i if b is None else 0
+        return lax.fori_loop(first, len(right.weights), add, (total, block(right, first)))[0]
 
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, block(left, 0), block(right, 0)))
     return lax.fori_loop(0, len(left.weights), row, zero)
@@ -89,14 +90,13 @@ def _sum_over_blocks(term: partial, a: Sample, b: Sample | None) -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def kernel_mean(kernel: Kernel, log_scale: Array, a: Sample, b: Sample | None) -> Array:
     """The mean of k(a, b), or of k(a, a) where b is None. Differentiable in `log_scale` only."""
-    return _sum_over_blocks(partial(_block_mean, kernel, log_scale), a, b)
+    return _sum_over_blocks(partial(_block_mean, kernel), log_scale, a, b)
 
 
 @kernel_mean.defjvp
 def _kernel_mean_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The gradient is summed in the same pass as the value, so no block is ever stored.
-    log_scale, a, b = primals
-    value, slope = _sum_over_blocks(partial(_block_mean_and_slope, kernel, log_scale), a, b)
+    value, slope = _sum_over_blocks(partial(_block_mean_and_slope, kernel), *primals)
     return value, slope @ tangents[0]
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dpjax.compilation import compiled
 from dpjax.kernels import Kernel
 from dpjax.mmd import Anchor, Gram, Sample
 
@@ -40,7 +41,7 @@ class Terms(NamedTuple):
     size: Array  # the largest kernel value, which sets the rounding error of both
 
 
-@jax.jit
+@compiled
 def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
     anchor = Anchor.of(data.kernel, log_scale, data.anchor)
     source: Gram | None = None
@@ -51,7 +52,7 @@ def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
     return Terms(source, None if data.target is None else data.target.gram(anchor), size)
 
 
-@jax.jit
+@compiled
 def edge_slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram | None) -> Array:
     """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
     _, pull_back = jax.vjp(lambda scale: edge_terms(data, scale)[:2], log_scale)

@@ -17,12 +17,15 @@ from dpjax.method.grid import POINTS_PER_LENGTHSCALE, Grid, build_grid
 from dpjax.method.scales import Scales
 from dpjax.mmd import Sample, kernel_mean
 from dpjax.safeguards.balancing import balance
+from dpjax.safeguards.features import evenly
 from dpjax.safeguards.floor import Floor, failing_shares, find_floor
 from dpjax.safeguards.witness import Witness, find_witness, operating_points
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.graph import INPUT, OUTPUT, Edge
 from dpjax.system.study import Study, embed
+
+_ANCHOR_PARTICLES = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +88,13 @@ def _uniform(points: np.ndarray) -> Sample:
     return Sample(jnp.asarray(points), jnp.asarray(np.full(len(points), 1 / len(points))))
 
 
-def anchor_weights(study: Study, edge: Edge, witness: Witness) -> np.ndarray:
-    """The simulation is only an anchor, so it is weighted toward what the field puts on this edge."""
-    return balance(columns.stack(study.simulation, edge.signals), columns.stack(witness.particles, edge.signals))
+def guarded_anchor(simulated: np.ndarray, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights. The simulation is only an anchor, so it may be moved toward the field.
+
+    Weights alone cannot reach where no run has been, so some particles join the runs.
+    """
+    points = np.concatenate([simulated, evenly(particles, _ANCHOR_PARTICLES)])
+    return points, balance(points, particles)
 
 
 def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid: Grid | None) -> EdgePlan:
@@ -128,7 +135,8 @@ def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid:
 
     anchor = _uniform(simulated - origin)
     if guarded and stated is None:
-        anchor = anchor._replace(weights=jnp.asarray(anchor_weights(study, edge, witness)))
+        points, weights = guarded_anchor(simulated, features(witness.particles))
+        anchor = Sample(jnp.asarray(points - origin), jnp.asarray(weights))
     # A stated radius holds for the stated kernel alone.
     tunable = not stated and target is not None
     data = EdgeData(anchor, source, target, kernel._form())

@@ -13,7 +13,7 @@ from dpjax.safeguards.features import evenly
 
 # Tuning ranges, as factors of the data-scaled lengthscale.
 PAPER_RANGE = (1e-6, 1e3)
-GUARDED_RANGE = (1e-2, 10.0)
+GUARDED_RANGE = (1e-3, 10.0)
 _COLLAPSED = 0.1
 
 

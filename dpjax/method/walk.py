@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dpjax.compilation import compiled
 from dpjax.method.edge_terms import Terms, edge_slope, edge_terms
 from dpjax.method.plan import Plan
 from dpjax.mmd import Gram, quadratic
@@ -18,9 +19,10 @@ from dpjax.safeguards.floor import combination
 from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution
 from dpjax.system.graph import INPUT, OUTPUT
 
-FULL = Effort(tolerance=2e-4, budget=3000)
+FULL = Effort(tolerance=1e-3, budget=3000)
 LARGE = Effort(tolerance=2e-3, budget=600)  # in place of FULL, where an iteration takes a tenth of a second
-ROUGH = Effort(tolerance=1e-2, budget=120)
+ROUGH = Effort(tolerance=1e-2, budget=60)  # for warm-started steps of a search
+SPARE = Effort(tolerance=1e-2, budget=90)  # in place of LARGE, for a radius that F_max does not use
 _LARGE_ROWS = 400
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
@@ -45,7 +47,7 @@ class Walk(NamedTuple):
     failures: dict[str, Solution]  # by node
 
 
-@jax.jit
+@compiled
 def _balls(grams: list[Gram], squares: list[Array], sizes: list[Array], witness: Array | None) -> tuple[Balls, Array, Array]:
     arriving = jnp.stack(squares)
     needed = jnp.zeros_like(arriving) if witness is None else jnp.stack([quadratic(g, witness) for g in grams])
@@ -89,7 +91,7 @@ def walk(
             if edge.name in active:
                 own, objective = effort, terms[edge.name].source
                 if effort == FULL and node.balls.rows > _LARGE_ROWS:
-                    own = LARGE if active[edge.name].data.target is not None else ROUGH
+                    own = LARGE if active[edge.name].data.target is not None else SPARE
                 start = (warm or {}).get(edge.name)
                 assert objective is not None
                 propagated[edge.name] = backend.propagate(edge.name, objective, node.balls, node.centre.weights, own, start)
@@ -107,7 +109,7 @@ def walk(
     return Walk(f_max, rate, infeasible, terms, nodes, propagated, failures)
 
 
-@jax.jit
+@compiled
 def _pull_through(
     weights: list[Array], solutions: list[tuple[Array, Gram]], balls: Balls, by_witness: Array, witness: Array | None
 ) -> tuple[list[Array], list[Gram]]:
@@ -151,7 +153,7 @@ def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witnes
 
 def gradient(plan: Plan, found: Walk, log_scales: Mapping[str, Any]) -> dict[str, Array]:
     """The derivative of F_max by the log-lengthscales of every tunable edge."""
-    share = 1.0 if plan.floor is None else 1 - plan.floor.uncovered
+    share = 1.0 if plan.floor is None else plan.floor.slope(found.rate)
     coefficients = combination(plan.study, [solution.value for solution in found.failures.values()])
     seeds = {name: (found.f_max < 1) * jnp.float64(share) * c for name, c in zip(found.failures, coefficients, strict=True)}
     by_square, by_gram = sweep_back(plan, found, seeds)

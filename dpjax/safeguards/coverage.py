@@ -1,7 +1,8 @@
 """Which of the inputs that reach a component lie outside what its bench has measured.
 
-A bench drawn from the field itself leaves small gaps by chance. Those belong to the sampling
-allowance. The tests here look for what chance does not explain.
+Even a bench drawn from the field leaves small gaps, and the field overhangs it a little at both ends
+of every signal. Those belong to the sampling allowance. So a region is either beyond what chance
+explains, or a mere overhang, of which the caller counts the largest in the whole study.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,19 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from dpjax.results.records import Gap
 from dpjax.safeguards.features import Standardiser, evenly
 
-_FALSE_ALARMS = 0.05  # per component, where the bench is drawn from the field
+_FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
 _TAIL_ROWS = 3
 _PROBES = 400
+# A hole has room for this many rows at the bench's own density around it. An even design is thin where
+# the field is dense, but has no holes; that shows in its effective rows instead.
+_ROOM = 6.0
+_NEIGHBOURS = 5
 
 
-class Uncovered(NamedTuple):
+class Region(NamedTuple):
     rows: np.ndarray  # [particles], bool
-    gaps: list[Gap]
+    gap: Gap
+    overhang: bool
 
 
 def _hole_share(bench_rows: int, field_rows: int, tests: int) -> float:
@@ -34,24 +39,34 @@ def _hole_share(bench_rows: int, field_rows: int, tests: int) -> float:
     return max(run / field_rows, 0.5 / np.sqrt(bench_rows))
 
 
-def _along_one_signal(bench: np.ndarray, values: np.ndarray, hole: float) -> Iterator[np.ndarray]:
-    """Masks of the values beyond either end of the bench, and in each of its holes."""
+def _crowded(outside: float, dimensions: int, bench_rows: int, field_rows: int) -> bool:
+    """Whether the share outside the bench's ranges, over all its signals, is three deviations above chance."""
+    expected = 2 * dimensions / (bench_rows + 1)
+    return outside > expected + 3 * np.sqrt(expected * (1 / bench_rows + 1 / field_rows))
+
+
+def _along_one_signal(bench: np.ndarray, values: np.ndarray, hole: float, crowded: bool) -> Iterator[tuple[np.ndarray, bool]]:
+    """Masks of the values in each hole of the bench and beyond its ends, and whether each is a mere overhang."""
     ordered = np.sort(bench)
-    span = ordered[-1] - ordered[0]
-    rounding = 1e-9 * span + 1e-14 * np.max(np.abs(ordered))
-    # The spacing of the outermost rows says how far a tail runs on unseen. An outlier must not stretch it.
-    inner = min(_TAIL_ROWS, len(ordered) - 1)
-    most = 0.5 * (ordered[-1 - inner] - ordered[inner]) if len(ordered) > 2 * inner + 1 else 0.0
-    low = ordered[0] - min(ordered[inner] - ordered[0], most) - rounding
-    high = ordered[-1] + min(ordered[-1] - ordered[-1 - inner], most) + rounding
+    rounding = 1e-3 * min(np.std(values), np.std(ordered)) + 1e-14 * np.max(np.abs(ordered))
     slot = np.searchsorted(ordered, values)
     padded = np.concatenate([[-np.inf], ordered, [np.inf]])
-    apart = np.minimum(values - padded[slot], padded[slot + 1] - values) > 1e-3 * np.std(values) + rounding
+    distance = np.minimum(values - padded[slot], padded[slot + 1] - values)
+    apart = distance > rounding
     holes = np.bincount(slot[apart], minlength=len(ordered) + 1) >= hole * len(values)
-    yield (values < low) | (holes[0] & (slot == 0) & apart)
-    yield (values > high) | (holes[-1] & (slot == len(ordered)) & apart)
     for index in np.flatnonzero(holes[1:-1]) + 1:
-        yield (slot == index) & apart
+        below, above = np.unique(ordered[:index])[-_NEIGHBOURS - 1 :], np.unique(ordered[index:])[: _NEIGHBOURS + 1]
+        spacing = (np.ptp(below) + np.ptp(above)) / max(len(below) + len(above) - 2, 1)
+        if above[0] - below[-1] > _ROOM * spacing:
+            yield apart & (slot == index), False
+    # The spacing of the outermost rows says how far a tail runs on unseen. An outlier must not stretch it.
+    inner = min(_TAIL_ROWS, (len(ordered) - 1) // 2)
+    bulk = ordered[-1 - inner] - ordered[inner]
+    for end, tail in ((0, ordered[inner] - ordered[0]), (len(ordered), ordered[-1] - ordered[-1 - inner])):
+        beyond = apart & (slot == end)
+        far = beyond & (holes[end] or crowded or distance > np.clip(3 * tail, 0.15 * bulk, bulk))
+        yield far, False
+        yield beyond & ~far & (distance > min(tail, bulk / 2)), True
 
 
 def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
@@ -59,29 +74,41 @@ def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
     standardise = Standardiser(np.concatenate([bench, evenly(points, len(bench))]))
     bench, points = np.unique(standardise(bench), axis=0), standardise(points)
     tree = KDTree(bench)
+    spacings = np.nan_to_num(tree.query(bench, 2)[0][:, 1], posinf=0.0)
     # Not the widest spacing, which one outlier would set.
-    spacing = np.quantile(tree.query(bench, 2)[0][:, 1], 0.97, method="lower") if len(bench) > 1 else 0.0
-    outside = tree.query(points)[0] > max(3 * spacing, 1.5)
-    for probes in np.array_split(evenly(points, _PROBES), 10):
-        inside = cdist(probes, points) < tree.query(probes)[0][:, None] - 1e-3
-        outside |= inside[inside.mean(axis=1) >= hole].any(axis=0)
+    outside = tree.query(points)[0] > max(3 * np.quantile(spacings, 0.97, method="lower"), 1.5)
+    probes = evenly(points, _PROBES)
+    distances, nearest = tree.query(probes, range(1, min(_NEIGHBOURS, len(bench)) + 1))
+    radii = distances[:, 0] - 1e-3
+    roomy = radii > _ROOM ** (1 / bench.shape[1]) * spacings[nearest].mean(axis=1)
+    for probe, radius in zip(probes[roomy], radii[roomy], strict=True):
+        inside = np.linalg.norm(points - probe, axis=1) < radius
+        if inside.mean() >= hole:
+            outside |= inside
     return outside
 
 
-def find_uncovered(bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int) -> Uncovered:
-    """`points` [particles, d] stem from `field_rows` independent samples. `names` has one per column."""
+def find_uncovered(bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int, benches: int) -> list[Region]:
+    """`points` [particles, d] stem from `field_rows` independent samples. The study has `benches` components."""
     dimensions = bench.shape[1]
-    hole = _hole_share(len(bench), field_rows, dimensions + (dimensions > 1))
-    rows, gaps = np.zeros(len(points), bool), []
-    for name, measured, values in zip(names, bench.T, points.T, strict=True):
-        for mask in _along_one_signal(measured, values, hole):
-            if mask.any():
-                rows |= mask
-                gaps.append(Gap({name: _extent(values[mask])}, float(mask.mean())))
-    if dimensions > 1 and (mask := _jointly(bench, points, hole) & ~rows).any():
-        rows |= mask
-        gaps.append(Gap(dict(zip(names, map(_extent, points[mask].T), strict=True)), float(mask.mean())))
-    return Uncovered(rows, sorted(gaps, key=lambda gap: -gap.share))
+    hole = _hole_share(len(bench), field_rows, benches * (dimensions + (dimensions > 1)))
+    outside = np.any((points < bench.min(axis=0)) | (points > bench.max(axis=0)), axis=1).mean()
+    crowded = _crowded(outside, dimensions, len(bench), field_rows)
+    regions = [
+        Region(mask, Gap({name: _extent(values[mask])}, float(mask.mean())), overhang)
+        for name, measured, values in zip(names, bench.T, points.T, strict=True)
+        for mask, overhang in _along_one_signal(measured, values, hole, crowded)
+        if mask.any()
+    ]
+    known = union([region for region in regions if not region.overhang], len(points))
+    if dimensions > 1 and (mask := _jointly(bench, points, hole) & ~known).any():
+        ranges = dict(zip(names, map(_extent, points[mask].T), strict=True))
+        regions.append(Region(mask, Gap(ranges, float(mask.mean())), False))
+    return regions
+
+
+def union(regions: Sequence[Region], particles: int) -> np.ndarray:
+    return np.logical_or.reduce([np.zeros(particles, bool), *(region.rows for region in regions)])
 
 
 def _extent(values: np.ndarray) -> tuple[float, float]:

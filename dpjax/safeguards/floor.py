@@ -32,7 +32,18 @@ class Floor:
         return self.estimate + self.uncovered + self.sampling
 
     def worst_case(self, rate: Any) -> Any:
-        """What a certified worst-case rate on the bench adds to the floor."""
+        """What a certified worst-case rate on the bench adds to the floor.
+
+        The radii hold sampling noise too, so the worst case's excess over the witness and the sampling
+        allowance add in quadrature. F_max is then at least what either alone would give.
+        """
+        return (self.sampling**2 + self._excess(rate) ** 2) ** 0.5 - self.sampling
+
+    def slope(self, rate: Any) -> Any:
+        """The derivative of `worst_case`."""
+        return (1 - self.uncovered) * self._excess(rate) / (self.worst_case(rate) + self.sampling + 1e-300)
+
+    def _excess(self, rate: Any) -> Any:
         return (1 - self.uncovered) * (rate - self.witness_rate).clip(0.0)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dpjax.results.records import Coverage
 from dpjax.safeguards.balancing import balance, effective_rows
-from dpjax.safeguards.coverage import find_uncovered
+from dpjax.safeguards.coverage import find_uncovered, union
 from dpjax.safeguards.emulator import emulate
 from dpjax.system import columns
 from dpjax.system.columns import Table
@@ -54,16 +54,28 @@ def _start(study: Study, seed: int) -> tuple[Table, int]:
 
 def find_witness(study: Study, seed: int) -> Witness:
     particles, field_rows = _start(study, seed)
-    uncovered = np.zeros(columns.row_count(particles), bool)
-    weights, coverage = {}, {}
+    count = columns.row_count(particles)
+    weights, counted, overhangs = {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
-        reaching = columns.stack(particles, component.inputs)
-        outside = find_uncovered(bench, reaching, columns.labels(particles, component.inputs), field_rows)
-        uncovered |= outside.rows
-        weights[name] = balance(bench, reaching if outside.rows.all() else reaching[~outside.rows])
-        coverage[name] = Coverage(
-            len(bench), effective_rows(weights[name]), float(outside.rows.mean()), tuple(outside.gaps)
-        )
+        reaching, names = columns.stack(particles, component.inputs), columns.labels(particles, component.inputs)
+        regions = find_uncovered(bench, reaching, names, field_rows, len(study.benches))
+        counted[name] = [region for region in regions if not region.overhang]
+        overhangs += [(name, region) for region in regions if region.overhang]
+        outside = union(counted[name], count)
+        weights[name] = balance(bench, reaching if outside.all() else reaching[~outside])
         particles |= emulate_component(study, name, particles, seed)
+    if overhangs:
+        name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
+        counted[name].append(largest)
+    coverage = {
+        name: Coverage(
+            len(weights[name]),
+            effective_rows(weights[name]),
+            float(union(regions, count).mean()),
+            tuple(sorted((region.gap for region in regions), key=lambda gap: -gap.share)),
+        )
+        for name, regions in counted.items()
+    }
+    uncovered = union([region for regions in counted.values() for region in regions], count)
     return Witness(particles, uncovered, weights, coverage, field_rows)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dpjax.compilation import compiled
 from dpjax.solvers.certificates import propagation_bound
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex, relative_gap
 
@@ -100,7 +101,7 @@ def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[
     return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess)
 
 
-@jax.jit
+@compiled
 def certify(objective: Array, balls: Balls, centre: Array, guess: Iterate) -> Solution:
     """The solution that follows from another solver's guess."""
     geometry = _geometry(balls, centre)
@@ -201,7 +202,7 @@ class _Progress(NamedTuple):
     primal: Array
 
 
-@jax.jit
+@compiled
 def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate) -> Solution:
     geometry = _geometry(balls, centre)
     problem = _whiten(objective, geometry)

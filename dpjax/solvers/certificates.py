@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dpjax.compilation import compiled
 from dpjax.mmd import LowRank
 from dpjax.solvers.programs import Balls
 
@@ -22,7 +23,7 @@ def _or_trivial(bound: Array, trivial: Array) -> Array:
     return jnp.where(jnp.isfinite(bound), jnp.minimum(bound, trivial), trivial)
 
 
-@jax.jit
+@compiled
 def propagation_bound(objective: Array, balls: Balls, certificate: dict[str, Array]) -> Array:
     """B² ≤ Σ λ_i B_i² + max_jk (G + S − Σ λ_i G_i)_jk + max(0, −λ_min(S)), for λ ≥ 0 and symmetric S."""
     multipliers = _nonnegative(certificate["multipliers"])
@@ -40,7 +41,7 @@ def step_forces(prices: Array) -> Array:
     return jnp.pad(net, (1, 0)) - jnp.pad(net, (0, 1))
 
 
-@jax.jit
+@compiled
 def failure_bound(failing: Array, balls: Balls, steps: Array | None, certificate: dict[str, Array]) -> Array:
     """F ≤ Σ λ_i (B_i² + aᵀG_i a) + νᵀsteps + max_v (failing − 2 Σ λ_i G_i a − Dᵀν)_v, for λ, ν ≥ 0 and any a.
 
@@ -80,7 +81,7 @@ def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array
     return rows, reach * (1 + jnp.sum(mixing**2))
 
 
-@jax.jit
+@compiled
 def low_rank_bound(objective: LowRank, balls: Balls, certificate: dict[str, Array]) -> Array:
     """An upper bound on the SDP of Lemma 1 that costs time linear in the bench rows."""
     rows, size = low_rank_rows(objective, balls, certificate)

@@ -73,7 +73,7 @@ class CvxpylayersBackend:
         unit = jnp.maximum(jnp.max(objective), 1e-300)
         grams = jnp.asarray(balls.grams) / balls.squares[:, None, None]
         # SCS measures residuals and not the gap, and needs many more, cheaper, iterations.
-        options = {"eps": effort.tolerance / 200, "max_iters": max(1, 20 * effort.budget)}
+        options = {"eps": effort.tolerance / 500, "max_iters": max(1, 15 * effort.budget)}
         found = _run(propagation_layer(balls.rows, edges), [objective / unit, *grams], **options)
         guess = cold_start(centre, edges)
         if found is not None:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from dpjax.compilation import compiled
 from dpjax.mmd import LowRank
 from dpjax.solvers.certificates import failure_bound, step_forces
 from dpjax.solvers.programs import Balls, Centre, Solution, ball_slopes, on_simplex
@@ -112,15 +113,18 @@ def _iterate(point: _Point, gain: Array, balls: Balls, steps: Array | None, cent
         duals = _Cone(*(t / s - z - b * m for t, s, z, b, m in zip(target, slack, dual, barrier, moves, strict=True)))
         return _Point(moves, duals, unknowns[edges], unknowns[-1])
 
-    predictor = direction(_Cone(*map(jnp.zeros_like, slack)), jnp.zeros(edges))
     gap = _complementarity(point)
-    progress = _complementarity(_advance(point, predictor, 1.0)) / gap
-    mean = jnp.clip(progress**2, 1e-3, 1.0) * gap / sum(each.size for each in slack)
-    # Second-order terms of a step that is cut short would overshoot.
-    trust = jnp.clip(1 - progress, 0.0, 1.0) ** 2
-    target = _Cone(*(mean - trust * s * z for s, z in zip(predictor.slack, predictor.dual, strict=True)))
-    bend = trust * (balls.times(predictor.slack.rows) @ predictor.slack.rows) / balls.squares
-    return _advance(point, direction(target, bend), 0.99)
+
+    def refine(stage: Array, before: _Point) -> _Point:
+        """The predictor at stage 0, then its corrector. A loop, so that `direction` compiles once."""
+        progress = _complementarity(_advance(point, before, 1.0)) / gap
+        mean = stage * jnp.clip(progress**2, 1e-3, 1.0) * gap / sum(each.size for each in slack)
+        # Second-order terms of a step that is cut short would overshoot.
+        trust = jnp.clip(1 - progress, 0.0, 1.0) ** 2
+        target = _Cone(*(mean - trust * s * z for s, z in zip(before.slack, before.dual, strict=True)))
+        return direction(target, trust * (balls.times(before.slack.rows) @ before.slack.rows) / balls.squares)
+
+    return _advance(point, lax.fori_loop(0, 2, refine, jax.tree.map(jnp.zeros_like, point)), 0.99)
 
 
 def _run(
@@ -150,7 +154,7 @@ def _run(
     return lax.while_loop(lambda state: (state[0] < _ITERATIONS) & (state[3] > 1), step, state)[2]
 
 
-@jax.jit
+@compiled
 def find_centre(balls: Balls) -> Centre:
     def bracket(point: _Point) -> tuple[Array, Array]:
         """αᵀG_iα / B_i² here, and a lower bound on the largest of these at any weights."""
@@ -187,7 +191,7 @@ def failure_solution(
     return Solution(value, primal, weights, certificate, (None, ball_slopes(balls, certificate["multipliers"], weights)))
 
 
-@jax.jit
+@compiled
 def solve_failure(failing: Array, balls: Balls, steps: Array | None) -> Solution:
     def solution(point: _Point) -> Solution:
         multipliers = point.dual.balls / balls.squares

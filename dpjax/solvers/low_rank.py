@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from dpjax.compilation import compiled
 from dpjax.mmd import LowRank, quadratic
 from dpjax.solvers.certificates import low_rank_bound, low_rank_rows
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex
@@ -19,7 +20,7 @@ def _whitening(factor: Array, floor: Array | float) -> Array:
     return vectors / jnp.sqrt(jnp.maximum(values, 0.0) + floor)
 
 
-@jax.jit
+@compiled
 def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effort) -> Solution:
     assert isinstance(balls.grams, LowRank)
     unit = jnp.maximum(jnp.max(jnp.sum(objective.factor**2, axis=1) + objective.residual), 1e-300)

@@ -38,7 +38,7 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
     """Scale whole groups of lengthscales together. F_max has several basins along these lines, and is flat near 1."""
     space = search.space
     inner = ~space.output
-    here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0)])
+    here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0, -14.0)])
     if not here.value < 0.999:
         here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
     return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])

@@ -118,16 +118,19 @@ def _search_plan(plan: Plan) -> Plan:
 
 def _conclude(plan: Plan, run: _Run) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
-    first = walk(plan, backend_named(plan.settings.backend), plan.initial)
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
     # A point that was feasible on thinned tables, or only just, may not be so now.
     for step in feasible[:3]:
+        scales = plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
+        if all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in plan.initial.items()):
+            break
         try:
-            result = certified(plan, plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()})
+            result = certified(plan, scales)
         except NoBoundError:
             continue
-        if result.f_max <= first.f_max:
-            return result, float(first.f_max)
+        initial = float(walk(plan, backend_named(plan.settings.backend), plan.initial).f_max)
+        if result.f_max <= initial:
+            return result, initial
         break
     result = certified(plan, plan.initial)
     return result, result.f_max

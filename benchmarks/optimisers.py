@@ -1,0 +1,67 @@
+"""Gradient tuning against Bayesian optimisation and random search, and the optax optimisers against each other."""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import dpjax
+from benchmarks import runner
+from benchmarks.runner import SEEDS, Record
+from dpjax import problems
+from dpjax.method.plan import Settings, make_plan
+from dpjax.problems.build import draw_problem, threshold_for
+from dpjax.problems.systems import Part, System, normal
+from dpjax.tuning.descent import OPTIMISERS
+from dpjax.tuning.search import Search
+
+RIVALS = ("gradient", "bayes", "random")
+WIDTHS = (1, 3, 7, 15, 31)
+
+
+def wide_problem(width: int, seed: int) -> problems.Problem:
+    """One component with this many inputs of falling importance, and a simulation shifted in the first."""
+    names = [f"x{index}" for index in range(width)]
+    part = Part(tuple(names), "y", lambda *values: sum(value / 2**index for index, value in enumerate(values)))
+    system = System({"sum": part}, dict.fromkeys(names, normal(0, 1)), {"x0": normal(-0.3, 1)})
+    return draw_problem(system, threshold_for(system, 0.01), 0.01, seed, (100, 100, 500), biased_input=True)
+
+
+def cases() -> Iterator[Record]:
+    for method, name in itertools.product(("paper", "safeguarded"), problems.NAMES):
+        yield {"part": "choice", "method": method, "name": name, "seed": 1}
+    for method, seed, name in itertools.product(("safeguarded", "paper"), SEEDS, problems.NAMES):
+        if method == "safeguarded" or seed == SEEDS[0]:
+            yield {"part": "systems", "method": method, "name": name, "seed": seed}
+    for seed, width in itertools.product(SEEDS[:3], WIDTHS):
+        yield {"part": "width", "method": "paper", "name": width, "seed": seed}
+
+
+def _compile(study: dpjax.Study, method: str) -> int:
+    """One step before any clock starts, so that no optimiser pays for another's compilation."""
+    with jax.enable_x64(True):
+        search = Search(make_plan(study, Settings(method)), 1)
+        search._solve(search.space.clip(search.space.initial), with_slope=True)
+        search._solve(search.space.clip(search.space.initial), with_slope=True)
+    return len(search.space.initial)
+
+
+def measure(part: str, method: str, name: str | int, seed: int) -> Record:
+    problem = wide_problem(name, seed) if isinstance(name, int) else problems.benchmark(name, seed=seed)
+    record: Record = {"truth": problem.truth, "lengthscales": _compile(problem.study, method), "runs": {}}
+    dpjax.tune(problem.study, method=method, steps=9, progress=False)
+    for optimizer in OPTIMISERS if part == "choice" else RIVALS:
+        result = dpjax.tune(problem.study, method=method, optimizer=optimizer, seed=0, progress=False)
+        best = np.minimum.accumulate([step.f_max or 1.0 for step in result.history])
+        record["untuned"] = result.initial_f_max
+        record["runs"][optimizer] = {
+            "f_max": result.f_max,
+            "best": best.tolist(),
+            "seconds": [step.seconds for step in result.history],
+        }
+    return record
+
+
+if __name__ == "__main__":
+    runner.main("optimisers", cases(), measure, __doc__)

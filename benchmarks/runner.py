@@ -1,0 +1,58 @@
+"""Running a benchmark's jobs, resumably: each finished job is one line of results/NAME.jsonl."""
+
+import argparse
+import functools
+import json
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from dpjax.compilation import keep_compilations
+from dpjax.tuning.parallel import run_jobs
+
+RESULTS = Path(__file__).parent / "results"
+SEEDS = range(2349, 2354)  # the paper's. The method was developed on seeds below 100.
+
+Record = dict[str, Any]
+
+
+def load(name: str, folder: Path = RESULTS) -> list[Record]:
+    path = folder / f"{name}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [json.loads(line) for line in lines if line.endswith("}")]
+
+
+def key_of(case: Record) -> str:
+    return " ".join(f"{name}={value}" for name, value in case.items())
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(each) for each in value]
+    return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], description: str | None) -> None:
+    """Call `measure(**case)` for each case that has no line yet."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", default="", metavar="REGEX", help="run the cases that match, such as 'seed=2349'")
+    parser.add_argument("--list", action="store_true", help="print the cases that would run")
+    parser.add_argument("--workers", type=int, default=1, help="processes; keep 1 where times are compared")
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler")
+    parser.add_argument("--results", type=Path, default=RESULTS, help="another folder, to measure afresh")
+    options = parser.parse_args()
+    keep_compilations()
+    done = {record["key"] for record in load(name, options.results)}
+    waiting = {key: case for case in cases if (key := key_of(case)) not in done and re.search(options.only, key)}
+    if options.list:
+        print("\n".join(waiting))
+        return
+    options.results.mkdir(parents=True, exist_ok=True)
+    jobs = {key: functools.partial(measure, **case) for key, case in waiting.items()}
+    for count, (key, record) in enumerate(run_jobs(jobs, options.workers, options.scheduler), 1):
+        with (options.results / f"{name}.jsonl").open("a") as file:
+            file.write(json.dumps({"key": key} | waiting[key] | _rounded(record), separators=(",", ":")) + "\n")
+        print(f"{count}/{len(jobs)} {key}", flush=True)

@@ -1,0 +1,58 @@
+"""Compiling quickly, and only once."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# On a CPU these halve the compile time of the solvers, and their loops run no slower.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # another XLA need not know them
+        return None
+    return _CPU_OPTIONS
+
+
+def _tracing(arguments: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(arguments), jax.lax.neg(0)))
+
+
+def compiled(function: Function) -> Function:
+    """`jax.jit`, with the options above wherever the call is the outermost, since only that may have any."""
+    nested = jax.jit(function)
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (nested if _tracing(arguments) else outermost())(*arguments)
+
+    return call  # type: ignore[return-value]
+
+
+def keep_compilations() -> None:
+    """Share compiled code between runs of the command. The library itself leaves JAX's settings alone."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is None:
+        try:
+            path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dpjax")
+            path.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except (OSError, RuntimeError):
+            return
+        folder = str(path) if os.access(path, os.W_OK) else ""
+    if folder:
+        # Through the environment too, for worker processes.
+        for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0)):
+            jax.config.update(name, value)
+            os.environ[name.upper()] = str(value)
