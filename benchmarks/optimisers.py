@@ -23,7 +23,9 @@ WIDTHS = (1, 3, 7, 15, 31)
 def wide_problem(width: int, seed: int) -> problems.Problem:
     """One component with this many inputs of falling importance, and a simulation shifted in the first."""
     names = [f"x{index}" for index in range(width)]
-    part = Part(tuple(names), "y", lambda *values: sum(value / 2**index for index, value in enumerate(values)))
+    part = Part(
+        tuple(names), "y", lambda *values: sum(value / 2**index for index, value in enumerate(values))
+    )
     system = System({"sum": part}, dict.fromkeys(names, normal(0, 1)), {"x0": normal(-0.3, 1)})
     return draw_problem(system, threshold_for(system, 0.01), 0.01, seed, (100, 100, 500), biased_input=True)
 

@@ -16,9 +16,23 @@ GROWING = ("single_borehole", "single_branin", "single_four_branch", "chained_so
 
 
 def cases() -> Iterator[Record]:
-    for method, suite in (("safeguarded", "paper"), ("safeguarded", "harmless"), ("paper", "harmless"), ("paper", "paper")):
-        for seed, name, misfit, biased in itertools.product(SEEDS, problems.NAMES, (False, True), (False, True)):
-            yield {"suite": suite, "method": method, "name": name, "misfit": misfit, "biased": biased, "seed": seed}
+    for method, suite in (
+        ("safeguarded", "paper"),
+        ("safeguarded", "harmless"),
+        ("paper", "harmless"),
+        ("paper", "paper"),
+    ):
+        for seed, name, misfit, biased in itertools.product(
+            SEEDS, problems.NAMES, (False, True), (False, True)
+        ):
+            yield {
+                "suite": suite,
+                "method": method,
+                "name": name,
+                "misfit": misfit,
+                "biased": biased,
+                "seed": seed,
+            }
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
     for rows, name, seed in itertools.product((100, 300, 1000), GROWING, SEEDS[:3]):
@@ -34,9 +48,15 @@ def build(suite: str, seed: int, **case: Any) -> problems.Problem:
         return unseen_problem(seed, case["bench"], case["rate"])
     if suite == "growth":
         rows = case["rows"]
-        return problems.benchmark(case["name"], seed=seed, bench_rows=rows, field_rows=rows, simulation_rows=max(500, rows))
+        return problems.benchmark(
+            case["name"], seed=seed, bench_rows=rows, field_rows=rows, simulation_rows=max(500, rows)
+        )
     return problems.benchmark(
-        case["name"], misfit_model=case["misfit"], biased_input=case["biased"], harmless_bench=suite == "harmless", seed=seed
+        case["name"],
+        misfit_model=case["misfit"],
+        biased_input=case["biased"],
+        harmless_bench=suite == "harmless",
+        seed=seed,
     )
 
 

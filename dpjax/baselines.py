@@ -24,10 +24,14 @@ def _surrogate_run(study: Study) -> Table:
     for name, component in study._components.items():
         bench = study.benches[name]
         if columns.row_count(bench) > _MOST_ROWS:
-            raise InputError(f"SurrModel fits exact Gaussian processes, and {name!r} has over {_MOST_ROWS} rows. Thin it.")
+            raise InputError(
+                f"SurrModel fits exact Gaussian processes, and {name!r} has over {_MOST_ROWS} rows. Thin it."
+            )
         inputs, at = columns.stack(bench, component.inputs), columns.stack(signals, component.inputs)
         for output in set(bench) - set(component.inputs):
-            signals[output] = np.column_stack([fit_gaussian_process(inputs, y).predict(at) for y in bench[output].T])
+            signals[output] = np.column_stack(
+                [fit_gaussian_process(inputs, y).predict(at) for y in bench[output].T]
+            )
     return signals
 
 

@@ -22,13 +22,19 @@ def saved_scales(plan: Plan, saved: Result) -> dict[str, np.ndarray]:
     scales = {}
     for name, each in plan.edges.items():
         edge, kind = saved.edges.get(name), kernel_name(each.kernel)
-        if edge is None or (edge.signals, edge.kernel, len(edge.lengthscale)) != (each.edge.signals, kind, len(each.scales.natural)):
+        if edge is None or (edge.signals, edge.kernel, len(edge.lengthscale)) != (
+            each.edge.signals,
+            kind,
+            len(each.scales.natural),
+        ):
             raise InputError(
                 f"the saved result has no {kind} kernel for edge {name!r} with these signals. "
                 "Use a result of this study, or tune again."
             )
         if not all(0 < value < np.inf for value in edge.lengthscale):
-            raise InputError(f"the saved lengthscale of edge {name!r} is not above 0. Restore the file, or tune again.")
+            raise InputError(
+                f"the saved lengthscale of edge {name!r} is not above 0. Restore the file, or tune again."
+            )
         # A stated radius holds for the stated kernel alone.
         scales[name] = each.scales.initial if each.stated else np.log(edge.lengthscale)
     return scales
@@ -71,7 +77,9 @@ def bound(
     if kernels:
         for name in kernels:
             if study.radii.get(name) and kernels[name] != study.kernels[name]:
-                raise InputError(f"kernels: the radius of {name!r} was stated for another kernel. Leave that edge out.")
+                raise InputError(
+                    f"kernels: the radius of {name!r} was stated for another kernel. Leave that edge out."
+                )
         study = copy.copy(study)
         study.kernels = study.kernels | dict(kernels)
         study._check_settings()

@@ -53,6 +53,9 @@ def keep_compilations() -> None:
         folder = str(path) if os.access(path, os.W_OK) else ""
     if folder:
         # Through the environment too, for worker processes.
-        for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0)):
+        for name, value in (
+            ("jax_compilation_cache_dir", folder),
+            ("jax_persistent_cache_min_compile_time_secs", 0),
+        ):
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)

@@ -38,7 +38,9 @@ def differentiable(plan: Plan, effort: Effort) -> Any:
             slopes = gradient(plan, found, scales)
             value = found.f_max.astype(kind)
             value = jnp.where(value < found.f_max, jnp.nextafter(value, jnp.ones((), kind)), value)
-            return value, {name: jnp.where(found.f_max < 1, slopes[name], 0).astype(free[name].dtype) for name in free}
+            return value, {
+                name: jnp.where(found.f_max < 1, slopes[name], 0).astype(free[name].dtype) for name in free
+            }
 
     both: Any = value_and_slopes
     if traceable:
@@ -77,7 +79,13 @@ class Objective:
     """
 
     def __init__(
-        self, study: Study, *, method: str = "safeguarded", backend: str = "jax", confidence: float = 0.95, seed: int = 0
+        self,
+        study: Study,
+        *,
+        method: str = "safeguarded",
+        backend: str = "jax",
+        confidence: float = 0.95,
+        seed: int = 0,
     ) -> None:
         with jax.enable_x64(True):
             self._plan = make_plan(study, Settings(method, backend, confidence, seed))
@@ -89,16 +97,24 @@ class Objective:
 
     def __call__(self, log_lengthscales: Mapping[str, Any]) -> Array:
         if not isinstance(log_lengthscales, Mapping) or set(log_lengthscales) != set(self.initial):
-            raise InputError(f"give a dict of log-lengthscales for exactly these edges: {quoted(self.initial)}.")
+            raise InputError(
+                f"give a dict of log-lengthscales for exactly these edges: {quoted(self.initial)}."
+            )
         free = {name: 1.0 * jnp.asarray(values) for name, values in log_lengthscales.items()}
         for name, values in free.items():
             if values.shape not in ((), (1,), self.initial[name].shape):
-                raise InputError(f"edge {name!r} has shape {values.shape}. Give {len(self.initial[name])} log-lengthscales.")
-        return self._function({name: jnp.broadcast_to(free[name], start.shape) for name, start in self.initial.items()})
+                raise InputError(
+                    f"edge {name!r} has shape {values.shape}. Give {len(self.initial[name])} log-lengthscales."
+                )
+        return self._function(
+            {name: jnp.broadcast_to(free[name], start.shape) for name, start in self.initial.items()}
+        )
 
     def kernels(self, log_lengthscales: Mapping[str, Any]) -> dict[str, Kernel]:
         """The kernels at these values, for `dpjax.bound(study, kernels=...)`."""
         return {
-            name: dataclasses.replace(self._plan.edges[name].kernel, lengthscale=np.exp(np.asarray(values, float)))
+            name: dataclasses.replace(
+                self._plan.edges[name].kernel, lengthscale=np.exp(np.asarray(values, float))
+            )
             for name, values in log_lengthscales.items()
         }

@@ -33,7 +33,9 @@ def _axis(limit: Failure, seen: np.ndarray, axes: int, lengthscale: float) -> np
         return np.linspace(low, high, limit.grid_points)
     count = _AUTOMATIC_POINTS[axes]
     if axes == 1:
-        count = int(np.clip(POINTS_PER_LENGTHSCALE * (high - low) / lengthscale + 4, count, limits.GRID_POINTS))
+        count = int(
+            np.clip(POINTS_PER_LENGTHSCALE * (high - low) / lengthscale + 4, count, limits.GRID_POINTS)
+        )
     # Mass just past a limit is the cheapest way to fail, so a point goes there.
     spacing = (high - low) / (count - 2)
     nudge = 1e-6 * spacing + 4 * np.spacing(np.max(np.abs(known)))
@@ -72,19 +74,25 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
         line = lines[limit.signal] = _axis(limit, seen, len(axes), lengthscales.get(limit.signal, np.inf))
-        assumptions.append(f"{limit.signal} takes only the {len(line)} grid values from {line[0]:.5g} to {line[-1]:.5g}.")
+        assumptions.append(
+            f"{limit.signal} takes only the {len(line)} grid values from {line[0]:.5g} to {line[-1]:.5g}."
+        )
         if seen.min() < line[0] or seen.max() > line[-1]:
             warnings.append(
                 f"The data hold {limit.signal} from {seen.min():.5g} to {seen.max():.5g}, beyond the grid, "
                 "so the bound may be too low. Widen the failure's 'range'."
             )
     if np.prod([len(line) for line in lines.values()]) > limits.GRID_POINTS:
-        raise InputError(f"failure: the grid has more than {limits.GRID_POINTS} points, the limit. Lower 'grid_points'.")
+        raise InputError(
+            f"failure: the grid has more than {limits.GRID_POINTS} points, the limit. Lower 'grid_points'."
+        )
     mesh = np.meshgrid(*lines.values(), indexing="ij")
     points = {name: values.reshape(-1, 1) for name, values in zip(lines, mesh, strict=True)}
     failing = failure.fails(points)
     if not failing.any():
-        raise InputError("failure: no grid point lies in the failure region. Use the default method, or a finer grid.")
+        raise InputError(
+            "failure: no grid point lies in the failure region. Use the default method, or a finer grid."
+        )
     steps = None
     if isinstance(failure, Failure):
         steps, shapes = _steps(failure, lines[failure.signal], tables[0][failure.signal][:, 0])

@@ -19,16 +19,29 @@ _FEW_ROWS = 20
 
 
 def assumptions(plan: Plan) -> list[str]:
-    listed = ["Each component behaves in the system as it did on its bench, and depends only on its listed inputs."]
+    listed = [
+        "Each component behaves in the system as it did on its bench, and depends only on its listed inputs."
+    ]
     if plan.study.field:
         listed.append("The field rows are independent samples of real use.")
     for name, radius in plan.study.radii.items():
-        listed.append(f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated.")
+        listed.append(
+            f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated."
+        )
     if plan.study._embeddings:
-        listed.append("The components respond to each time series only through the features of its embedding.")
+        listed.append(
+            "The components respond to each time series only through the features of its embedding."
+        )
     if plan.grid is not None:
-        return [*listed, "Every input that a component meets in the field is one of its bench rows.", *plan.grid.assumptions]
-    return [*listed, "Where a bench covers the field, the component behaves between its rows as it does at them."]
+        return [
+            *listed,
+            "Every input that a component meets in the field is one of its bench rows.",
+            *plan.grid.assumptions,
+        ]
+    return [
+        *listed,
+        "Where a bench covers the field, the component behaves between its rows as it does at them.",
+    ]
 
 
 def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterator[str]:
@@ -56,8 +69,12 @@ def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterat
                 )
 
 
-def _coverage_warnings(plan: Plan) -> Iterator[str]:
-    effect = "That share is counted as failing." if plan.floor else "The paper's method ignores this, so it may be too low."
+def coverage_warnings(plan: Plan) -> Iterator[str]:
+    effect = (
+        "That share is counted as failing."
+        if plan.floor
+        else "The paper's method ignores this, so it may be too low."
+    )
     for name, coverage in plan.witness.coverage.items():
         if coverage.uncovered >= _WORTH_MENTIONING:
             yield f"{advice(name, coverage)} {effect}"
@@ -83,7 +100,9 @@ def _solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[s
             yield f"The solver's budget ran out on {what} with a gap of {gap:.1%}. The bound holds, but is looser than it could be."
 
 
-def warnings(plan: Plan, found: Walk, edges: Mapping[str, EdgeResult], log_scales: Mapping[str, np.ndarray]) -> list[str]:
+def warnings(
+    plan: Plan, found: Walk, edges: Mapping[str, EdgeResult], log_scales: Mapping[str, np.ndarray]
+) -> list[str]:
     listed = [*plan.study._notes]
     if plan.grid is not None:
         listed += [*_kernel_warnings(plan, log_scales), *plan.grid.warnings]
@@ -95,7 +114,9 @@ def warnings(plan: Plan, found: Walk, edges: Mapping[str, EdgeResult], log_scale
                 "A stated radius does not say where the field lies. The share that it allows far from all data is "
                 "counted as failing, and coverage is judged on the simulation. Give field samples if you can."
             )
-    listed += [*_coverage_warnings(plan), *_solver_warnings(found, edges)]
+    listed += [*coverage_warnings(plan), *_solver_warnings(found, edges)]
     if float(found.f_max) > 0.999:
-        listed.append("The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here.")
+        listed.append(
+            "The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here."
+        )
     return listed

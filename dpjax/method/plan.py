@@ -97,7 +97,9 @@ def guarded_anchor(simulated: np.ndarray, particles: np.ndarray) -> tuple[np.nda
     return points, balance(points, particles)
 
 
-def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid: Grid | None) -> EdgePlan:
+def _plan_edge(
+    study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid: Grid | None, move_anchor: bool
+) -> EdgePlan:
     guarded, stated = grid is None, study.radii.get(edge.name)
 
     def features(table: Table) -> np.ndarray:
@@ -106,7 +108,13 @@ def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid:
 
     simulated = features(study.simulation)
     # Not the target's bench, so that new data for a component change nothing upstream of it.
-    real = study.benches[edge.source] if edge.source != INPUT else study.field if stated is None else study.simulation
+    real = (
+        study.benches[edge.source]
+        if edge.source != INPUT
+        else study.field
+        if stated is None
+        else study.simulation
+    )
     pooled = np.concatenate([features(real), simulated])
     natural = np.log(columns.spread(pooled) * np.sqrt(pooled.shape[1]))
     initial = scales.stated_scale(edge.name, kernel, natural)
@@ -120,7 +128,9 @@ def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid:
         source = _support(study, edge.source, features(real) - origin, grouped=True)
     elif stated is None:
         source = _uniform(features(real) - origin)
-    lowest, highest = (natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE))
+    lowest, highest = (
+        natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE)
+    )
     target = None
     if edge.target != OUTPUT:
         target = _support(study, edge.target, features(study.benches[edge.target]) - origin, grouped=False)
@@ -134,7 +144,7 @@ def _plan_edge(study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid:
         lowest = np.minimum(least, highest)
 
     anchor = _uniform(simulated - origin)
-    if guarded and stated is None:
+    if guarded and move_anchor and stated is None:
         points, weights = guarded_anchor(simulated, features(witness.particles))
         anchor = Sample(jnp.asarray(points - origin), jnp.asarray(weights))
     # A stated radius holds for the stated kernel alone.
@@ -170,22 +180,30 @@ def _check_backend(study: Study, edges: Mapping[str, EdgePlan]) -> None:
             )
 
 
-def make_plan(study: Study, settings: Settings) -> Plan:
-    """Needs float64 enabled."""
+def make_plan(study: Study, settings: Settings, move_anchors: bool = True) -> Plan:
+    """Needs float64 enabled. `move_anchors` lets the default method weight the simulation toward the field."""
     if not isinstance(study, Study):
-        raise InputError(f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path).")
+        raise InputError(
+            f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path)."
+        )
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1):
         witness = find_witness(study, settings.seed)
         grid = _plan_grid(study) if settings.method == "paper" else None
         edges = {
-            edge.name: _plan_edge(study, edge, study.kernels.get(edge.name, RBF()), witness, grid)
+            edge.name: _plan_edge(
+                study, edge, study.kernels.get(edge.name, RBF()), witness, grid, move_anchors
+            )
             for edge in study._graph.edges
         }
         if settings.backend == "cvxpylayers":
             _check_backend(study, edges)
         if grid is not None:
-            return Plan(study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, False)
+            return Plan(
+                study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, False
+            )
         shares = failing_shares(study)
         floor = find_floor(study, witness, shares, sum(map(_escape, edges.values())), settings.confidence)
-    return Plan(study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, True)
+    return Plan(
+        study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, True
+    )

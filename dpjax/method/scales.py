@@ -37,7 +37,9 @@ def stated_scale(name: str, kernel: Kernel, natural: np.ndarray) -> np.ndarray:
         )
     logs = np.broadcast_to(np.log(values), natural.shape).copy()
     if np.max(np.abs(logs - natural)) > np.log(1e100):
-        raise InputError(f"kernels: the lengthscale of {name!r} is out of all proportion to its signals. Check its units.")
+        raise InputError(
+            f"kernels: the lengthscale of {name!r} is out of all proportion to its signals. Check its units."
+        )
     return logs
 
 
@@ -78,7 +80,9 @@ def check_own_kernel(name: str, kernel: Kernel, scaled: np.ndarray) -> None:
         points = jnp.asarray(evenly(scaled, 300))
         matrix = np.asarray(kernel._matrix(points, points))
     except (NotImplementedError, jax.errors.JAXTypeError):
-        raise InputError(f"kernels: {name!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
+        raise InputError(
+            f"kernels: {name!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy."
+        ) from None
     fine = matrix.ndim == 2 and np.all(np.isfinite(matrix)) and np.allclose(matrix, matrix.T, 1e-9, 1e-12)
     if not fine or np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.trace(matrix) or np.trace(matrix) <= 0:
         raise InputError(

@@ -79,8 +79,12 @@ def load_result(path: PathLike) -> Result:
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path}: this is not a whole saved result. Give a file written with --save.")
     if content.get("format") != FORMAT:
-        raise InputError(f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax.")
+        raise InputError(
+            f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax."
+        )
     try:
         return _decode(content, Result)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path}: the result is damaged ({error}). Restore it, or compute it again.") from None
+        raise InputError(
+            f"{path}: the result is damaged ({error}). Restore it, or compute it again."
+        ) from None

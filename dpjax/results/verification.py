@@ -37,12 +37,17 @@ def verify(result: Result, study: Study) -> None:
         except (InputError, NoBoundError) as error:
             raise VerificationError(f"the result does not fit this study: {error}") from None
     claims = {"F_max": (result.f_max, again.f_max)}
-    claims |= {f"the radius of {name!r}": (result.edges[name].bound, edge.bound) for name, edge in again.edges.items()}
+    claims |= {
+        f"the radius of {name!r}": (result.edges[name].bound, edge.bound)
+        for name, edge in again.edges.items()
+    }
     if result.breakdown and again.breakdown:
         terms = zip(dataclasses.astuple(result.breakdown), dataclasses.astuple(again.breakdown), strict=True)
         claims |= {f"term {index + 1} of F_max": pair for index, pair in enumerate(terms)}
     for what, (stated, proved) in claims.items():
         if not agrees(stated, proved):
-            raise VerificationError(f"{what} is given as {stated:.8g}, but the certificates give {proved:.8g}. {remedy}")
+            raise VerificationError(
+                f"{what} is given as {stated:.8g}, but the certificates give {proved:.8g}. {remedy}"
+            )
     if result._checksum not in (None, checksum(result)):
         raise VerificationError(f"the result was edited after it was saved. {remedy}")

@@ -45,7 +45,9 @@ def _crowded(outside: float, dimensions: int, bench_rows: int, field_rows: int) 
     return outside > expected + 3 * np.sqrt(expected * (1 / bench_rows + 1 / field_rows))
 
 
-def _along_one_signal(bench: np.ndarray, values: np.ndarray, hole: float, crowded: bool) -> Iterator[tuple[np.ndarray, bool]]:
+def _along_one_signal(
+    bench: np.ndarray, values: np.ndarray, hole: float, crowded: bool
+) -> Iterator[tuple[np.ndarray, bool]]:
     """Masks of the values in each hole of the bench and beyond its ends, and whether each is a mere overhang."""
     ordered = np.sort(bench)
     rounding = 1e-3 * min(np.std(values), np.std(ordered)) + 1e-14 * np.max(np.abs(ordered))
@@ -55,7 +57,10 @@ def _along_one_signal(bench: np.ndarray, values: np.ndarray, hole: float, crowde
     apart = distance > rounding
     holes = np.bincount(slot[apart], minlength=len(ordered) + 1) >= hole * len(values)
     for index in np.flatnonzero(holes[1:-1]) + 1:
-        below, above = np.unique(ordered[:index])[-_NEIGHBOURS - 1 :], np.unique(ordered[index:])[: _NEIGHBOURS + 1]
+        below, above = (
+            np.unique(ordered[:index])[-_NEIGHBOURS - 1 :],
+            np.unique(ordered[index:])[: _NEIGHBOURS + 1],
+        )
         spacing = (np.ptp(below) + np.ptp(above)) / max(len(below) + len(above) - 2, 1)
         if above[0] - below[-1] > _ROOM * spacing:
             yield apart & (slot == index), False
@@ -88,7 +93,9 @@ def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
     return outside
 
 
-def find_uncovered(bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int, benches: int) -> list[Region]:
+def find_uncovered(
+    bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int, benches: int
+) -> list[Region]:
     """`points` [particles, d] stem from `field_rows` independent samples. The study has `benches` components."""
     dimensions = bench.shape[1]
     hole = _hole_share(len(bench), field_rows, benches * (dimensions + (dimensions > 1)))

@@ -53,14 +53,18 @@ def _best_fit(points: np.ndarray, values: np.ndarray) -> _Fit:
     dimensions = points.shape[1]
 
     def search(shape: np.ndarray) -> _Fit:
-        return min((_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error)
+        return min(
+            (_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error
+        )
 
     even = search(np.full(dimensions, np.sqrt(dimensions)))
     if dimensions == 1:
         return even
     probes = evenly(points, _LANDMARKS)
     here = even.predict(probes)
-    relevance = np.array([np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)])
+    relevance = np.array(
+        [np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)]
+    )
     relevance = np.sqrt(relevance) + 1e-9
     return min(even, search(np.sqrt(np.sum(relevance) / relevance)), key=lambda fit: fit.error)
 
@@ -90,5 +94,8 @@ def emulate(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray, rng: np.ran
         nearest = tree.query(shaken[block], range(1, count + 1))[1]
         donors[block] = nearest[np.arange(len(nearest)), ranks[block]]
     fits = [_best_fit(points, values) for values in units(outputs).T]
-    drawn = np.stack([fit.predict(queries) + fit.residuals[donors] for fit in fits], axis=1) * units.scale + units.origin
+    drawn = (
+        np.stack([fit.predict(queries) + fit.residuals[donors] for fit in fits], axis=1) * units.scale
+        + units.origin
+    )
     return np.stack([_respect_shape(a, b) for a, b in zip(drawn.T, outputs.T, strict=True)], axis=1)

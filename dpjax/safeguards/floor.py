@@ -55,7 +55,9 @@ def failing_shares(study: Study) -> dict[str, np.ndarray]:
         if isinstance(failure, Region) and len(edges) > 1:
             failure = next(limit for limit in failure.limits if limit.signal in edge.signals)
         groups = study._groups(edge.source)
-        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(groups)
+        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(
+            groups
+        )
     return shares
 
 
@@ -80,10 +82,14 @@ def _simulated_rate(study: Study, witness: Witness) -> float:
     fails, inputs = study.failure.fails(study.simulation), study._graph.inputs
     if not fails.any():
         return 0.0
-    return float(balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails)
+    return float(
+        balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails
+    )
 
 
-def find_floor(study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float) -> Floor:
+def find_floor(
+    study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float
+) -> Floor:
     """`escape` is the share of the field that stated radii leave unaccounted for."""
     outside = float(witness.uncovered.mean())
     if outside >= _HOPELESS:
@@ -94,8 +100,12 @@ def find_floor(study: Study, witness: Witness, shares: Mapping[str, np.ndarray],
     emulated = float(np.mean(study.failure.fails(witness.particles)[~witness.uncovered]))
     uncovered = min(1.0, outside + escape)
     # The simulation speaks for the uncovered part too, which has been counted already.
-    estimate = max((1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered)
+    estimate = max(
+        (1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered
+    )
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
     rate = estimate + uncovered
-    return Floor(estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows)
+    return Floor(
+        estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows
+    )

@@ -49,7 +49,9 @@ def _start(study: Study, seed: int) -> tuple[Table, int]:
     rows = columns.row_count(known)
     index = np.repeat(np.arange(rows), -(-_PARTICLES // rows))
     runs = named_generator(seed, "input").integers(columns.row_count(study.simulation), size=len(index))
-    return {name: study.simulation[name][runs] for name in study._graph.inputs} | columns.take(known, index), rows
+    return {name: study.simulation[name][runs] for name in study._graph.inputs} | columns.take(
+        known, index
+    ), rows
 
 
 def find_witness(study: Study, seed: int) -> Witness:
@@ -58,7 +60,10 @@ def find_witness(study: Study, seed: int) -> Witness:
     weights, counted, overhangs = {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
-        reaching, names = columns.stack(particles, component.inputs), columns.labels(particles, component.inputs)
+        reaching, names = (
+            columns.stack(particles, component.inputs),
+            columns.labels(particles, component.inputs),
+        )
         regions = find_uncovered(bench, reaching, names, field_rows, len(study.benches))
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]

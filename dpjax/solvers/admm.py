@@ -19,7 +19,6 @@ from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex, relative
 
 _PERIOD = 15  # iterations between certificates
 _PATIENCE = 8  # periods
-_RIDGE = 10.0  # the metric in directions that no input kernel sees
 _RELAXATION = 1.7
 _BALANCE = (0.15, 0.4)  # penalty per ratio of dual to primal norm: semidefinite, entrywise
 _ROW_PENALTY = 30.0  # of the few linear constraints, relative to the semidefinite penalty
@@ -34,6 +33,11 @@ class Iterate(NamedTuple):
     signs: Array  # N, the multiplier of A ≥ 0
     prices: Array  # t, then the λ_i, for G − Σ λ_i (G_i − B_i²) + S + N = t
     penalties: Array  # [2]
+
+
+def _ridge(rows: int) -> float:
+    """The metric in directions that no input kernel sees. Worst-case weights spread over more rows as V grows."""
+    return max(10.0, rows / 10)
 
 
 def cold_start(centre: Array, edges: int) -> Iterate:
@@ -94,11 +98,15 @@ def _primal(objective: Array, geometry: _Geometry, guess: Iterate) -> Array:
     return (jnp.sum(objective * guess.matrix) - gains) / products[0]
 
 
-def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array) -> Solution:
+def _solution(
+    objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array
+) -> Solution:
     matrix = jnp.nan_to_num(guess.matrix / jnp.sum(guess.matrix), posinf=0.0, neginf=0.0)
     slopes = (matrix, -certificate["multipliers"][:, None, None] * matrix)
     value = propagation_bound(objective, balls, certificate)
-    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess)
+    return Solution(
+        value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess
+    )
 
 
 @compiled
@@ -126,25 +134,26 @@ class _Whitened(NamedTuple):
 
 
 def _whiten(objective: Array, geometry: _Geometry) -> _Whitened:
-    root = jnp.sqrt(geometry.spectrum + _RIDGE)
+    ridge = _ridge(len(objective))
+    root = jnp.sqrt(geometry.spectrum + ridge)
     forward = geometry.basis / root
     gain = forward.T @ objective @ forward
     rows = (forward.T @ geometry.rows @ forward).reshape(len(geometry.rows), -1)
     scale, norms = jnp.linalg.norm(gain) + 1e-100, jnp.linalg.norm(rows, axis=1) + 1e-100
-    single = map(_single, (gain / scale, rows / norms[:, None], _RIDGE / root**2))
+    single = map(_single, (gain / scale, rows / norms[:, None], ridge / root**2))
     return _Whitened(forward, geometry.basis * root, scale, norms, *single)
 
 
 def _splitting_state(problem: _Whitened, guess: Iterate) -> tuple[Array, Array, Array]:
     """Douglas-Rachford variables: each is its primal part less its dual part over the penalty."""
-    semidefinite, entrywise = guess.penalties
+    (semidefinite, entrywise), ridge = guess.penalties, _ridge(len(guess.matrix))
     primal = problem.backward.T @ guess.matrix @ problem.backward
     dual = problem.forward.T @ guess.slack @ problem.forward / problem.scale
     rows = jnp.minimum(problem.rows @ primal.ravel(), 0.0) * (guess.prices <= 0)
     rows = rows.at[0].set(1 / problem.norms[0])
     return (
         _single(primal - dual / semidefinite),
-        _single(_RIDGE * guess.entries - guess.signs / (problem.scale * _RIDGE * entrywise)),
+        _single(ridge * guess.entries - guess.signs / (problem.scale * ridge * entrywise)),
         _single(rows + guess.prices * problem.norms / (problem.scale * _ROW_PENALTY * semidefinite)),
     )
 
@@ -153,7 +162,8 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     """One period of iterations, then new penalties that balance primal against dual."""
     semidefinite, entrywise = _single(guess.penalties)
     size, rows = len(problem.objective), problem.rows
-    spread = _single(problem.forward * jnp.sqrt(_RIDGE))
+    ridge = _ridge(size)
+    spread = _single(problem.forward * jnp.sqrt(ridge))
     inverse = 1 / (semidefinite + entrywise * jnp.outer(problem.shrink, problem.shrink)).ravel()
     small = jnp.eye(len(rows), dtype=jnp.float32) / (_ROW_PENALTY * semidefinite) + (rows * inverse) @ rows.T
     correction = jnp.linalg.inv(small) @ (rows * inverse)
@@ -161,7 +171,11 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
 
     def step(_: Array, carried: tuple) -> tuple:
         state = carried[0]
-        projected = (_positive_part(state[0]), jnp.maximum(state[1], 0), jnp.minimum(state[2], 0).at[0].set(total))
+        projected = (
+            _positive_part(state[0]),
+            jnp.maximum(state[1], 0),
+            jnp.minimum(state[2], 0).at[0].set(total),
+        )
         mirrored = [2 * p - s for p, s in zip(projected, state, strict=True)]
         pull = problem.objective + semidefinite * mirrored[0] + entrywise * (spread.T @ mirrored[1] @ spread)
         flat = inverse * pull.ravel()
@@ -170,14 +184,20 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
         # An antisymmetric part is never projected away, and would grow.
         matrix = (matrix + matrix.T) / 2
         images = (matrix, spread @ matrix @ spread.T, rows @ flat)
-        return tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True)), state, projected
+        return (
+            tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True)),
+            state,
+            projected,
+        )
 
     start = _splitting_state(problem, guess)
     _, state, primal = lax.fori_loop(0, _PERIOD + 1, step, (start, start, start))
     slack, signs = semidefinite * (primal[0] - state[0]), entrywise * (primal[1] - state[1])
     prices = _ROW_PENALTY * semidefinite * (state[2] - primal[2])
-    ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
-    change = jnp.nan_to_num(jnp.array(_BALANCE) * ratios / guess.penalties, nan=1.0)
+    ratios = jnp.stack(
+        [jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)]
+    )
+    change = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(change, 0.1, 10.0)), 1e-4, 1e4)
 
     def symmetric(matrix: Array) -> Array:
@@ -185,9 +205,9 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
 
     return Iterate(
         problem.forward @ symmetric(primal[0]) @ problem.forward.T,
-        symmetric(primal[1]) / _RIDGE,
+        symmetric(primal[1]) / ridge,
         problem.scale * problem.backward @ symmetric(slack) @ problem.backward.T,
-        problem.scale * _RIDGE * symmetric(signs),
+        problem.scale * ridge * symmetric(signs),
         prices * problem.scale / problem.norms,
         penalties.at[1].max(0.1 * penalties[0]),
     )
@@ -203,7 +223,9 @@ class _Progress(NamedTuple):
 
 
 @compiled
-def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate) -> Solution:
+def solve_propagation(
+    objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate
+) -> Solution:
     geometry = _geometry(balls, centre)
     problem = _whiten(objective, geometry)
 
@@ -213,7 +235,9 @@ def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Eff
             guess = _iterate(problem, state.guess)
         bound, certificate = _repair(objective, geometry, guess)
         better = bound < state.least
-        certificate = jax.tree.map(lambda new, old: jnp.where(better, new, old), certificate, state.certificate)
+        certificate = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old), certificate, state.certificate
+        )
         least = jnp.where(better, bound, state.least)
         # An estimate above a proved bound is wrong by at least that much, so it counts as far below.
         primal = least - jnp.abs(least - _primal(objective, geometry, guess))
@@ -231,5 +255,7 @@ def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Eff
     first = _Progress(zero, zero, start, jnp.max(objective), trivial, centre @ objective @ centre)
     last = lax.while_loop(unfinished, period, first)
     usable = jnp.all(jnp.isfinite(last.guess.matrix)) & (jnp.sum(last.guess.matrix) > 0)
-    guess = jax.tree.map(lambda a, b: jnp.where(usable, a, b), last.guess, cold_start(centre, len(balls.squares)))
+    guess = jax.tree.map(
+        lambda a, b: jnp.where(usable, a, b), last.guess, cold_start(centre, len(balls.squares))
+    )
     return _solution(objective, balls, guess, last.certificate, last.primal)

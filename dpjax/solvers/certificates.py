@@ -4,7 +4,6 @@ Each function first moves its certificate into the dual cone, so that even a cor
 true bound, and adds a margin for rounding. docs/method.md has the proofs.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -76,7 +75,9 @@ def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array
     at_output, at_input = certificate["at_output"], certificate["at_input"]
     at_mixed = root @ at_output - mixing @ at_input
     tangent = 2 * (outputs @ at_output - inputs @ at_input) - at_output @ at_output + at_input @ at_input
-    rows = jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
+    rows = (
+        jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
+    )
     reach = 1 + multipliers @ balls.magnitudes() + at_output @ at_output + at_input @ at_input
     return rows, reach * (1 + jnp.sum(mixing**2))
 

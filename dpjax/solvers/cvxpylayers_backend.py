@@ -30,7 +30,9 @@ def propagation_layer(rows: int, edges: int) -> CvxpyLayer:
     grams = [cp.Parameter((rows, rows)) for _ in range(edges)]
     total, signs = cp.sum(matrix) == 1, matrix >= 0
     balls = [cp.sum(cp.multiply(gram, matrix)) <= 1 for gram in grams]
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(objective, matrix))), [total, signs, matrix >> 0, *balls])
+    problem = cp.Problem(
+        cp.Maximize(cp.sum(cp.multiply(objective, matrix))), [total, signs, matrix >> 0, *balls]
+    )
     duals = [constraint.dual_variables[0] for constraint in (signs, total, *balls)]
     return CvxpyLayer(problem, parameters=[objective, *grams], variables=[matrix, *duals])
 
@@ -53,7 +55,9 @@ def _run(layer: CvxpyLayer, parameters: list[Array], **options: Any) -> tuple[Ar
         warnings.simplefilter("ignore")
         try:
             return layer(*parameters, solver_args=options)
-        except diffcp.SolverError:
+        except diffcp.SolverError as error:
+            if "interrupted" in str(error):  # SCS takes Ctrl-C for itself
+                raise KeyboardInterrupt from None
             return None
 
 
@@ -81,13 +85,22 @@ class CvxpylayersBackend:
             scaled = unit * jnp.stack(prices).ravel()
             level = unit * total.reshape(1) + jnp.sum(scaled)
             duals = jnp.concatenate([level, scaled / balls.squares])
-            guess = Iterate(matrix, matrix, guess.slack, unit * jnp.maximum(signs + signs.T, 0) / 2, duals, guess.penalties)
+            guess = Iterate(
+                matrix,
+                matrix,
+                guess.slack,
+                unit * jnp.maximum(signs + signs.T, 0) / 2,
+                duals,
+                guess.penalties,
+            )
         return certify(objective, balls, centre, guess)._replace(warm=None)
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
         rows, edges = balls.rows, len(balls.squares)
         limits = jnp.full((2, rows - 1), NO_LIMIT) if steps is None else steps
-        roots = [_root(gram / square) for gram, square in zip(jnp.asarray(balls.grams), balls.squares, strict=True)]
+        roots = [
+            _root(gram / square) for gram, square in zip(jnp.asarray(balls.grams), balls.squares, strict=True)
+        ]
         found = None
         if rows > 1:
             layer = failure_layer(rows, edges)

@@ -110,7 +110,9 @@ def _iterate(point: _Point, gain: Array, balls: Balls, steps: Array | None, cent
         move = free - solved @ unknowns[:-1]
         ball_move = target.balls / dual.balls - slack.balls - unknowns[:edges] / barrier.balls
         moves = _Cone(move, ball_move, step_error if steps is None else -step_error - _differences(move))
-        duals = _Cone(*(t / s - z - b * m for t, s, z, b, m in zip(target, slack, dual, barrier, moves, strict=True)))
+        duals = _Cone(
+            *(t / s - z - b * m for t, s, z, b, m in zip(target, slack, dual, barrier, moves, strict=True))
+        )
         return _Point(moves, duals, unknowns[edges], unknowns[-1])
 
     gap = _complementarity(point)
@@ -138,7 +140,9 @@ def _run(
     step_slack = jnp.zeros(0) if steps is None else steps + 1 / rows
     slack = _Cone(weights, level - start if centring else jnp.maximum(start, 1.0), step_slack)
     mean = (level if centring else 1.0) / rows
-    dual = _Cone(mean / weights, jnp.full(edges, 1 / edges) if centring else 1 / slack.balls, mean / step_slack)
+    dual = _Cone(
+        mean / weights, jnp.full(edges, 1 / edges) if centring else 1 / slack.balls, mean / step_slack
+    )
     first = _Point(slack, dual, jnp.zeros(()), level)
 
     def step(state: tuple) -> tuple:
@@ -166,7 +170,9 @@ def find_centre(balls: Balls) -> Centre:
     def judge(point: _Point) -> Array:
         excess, least = bracket(point)
         # The closer the balls come to having no interior, the more exactly the centre must be known.
-        return (jnp.max(excess) - jnp.maximum(least, 0.0)) / (0.01 * jnp.abs(1 - jnp.max(excess)) + 0.1 * _ROOM)
+        return (jnp.max(excess) - jnp.maximum(least, 0.0)) / (
+            0.01 * jnp.abs(1 - jnp.max(excess)) + 0.1 * _ROOM
+        )
 
     point = _run(jnp.zeros(balls.rows), balls, None, True, judge)
     excess, least = bracket(point)
@@ -181,14 +187,18 @@ def failure_solution(
     weights = on_simplex(weights)
     certificate = {"multipliers": multipliers, "point": weights}
     # What the weights gain by breaking a constraint is taken back at its price.
-    primal = failing @ weights - multipliers @ jnp.maximum(balls.times(weights) @ weights - balls.squares, 0.0)
+    primal = failing @ weights - multipliers @ jnp.maximum(
+        balls.times(weights) @ weights - balls.squares, 0.0
+    )
     if steps is not None:
         certificate["prices"] = prices
         primal -= jnp.sum(prices * jnp.maximum(_differences(weights) - steps, 0.0))
     value = failure_bound(failing, balls, steps, certificate)
     # The trivial bound does not move with the radii.
     certificate["multipliers"] = jnp.where(value < jnp.max(failing), multipliers, 0.0)
-    return Solution(value, primal, weights, certificate, (None, ball_slopes(balls, certificate["multipliers"], weights)))
+    return Solution(
+        value, primal, weights, certificate, (None, ball_slopes(balls, certificate["multipliers"], weights))
+    )
 
 
 @compiled

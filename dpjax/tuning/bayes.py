@@ -39,7 +39,9 @@ def bayesian() -> Strategy:
 
         def observe(unit: np.ndarray) -> None:
             found = search.evaluate(low + width * unit, with_slope=False)
-            optimiser.register(dict(zip(names, (found.point - low) / width, strict=True)), -loss_of(found.value))
+            optimiser.register(
+                dict(zip(names, (found.point - low) / width, strict=True)), -loss_of(found.value)
+            )
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -50,11 +52,16 @@ def bayesian() -> Strategy:
                 # Fitting the GP's own parameters is most of its cost, and they move slowly.
                 refit = len(search.evaluations) % _REFIT_EVERY == 0 or not hasattr(optimiser._gp, "kernel_")
                 optimiser.set_gp_params(
-                    kernel=getattr(optimiser._gp, "kernel_", kernel), optimizer="fmin_l_bfgs_b" if refit else None
+                    kernel=getattr(optimiser._gp, "kernel_", kernel),
+                    optimizer="fmin_l_bfgs_b" if refit else None,
                 )
                 with threadpool_limits(1):
                     suggestion = optimiser.acquisition_function.suggest(
-                        optimiser._gp, optimiser.space, n_random=2000, n_smart=2, random_state=int(rng.integers(2**31))
+                        optimiser._gp,
+                        optimiser.space,
+                        n_random=2000,
+                        n_smart=2,
+                        random_state=int(rng.integers(2**31)),
                     )
                 observe(np.asarray(suggestion))
         raise Finished("budget")

@@ -27,18 +27,24 @@ def _locally(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tu
             return
         except BrokenProcessPool:
             continue
-    raise DpjaxError(f"worker processes died {_LOST_POOLS} times, perhaps for want of memory. Use fewer workers.")
+    raise DpjaxError(
+        f"worker processes died {_LOST_POOLS} times, perhaps for want of memory. Use fewer workers."
+    )
 
 
 def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterator[tuple[Key, Any]]:
     try:
         from distributed import Client, as_completed
     except ImportError:
-        raise InputError("a scheduler needs the extra 'dask'. In the dpjax checkout, run: pip install '.[dask]'") from None
+        raise InputError(
+            "a scheduler needs the extra 'dask'. In the dpjax checkout, run: pip install '.[dask]'"
+        ) from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address.") from None
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address."
+        ) from None
     with client:
         # Each outcome is fetched at once, so a worker that dies later takes nothing with it.
         futures = [client.submit(_keyed, key, job, pure=False) for key, job in jobs.items()]
@@ -48,7 +54,9 @@ def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterat
             yield future.result()
 
 
-def run_jobs(jobs: Mapping[Key, Callable[[], Any]], workers: int | None, scheduler: str | None) -> Iterator[tuple[Key, Any]]:
+def run_jobs(
+    jobs: Mapping[Key, Callable[[], Any]], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[Key, Any]]:
     """A job whose worker dies runs again."""
     count = joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1)
     if not jobs:

@@ -1,7 +1,10 @@
 """What every optimiser shares: the objective, the box, the start, the budget and the record."""
 
+import contextlib
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,8 +29,14 @@ class Space:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         scales = [plan.edges[name].scales for name in plan.tunable]
-        self.natural, initial, lowest, highest = (np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True))
-        self.initial, self.lowest, self.highest = initial - self.natural, lowest - self.natural, highest - self.natural
+        self.natural, initial, lowest, highest = (
+            np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True)
+        )
+        self.initial, self.lowest, self.highest = (
+            initial - self.natural,
+            lowest - self.natural,
+            highest - self.natural,
+        )
         self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
         self.output = np.array([plan.edges[plan.tunable[i]].edge.target == OUTPUT for i in self.edges], bool)
 
@@ -63,6 +72,7 @@ class Search:
         self.plan, self.space, self.budget, self.after = plan, Space(plan), budget, after
         self.evaluations: list[Evaluation] = []
         self.replay, self.warm = replay or [], warm or {}
+        self._interrupted = False
         self._backend = backend_named(plan.settings.backend)
         self._began = time.perf_counter() - (self.replay[-1].seconds if self.replay else 0.0)
 
@@ -72,6 +82,8 @@ class Search:
 
     def evaluate(self, point: Any, with_slope: bool = True) -> Evaluation:
         point, index = self.space.clip(point), len(self.evaluations)
+        if self._interrupted:
+            raise Finished("interrupted")
         if index >= self.budget:
             raise Finished("budget")
         if index < len(self.replay) and np.allclose(self.replay[index].point, point, rtol=0, atol=1e-9):
@@ -96,16 +108,36 @@ class Search:
                 slope = np.nan_to_num(np.concatenate([[], *gradient(self.plan, found, scales).values()]))
         return Evaluation(point, value, slope, time.perf_counter() - self._began)
 
+    @contextlib.contextmanager
+    def _stopping_between_steps(self) -> Iterator[None]:
+        """A first Ctrl-C waits for the step to end, since JAX's callbacks can swallow the exception. A second does not."""
+        ours = threading.current_thread() is threading.main_thread()
+        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def note(*_: Any) -> None:
+            self._interrupted = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def run(self, strategy: "Strategy", start: np.ndarray, rng: np.random.Generator) -> str:
         """Why the search stopped."""
+        reason = "converged"
         try:
-            if len(start):
-                strategy(self, start, rng)
+            with self._stopping_between_steps():
+                if len(start):
+                    strategy(self, start, rng)
         except Finished as finished:
-            return str(finished)
+            reason = str(finished)
         except KeyboardInterrupt:
-            return "interrupted"
-        return "converged"
+            reason = "interrupted"
+        return "interrupted" if self._interrupted else reason
 
 
 Strategy = Callable[[Search, np.ndarray, np.random.Generator], None]

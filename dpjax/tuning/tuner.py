@@ -61,8 +61,12 @@ def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
 
 
 def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
-    kernels = [(kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()]
-    identity = repr((plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
+    kernels = [
+        (kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()
+    ]
+    identity = repr(
+        (plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start)
+    )
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
     path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
     restored = checkpoints.load_checkpoint(path, fingerprint) if path else (None, None)
@@ -93,11 +97,15 @@ def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
         return _search(make_plan(study, options.settings), options, start, progress=False)
 
 
-def _search_from_many(study: Study, options: _Options, starts: int, workers: int | None, scheduler: str | None, progress: bool) -> _Run:
+def _search_from_many(
+    study: Study, options: _Options, starts: int, workers: int | None, scheduler: str | None, progress: bool
+) -> _Run:
     jobs = {start: functools.partial(_search_elsewhere, study, options, start) for start in range(starts)}
     runs: dict[int, _Run] = {}
     try:
-        for start, run in tqdm(run_jobs(jobs, workers, scheduler), "tuning", starts, False, unit="start", disable=not progress):
+        for start, run in tqdm(
+            run_jobs(jobs, workers, scheduler), "tuning", starts, False, unit="start", disable=not progress
+        ):
             runs[start] = run
             if run.stopped == "interrupted":
                 break
@@ -118,7 +126,9 @@ def _search_plan(plan: Plan) -> Plan:
 
 def _conclude(plan: Plan, run: _Run) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
-    feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
+    feasible = sorted(
+        (step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0
+    )
     # A point that was feasible on thinned tables, or only just, may not be so now.
     for step in feasible[:3]:
         scales = plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
@@ -164,11 +174,15 @@ def tune(
         checkpoint: A file that is rewritten after each step. If it exists, the search resumes from it.
         progress: Show a progress bar. `None` does so on a terminal.
     """
-    options = _Options(Settings(method, backend, confidence, seed), optimizer, whole_number(steps, "steps", 1), checkpoint)
+    options = _Options(
+        Settings(method, backend, confidence, seed), optimizer, whole_number(steps, "steps", 1), checkpoint
+    )
     _strategy(optimizer, 0)
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:
-            check_target(_checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE)
+            check_target(
+                _checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE
+            )
     progress = sys.stderr.isatty() if progress is None else progress
     with jax.enable_x64(True):
         plan = make_plan(study, options.settings)
@@ -187,5 +201,10 @@ def tune(
     if run.stopped == "interrupted":
         warnings.append("Tuning was interrupted. This is the best bound so far, and it is certified in full.")
     return dataclasses.replace(
-        result, initial_f_max=initial, optimizer=options.name, stopped=run.stopped, history=tuple(run.steps), warnings=warnings
+        result,
+        initial_f_max=initial,
+        optimizer=options.name,
+        stopped=run.stopped,
+        history=tuple(run.steps),
+        warnings=warnings,
     )
