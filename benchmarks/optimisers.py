@@ -13,7 +13,7 @@ from dpjax import problems
 from dpjax.method.plan import Settings, make_plan
 from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
-from dpjax.tuning.descent import OPTIMISERS
+from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
 from dpjax.tuning.search import Search
 
 RIVALS = ("gradient", "bayes", "random")
@@ -24,15 +24,15 @@ def wide_problem(width: int, seed: int) -> problems.Problem:
     """One component with this many inputs of falling importance, and a simulation shifted in the first."""
     names = [f"x{index}" for index in range(width)]
     part = Part(
-        tuple(names), "y", lambda *values: sum(value / 2**index for index, value in enumerate(values))
+        tuple(names), "y", lambda *values: 0.5 ** np.arange(width) @ np.array(values)
     )
     system = System({"sum": part}, dict.fromkeys(names, normal(0, 1)), {"x0": normal(-0.3, 1)})
     return draw_problem(system, threshold_for(system, 0.01), 0.01, seed, (100, 100, 500), biased_input=True)
 
 
 def cases() -> Iterator[Record]:
-    for method, name in itertools.product(("paper", "safeguarded"), problems.NAMES):
-        yield {"part": "choice", "method": method, "name": name, "seed": 1}
+    for name in problems.NAMES:
+        yield {"part": "choice", "method": "paper", "name": name, "seed": 1}
     for method, seed, name in itertools.product(("safeguarded", "paper"), SEEDS, problems.NAMES):
         if method == "safeguarded" or seed == SEEDS[0]:
             yield {"part": "systems", "method": method, "name": name, "seed": seed}
@@ -41,21 +41,20 @@ def cases() -> Iterator[Record]:
 
 
 def _compile(study: dpjax.Study, method: str) -> int:
-    """One step before any clock starts, so that no optimiser pays for another's compilation."""
+    """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
-        search = Search(make_plan(study, Settings(method)), 1)
-        search._solve(search.space.clip(search.space.initial), with_slope=True)
-        search._solve(search.space.clip(search.space.initial), with_slope=True)
+        search = Search(make_plan(study, Settings(method)), 3)
+        search.run(descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 
 
 def measure(part: str, method: str, name: str | int, seed: int) -> Record:
     problem = wide_problem(name, seed) if isinstance(name, int) else problems.benchmark(name, seed=seed)
     record: Record = {"truth": problem.truth, "lengthscales": _compile(problem.study, method), "runs": {}}
-    dpjax.tune(problem.study, method=method, steps=9, progress=False)
     for optimizer in OPTIMISERS if part == "choice" else RIVALS:
         result = dpjax.tune(problem.study, method=method, optimizer=optimizer, seed=0, progress=False)
         best = np.minimum.accumulate([step.f_max or 1.0 for step in result.history])
+        record["at_floor"] = len(result.history) == 1
         record["untuned"] = result.initial_f_max
         record["runs"][optimizer] = {
             "f_max": result.f_max,

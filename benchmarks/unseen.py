@@ -35,7 +35,8 @@ def _bench_inputs(kind: str, inputs: np.ndarray, harm: np.ndarray, rng: np.rando
     if kind == "shifted":
         return inputs[:100] - 0.8 * deviation * slopes / np.linalg.norm(slopes)
     if kind == "box":
-        return rng.uniform(*np.quantile(inputs, [0.001, 0.999], axis=0), (100, inputs.shape[1]))
+        low, high = np.quantile(inputs, [0.001, 0.999], axis=0)
+        return rng.uniform(low, high, (100, inputs.shape[1]))
     if kind == "shuffled":
         return rng.permuted(inputs[:100], axis=0)
     kept = {

@@ -42,8 +42,7 @@ def choice(value: Any, known: Iterable[str], what: str) -> str:
 
 
 def finite_number(value: Any, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
-        value = value.item() if getattr(value, "shape", None) == () else value
+    value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{what} is {value!r}. Give a finite number, without quotes.")
     return float(value)

@@ -133,7 +133,7 @@ def coverage(result: Result, study: Study) -> Figure:
     across = min(3, len(entries))
     rows = -(-len(entries) // across)
     figure, panels = _panels(rows, across, 1.45 * rows + 0.5)
-    legend = {}
+    legend: dict[str, Any] = {}
     for panel in panels.flat:
         panel.set_visible(False)
     for panel, (name, label, bench, field, gaps) in zip(panels.flat, entries, strict=False):
@@ -155,7 +155,7 @@ def coverage(result: Result, study: Study) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(4))
         panel.set_title(_label(f"{name}: {label}", 28), fontsize=10, **_LITERAL)
         legend |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend.keys(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

@@ -80,7 +80,8 @@ def _connect(benches: list[_Table], simulation: _Table, field: _Table) -> tuple[
         for name in simulation.columns
         if re.fullmatch(r"id|index|no\.?|nr\.?|run|row|#", name, re.IGNORECASE)
     }
-    known, parts, waiting = set(signals(field)) - counters, [], list(benches)
+    known, waiting = set(signals(field)) - counters, list(benches)
+    parts: list[_Part] = []
     while True:
         options = [
             _Part(

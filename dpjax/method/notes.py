@@ -38,9 +38,12 @@ def assumptions(plan: Plan) -> list[str]:
             "Every input that a component meets in the field is one of its bench rows.",
             *plan.grid.assumptions,
         ]
+    assert plan.floor is not None
     return [
         *listed,
         "Where a bench covers the field, the component behaves between its rows as it does at them.",
+        f"Weighted toward the field, the data are as good as {plan.floor.effective_rows:.0f} independent runs. "
+        "The confidence level is exact only if the fitted weights are right.",
     ]
 
 

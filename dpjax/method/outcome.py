@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -42,15 +43,11 @@ def infeasibility(plan: Plan, found: Walk) -> NoBoundError:
     )
 
 
-def _row_weights(plan: Plan, component: str, weights: np.ndarray) -> np.ndarray:
-    groups = plan.study._groups(component)
-    return (np.asarray(weights) / np.bincount(groups))[groups]
-
-
 def _edge(plan: Plan, found: Walk, name: str, log_scale: np.ndarray, reused: bool) -> EdgeResult:
     each = plan.edges[name]
     edge, solution = each.edge, found.propagated.get(name)
-    origin, details = "field" if each.stated is None else "stated", {}
+    origin = "field" if each.stated is None else "stated"
+    details: dict[str, Any] = {}
     if solution is not None:
         objective = found.terms[name].source
         assert objective is not None
@@ -59,7 +56,7 @@ def _edge(plan: Plan, found: Walk, name: str, log_scale: np.ndarray, reused: boo
         details = {
             "tightness": float(np.clip(attained / solution.value, 0, 1)) if solution.value > 1e-12 else 1.0,
             "gap": float(solution.gap),
-            "weights": _row_weights(plan, edge.source, np.asarray(solution.weights)),
+            "weights": plan.study._row_weights(edge.source, np.asarray(solution.weights)),
         }
     if edge.target in found.nodes:
         node, index = found.nodes[edge.target], plan.study._graph.into(edge.target).index(edge)
@@ -72,7 +69,7 @@ def _edge(plan: Plan, found: Walk, name: str, log_scale: np.ndarray, reused: boo
     radius = float(np.sqrt(max(float(square), 0.0)))
     return EdgeResult(
         edge.signals, kernel_name(each.kernel), lengthscale, radius, origin, reused=reused, **details
-    )  # type: ignore[arg-type]
+    )
 
 
 def _worst_case(plan: Plan, found: Walk, name: str) -> Distribution:
@@ -83,7 +80,7 @@ def _worst_case(plan: Plan, found: Walk, name: str) -> Distribution:
         )
     signals = plan.study.edges[f"{name}->{OUTPUT}"]
     return Distribution(
-        signals, columns.stack(plan.study.benches[name], signals), _row_weights(plan, name, weights)
+        signals, columns.stack(plan.study.benches[name], signals), plan.study._row_weights(name, weights)
     )
 
 

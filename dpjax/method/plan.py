@@ -154,7 +154,7 @@ def _plan_edge(
 
 
 def _plan_grid(study: Study) -> Grid:
-    lengthscales = {}
+    lengthscales: dict[str, float] = {}
     for edge in study._graph.into(OUTPUT):
         kernel = study.kernels.get(edge.name)
         if kernel is not None and kernel.lengthscale is not None and kernel.embedding is None:
@@ -167,7 +167,7 @@ def _escape(edge: EdgePlan) -> float:
     if not edge.stated:
         return 0.0
     own_mean = kernel_mean(edge.data.kernel, jnp.asarray(edge.scales.initial), edge.data.anchor, None)
-    return edge.stated / float(np.sqrt(max(own_mean, 1e-300)))
+    return edge.stated / max(float(own_mean), 1e-300) ** 0.5
 
 
 def _check_backend(study: Study, edges: Mapping[str, EdgePlan]) -> None:

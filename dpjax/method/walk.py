@@ -49,7 +49,7 @@ class Walk(NamedTuple):
 
 @compiled
 def _balls(
-    grams: list[Gram], squares: list[Array], sizes: list[Array], witness: Array | None
+    grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any
 ) -> tuple[Balls, Array, Array]:
     arriving = jnp.stack(squares)
     needed = (
@@ -63,13 +63,13 @@ def _node(
     plan: Plan, backend: Backend, name: str, terms: Mapping[str, Terms], propagated: Mapping[str, Solution]
 ) -> Node:
     edges = plan.study._graph.into(name)
-    squares = []
+    squares: list[Any] = []
     for edge in edges:
         stated = plan.edges[edge.name].stated
         if edge.source != INPUT:
             squares.append(propagated[edge.name].value)
         else:
-            squares.append(terms[edge.name].source if stated is None else jnp.asarray(stated**2, jnp.float64))  # type: ignore[arg-type]
+            squares.append(terms[edge.name].source if stated is None else jnp.asarray(stated**2, jnp.float64))
     own = [terms[edge.name] for edge in edges]
     witness = plan.witness.weights.get(name) if plan.keeps_witness else None
     balls, arriving, by_witness = _balls([t.target for t in own], squares, [t.size for t in own], witness)
@@ -110,7 +110,7 @@ def walk(
     }
 
     rates = [solution.value for solution in failures.values()]
-    rate = sum(c * r for c, r in zip(combination(plan.study, rates), rates, strict=True))
+    rate: Any = sum(c * r for c, r in zip(combination(plan.study, rates), rates, strict=True))
     value = rate
     if plan.floor is not None:
         value = plan.floor.total + plan.floor.worst_case(rate)
@@ -128,7 +128,7 @@ def _pull_through(
     solutions: list[tuple[Array, Gram]],
     balls: Balls,
     by_witness: Array,
-    witness: Array | None,
+    witness: Any,
 ) -> tuple[list[Array], list[Gram]]:
     """From derivatives by a node's optimal values to derivatives by each incoming B² and G (the envelope theorem)."""
     zero = (jnp.zeros_like(balls.squares), jax.tree.map(jnp.zeros_like, balls.grams))

@@ -44,6 +44,8 @@ def tuning(result: Result) -> str:
         str(result.stopped)
     ]
     count = len(result.history)
+    if count == 1 and result.stopped == "converged":
+        return "There was nothing to tune: no choice of kernels can lower this bound. Only more data can."
     return (
         f"Tuning ({result.optimizer}) began at {percent_up(result.initial_f_max)} "
         f"and {ending} after {count} evaluation{'s' * (count != 1)}."

@@ -26,7 +26,7 @@ class Gap:
 class Coverage:
     """How well one component's bench covers what reaches it in the field."""
 
-    rows: int  # operating points
+    rows: int
     effective_rows: float  # what they are worth once weighted toward the field
     uncovered: float  # the share of the field outside the bench
     gaps: tuple[Gap, ...]  # largest first

@@ -54,10 +54,22 @@ def _start(study: Study, seed: int) -> tuple[Table, int]:
     ), rows
 
 
+def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reaching: np.ndarray) -> float:
+    """The effective sample size of a weighted bench.
+
+    Measuring a point again says nothing about the space between points, so equal inputs count once.
+    The exception is a discrete field that meets only measured points, where every row is evidence.
+    """
+    measured = set(map(bytes, bench + 0.0))
+    if all(bytes(row) in measured for row in reaching + 0.0):
+        return effective_rows(study._row_weights(name, weights))
+    return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
+
+
 def find_witness(study: Study, seed: int) -> Witness:
     particles, field_rows = _start(study, seed)
     count = columns.row_count(particles)
-    weights, counted, overhangs = {}, {}, []
+    weights, worth, counted, overhangs = {}, {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
         reaching, names = (
@@ -69,14 +81,15 @@ def find_witness(study: Study, seed: int) -> Witness:
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
         weights[name] = balance(bench, reaching if outside.all() else reaching[~outside])
+        worth[name] = _worth(study, name, weights[name], bench, reaching)
         particles |= emulate_component(study, name, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
         counted[name].append(largest)
     coverage = {
         name: Coverage(
-            len(weights[name]),
-            effective_rows(weights[name]),
+            columns.row_count(study.benches[name]),
+            worth[name],
             float(union(regions, count).mean()),
             tuple(sorted((region.gap for region in regions), key=lambda gap: -gap.share)),
         )

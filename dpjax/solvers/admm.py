@@ -7,7 +7,7 @@ system stays diagonal. The whitened problem is well scaled, so it iterates in fl
 are built and checked in float64.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,13 @@ from jax import Array, lax
 from dpjax.compilation import compiled
 from dpjax.solvers.certificates import propagation_bound
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex, relative_gap
+from dpjax.solvers.whitening import Whitening
 
 _PERIOD = 15  # iterations between certificates
 _PATIENCE = 8  # periods
 _RELAXATION = 1.7
-_BALANCE = (0.15, 0.4)  # penalty per ratio of dual to primal norm: semidefinite, entrywise
-_ROW_PENALTY = 30.0  # of the few linear constraints, relative to the semidefinite penalty
+_BALANCE = (0.15, 0.2)  # penalty per ratio of dual to primal norm: semidefinite, entrywise
+_ROW_PENALTY = 10.0  # of the few linear constraints, relative to the semidefinite penalty
 
 
 class Iterate(NamedTuple):
@@ -117,104 +118,88 @@ def certify(objective: Array, balls: Balls, centre: Array, guess: Iterate) -> So
     return _solution(objective, balls, guess, certificate, _primal(objective, geometry, guess))
 
 
-def _single(array: Array) -> Array:
-    return array.astype(jnp.float32)
+def _single(tree: Any) -> Any:
+    return jax.tree.map(lambda array: array.astype(jnp.float32), tree)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
 
 class _Whitened(NamedTuple):
-    """The program in the coordinates of the iteration."""
+    """The program in the coordinates of the iteration, for the variable ridge · A."""
 
-    forward: Array  # T
-    backward: Array  # T⁻ᵀ
+    change: Whitening
     scale: Array  # of the objective
     norms: Array  # of the rows
     objective: Array
     rows: Array  # [1 + edges, V²]
-    shrink: Array  # the eigenvalues of ridge · TᵀT
 
 
 def _whiten(objective: Array, geometry: _Geometry) -> _Whitened:
-    ridge = _ridge(len(objective))
-    root = jnp.sqrt(geometry.spectrum + ridge)
-    forward = geometry.basis / root
-    gain = forward.T @ objective @ forward
-    rows = (forward.T @ geometry.rows @ forward).reshape(len(geometry.rows), -1)
+    change = Whitening(geometry.basis, 1 + geometry.spectrum / _ridge(len(objective)))
+    gain = change.inward(objective)
+    rows = jax.vmap(change.inward)(geometry.rows).reshape(len(geometry.rows), -1)
     scale, norms = jnp.linalg.norm(gain) + 1e-100, jnp.linalg.norm(rows, axis=1) + 1e-100
-    single = map(_single, (gain / scale, rows / norms[:, None], ridge / root**2))
-    return _Whitened(forward, geometry.basis * root, scale, norms, *single)
+    return _Whitened(change, scale, norms, _single(gain / scale), _single(rows / norms[:, None]))
 
 
 def _splitting_state(problem: _Whitened, guess: Iterate) -> tuple[Array, Array, Array]:
     """Douglas-Rachford variables: each is its primal part less its dual part over the penalty."""
     (semidefinite, entrywise), ridge = guess.penalties, _ridge(len(guess.matrix))
-    primal = problem.backward.T @ guess.matrix @ problem.backward
-    dual = problem.forward.T @ guess.slack @ problem.forward / problem.scale
+    primal = ridge * problem.change.inward(guess.matrix, -1)
     rows = jnp.minimum(problem.rows @ primal.ravel(), 0.0) * (guess.prices <= 0)
-    rows = rows.at[0].set(1 / problem.norms[0])
+    rows = rows.at[0].set(ridge / problem.norms[0])
     return (
-        _single(primal - dual / semidefinite),
-        _single(ridge * guess.entries - guess.signs / (problem.scale * ridge * entrywise)),
-        _single(rows + guess.prices * problem.norms / (problem.scale * _ROW_PENALTY * semidefinite)),
+        primal - problem.change.inward(guess.slack) / (problem.scale * semidefinite),
+        ridge * guess.entries - guess.signs / (problem.scale * entrywise),
+        rows + guess.prices * problem.norms / (problem.scale * _ROW_PENALTY * semidefinite),
     )
 
 
 def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     """One period of iterations, then new penalties that balance primal against dual."""
     semidefinite, entrywise = _single(guess.penalties)
-    size, rows = len(problem.objective), problem.rows
-    ridge = _ridge(size)
-    spread = _single(problem.forward * jnp.sqrt(ridge))
-    inverse = 1 / (semidefinite + entrywise * jnp.outer(problem.shrink, problem.shrink)).ravel()
-    small = jnp.eye(len(rows), dtype=jnp.float32) / (_ROW_PENALTY * semidefinite) + (rows * inverse) @ rows.T
-    correction = jnp.linalg.inv(small) @ (rows * inverse)
-    total = _single(1 / problem.norms[0])
+    size, rows, change = len(problem.objective), problem.rows, _single(problem.change)
+    total = _single(_ridge(size) / problem.norms[0])
+    inverse = change.inverse(semidefinite, entrywise).ravel()
+    solved = rows * inverse
+    small = jnp.eye(len(rows), dtype=jnp.float32) / (_ROW_PENALTY * semidefinite) + solved @ rows.T
+    correction = jnp.linalg.inv(small) @ solved
 
     def step(_: Array, carried: tuple) -> tuple:
         state = carried[0]
-        projected = (
-            _positive_part(state[0]),
-            jnp.maximum(state[1], 0),
-            jnp.minimum(state[2], 0).at[0].set(total),
-        )
+        projected = (_positive_part(state[0]), jnp.maximum(state[1], 0), jnp.minimum(state[2], 0).at[0].set(total))
         mirrored = [2 * p - s for p, s in zip(projected, state, strict=True)]
-        pull = problem.objective + semidefinite * mirrored[0] + entrywise * (spread.T @ mirrored[1] @ spread)
+        pull = problem.objective + semidefinite * mirrored[0] + entrywise * change.inward(mirrored[1])
         flat = inverse * pull.ravel()
         flat -= (rows @ flat - mirrored[2]) @ correction
-        matrix = flat.reshape(size, size)
         # An antisymmetric part is never projected away, and would grow.
-        matrix = (matrix + matrix.T) / 2
-        images = (matrix, spread @ matrix @ spread.T, rows @ flat)
-        return (
-            tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True)),
-            state,
-            projected,
-        )
+        matrix = _symmetric(flat.reshape(size, size))
+        images = (matrix, change.outward(matrix), rows @ flat)
+        moved = tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True))
+        return moved, state, projected
 
-    start = _splitting_state(problem, guess)
+    start = _single(_splitting_state(problem, guess))
     _, state, primal = lax.fori_loop(0, _PERIOD + 1, step, (start, start, start))
     slack, signs = semidefinite * (primal[0] - state[0]), entrywise * (primal[1] - state[1])
     prices = _ROW_PENALTY * semidefinite * (state[2] - primal[2])
-    ratios = jnp.stack(
-        [jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)]
-    )
-    change = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
-    penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(change, 0.1, 10.0)), 1e-4, 1e4)
-
-    def symmetric(matrix: Array) -> Array:
-        return (matrix + matrix.T).astype(jnp.float64) / 2
-
+    ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
+    wanted = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
+    penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
+    matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
     return Iterate(
-        problem.forward @ symmetric(primal[0]) @ problem.forward.T,
-        symmetric(primal[1]) / ridge,
-        problem.scale * problem.backward @ symmetric(slack) @ problem.backward.T,
-        problem.scale * ridge * symmetric(signs),
+        problem.change.outward(matrix) / _ridge(size),
+        entries / _ridge(size),
+        problem.scale * problem.change.outward(slack, -1),
+        problem.scale * signs,
         prices * problem.scale / problem.norms,
         penalties.at[1].max(0.1 * penalties[0]),
     )
 
 
 class _Progress(NamedTuple):
-    count: Array
+    iterations: Array
     idle: Array  # periods since the bound last fell
     guess: Iterate
     least: Array
@@ -242,13 +227,13 @@ def solve_propagation(
         # An estimate above a proved bound is wrong by at least that much, so it counts as far below.
         primal = least - jnp.abs(least - _primal(objective, geometry, guess))
         idle = jnp.where(least < state.least * (1 - 0.01 * effort.tolerance), 0, state.idle + 1)
-        return _Progress(state.count + _PERIOD, idle, guess, least, certificate, primal)
+        return _Progress(state.iterations + _PERIOD, idle, guess, least, certificate, primal)
 
     def unfinished(state: _Progress) -> Array:
         gap = relative_gap(state.least, state.primal)
         # Float32 can leave a small gap that more iterations do not close.
-        stalled = (state.idle >= _PATIENCE) & (gap < 10 * effort.tolerance)
-        return (state.count < effort.budget) & (gap > effort.tolerance) & ~stalled
+        stalled = (state.idle >= _PATIENCE) & (gap < 2 * effort.tolerance)
+        return (state.iterations < effort.budget) & (gap > effort.tolerance) & ~stalled
 
     trivial = {"multipliers": jnp.zeros_like(balls.squares), "slack": jnp.zeros_like(objective)}
     zero = jnp.zeros((), int)

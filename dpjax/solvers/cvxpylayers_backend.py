@@ -8,6 +8,7 @@ import contextlib
 import functools
 import io
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -66,6 +67,20 @@ def _root(gram: Array) -> Array:
     return (vectors * jnp.sqrt(jnp.maximum(values, 0.0))).T
 
 
+def scaled_program(objective: Array, balls: Balls) -> tuple[Array, Array, Array]:
+    """The objective's unit, the objective in that unit, and the G_i with radius 1."""
+    unit = jnp.maximum(jnp.max(objective), 1e-300)
+    return unit, objective / unit, jnp.asarray(balls.grams) / balls.squares[:, None, None]
+
+
+def guess_from_duals(outputs: Sequence[Array], unit: Array, balls: Balls) -> Iterate:
+    """From the scaled program's A and its multipliers of A ≥ 0, of the total and of each ball."""
+    matrix, signs, total, *prices = outputs
+    scaled = unit * jnp.stack(prices).ravel()
+    duals = jnp.concatenate([unit * total.reshape(1) + jnp.sum(scaled), scaled / balls.squares])
+    return Iterate(matrix, matrix, jnp.zeros_like(matrix), unit * jnp.maximum(signs + signs.T, 0) / 2, duals, jnp.ones(2))
+
+
 class CvxpylayersBackend:
     def centre(self, name: str, balls: Balls) -> Centre:
         return find_centre(balls)
@@ -74,25 +89,11 @@ class CvxpylayersBackend:
         self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
     ) -> Solution:
         objective, edges = jnp.asarray(objective), len(balls.squares)
-        unit = jnp.maximum(jnp.max(objective), 1e-300)
-        grams = jnp.asarray(balls.grams) / balls.squares[:, None, None]
-        # SCS measures residuals and not the gap, and needs many more, cheaper, iterations.
+        unit, scaled, grams = scaled_program(objective, balls)
+        # SCS measures residuals and not the gap, and needs many more iterations.
         options = {"eps": effort.tolerance / 500, "max_iters": max(1, 15 * effort.budget)}
-        found = _run(propagation_layer(balls.rows, edges), [objective / unit, *grams], **options)
-        guess = cold_start(centre, edges)
-        if found is not None:
-            matrix, signs, total, *prices = found
-            scaled = unit * jnp.stack(prices).ravel()
-            level = unit * total.reshape(1) + jnp.sum(scaled)
-            duals = jnp.concatenate([level, scaled / balls.squares])
-            guess = Iterate(
-                matrix,
-                matrix,
-                guess.slack,
-                unit * jnp.maximum(signs + signs.T, 0) / 2,
-                duals,
-                guess.penalties,
-            )
+        found = _run(propagation_layer(balls.rows, edges), [scaled, *grams], **options)
+        guess = cold_start(centre, edges) if found is None else guess_from_duals(found, unit, balls)
         return certify(objective, balls, centre, guess)._replace(warm=None)
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:

@@ -73,7 +73,7 @@ class Replay:
     def propagate(
         self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
     ) -> Solution:
-        bound = low_rank_bound if isinstance(objective, LowRank) else propagation_bound
+        bound: Any = low_rank_bound if isinstance(objective, LowRank) else propagation_bound
         found = _recheck(
             self.saved.get(name), balls, lambda certificate: bound(objective, balls, certificate)
         )

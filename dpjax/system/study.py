@@ -214,6 +214,11 @@ class Study:
             return np.arange(len(inputs))
         return np.unique(inputs + 0.0, axis=0, return_inverse=True)[1].ravel()
 
+    def _row_weights(self, component: str, weights: Any) -> np.ndarray:
+        """Weights per operating point, shared out among its bench rows."""
+        groups = self._groups(component)
+        return (np.asarray(weights) / np.bincount(groups))[groups]
+
     def _thinned(self, seed: int) -> "Study":
         """A copy small enough to search on, or the study itself. Never the source of a reported bound."""
 

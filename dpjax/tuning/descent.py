@@ -63,6 +63,8 @@ def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Eva
         change, state = optimiser.update(slope, state, jnp.asarray(here.point), **extras)
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * 0.6 ** max(idle - 1, 0)
+        if np.array_equal(search.space.clip(here.point + step), here.point):  # pressed into a corner of the box
+            break
         for _ in range(_RETREATS):
             there = search.evaluate(here.point + step)
             if there.value < 1:

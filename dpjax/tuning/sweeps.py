@@ -22,7 +22,7 @@ from dpjax.version import __version__
 
 def _attempt(arguments: dict[str, Any]) -> Result | NoBoundError:
     try:
-        return tune(**(arguments | {"progress": False, "workers": 1}))
+        return tune(**{**arguments, "progress": False, "workers": 1})
     except NoBoundError as refusal:
         return refusal
 
@@ -36,7 +36,8 @@ def _file_name(name: str, arguments: dict[str, Any]) -> str:
         if key != "study"
     ]
     identity = repr((__version__, name, study._hashes(), sorted(study.kernels.items()), options))
-    return f"{re.sub(r'[^A-Za-z0-9_-]+', '_', str(name))[:60]}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
+    readable = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
+    return f"{readable}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
 
 
 def sweep(

@@ -1,0 +1,56 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+# Before JAX loads. Test processes and the commands that they start share compiled code and one core each.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir(), f"dpjax-tests-{os.getuid()}")))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+import dpjax  # noqa: E402
+from dpjax.cli import main  # noqa: E402
+from tests.helpers import DATA, rebuilt  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def join():
+    return dpjax.load_study(DATA / "join" / "study.toml")
+
+
+@pytest.fixture(scope="session")
+def busy(join):
+    """The join study with a limit that some bench rows pass, so that the default method has something to tune."""
+    return rebuilt(join, failure=dpjax.Failure("y", above=1.5), kernels=join.kernels)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A copy of the join study that a test may change."""
+    return Path(shutil.copytree(DATA / "join", tmp_path / "join"))
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments):
+        try:
+            status = main([str(each) for each in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,65 @@
+"""Small studies, and answers worked out without the product's code."""
+
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import dpjax
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new, 1))
+
+
+def rbf(a, b, lengthscale):
+    a, b = (np.reshape(each, (len(each), -1)) / lengthscale for each in (a, b))
+    return np.exp(-cdist(a, b, "sqeuclidean") / 2)
+
+
+def plain_gram(points, simulated, lengthscale, kernel=rbf):
+    means = kernel(points, simulated, lengthscale).mean(axis=1)
+    own = kernel(simulated, simulated, lengthscale).mean()
+    return kernel(points, points, lengthscale) - means[:, None] - means[None, :] + own
+
+
+def plain_mmd(a, b, lengthscale):
+    return np.sqrt(plain_gram(a, b, lengthscale).mean())
+
+
+def lemma_one(objective, grams, squares):
+    """The SDP as the paper prints it, with its bordered matrix, by an interior-point solver."""
+    size = len(objective)
+    bordered = cp.Variable((size + 1, size + 1), PSD=True)
+    matrix = bordered[:size, :size]
+    constraints = [bordered[size, size] == 1, bordered[:size, size] == cp.sum(matrix, axis=1)]
+    constraints += [cp.sum(matrix) == 1, matrix >= 0]
+    constraints += [cp.trace(gram @ matrix) <= square for gram, square in zip(grams, squares, strict=True)]
+    return cp.Problem(cp.Maximize(cp.trace(objective @ matrix)), constraints).solve(solver="CLARABEL")
+
+
+def unit_study(bench, field, function=lambda x: x, *, simulated=None, model=None, failure=None, **options):
+    """One component y = function(x), simulated on N(0, 1) unless told otherwise."""
+    if simulated is None:
+        simulated = np.random.default_rng(99).normal(size=(500, *np.shape(bench)[1:]))
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": bench, "y": function(bench)}, model=model or function)
+    field = None if field is None else {"x": field}
+    failure = failure or dpjax.Failure("y", above=2.326)
+    return dpjax.Study([unit], failure, simulation={"x": simulated}, field=field, **options)
+
+
+def rebuilt(study, change=lambda name, values: values, failure=None, **options):
+    """The join study with every column passed through `change`."""
+
+    def table(columns):
+        return {name: change(name, values) for name, values in columns.items()}
+
+    wiring = {"mixer": (["u", "v"], ["y"]), "right": (["c"], ["v"]), "left": (["a", "b"], ["u"])}
+    parts = [dpjax.Component(name, *ends, table(study.benches[name])) for name, ends in wiring.items()]
+    return dpjax.Study(parts, failure or study.failure, simulation=table(study.simulation), field=table(study.field), **options)

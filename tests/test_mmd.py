@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import dpjax
+from dpjax.mmd import Anchor, Sample, kernel_mean
+from tests.helpers import plain_gram, rbf
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+class Cauchy(dpjax.Kernel):
+    def evaluate(self, x, y):
+        return 1 / (1 + jnp.sum((x - y) ** 2))
+
+
+def uniform(points):
+    return Sample(jnp.asarray(points), jnp.full(len(points), 1 / len(points)))
+
+
+def rational(power):
+    return lambda a, b, scale: (1 + cdist(a / scale, b / scale, "sqeuclidean")) ** power
+
+
+@pytest.mark.parametrize(("kernel", "plain"), [(dpjax.RBF(), rbf), (dpjax.IMQ(), rational(-0.5)), (Cauchy(), rational(-1))])
+def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
+    rng = np.random.default_rng(0)
+    field, simulated, logs = rng.normal(0.3, 1, (301, 2)), rng.normal(size=(700, 2)), np.log([0.7, 1.9])
+
+    def expected(logs):
+        return plain_gram(field, simulated, np.exp(logs), plain).mean()
+
+    ours = jax.jit(jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field))))
+    value, slope = ours(logs)
+    assert value == pytest.approx(expected(logs), rel=1e-10)
+    assert slope == pytest.approx([(expected(logs + h) - expected(logs - h)) / 2e-5 for h in 1e-5 * np.eye(2)], rel=1e-6)
+
+
+def test_a_collapsed_kernel_keeps_a_unit_diagonal_and_no_gradient():
+    sample = uniform(1e6 + np.random.default_rng(0).normal(size=(50, 1)))
+    value, slope = jax.value_and_grad(lambda s: kernel_mean(dpjax.RBF(), s, sample, None))(jnp.log(jnp.array([1e-8])))
+    assert value == pytest.approx(1 / 50)
+    assert slope[0] == 0
+
+
+@pytest.mark.parametrize("lengthscale", [0.01, 1.0])
+def test_the_low_rank_form_brackets_the_full_matrix(lengthscale):
+    rng = np.random.default_rng(1)
+    points, simulated = rng.normal(size=(200, 2)), rng.normal(size=(60, 2))
+    low = jax.jit(lambda s: Anchor.of(dpjax.RBF(), s, uniform(simulated)).low_rank_gram(points))(np.log([lengthscale] * 2))
+    rest = plain_gram(points, simulated, lengthscale) - np.asarray(low.factor @ low.factor.T)
+    assert np.linalg.eigvalsh(rest)[0] > -1e-12
+    assert np.all(np.diag(rest) <= low.residual)
+
+
+def test_memory_is_linear_in_the_rows_in_the_backward_pass_too():
+    def scratch(rows):
+        def total(logs, points):
+            anchor = Anchor.of(dpjax.RBF(), logs, uniform(points))
+            return anchor.squared_mmd(uniform(points + 1)) + anchor.gram(points[:100]).sum()
+
+        compiled = jax.jit(jax.grad(total)).lower(jnp.zeros(2), jnp.zeros((rows, 2))).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert scratch(50_000) < 50_000 * 8 * 50

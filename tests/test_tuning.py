@@ -1,0 +1,104 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import optax
+import pytest
+
+import dpjax
+from dpjax import RBF
+from dpjax.tuning.search import Search
+from tests.helpers import rebuilt, unit_study
+
+
+@pytest.fixture(scope="module")
+def tuned(join):
+    return dpjax.tune(join, method="paper")
+
+
+def values(result):
+    return [step.f_max for step in result.history]
+
+
+def test_tuning_converges_to_a_certified_point(join, tuned):
+    kernels = {name: type(join.kernels[name])(edge.lengthscale) for name, edge in tuned.edges.items()}
+    assert tuned.stopped == "converged"
+    assert tuned.initial_f_max == pytest.approx(0.29056, rel=0.005)
+    assert tuned.f_max < 0.7 * tuned.initial_f_max
+    assert dpjax.bound(join, method="paper", kernels=kernels, backend="cvxpylayers").f_max == pytest.approx(tuned.f_max, rel=0.005)
+
+
+def test_it_backs_off_from_infeasible_steps(join):
+    """With 25 bench rows and 60 field rows, short input lengthscales leave no feasible weights."""
+    result = dpjax.tune(join, method="paper", optimizer=optax.sgd(1e3), steps=40)
+    assert None in values(result)
+    assert result.f_max < result.initial_f_max
+
+
+@pytest.mark.parametrize("lengthscale", [1e-6, 1e3])
+def test_it_leaves_an_infeasible_or_flat_start(join, tuned, lengthscale):
+    study = rebuilt(join, kernels={name: RBF(lengthscale) for name in join.edges if name.startswith("input")})
+    result = dpjax.tune(study, method="paper")
+    assert result.initial_f_max > 0.5
+    assert result.f_max < 1.3 * tuned.f_max
+
+
+@pytest.mark.parametrize("optimizer", ["rprop", "rmsprop", "sgd", "random", "bayes", optax.adamw(0.2)])
+def test_every_optimizer_starts_alike_stays_in_the_box_and_improves(busy, optimizer):
+    result, box = dpjax.tune(busy, optimizer=optimizer, steps=14), dpjax.Objective(busy)
+    assert result.f_max < result.initial_f_max
+    assert result.history[0].lengthscales["input->left"] == pytest.approx((1.0, 0.8))
+    for step in result.history:
+        for name, lengthscale in step.lengthscales.items():
+            assert np.all((box.lowest[name] - 1e-5 <= np.log(lengthscale)) & (np.log(lengthscale) <= box.highest[name] + 1e-5))
+
+
+def test_an_optimizer_with_its_own_line_search():
+    x = np.random.default_rng(0).normal(size=100)
+    result = dpjax.tune(unit_study(x, x[::-1] + 0.1, lambda x: 1.5 * x), optimizer=optax.lbfgs(), steps=12)
+    assert result.f_max < result.initial_f_max
+
+
+def test_the_reference_back_end_tunes_to_the_same_bound(busy):
+    found = [dpjax.tune(busy, backend=backend, steps=7).f_max for backend in ("jax", "cvxpylayers")]
+    assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+def test_progress_goes_to_standard_error(join, capsys):
+    dpjax.tune(join, steps=3, progress=True)
+    out, err = capsys.readouterr()
+    assert out == "" and "tuning" in err
+
+
+def test_ctrl_c_reports_the_best_so_far_and_the_run_resumes(join, tuned, tmp_path, monkeypatch):
+    solve, solved = Search._solve, []
+
+    def interrupting(search, *arguments):
+        solved.append(len(search.evaluations))
+        if len(solved) == 9:
+            signal.raise_signal(signal.SIGINT)
+        return solve(search, *arguments)
+
+    monkeypatch.setattr(Search, "_solve", interrupting)
+    stopped = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
+    assert (stopped.stopped, len(stopped.history)) == ("interrupted", 9)
+    assert tuned.f_max < stopped.f_max < stopped.initial_f_max
+    dpjax.verify(stopped, join)
+    resumed = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
+    assert (resumed.f_max, values(resumed)) == (tuned.f_max, values(tuned))
+    assert solved == list(range(len(tuned.history)))
+    with pytest.raises(dpjax.InputError, match="other data or options"):
+        dpjax.tune(join, checkpoint=tmp_path / "run")
+
+
+def test_a_killed_command_resumes_to_the_same_result(cli, folder, tuned):
+    arguments = ["tune", str(folder), "--method", "paper", "--json", "--checkpoint", str(folder / "run")]
+    with subprocess.Popen([sys.executable, "-m", "dpjax", *arguments]) as process:
+        while process.poll() is None and not (folder / "run").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert json.loads(cli(*arguments)[1]) == json.loads(json.dumps(tuned.to_dict()))
