@@ -23,9 +23,7 @@ WIDTHS = (1, 3, 7, 15, 31)
 def wide_problem(width: int, seed: int) -> problems.Problem:
     """One component with this many inputs of falling importance, and a simulation shifted in the first."""
     names = [f"x{index}" for index in range(width)]
-    part = Part(
-        tuple(names), "y", lambda *values: 0.5 ** np.arange(width) @ np.array(values)
-    )
+    part = Part(tuple(names), "y", lambda *values: 0.5 ** np.arange(width) @ np.array(values))
     system = System({"sum": part}, dict.fromkeys(names, normal(0, 1)), {"x0": normal(-0.3, 1)})
     return draw_problem(system, threshold_for(system, 0.01), 0.01, seed, (100, 100, 500), biased_input=True)
 
@@ -36,7 +34,7 @@ def cases() -> Iterator[Record]:
     for method, seed, name in itertools.product(("safeguarded", "paper"), SEEDS, problems.NAMES):
         if method == "safeguarded" or seed == SEEDS[0]:
             yield {"part": "systems", "method": method, "name": name, "seed": seed}
-    for seed, width in itertools.product(SEEDS[:3], WIDTHS):
+    for seed, width in itertools.product(SEEDS[:2], WIDTHS):
         yield {"part": "width", "method": "paper", "name": width, "seed": seed}
 
 
@@ -44,7 +42,9 @@ def _compile(study: dpjax.Study, method: str) -> int:
     """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
         search = Search(make_plan(study, Settings(method)), 3)
-        search.run(descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0))
+        search.run(
+            descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0)
+        )
     return len(search.space.initial)
 
 

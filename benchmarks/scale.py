@@ -24,9 +24,9 @@ from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
 from dpjax.solvers.programs import Balls
 
-SCS_SECONDS = 600
-# Lengthscales as shares of the data-scaled ones: where tuning starts, and about where it ends.
-LARGE_PROGRAMS = {"smooth": ("single_four_branch", 1.0), "narrow": ("single_borehole", 0.25)}
+# The input lengthscale as a share of the data-scaled one (about where tuning ends, and where it starts),
+# and the cap on SCS in seconds.
+LARGE_PROGRAMS = {"narrow": ("single_borehole", 0.25, 700), "smooth": ("single_four_branch", 1.0, 120)}
 
 
 def cases() -> Iterator[Record]:
@@ -54,7 +54,11 @@ def mmd(rows: str) -> Record:
         return anchor.squared_mmd(field) + jnp.mean(anchor.gram(bench))
 
     ours = compiled(jax.value_and_grad(terms))
-    arguments = (jnp.ones(8), *(Sample(jnp.asarray(p), jnp.full(len(p), 1 / len(p))) for p in (simulated, field)), bench)
+    arguments = (
+        jnp.ones(8),
+        *(Sample(jnp.asarray(p), jnp.full(len(p), 1 / len(p))) for p in (simulated, field)),
+        bench,
+    )
     (value, _), first = _timed(ours, *arguments)
     seconds, peak = min(_timed(ours, *arguments)[1] for _ in range(3)), _peak()
 
@@ -68,21 +72,42 @@ def mmd(rows: str) -> Record:
         blocks = np.array_split(simulated, len(simulated) // size)
         own = sum((1 + (j > 0)) * total(a, b) for i, a in enumerate(blocks) for j, b in enumerate(blocks[i:]))
         own /= len(simulated) ** 2
-        return sum(total(p, p) / len(p) ** 2 - 2 * total(p, simulated) / len(p) / len(simulated) + own for p in (field, bench))
+        return sum(
+            total(p, p) / len(p) ** 2 - 2 * total(p, simulated) / len(p) / len(simulated) + own
+            for p in (field, bench)
+        )
 
-    theirs, peer_seconds = min((_timed(peer, size) for size in (250, 500, 1000, 2000)), key=lambda pair: pair[1])
-    return {"seconds": seconds, "compile": first - seconds, "peer": peer_seconds, "gigabytes": peak, "error": float(value / theirs - 1)}
+    theirs, peer_seconds = min(
+        (_timed(peer, size) for size in (250, 500, 1000, 2000)), key=lambda pair: pair[1]
+    )
+    return {
+        "seconds": seconds,
+        "compile": first - seconds,
+        "peer": peer_seconds,
+        "gigabytes": peak,
+        "error": float(value / theirs - 1),
+    }
 
 
 def _chain(components: int, bench_rows: int, simulation_rows: int) -> problems.Problem:
     names = [f"s{index}" for index in range(components)] + ["y"]
-    parts = {f"c{i}": Part((names[i],), names[i + 1], lambda x: x + 0.05 * np.sin(2 * x)) for i in range(components)}
+    parts = {
+        f"c{i}": Part((names[i],), names[i + 1], lambda x: x + 0.05 * np.sin(2 * x))
+        for i in range(components)
+    }
     system = System(parts, {"s0": normal(0, 1)}, {})
-    return draw_problem(system, threshold_for(system, 0.05), 0.05, 2349, (bench_rows, bench_rows, simulation_rows))
+    return draw_problem(
+        system, threshold_for(system, 0.05), 0.05, 2349, (bench_rows, bench_rows, simulation_rows)
+    )
 
 
 def tune(name: str) -> Record:
-    sizes = {"usual": (3, 100, 500), "simulation": (3, 100, 5000), "components": (30, 100, 500), "bench": (3, 1000, 500)}
+    sizes = {
+        "usual": (3, 100, 500),
+        "simulation": (3, 100, 5000),
+        "components": (30, 100, 500),
+        "bench": (2, 1000, 500),
+    }
     result, seconds = _timed(dpjax.tune, _chain(*sizes[name]).study, progress=False)
     return {"sizes": sizes[name], "seconds": seconds, "f_max": result.f_max, "gigabytes": _peak()}
 
@@ -98,23 +123,31 @@ def huge(method: str) -> Record:
 def large(name: str) -> Record:
     from benchmarks.programs import Program, solve_ours, solve_peer
 
-    system, share = LARGE_PROGRAMS[name]
+    system, share, cap = LARGE_PROGRAMS[name]
     study = problems.benchmark(system, bench_rows=1000, field_rows=100, biased_input=True).study
 
     def program(full_rows: int) -> Program:
         limits.FULL_SDP_ROWS = full_rows
         into, out = make_plan(study, Settings("paper")).edges.values()
-        first, last = edge_terms(into.data, into.scales.natural + np.log(share)), edge_terms(out.data, out.scales.natural)
-        return Program(last.source, Balls(*jax.tree.map(lambda part: part[None], (first.target, first.source))))
+        first, last = (
+            edge_terms(into.data, into.scales.natural + np.log(share)),
+            edge_terms(out.data, out.scales.natural),
+        )
+        return Program(
+            last.source, Balls(*jax.tree.map(lambda part: part[None], (first.target, first.source)))
+        )
 
     record = {}
     for label, each in (("low_rank", program(0)), ("full", full := program(1000))):
         solve_ours(each, LARGE._replace(budget=0))
-        solution, seconds = solve_ours(each, LARGE._replace(tolerance=4e-3))
+        solution, seconds = solve_ours(each, LARGE)
         record[label] = {"value": float(solution.value), "gap": float(solution.gap), "seconds": seconds}
     peak = _peak()
-    peer = solve_peer(full, "SCS", eps=1e-4, time_limit_secs=SCS_SECONDS)
-    return record | {"scs": {key: min(value, 1e9) for key, value in peer._asdict().items()}, "gigabytes": peak}
+    peer = solve_peer(full, "SCS", eps=1e-4, time_limit_secs=min(cap, 21 * seconds))
+    return record | {
+        "scs": {key: min(value, 1e9) for key, value in peer._asdict().items()},
+        "gigabytes": peak,
+    }
 
 
 def _in_float64(part: str, name: str) -> Record:

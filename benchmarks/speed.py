@@ -3,7 +3,6 @@
 The turbine cases need that study's path in TURBINE_STUDY. Its data are not part of this project.
 """
 
-import itertools
 import os
 import subprocess
 import sys
@@ -20,10 +19,10 @@ import dpjax
 from benchmarks import runner
 from benchmarks.programs import Program, programs_of, solve_ours, solve_peer
 from benchmarks.runner import Record
+from benchmarks.speed_tables import ACCURACY
 from dpjax import problems
 from dpjax.solvers.programs import Effort
 
-ACCURACY = 0.005  # on the program's value, B²
 OURS = Effort(tolerance=2.5e-3, budget=3000)  # one setting for every program
 SCS_SECONDS = 12
 # Failures are common enough here that the default method has something to tune.
@@ -35,7 +34,9 @@ def cases() -> Iterator[Record]:
     for method, names in (("paper", problems.NAMES), ("safeguarded", COMPOSITE)):
         yield from ({"part": "sdp", "method": method, "name": name} for name in names)
     if "TURBINE_STUDY" in os.environ:
-        yield from ({"part": "tune", "method": method, "name": "turbine"} for method in ("safeguarded", "paper"))
+        yield from (
+            {"part": "tune", "method": method, "name": "turbine"} for method in ("safeguarded", "paper")
+        )
 
 
 def _one_program(program: Program, with_clarabel: bool) -> Record:
@@ -50,11 +51,18 @@ def _one_program(program: Program, with_clarabel: bool) -> Record:
     reference = min(reference, *(each.certified for each in (*ladder, *filter(None, [clarabel]))))
 
     def peer(each: tuple[float, float, float]) -> Record:
-        return {"objective": min(each[0] / reference - 1, 1e9), "excess": min(each[1] / reference - 1, 1e9), "seconds": each[2]}
+        return {
+            "objective": min(each[0] / reference - 1, 1e9),
+            "excess": min(each[1] / reference - 1, 1e9),
+            "seconds": each[2],
+        }
 
     return {
         "edges": len(program.balls.squares),
-        "ours": {"excess": float(runs[0][0].value) / reference - 1, "seconds": float(np.median([t for _, t in runs]))},
+        "ours": {
+            "excess": float(runs[0][0].value) / reference - 1,
+            "seconds": float(np.median([t for _, t in runs])),
+        },
         "scs": [peer(each) for each in ladder],
         "clarabel": clarabel and peer(clarabel),
     }
@@ -78,7 +86,12 @@ def _command(method: str, backend: str, cache: str) -> Record:
         command = [sys.executable, "-m", "dpjax", "tune", os.environ["TURBINE_STUDY"], "--save", str(saved)]
         began = time.perf_counter()
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        subprocess.run([*command, "--method", method, "--backend", backend], env=environment, check=True, capture_output=True)
+        subprocess.run(
+            [*command, "--method", method, "--backend", backend],
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
         seconds, result = time.perf_counter() - began, dpjax.load_result(saved)
     # The first step compiles, or builds the layers.
     steps = np.diff([step.seconds for step in result.history])
@@ -92,10 +105,15 @@ def measure(part: str, method: str, name: str) -> Record:
             return {label: _command(method, *run) for label, run in runs.items()}
     with jax.enable_x64(True):
         programs = programs_of(problems.benchmark(name, failure_rate=RATE).study, method)
-        # Clarabel takes most of a minute, so it gets the last program of every other run.
-        chosen = name in itertools.islice(problems.NAMES, 1, None, 2)
-        found = {label: _one_program(program, chosen and label == "last") for label, program in programs.items()}
-        return {"programs": found, "compile": _compile_seconds(programs["first"]) if name == "single_branin" else None}
+        # Clarabel takes minutes, so it gets the last program of three runs.
+        chosen = method == "paper" and name in problems.NAMES[1:6:2]
+        found = {
+            label: _one_program(program, chosen and label == "last") for label, program in programs.items()
+        }
+        return {
+            "programs": found,
+            "compile": _compile_seconds(programs["first"]) if name == "single_branin" else None,
+        }
 
 
 if __name__ == "__main__":

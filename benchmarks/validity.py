@@ -35,7 +35,7 @@ def cases() -> Iterator[Record]:
             }
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
-    for rows, name, seed in itertools.product((100, 300, 1000), GROWING, SEEDS[:3]):
+    for rows, name, seed in itertools.product((100, 300, 1000), GROWING, SEEDS[:2]):
         yield {"suite": "growth", "method": "safeguarded", "name": name, "rows": rows, "seed": seed}
     for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
         yield {"suite": "unseen", "method": "safeguarded", "bench": bench, "rate": rate, "seed": seed}

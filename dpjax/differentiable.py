@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpjax.compilation import compiled
 from dpjax.errors import InputError, quoted
 from dpjax.kernels import Kernel
 from dpjax.method.plan import Plan, Settings, make_plan
-from dpjax.method.walk import FULL, gradient, walk
+from dpjax.method.walk import FINE, gradient, walk
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.programs import Effort
 from dpjax.system.study import Study
@@ -53,7 +54,7 @@ def differentiable(plan: Plan, effort: Effort) -> Any:
             found = jax.lax.map(mapped, full)
             return found, jax.tree.map(lambda _: True, found)
 
-        both = jax.jit(mapped)
+        both = compiled(lambda free: mapped(free))
 
     @jax.custom_jvp
     def f_max(free: LogScales) -> Array:
@@ -89,7 +90,7 @@ class Objective:
     ) -> None:
         with jax.enable_x64(True):
             self._plan = make_plan(study, Settings(method, backend, confidence, seed))
-        self._function = differentiable(self._plan, FULL)
+        self._function = differentiable(self._plan, FINE)
         scales = {name: self._plan.edges[name].scales for name in self._plan.tunable}
         self.initial = {name: jnp.asarray(each.initial) for name, each in scales.items()}
         self.lowest = {name: jnp.asarray(each.lowest) for name, each in scales.items()}

@@ -25,14 +25,23 @@ def test_a_change_of_units_changes_nothing(join, method, scale, offset):
 
 
 def test_a_change_of_units_does_not_change_the_tuned_bound(join):
-    found = [dpjax.tune(rebuilt(join, lambda _, v, s=s: v * s, Failure("y", above=2 * s))).f_max for s in (1.0, 1e-9)]
+    found = [
+        dpjax.tune(rebuilt(join, lambda _, v, s=s: v * s, Failure("y", above=2 * s))).f_max
+        for s in (1.0, 1e-9)
+    ]
     assert found[0] == pytest.approx(found[1], rel=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("constant", ["b", "c", "v", "y"])
 def test_constant_columns_work(join, method, constant):
-    result = dpjax.tune(rebuilt(join, lambda name, v: np.full_like(v, 0.1) if name == constant else v), method=method, steps=4)
+    result = dpjax.tune(
+        rebuilt(
+            join, lambda name, v: np.full_like(v, 0.1) if name == constant else v, Failure("y", above=3.0)
+        ),
+        method=method,
+        steps=4,
+    )
     assert 0 < result.f_max < 1
 
 
@@ -60,16 +69,26 @@ def test_a_single_row_in_every_table_proves_next_to_nothing():
     assert dpjax.tune(unit_study(X[:1], X[:1], simulated=X[:1])).f_max == pytest.approx(0.95)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, lambda c: pd.DataFrame(c).to_records(index=False)])
+@pytest.mark.parametrize(
+    "frame", [pd.DataFrame, pl.DataFrame, lambda c: pd.DataFrame(c).to_records(index=False)]
+)
 def test_frames_are_tables(frame):
     table = frame({" X ": X, "y": 2 * X, "note": ["text"] * 100})
-    study = dpjax.Study([dpjax.Component("unit", ["x"], ["y"], table)], Failure("y", above=1), simulation=table, field=table)
+    study = dpjax.Study(
+        [dpjax.Component("unit", ["x"], ["y"], table)], Failure("y", above=1), simulation=table, field=table
+    )
     assert np.array_equal(study.benches["unit"]["x"][:, 0], X)
 
 
 @pytest.mark.parametrize(
     "column",
-    [pd.array([1.0, None, 3.0], "Float64"), pl.Series([1, None, 3]), [1, "n/a", 3], [1, np.inf, 3], np.ma.masked_equal([1, 2, 3], 2)],
+    [
+        pd.array([1.0, None, 3.0], "Float64"),
+        pl.Series([1, None, 3]),
+        [1, "n/a", 3],
+        [1, np.inf, 3],
+        np.ma.masked_equal([1, 2, 3], 2),
+    ],
 )
 def test_a_missing_value_in_memory_is_named(column):
     with pytest.raises(InputError, match="field, row 2, column 'x'"):
@@ -101,7 +120,11 @@ def test_a_kernel_or_embedding_of_ones_own():
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [(lambda r: 1 - r, "positive semidefinite"), (lambda r: jnp.exp(-jnp.sqrt(r)), "no gradient"), (np.exp, "jax.numpy")],
+    [
+        (lambda r: 1 - r, "positive semidefinite"),
+        (lambda r: jnp.exp(-jnp.sqrt(r)), "no gradient"),
+        (np.exp, "jax.numpy"),
+    ],
 )
 def test_an_invalid_kernel_is_refused(formula, message):
     class Own(dpjax.Kernel):

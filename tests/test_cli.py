@@ -13,7 +13,12 @@ from tests.helpers import edit
     ("file", "old", "new", "words"),
     [
         ("study.toml", 'inputs = ["c"]', 'inputs = ["c", "y"]', ["cycle", "right", "mixer"]),
-        ("study.toml", 'inputs = ["u", "v"]', 'inputs = ["u", "w"]', ["[components.mixer] reads 'w'", "simulation.csv"]),
+        (
+            "study.toml",
+            'inputs = ["u", "v"]',
+            'inputs = ["u", "w"]',
+            ["[components.mixer] reads 'w'", "simulation.csv"],
+        ),
         ("study.toml", 'outputs = ["v"]', 'outputs = ["u"]', ["'left' and 'right' both output 'u'"]),
         ("study.toml", 'signal = "y"', 'signal = "yy"', ["'yy'", "Did you mean 'y'"]),
         ("study.toml", "monotone", "monotonic", ["[failure]", "Did you mean 'monotone'"]),
@@ -25,7 +30,12 @@ from tests.helpers import edit
         ("study.toml", "above = 3.0", "", ["no limit"]),
         ("study.toml", "grid_points = 120", "grid_points = 1e9", ["grid_points", "whole number"]),
         ("study.toml", "lengthscale = 0.7", "lengthscale = 0", ["'input->right'", "above 0"]),
-        ("study.toml", "lengthscale = 0.7", "lengthscale = [1, 2]", ["'input->right'", "2 lengthscales for 1"]),
+        (
+            "study.toml",
+            "lengthscale = 0.7",
+            "lengthscale = [1, 2]",
+            ["'input->right'", "2 lengthscales for 1"],
+        ),
         ("study.toml", '"input->right"', '"input->rigth"', ["Did you mean 'input->right'"]),
         ("study.toml", 'type = "imq"', 'type = "imp"', ["Did you mean 'imq'"]),
         ("study.toml", 'field = "field.csv"', "", ["'field'", "radius"]),
@@ -46,7 +56,14 @@ def test_bad_input_exits_2_with_one_message(cli, folder, file, old, new, words):
 
 @pytest.mark.parametrize(
     "options",
-    [["--confidence", "95"], ["--confidence", "1"], ["--require", "nan"], ["--seed", "-1"], ["--optimizer", "bayse"], ["--steps", "0"]],
+    [
+        ["--confidence", "95"],
+        ["--confidence", "1"],
+        ["--require", "nan"],
+        ["--seed", "-1"],
+        ["--optimizer", "bayse"],
+        ["--steps", "0"],
+    ],
 )
 def test_bad_options_exit_2(cli, folder, options):
     assert cli("tune", folder, *options)[:2] == (2, "")
@@ -76,7 +93,9 @@ def test_the_printed_bound_is_rounded_upward_and_lists_every_edge(cli, folder):
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_and_version_do_not_load_jax(flag):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "dpjax", flag], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "dpjax", flag], capture_output=True, text=True, check=True
+    )
     assert "dpjax" in done.stdout
     assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"jax", "numpy"}
 
@@ -113,7 +132,10 @@ def test_init_finds_the_graph_in_german_spreadsheets(cli, folder, tmp_path, join
     assert cli("init", tmp_path)[0] == 0
     assert "no limit" in cli("check", tmp_path)[2]
     edit(tmp_path / "study.toml", "# above = 100.0", "above = 3.0")
-    assert dpjax.bound(dpjax.load_study(tmp_path)).f_max == dpjax.bound(join, kernels=dict.fromkeys(join.edges, dpjax.RBF())).f_max
+    assert (
+        dpjax.bound(dpjax.load_study(tmp_path)).f_max
+        == dpjax.bound(join, kernels=dict.fromkeys(join.edges, dpjax.RBF())).f_max
+    )
 
 
 @pytest.mark.parametrize("option", ["--save", "--report", "--checkpoint"])

@@ -24,7 +24,9 @@ def rational(power):
     return lambda a, b, scale: (1 + cdist(a / scale, b / scale, "sqeuclidean")) ** power
 
 
-@pytest.mark.parametrize(("kernel", "plain"), [(dpjax.RBF(), rbf), (dpjax.IMQ(), rational(-0.5)), (Cauchy(), rational(-1))])
+@pytest.mark.parametrize(
+    ("kernel", "plain"), [(dpjax.RBF(), rbf), (dpjax.IMQ(), rational(-0.5)), (Cauchy(), rational(-1))]
+)
 def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
     rng = np.random.default_rng(0)
     field, simulated, logs = rng.normal(0.3, 1, (301, 2)), rng.normal(size=(700, 2)), np.log([0.7, 1.9])
@@ -32,15 +34,21 @@ def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
     def expected(logs):
         return plain_gram(field, simulated, np.exp(logs), plain).mean()
 
-    ours = jax.jit(jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field))))
+    ours = jax.jit(
+        jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field)))
+    )
     value, slope = ours(logs)
     assert value == pytest.approx(expected(logs), rel=1e-10)
-    assert slope == pytest.approx([(expected(logs + h) - expected(logs - h)) / 2e-5 for h in 1e-5 * np.eye(2)], rel=1e-6)
+    assert slope == pytest.approx(
+        [(expected(logs + h) - expected(logs - h)) / 2e-5 for h in 1e-5 * np.eye(2)], rel=1e-6
+    )
 
 
 def test_a_collapsed_kernel_keeps_a_unit_diagonal_and_no_gradient():
     sample = uniform(1e6 + np.random.default_rng(0).normal(size=(50, 1)))
-    value, slope = jax.value_and_grad(lambda s: kernel_mean(dpjax.RBF(), s, sample, None))(jnp.log(jnp.array([1e-8])))
+    value, slope = jax.value_and_grad(lambda s: kernel_mean(dpjax.RBF(), s, sample, None))(
+        jnp.log(jnp.array([1e-8]))
+    )
     assert value == pytest.approx(1 / 50)
     assert slope[0] == 0
 
@@ -49,7 +57,9 @@ def test_a_collapsed_kernel_keeps_a_unit_diagonal_and_no_gradient():
 def test_the_low_rank_form_brackets_the_full_matrix(lengthscale):
     rng = np.random.default_rng(1)
     points, simulated = rng.normal(size=(200, 2)), rng.normal(size=(60, 2))
-    low = jax.jit(lambda s: Anchor.of(dpjax.RBF(), s, uniform(simulated)).low_rank_gram(points))(np.log([lengthscale] * 2))
+    low = jax.jit(lambda s: Anchor.of(dpjax.RBF(), s, uniform(simulated)).low_rank_gram(points))(
+        np.log([lengthscale] * 2)
+    )
     rest = plain_gram(points, simulated, lengthscale) - np.asarray(low.factor @ low.factor.T)
     assert np.linalg.eigvalsh(rest)[0] > -1e-12
     assert np.all(np.diag(rest) <= low.residual)

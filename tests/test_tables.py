@@ -23,7 +23,9 @@ def write(folder, content, encoding="utf-8"):
     return folder / "t.csv"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman"]
+)
 @pytest.mark.parametrize("content", [TEXT, GERMAN])
 def test_encodings(tmp_path, content, encoding):
     assert read(write(tmp_path, content, encoding)) == CLEAN
@@ -60,8 +62,14 @@ def test_a_units_row_is_skipped_and_reported(tmp_path, units):
     ("content", "message"),
     [
         (TEXT.replace("4e-9", ""), "row 3, column 'y': the cell is empty"),
-        *((TEXT.replace("4e-9", bad), "row 3, column 'y'") for bad in ("NaN", "inf", "#DIV/0!", ">100", "1e999", "1_0", "10²")),
-        *((TEXT.replace("1.5,3", bad), "row 2, column 'Größe'") for bad in ("n/a,n/a", "overload,overload", "-,-", "(1),(2)")),
+        *(
+            (TEXT.replace("4e-9", bad), "row 3, column 'y'")
+            for bad in ("NaN", "inf", "#DIV/0!", ">100", "1e999", "1_0", "10²")
+        ),
+        *(
+            (TEXT.replace("1.5,3", bad), "row 2, column 'Größe'")
+            for bad in ("n/a,n/a", "overload,overload", "-,-", "(1),(2)")
+        ),
         (TEXT.replace("1.5,3", "1,5,3"), "row 2: it has 3 cells under 2 headers"),
         (GERMAN.replace("-0,25", "-0.25"), "row 3, column 'Größe': '-0.25' does not use"),
         (GERMAN.replace(";5", ";5.000"), "row 4, column 'y': '5.000' could be 5 or 5000"),
@@ -108,7 +116,11 @@ def test_workbooks(tmp_path):
         frame.to_excel(book, sheet_name="Bench", startrow=2, startcol=1)
         frame.assign(y=[1, None, 2]).to_excel(book, sheet_name="Old", index=False)
     assert read(path, sheet="bench") == CLEAN
-    for options, message in (({}, "Name the sheet"), ({"sheet": "Bnch"}, "Did you mean 'Bench'"), ({"sheet": "Old"}, "sheet 'Old', row 3, column 'y'")):
+    for options, message in (
+        ({}, "Name the sheet"),
+        ({"sheet": "Bnch"}, "Did you mean 'Bench'"),
+        ({"sheet": "Old"}, "sheet 'Old', row 3, column 'y'"),
+    ):
         with pytest.raises(InputError, match=message):
             read(path, **options)
 
@@ -119,7 +131,12 @@ def test_parquet_and_numpy(tmp_path):
     np.savez(tmp_path / "t.npz", **CLEAN)
     np.save(tmp_path / "named.npy", frame.rename(columns={"Größe": "x"}).to_records(index=False))
     np.save(tmp_path / "plain.npy", frame.to_numpy())
-    assert read(tmp_path / "t.parquet") == read(tmp_path / "t.npz") == read(tmp_path / "plain.npy", columns=list(CLEAN)) == CLEAN
+    assert (
+        read(tmp_path / "t.parquet")
+        == read(tmp_path / "t.npz")
+        == read(tmp_path / "plain.npy", columns=list(CLEAN))
+        == CLEAN
+    )
     assert read(tmp_path / "named.npy", ["y"])["y"] == CLEAN["y"]
     with pytest.raises(InputError, match="needs a name for each column"):
         read(tmp_path / "plain.npy")

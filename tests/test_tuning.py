@@ -28,7 +28,9 @@ def test_tuning_converges_to_a_certified_point(join, tuned):
     assert tuned.stopped == "converged"
     assert tuned.initial_f_max == pytest.approx(0.29056, rel=0.005)
     assert tuned.f_max < 0.7 * tuned.initial_f_max
-    assert dpjax.bound(join, method="paper", kernels=kernels, backend="cvxpylayers").f_max == pytest.approx(tuned.f_max, rel=0.005)
+    assert dpjax.bound(join, method="paper", kernels=kernels, backend="cvxpylayers").f_max == pytest.approx(
+        tuned.f_max, rel=0.005
+    )
 
 
 def test_it_backs_off_from_infeasible_steps(join):
@@ -53,7 +55,10 @@ def test_every_optimizer_starts_alike_stays_in_the_box_and_improves(busy, optimi
     assert result.history[0].lengthscales["input->left"] == pytest.approx((1.0, 0.8))
     for step in result.history:
         for name, lengthscale in step.lengthscales.items():
-            assert np.all((box.lowest[name] - 1e-5 <= np.log(lengthscale)) & (np.log(lengthscale) <= box.highest[name] + 1e-5))
+            assert np.all(
+                (box.lowest[name] - 1e-5 <= np.log(lengthscale))
+                & (np.log(lengthscale) <= box.highest[name] + 1e-5)
+            )
 
 
 def test_an_optimizer_with_its_own_line_search():

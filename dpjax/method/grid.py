@@ -21,6 +21,9 @@ class Grid:
     spacing: dict[str, float]
     failing: np.ndarray
     steps: np.ndarray | None
+    # The simulation rounded onto an automatic grid. A radius must allow for that rounding, or a grid
+    # of our own choosing could make the program infeasible.
+    binned: np.ndarray | None
     assumptions: list[str]
     warnings: list[str]
 
@@ -98,4 +101,12 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
         steps, shapes = _steps(failure, lines[failure.signal], tables[0][failure.signal][:, 0])
         assumptions += shapes
     spacing = {name: float(line[1] - line[0]) for name, line in lines.items()}
-    return Grid(points, spacing, failing.astype(float), steps, assumptions, warnings)
+    binned = None
+    if all(limit.grid_points is None for limit in axes):
+        cells = [
+            np.rint((tables[0][name][:, 0] - line[0]) / spacing[name]).astype(int)
+            for name, line in lines.items()
+        ]
+        nearest = np.ravel_multi_index(tuple(cells), mesh[0].shape, mode="clip")
+        binned = np.bincount(nearest, minlength=len(failing)) / len(nearest)
+    return Grid(points, spacing, failing.astype(float), steps, binned, assumptions, warnings)

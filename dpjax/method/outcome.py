@@ -11,7 +11,7 @@ from dpjax.errors import NoBoundError, quoted
 from dpjax.kernels import kernel_name
 from dpjax.method import notes
 from dpjax.method.plan import Plan
-from dpjax.method.walk import Walk
+from dpjax.method.walk import Walk, infeasible_edges
 from dpjax.mmd import LowRank, quadratic
 from dpjax.results.records import Breakdown, Distribution, EdgeResult
 from dpjax.results.result import Result
@@ -22,20 +22,21 @@ from dpjax.version import __version__
 
 
 def infeasibility(plan: Plan, found: Walk) -> NoBoundError:
-    for name, node in found.nodes.items():
-        if node.centre.infeasible:
-            excess = np.asarray(node.centre.excess)
-            edges = quoted(e.name for e, x in zip(plan.study._graph.into(name), excess, strict=True) if x > 1)
-            if name == OUTPUT:
-                return NoBoundError(
-                    f"edge {edges}: no distribution on the grid is within this edge's radius of the simulation. "
-                    "Widen the failure's 'range', raise 'grid_points', or lengthen the lengthscale."
-                )
+    if faulty := infeasible_edges(plan, found):
+        name = plan.edges[next(iter(faulty))].edge.target
+        distances = {
+            edge.name: faulty[edge.name] for edge in plan.study._graph.into(name) if edge.name in faulty
+        }
+        if name == OUTPUT:
             return NoBoundError(
-                f"edge {edges}: no weights on the bench rows of {name!r} come within the radius of the simulation "
-                f"(the closest are {np.sqrt(excess.max()):.3g} times as far). Lengthen the lengthscale, measure "
-                f"{name!r} where the simulation runs, or use the default method."
+                f"edge {quoted(distances)}: no distribution on the grid is within this edge's radius of the "
+                "simulation. Widen the failure's 'range', raise 'grid_points', or lengthen the lengthscale."
             )
+        return NoBoundError(
+            f"edge {quoted(distances)}: no weights on the bench rows of {name!r} come within the radius of the "
+            f"simulation (the closest are {max(distances.values()):.3g} times as far). Lengthen the lengthscale, "
+            f"measure {name!r} where the simulation runs, or use the default method."
+        )
     edges = quoted(edge.name for edge in plan.study._graph.into(OUTPUT))
     return NoBoundError(
         f"edge {edges}: no distribution of the assumed shape is within this edge's radius of the simulation. "

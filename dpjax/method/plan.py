@@ -63,7 +63,7 @@ class Plan:
     failing: dict[str, Array]
     grid: Grid | None  # the paper method only
     floor: Floor | None  # the default method only
-    keeps_witness: bool  # every radius is widened until the witness fits
+    kept: dict[str, np.ndarray]  # node -> weights; its radii are widened until these fit
 
     @property
     def initial(self) -> dict[str, np.ndarray]:
@@ -199,11 +199,19 @@ def make_plan(study: Study, settings: Settings, move_anchors: bool = True) -> Pl
         if settings.backend == "cvxpylayers":
             _check_backend(study, edges)
         if grid is not None:
+            kept = {} if grid.binned is None else {OUTPUT: grid.binned}
             return Plan(
-                study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, False
+                study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, kept
             )
         shares = failing_shares(study)
         floor = find_floor(study, witness, shares, sum(map(_escape, edges.values())), settings.confidence)
     return Plan(
-        study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, True
+        study,
+        settings,
+        edges,
+        witness,
+        {n: jnp.asarray(s) for n, s in shares.items()},
+        None,
+        floor,
+        witness.weights,
     )

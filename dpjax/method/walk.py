@@ -20,9 +20,10 @@ from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution
 from dpjax.system.graph import INPUT, OUTPUT
 
 FULL = Effort(tolerance=1e-3, budget=3000)
-LARGE = Effort(tolerance=2e-3, budget=600)  # in place of FULL, where an iteration takes a tenth of a second
+FINE = Effort(tolerance=1e-4, budget=3000)  # for users' gradients, which converge later than values
+LARGE = Effort(tolerance=4e-3, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
 ROUGH = Effort(tolerance=1e-2, budget=60)  # for warm-started steps of a search
-SPARE = Effort(tolerance=1e-2, budget=90)  # in place of LARGE, for a radius that F_max does not use
+SPARE = Effort(tolerance=1e-2, budget=45)  # in place of LARGE, for a radius that F_max does not use
 _LARGE_ROWS = 400
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
@@ -71,7 +72,7 @@ def _node(
         else:
             squares.append(terms[edge.name].source if stated is None else jnp.asarray(stated**2, jnp.float64))
     own = [terms[edge.name] for edge in edges]
-    witness = plan.witness.weights.get(name) if plan.keeps_witness else None
+    witness = plan.kept.get(name)
     balls, arriving, by_witness = _balls([t.target for t in own], squares, [t.size for t in own], witness)
     centre = backend.centre(name, balls)
     return Node(balls._replace(squares=centre.squares), centre, arriving, by_witness)
@@ -96,7 +97,7 @@ def walk(
         for edge in graph.out_of(name):
             if edge.name in active:
                 own, objective = effort, terms[edge.name].source
-                if effort == FULL and node.balls.rows > _LARGE_ROWS:
+                if effort.budget >= LARGE.budget and node.balls.rows > _LARGE_ROWS:
                     own = LARGE if active[edge.name].data.target is not None else SPARE
                 start = (warm or {}).get(edge.name)
                 assert objective is not None
@@ -120,6 +121,17 @@ def walk(
     # Comparing this way round turns a NaN into the trivial bound.
     f_max = jnp.where((value < 1) & ~infeasible, value, 1.0)
     return Walk(f_max, rate, infeasible, terms, nodes, propagated, failures)
+
+
+def infeasible_edges(plan: Plan, found: Walk) -> dict[str, float]:
+    """The edges whose balls hold no common weights, with how many radii away the closest weights lie."""
+    return {
+        edge.name: float(excess) ** 0.5
+        for name, node in found.nodes.items()
+        if node.centre.infeasible
+        for edge, excess in zip(plan.study._graph.into(name), node.centre.excess.tolist(), strict=True)
+        if excess > 1
+    }
 
 
 @compiled
@@ -168,7 +180,7 @@ def sweep_back(
         if not pairs:
             continue
         duals = [(solution.certificate["multipliers"], solution.slopes[1]) for _, solution in pairs]
-        witness = plan.witness.weights.get(name) if plan.keeps_witness else None
+        witness = plan.kept.get(name)
         squares, grams = _pull_through([w for w, _ in pairs], duals, node.balls, node.by_witness, witness)
         for i, edge in enumerate(graph.into(name)):
             by_square[edge.name] = squares[i] if through_witness else squares[i] * ~node.by_witness[i]

@@ -63,7 +63,9 @@ def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reac
     measured = set(map(bytes, bench + 0.0))
     if all(bytes(row) in measured for row in reaching + 0.0):
         return effective_rows(study._row_weights(name, weights))
-    return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
+    return effective_rows(
+        np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights)
+    )
 
 
 def find_witness(study: Study, seed: int) -> Witness:

@@ -169,7 +169,11 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
 
     def step(_: Array, carried: tuple) -> tuple:
         state = carried[0]
-        projected = (_positive_part(state[0]), jnp.maximum(state[1], 0), jnp.minimum(state[2], 0).at[0].set(total))
+        projected = (
+            _positive_part(state[0]),
+            jnp.maximum(state[1], 0),
+            jnp.minimum(state[2], 0).at[0].set(total),
+        )
         mirrored = [2 * p - s for p, s in zip(projected, state, strict=True)]
         pull = problem.objective + semidefinite * mirrored[0] + entrywise * change.inward(mirrored[1])
         flat = inverse * pull.ravel()
@@ -184,10 +188,14 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     _, state, primal = lax.fori_loop(0, _PERIOD + 1, step, (start, start, start))
     slack, signs = semidefinite * (primal[0] - state[0]), entrywise * (primal[1] - state[1])
     prices = _ROW_PENALTY * semidefinite * (state[2] - primal[2])
-    ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
+    ratios = jnp.stack(
+        [jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)]
+    )
     wanted = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
-    matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
+    matrix, entries, slack, signs = (
+        _symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs)
+    )
     return Iterate(
         problem.change.outward(matrix) / _ridge(size),
         entries / _ridge(size),

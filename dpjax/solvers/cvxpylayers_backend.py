@@ -78,7 +78,9 @@ def guess_from_duals(outputs: Sequence[Array], unit: Array, balls: Balls) -> Ite
     matrix, signs, total, *prices = outputs
     scaled = unit * jnp.stack(prices).ravel()
     duals = jnp.concatenate([unit * total.reshape(1) + jnp.sum(scaled), scaled / balls.squares])
-    return Iterate(matrix, matrix, jnp.zeros_like(matrix), unit * jnp.maximum(signs + signs.T, 0) / 2, duals, jnp.ones(2))
+    return Iterate(
+        matrix, matrix, jnp.zeros_like(matrix), unit * jnp.maximum(signs + signs.T, 0) / 2, duals, jnp.ones(2)
+    )
 
 
 class CvxpylayersBackend:

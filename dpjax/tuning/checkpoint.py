@@ -24,7 +24,7 @@ SIGNATURE = b"dpjax_checkpoint"
 class Evaluation(NamedTuple):
     point: np.ndarray  # log-lengthscales, less their data-scaled values
     value: float  # F_max, or inf where a program is infeasible
-    slope: np.ndarray
+    slope: np.ndarray  # where infeasible, −1 on the edges at fault
     seconds: float
 
 

@@ -38,6 +38,7 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
     """Scale whole groups of lengthscales together. F_max has several basins along these lines, and is flat near 1."""
     space = search.space
     inner = ~space.output
+    here = _best_of(search, here, [np.zeros_like(here.point)])  # the data-scaled values
     here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0, -14.0)])
     if not here.value < 0.999:
         here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
@@ -56,6 +57,8 @@ def _probe(search: Search, here: Evaluation) -> Evaluation:
 
 def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Evaluation:
     best, idle = here, 0
+    # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
+    freedom = np.ones_like(here.point)
     state = optimiser.init(jnp.asarray(here.point))
     while idle < _PATIENCE and np.any(here.slope):
         slope = jnp.asarray(here.slope / max(here.value, 1e-12))
@@ -63,15 +66,19 @@ def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Eva
         change, state = optimiser.update(slope, state, jnp.asarray(here.point), **extras)
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * 0.6 ** max(idle - 1, 0)
-        if np.array_equal(search.space.clip(here.point + step), here.point):  # pressed into a corner of the box
+        if np.array_equal(search.space.clip(here.point + step), here.point):  # in a corner of the box
             break
-        for _ in range(_RETREATS):
-            there = search.evaluate(here.point + step)
+        for retreat in range(_RETREATS):
+            there = search.evaluate(here.point + np.where(step < 0, freedom, 1.0) * step)
             if there.value < 1:
                 break
-            step = step / 3
+            blocked = (there.slope < 0) & np.isinf(there.value)
+            freedom[blocked] /= 4
+            if retreat or not np.any(step[blocked] < 0):
+                step = np.where(blocked, np.maximum(step, 0.1 * np.max(np.abs(step))), step / 3)
         else:
             break
+        freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
         here, best = there, min(best, there, key=lambda each: each.value)
     return best

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpjax.method.plan import Plan
-from dpjax.method.walk import ROUGH, gradient, walk
+from dpjax.method.walk import ROUGH, gradient, infeasible_edges, walk
 from dpjax.solvers.backends import backend_named
 from dpjax.system.graph import OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
@@ -101,7 +101,11 @@ class Search:
         scales = self.space.log_scales(point)
         found = walk(self.plan, self._backend, scales, ROUGH, self.warm)
         value, slope = np.inf, np.zeros_like(point)
-        if not found.infeasible:
+        if found.infeasible:
+            # Longer lengthscales on the edges at fault lead back to feasible weights.
+            faulty = [name in infeasible_edges(self.plan, found) for name in self.plan.tunable]
+            slope = -1.0 * np.array(faulty, bool)[self.space.edges]
+        else:
             value = float(found.f_max)
             self.warm = {name: each.warm for name, each in found.propagated.items() if each.warm is not None}
             if with_slope:

@@ -17,7 +17,7 @@ from dpjax.errors import NoBoundError, choice, whole_number
 from dpjax.files.atomic import PathLike, check_target
 from dpjax.kernels import kernel_name
 from dpjax.method.plan import Plan, Settings, make_plan
-from dpjax.method.walk import walk
+from dpjax.method.walk import FULL, ROUGH, walk
 from dpjax.results.records import Step
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
@@ -124,7 +124,7 @@ def _search_plan(plan: Plan) -> Plan:
         return plan
 
 
-def _conclude(plan: Plan, run: _Run) -> tuple[Result, float]:
+def _conclude(plan: Plan, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted(
         (step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0
@@ -138,7 +138,9 @@ def _conclude(plan: Plan, run: _Run) -> tuple[Result, float]:
             result = certified(plan, scales)
         except NoBoundError:
             continue
-        initial = float(walk(plan, backend_named(plan.settings.backend), plan.initial).f_max)
+        # On large tables a start that is only there for comparison is not worth minutes.
+        effort = ROUGH if thinned else FULL
+        initial = float(walk(plan, backend_named(plan.settings.backend), plan.initial, effort).f_max)
         if result.f_max <= initial:
             return result, initial
         break
@@ -191,7 +193,7 @@ def tune(
             run = _search(searched, options, 0, progress)
         else:
             run = _search_from_many(searched.study, options, starts, workers, scheduler, progress)
-        result, initial = _conclude(plan, run)
+        result, initial = _conclude(plan, run, searched is not plan)
     warnings = list(result.warnings)
     if searched is not plan:
         warnings.append(

@@ -1,0 +1,18 @@
+"""Small helpers for the published tables."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from benchmarks.runner import Record
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def where(records: Iterable[Record], **wanted: Any) -> list[Record]:
+    return [record for record in records if all(record.get(key) == value for key, value in wanted.items())]
+
+
+def title(name: str) -> str:
+    return name.replace("_", " ").title()

@@ -1,0 +1,27 @@
+"""Rewrite every table in the docs, and the convergence picture, from the stored results.
+
+A page marks a table's place as <!-- module.function --> ... <!-- end -->.
+"""
+
+import importlib
+import re
+from pathlib import Path
+
+from benchmarks.optimiser_tables import draw_convergence
+
+ROOT = Path(__file__).parent.parent
+PAGES = (ROOT / "README.md", ROOT / "docs" / "benchmarks.md")
+
+
+def filled(text: str) -> str:
+    def fill(match: re.Match[str]) -> str:
+        content = getattr(importlib.import_module(f"benchmarks.{match[1]}"), match[2])()
+        return f"<!-- {match[1]}.{match[2]} -->\n{content}\n\n<!-- end -->"
+
+    return re.sub(r"<!-- (\w+)\.(\w+) -->.*?<!-- end -->", fill, text, flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(filled(page.read_text()))
+    draw_convergence(ROOT / "docs" / "convergence.png")

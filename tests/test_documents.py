@@ -1,0 +1,53 @@
+"""The README, the docs' examples and the notebooks run as written."""
+
+import re
+import tomllib
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from benchmarks import publish
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_the_readmes_example_gives_a_true_bound():
+    scope = {}
+    exec(blocks(ROOT / "README.md", "python")[0], scope)
+    signals = scope["real"](200_000)
+    assert (signals["heat"] > scope["study"].failure.above).mean() < scope["result"].f_max < 0.25
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_examples_parse(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+    assert all(tomllib.loads(block) for block in blocks(page, "toml"))
+    assert all(compile(block, page.name, "exec") for block in blocks(page, "python"))
+
+
+def test_the_published_figures_are_those_of_the_stored_results():
+    for page in publish.PAGES:
+        assert publish.filled(page.read_text()) == page.read_text()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
+    def has_pictures(notebook):
+        return any(
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", ())
+        )
+
+    monkeypatch.setenv("DPJAX_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    assert has_pictures(notebook)
+    assert has_pictures(NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute())
