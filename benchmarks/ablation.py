@@ -35,9 +35,7 @@ _NO_WEIGHTS = (witness, "balance", _even)
 VARIANTS: dict[str, list[tuple[Any, str, Any]]] = {
     "the default": [],
     "anchor: simulation as it is": [(plan, "guarded_anchor", lambda runs, _: (runs, _even(runs)))],
-    "anchor: reweighted, no particles": [
-        (plan, "guarded_anchor", lambda runs, field: (runs, balance(runs, field)))
-    ],
+    "anchor: reweighted, no particles": [(plan, "guarded_anchor", lambda runs, field: (runs, balance(runs, field)))],
     "no coverage test": [_NO_COVERAGE],
     "no sampling allowance": [_NO_ALLOWANCE],
     "no coverage test or particle estimate": [_NO_COVERAGE, _NO_PARTICLES],

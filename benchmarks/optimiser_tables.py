@@ -24,9 +24,7 @@ def _time_share(run: Record) -> float:
     """When gradient tuning reached the Bayesian result, as a share of the Bayesian run's wall time."""
     ours, theirs = run["runs"]["gradient"], run["runs"]["bayes"]
     reached = [
-        t
-        for t, value in zip(ours["seconds"], ours["best"], strict=True)
-        if value <= theirs["best"][-1] * (1 + TIE)
+        t for t, value in zip(ours["seconds"], ours["best"], strict=True) if value <= theirs["best"][-1] * (1 + TIE)
     ]
     return reached[0] / theirs["seconds"][-1] if reached else np.inf
 
@@ -40,12 +38,7 @@ def _row(label: str, runs: Sequence[Record]) -> list[str]:
     share = np.median([_time_share(run) for run in _tunable(runs)]) if _tunable(runs) else np.nan
     invalid = " / ".join(str(np.sum(_finals(runs, name) < 100 * runs[0]["truth"])) for name in RIVALS)
     cells = [f"{each.mean():.2f}" + f" ± {each.std():.1f}" * (len(each) > 1) for each in columns]
-    return [
-        label,
-        *cells,
-        "never" if np.isinf(share) else "–" if np.isnan(share) else f"{share:.3f}",
-        invalid,
-    ]
+    return [label, *cells, "never" if np.isinf(share) else "–" if np.isnan(share) else f"{share:.3f}", invalid]
 
 
 _HEADER = ("untuned", *_LABELS.values(), "time share", "invalid")
@@ -54,8 +47,7 @@ _HEADER = ("untuned", *_LABELS.values(), "time share", "invalid")
 def _systems(method: str) -> str:
     runs = where(load("optimisers"), part="systems", method=method)
     rows = [
-        _row(f"{title(name)} ({where(runs, name=name)[0]['lengthscales']})", where(runs, name=name))
-        for name in NAMES
+        _row(f"{title(name)} ({where(runs, name=name)[0]['lengthscales']})", where(runs, name=name)) for name in NAMES
     ]
     return table(("system (lengthscales)", *_HEADER), [*rows, _row("**all**", runs)])
 
@@ -70,9 +62,7 @@ def paper_method() -> str:
 
 def widths() -> str:
     runs = where(load("optimisers"), part="width")
-    return table(
-        ("lengthscales", *_HEADER), [_row(str(width + 1), where(runs, name=width)) for width in WIDTHS]
-    )
+    return table(("lengthscales", *_HEADER), [_row(str(width + 1), where(runs, name=width)) for width in WIDTHS])
 
 
 def choice() -> str:
@@ -97,8 +87,9 @@ def headline() -> str:
     )
     share = np.median([_time_share(run) for run in _tunable(runs)])
     return (
-        f"Gradient tuning reaches the result of 100 Bayesian evaluations in {share:.1%} of their wall time (the median of\n"
-        f"the {len(_tunable(runs))} of {len(runs)} runs that have anything to tune), and ends at least as low on "
+        f"Gradient tuning reaches the result of 100 Bayesian evaluations in {share:.1%} of their wall time\n"
+        f"(the median of the {len(_tunable(runs))} of {len(runs)} runs that have anything to tune),\n"
+        "and ends at least as low on "
         f"{np.sum(means[:, 0] <= means[:, 1] * (1 + TIE))} of {len(NAMES)} systems."
     )
 
@@ -114,9 +105,7 @@ def draw_convergence(path: Path) -> None:
             for run in runs:
                 own = run["runs"][name]
                 at = own["seconds"] if axis == "seconds" else np.arange(1, len(own["best"]) + 1)
-                curves.append(
-                    100 * np.array([own["best"][0], *own["best"]])[np.searchsorted(at, grid, side="right")]
-                )
+                curves.append(100 * np.array([own["best"][0], *own["best"]])[np.searchsorted(at, grid, side="right")])
             low, middle, high = np.percentile(curves, [25, 50, 75], axis=0)
             panel.plot(grid, middle, label=label)
             panel.fill_between(grid, low, high, alpha=0.15, linewidth=0)

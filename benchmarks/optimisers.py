@@ -42,9 +42,7 @@ def _compile(study: dpjax.Study, method: str) -> int:
     """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
         search = Search(make_plan(study, Settings(method)), 3)
-        search.run(
-            descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0)
-        )
+        search.run(descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 
 

@@ -38,9 +38,7 @@ class Recorder(JaxBackend):
         self._feasible = not found.infeasible
         return found
 
-    def propagate(
-        self, name: str, objective: Any, balls: Balls, centre: Array, effort: Effort, warm: Any
-    ) -> Solution:
+    def propagate(self, name: str, objective: Any, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
         solution = super().propagate(name, objective, balls, centre, effort, warm)
         if self._feasible:
             self.programs.append((Program(objective, balls), float(solution.gap)))
@@ -74,11 +72,7 @@ def solve_peer(program: Program, solver: str, **options: Any) -> Peer:
     unit, objective, grams = scaled_program(program.objective, program.balls)
     began = time.perf_counter()
     matrix = cp.Variable(objective.shape, PSD=True)
-    constraints = [
-        matrix >= 0,
-        cp.sum(matrix) == 1,
-        *(cp.sum(cp.multiply(np.asarray(g), matrix)) <= 1 for g in grams),
-    ]
+    constraints = [matrix >= 0, cp.sum(matrix) == 1, *(cp.sum(cp.multiply(np.asarray(g), matrix)) <= 1 for g in grams)]
     problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(np.asarray(objective), matrix))), constraints)
     try:
         with warnings.catch_warnings():

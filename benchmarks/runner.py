@@ -38,9 +38,7 @@ def _rounded(value: Any) -> Any:
 def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], description: str | None) -> None:
     """Call `measure(**case)` for each case that has no line yet."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument(
-        "--only", default="", metavar="REGEX", help="run the cases that match, such as 'seed=2349'"
-    )
+    parser.add_argument("--only", default="", metavar="REGEX", help="run the cases that match, such as 'seed=2349'")
     parser.add_argument("--list", action="store_true", help="print the cases that would run")
     parser.add_argument("--workers", type=int, default=1, help="processes; keep 1 where times are compared")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
@@ -48,9 +46,7 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
     options = parser.parse_args()
     keep_compilations()
     done = {record["key"] for record in load(name, options.results)}
-    waiting = {
-        key: case for case in cases if (key := key_of(case)) not in done and re.search(options.only, key)
-    }
+    waiting = {key: case for case in cases if (key := key_of(case)) not in done and re.search(options.only, key)}
     if options.list:
         print("\n".join(waiting))
         return
@@ -58,7 +54,5 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
     jobs = {key: functools.partial(measure, **case) for key, case in waiting.items()}
     for count, (key, record) in enumerate(run_jobs(jobs, options.workers, options.scheduler), 1):
         with (options.results / f"{name}.jsonl").open("a") as file:
-            file.write(
-                json.dumps({"key": key} | waiting[key] | _rounded(record), separators=(",", ":")) + "\n"
-            )
+            file.write(json.dumps({"key": key} | waiting[key] | _rounded(record), separators=(",", ":")) + "\n")
         print(f"{count}/{len(jobs)} {key}", flush=True)

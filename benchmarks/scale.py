@@ -73,13 +73,10 @@ def mmd(rows: str) -> Record:
         own = sum((1 + (j > 0)) * total(a, b) for i, a in enumerate(blocks) for j, b in enumerate(blocks[i:]))
         own /= len(simulated) ** 2
         return sum(
-            total(p, p) / len(p) ** 2 - 2 * total(p, simulated) / len(p) / len(simulated) + own
-            for p in (field, bench)
+            total(p, p) / len(p) ** 2 - 2 * total(p, simulated) / len(p) / len(simulated) + own for p in (field, bench)
         )
 
-    theirs, peer_seconds = min(
-        (_timed(peer, size) for size in (250, 500, 1000, 2000)), key=lambda pair: pair[1]
-    )
+    theirs, peer_seconds = min((_timed(peer, size) for size in (250, 500, 1000, 2000)), key=lambda pair: pair[1])
     return {
         "seconds": seconds,
         "compile": first - seconds,
@@ -91,14 +88,9 @@ def mmd(rows: str) -> Record:
 
 def _chain(components: int, bench_rows: int, simulation_rows: int) -> problems.Problem:
     names = [f"s{index}" for index in range(components)] + ["y"]
-    parts = {
-        f"c{i}": Part((names[i],), names[i + 1], lambda x: x + 0.05 * np.sin(2 * x))
-        for i in range(components)
-    }
+    parts = {f"c{i}": Part((names[i],), names[i + 1], lambda x: x + 0.05 * np.sin(2 * x)) for i in range(components)}
     system = System(parts, {"s0": normal(0, 1)}, {})
-    return draw_problem(
-        system, threshold_for(system, 0.05), 0.05, 2349, (bench_rows, bench_rows, simulation_rows)
-    )
+    return draw_problem(system, threshold_for(system, 0.05), 0.05, 2349, (bench_rows, bench_rows, simulation_rows))
 
 
 def tune(name: str) -> Record:
@@ -133,9 +125,7 @@ def large(name: str) -> Record:
             edge_terms(into.data, into.scales.natural + np.log(share)),
             edge_terms(out.data, out.scales.natural),
         )
-        return Program(
-            last.source, Balls(*jax.tree.map(lambda part: part[None], (first.target, first.source)))
-        )
+        return Program(last.source, Balls(*jax.tree.map(lambda part: part[None], (first.target, first.source))))
 
     record = {}
     for label, each in (("low_rank", program(0)), ("full", full := program(1000))):
@@ -144,10 +134,7 @@ def large(name: str) -> Record:
         record[label] = {"value": float(solution.value), "gap": float(solution.gap), "seconds": seconds}
     peak = _peak()
     peer = solve_peer(full, "SCS", eps=1e-4, time_limit_secs=min(cap, 21 * seconds))
-    return record | {
-        "scs": {key: min(value, 1e9) for key, value in peer._asdict().items()},
-        "gigabytes": peak,
-    }
+    return record | {"scs": {key: min(value, 1e9) for key, value in peer._asdict().items()}, "gigabytes": peak}
 
 
 def _in_float64(part: str, name: str) -> Record:

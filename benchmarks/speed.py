@@ -34,9 +34,7 @@ def cases() -> Iterator[Record]:
     for method, names in (("paper", problems.NAMES), ("safeguarded", COMPOSITE)):
         yield from ({"part": "sdp", "method": method, "name": name} for name in names)
     if "TURBINE_STUDY" in os.environ:
-        yield from (
-            {"part": "tune", "method": method, "name": "turbine"} for method in ("safeguarded", "paper")
-        )
+        yield from ({"part": "tune", "method": method, "name": "turbine"} for method in ("safeguarded", "paper"))
 
 
 def _one_program(program: Program, with_clarabel: bool) -> Record:
@@ -59,10 +57,7 @@ def _one_program(program: Program, with_clarabel: bool) -> Record:
 
     return {
         "edges": len(program.balls.squares),
-        "ours": {
-            "excess": float(runs[0][0].value) / reference - 1,
-            "seconds": float(np.median([t for _, t in runs])),
-        },
+        "ours": {"excess": float(runs[0][0].value) / reference - 1, "seconds": float(np.median([t for _, t in runs]))},
         "scs": [peer(each) for each in ladder],
         "clarabel": clarabel and peer(clarabel),
     }
@@ -87,10 +82,7 @@ def _command(method: str, backend: str, cache: str) -> Record:
         began = time.perf_counter()
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         subprocess.run(
-            [*command, "--method", method, "--backend", backend],
-            env=environment,
-            check=True,
-            capture_output=True,
+            [*command, "--method", method, "--backend", backend], env=environment, check=True, capture_output=True
         )
         seconds, result = time.perf_counter() - began, dpjax.load_result(saved)
     # The first step compiles, or builds the layers.
@@ -107,13 +99,8 @@ def measure(part: str, method: str, name: str) -> Record:
         programs = programs_of(problems.benchmark(name, failure_rate=RATE).study, method)
         # Clarabel takes minutes, so it gets the last program of three runs.
         chosen = method == "paper" and name in problems.NAMES[1:6:2]
-        found = {
-            label: _one_program(program, chosen and label == "last") for label, program in programs.items()
-        }
-        return {
-            "programs": found,
-            "compile": _compile_seconds(programs["first"]) if name == "single_branin" else None,
-        }
+        found = {label: _one_program(program, chosen and label == "last") for label, program in programs.items()}
+        return {"programs": found, "compile": _compile_seconds(programs["first"]) if name == "single_branin" else None}
 
 
 if __name__ == "__main__":

@@ -18,13 +18,9 @@ def sdp() -> str:
     runs = where(load("speed"), part="sdp")
     programs = [program for run in runs for program in run["programs"].values()]
 
-    def row(
-        label: str, attempts: Callable[[Record], list[Record]], accurate: Callable[[Record], bool]
-    ) -> tuple:
+    def row(label: str, attempts: Callable[[Record], list[Record]], accurate: Callable[[Record], bool]) -> tuple:
         # Where a peer never gets there, its last and longest attempt counts, which favours it.
-        pairs = [
-            (p["ours"], next(filter(accurate, tried), tried[-1])) for p in programs if (tried := attempts(p))
-        ]
+        pairs = [(p["ours"], next(filter(accurate, tried), tried[-1])) for p in programs if (tried := attempts(p))]
         ratios = [peer["seconds"] / ours["seconds"] for ours, peer in pairs]
         reached = f"{sum(accurate(peer) for _, peer in pairs)} of {len(pairs)}"
         seconds = _geometric([peer["seconds"] for _, peer in pairs])
@@ -36,21 +32,11 @@ def sdp() -> str:
     rows = [
         row("dpjax, certified", lambda p: [p["ours"]], certified),
         row("SCS, certified", lambda p: p["scs"], certified),
-        row(
-            "SCS, its own objective, uncertified",
-            lambda p: p["scs"],
-            lambda each: abs(each["objective"]) <= ACCURACY,
-        ),
+        row("SCS, its own objective, uncertified", lambda p: p["scs"], lambda each: abs(each["objective"]) <= ACCURACY),
         row("Clarabel, certified", lambda p: [p["clarabel"]] if p["clarabel"] else [], certified),
     ]
     compiling = next(run["compile"] for run in runs if run["compile"])
-    header = (
-        "solver",
-        "within 0.5%",
-        "time, geometric mean",
-        "ratio to dpjax, geometric mean",
-        "least ratio",
-    )
+    header = ("solver", "within 0.5%", "time, geometric mean", "ratio to dpjax, geometric mean", "least ratio")
     return f"{table(header, rows)}\n\nCompiling the solver takes {compiling:.1f} s, once per shape."
 
 
@@ -58,11 +44,7 @@ def turbine() -> str:
     rows = []
     for run in where(load("speed"), part="tune"):
         peer = run["cvxpylayers"]
-        for key, label in (
-            ("cvxpylayers", "cvxpylayers"),
-            ("jax", "JAX, first run"),
-            ("jax_again", "JAX, later runs"),
-        ):
+        for key, label in (("cvxpylayers", "cvxpylayers"), ("jax", "JAX, first run"), ("jax_again", "JAX, later runs")):
             each = run[key]
             step = f"{each['step']:.2f} s ({peer['step'] / each['step']:.1f}×)"
             whole = f"{each['seconds']:.0f} s ({peer['seconds'] / each['seconds']:.1f}×)"
@@ -78,7 +60,8 @@ def large() -> str:
             (
                 run["name"],
                 f"{full['seconds']:.0f} s, gap {full['gap']:.1%}",
-                f"{scs['seconds']:.0f} s ({scs['seconds'] / full['seconds']:.1f}×), radius {np.sqrt(scs['certified'] / full['value']) - 1:+.1%}",
+                f"{scs['seconds']:.0f} s ({scs['seconds'] / full['seconds']:.1f}×), "
+                f"radius {np.sqrt(scs['certified'] / full['value']) - 1:+.1%}",
                 f"{cheap['seconds']:.0f} s, radius {np.sqrt(cheap['value'] / full['value']) - 1:+.1%}",
             )
         )
@@ -105,6 +88,4 @@ def mmd() -> str:
         f"{run['compile']:.1f} s",
         f"{run['gigabytes']:.2f} GB",
     )
-    return table(
-        ("dpjax, value and gradient", "scikit-learn, value", "ratio", "compile", "peak memory"), [row]
-    )
+    return table(("dpjax, value and gradient", "scikit-learn, value", "ratio", "compile", "peak memory"), [row])

@@ -56,9 +56,7 @@ def unseen_problem(seed: int, bench: str, rate: float) -> Problem:
         {"u": ["a", "b"], "v": ["a", "c"], "y": ["u", "v"]},
     )
     reads = shapes[seed % len(shapes)]
-    functions = {
-        name: _random_function(rng, len(inputs), rng.choice([0, 0.05, 0.3])) for name, inputs in reads.items()
-    }
+    functions = {name: _random_function(rng, len(inputs), rng.choice([0, 0.05, 0.3])) for name, inputs in reads.items()}
     mixing = np.eye(3) + 0.4 * rng.normal(size=(3, 3))
 
     def run(rows: int) -> dict[str, np.ndarray]:

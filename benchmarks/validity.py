@@ -22,17 +22,8 @@ def cases() -> Iterator[Record]:
         ("paper", "harmless"),
         ("paper", "paper"),
     ):
-        for seed, name, misfit, biased in itertools.product(
-            SEEDS, problems.NAMES, (False, True), (False, True)
-        ):
-            yield {
-                "suite": suite,
-                "method": method,
-                "name": name,
-                "misfit": misfit,
-                "biased": biased,
-                "seed": seed,
-            }
+        for seed, name, misfit, biased in itertools.product(SEEDS, problems.NAMES, (False, True), (False, True)):
+            yield {"suite": suite, "method": method, "name": name, "misfit": misfit, "biased": biased, "seed": seed}
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
     for rows, name, seed in itertools.product((100, 300, 1000), GROWING, SEEDS[:2]):

@@ -63,9 +63,7 @@ def summary() -> str:
                     np.sum(values > 95),
                 )
             )
-    return table(
-        ("runs", "method", "count", "invalid", "mean F_max", "mean truth", "refused or above 95%"), rows
-    )
+    return table(("runs", "method", "count", "invalid", "mean F_max", "mean truth", "refused or above 95%"), rows)
 
 
 def paper_table() -> str:
@@ -85,17 +83,12 @@ def paper_table() -> str:
         )
     )
     rows.append(("", "", f"**invalid, of {len(runs)}**", "2", *(str(_invalid(runs, key)) for key in keys)))
-    return table(
-        ("input", "model", "system", "paper's Table 1", "dpjax", "MCCP 95%", "MCCP 99%", "SurrModel"), rows
-    )
+    return table(("input", "model", "system", "paper's Table 1", "dpjax", "MCCP 95%", "MCCP 99%", "SurrModel"), rows)
 
 
 def tightness() -> str:
     runs = load("validity")
-    found = [
-        np.concatenate([r.get("tightness", []) for r in where(runs, suite="paper", method=m)])
-        for m in METHODS
-    ]
+    found = [np.concatenate([r.get("tightness", []) for r in where(runs, suite="paper", method=m)]) for m in METHODS]
     rows = [
         (
             f"{low:g} to {min(high, 1):g}",
@@ -117,9 +110,7 @@ _BY_METHOD = [cell for label in METHODS.values() for cell in (label, "invalid")]
 
 def harmless() -> str:
     runs = where(load("validity"), suite="harmless")
-    return table(
-        ("system", *_BY_METHOD), [(title(name), *_by_method(where(runs, name=name))) for name in NAMES]
-    )
+    return table(("system", *_BY_METHOD), [(title(name), *_by_method(where(runs, name=name))) for name in NAMES])
 
 
 def shifts() -> str:
@@ -130,9 +121,7 @@ def shifts() -> str:
 
 def growth() -> str:
     runs, sizes = where(load("validity"), suite="growth"), (100, 300, 1000)
-    rows = [
-        (title(name), *(_spread(where(runs, name=name, rows=rows)) for rows in sizes)) for name in GROWING
-    ]
+    rows = [(title(name), *(_spread(where(runs, name=name, rows=rows)) for rows in sizes)) for name in GROWING]
     counts = [f"{_invalid(where(runs, rows=rows))} of {len(where(runs, rows=rows))}" for rows in sizes]
     return table(("system", *(f"V = {rows:,}" for rows in sizes)), [*rows, ("invalid", *counts)])
 
@@ -140,11 +129,7 @@ def growth() -> str:
 def unseen() -> str:
     runs = where(load("validity"), suite="unseen")
     rows = [
-        (
-            bench,
-            *(_spread(where(runs, bench=bench, rate=rate)) for rate in RATES),
-            _invalid(where(runs, bench=bench)),
-        )
+        (bench, *(_spread(where(runs, bench=bench, rate=rate)) for rate in RATES), _invalid(where(runs, bench=bench)))
         for bench in BENCHES
     ]
     return table(("bench", *(f"truth {rate:.0%}" for rate in RATES), "invalid"), rows)
@@ -158,6 +143,4 @@ def ablation() -> str:
             values = np.concatenate([run["f_max"] for run in where(runs, variant=variant, truth=truth)])
             row += [f"{values.mean():.1%}", f"{np.sum(values < truth)} of {len(values)}"]
         rows.append(row)
-    return table(
-        ("variant", "biased simulation, truth 1%", "invalid", "flawed bench, truth 30%", "invalid"), rows
-    )
+    return table(("variant", "biased simulation, truth 1%", "invalid", "flawed bench, truth 30%", "invalid"), rows)

@@ -29,9 +29,7 @@ def _surrogate_run(study: Study) -> Table:
             )
         inputs, at = columns.stack(bench, component.inputs), columns.stack(signals, component.inputs)
         for output in set(bench) - set(component.inputs):
-            signals[output] = np.column_stack(
-                [fit_gaussian_process(inputs, y).predict(at) for y in bench[output].T]
-            )
+            signals[output] = np.column_stack([fit_gaussian_process(inputs, y).predict(at) for y in bench[output].T])
     return signals
 
 

@@ -3,13 +3,12 @@
 import copy
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.kernels import Kernel, kernel_name
 from dpjax.method.outcome import describe
-from dpjax.method.plan import Plan, Settings, make_plan
+from dpjax.method.plan import Plan, Settings, make_plan, working_on
 from dpjax.method.walk import walk
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
@@ -32,16 +31,14 @@ def saved_scales(plan: Plan, saved: Result) -> dict[str, np.ndarray]:
                 "Use a result of this study, or tune again."
             )
         if not all(0 < value < np.inf for value in edge.lengthscale):
-            raise InputError(
-                f"the saved lengthscale of edge {name!r} is not above 0. Restore the file, or tune again."
-            )
+            raise InputError(f"the saved lengthscale of edge {name!r} is not above 0. Restore the file, or tune again.")
         # A stated radius holds for the stated kernel alone.
         scales[name] = each.scales.initial if each.stated else np.log(edge.lengthscale)
     return scales
 
 
 def certified(plan: Plan, log_scales: Mapping[str, np.ndarray], saved: Result | None = None) -> Result:
-    """The result at these lengthscales, solved in full. Needs float64 enabled."""
+    """The result at these lengthscales, solved in full. Call it within `working_on`."""
     backend = Replay({} if saved is None else saved._certificates, backend_named(plan.settings.backend))
     return describe(plan, walk(plan, backend, log_scales, every_edge=True), log_scales, backend.reused)
 
@@ -77,12 +74,10 @@ def bound(
     if kernels:
         for name in kernels:
             if study.radii.get(name) and kernels[name] != study.kernels[name]:
-                raise InputError(
-                    f"kernels: the radius of {name!r} was stated for another kernel. Leave that edge out."
-                )
+                raise InputError(f"kernels: the radius of {name!r} was stated for another kernel. Leave that edge out.")
         study = copy.copy(study)
         study.kernels = study.kernels | dict(kernels)
         study._check_settings()
-    with jax.enable_x64(True):
+    with working_on(study):
         plan = make_plan(study, settings)
         return certified(plan, plan.initial if reuse is None else saved_scales(plan, reuse), reuse)

@@ -10,8 +10,6 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import jax
-
 import dpjax
 from dpjax.compilation import keep_compilations
 from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
@@ -19,7 +17,7 @@ from dpjax.files.atomic import check_target, same_file
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.method.notes import coverage_warnings
-from dpjax.method.plan import Settings, make_plan
+from dpjax.method.plan import Settings, make_plan, working_on
 from dpjax.report import summary, wording
 from dpjax.results import storage
 from dpjax.results.result import Result
@@ -42,9 +40,7 @@ def init(options: Namespace) -> int:
     for side in ("above", "below"):
         if getattr(options, side) is not None:
             finite_number(getattr(options, side), f"--{side}")
-    path, complete = write_study(
-        options.folder, options.example, options.signal, options.above, options.below
-    )
+    path, complete = write_study(options.folder, options.example, options.signal, options.above, options.below)
     todo = "Read it" if complete else "Enter the limit under [failure]"
     print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}")
     return 0
@@ -52,29 +48,24 @@ def init(options: Namespace) -> int:
 
 def check(options: Namespace) -> int:
     study = load_study(options.study)
-    with _about(options.study), jax.enable_x64(True):
+    with _about(options.study), working_on(study):
         plan = make_plan(study, Settings(seed=options.seed))
     warnings = [*study._notes, *coverage_warnings(plan)]
     coverage = plan.witness.coverage
     if options.json:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}
         covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
-        print(
-            json.dumps(
-                {"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}
-            )
-        )
+        print(json.dumps({"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}))
         return 0
     assert plan.floor is not None
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
-        f"It has {row_count(study.simulation)} simulated runs and {row_count(study.field) if study.field else 'no'} field samples.",
+        f"It has {row_count(study.simulation)} simulated runs and "
+        f"{row_count(study.field) if study.field else 'no'} field samples.",
         f"With these data, tuning the default method cannot go below {min(plan.floor.total, 1):.1%}.",
         "",
         "Graph",
-        *summary.table(
-            ("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]
-        ),
+        *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
         *summary.coverage_table(coverage),
         *summary.bullets("Warnings", warnings),
     ]
@@ -113,10 +104,7 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
         if options.save:
             result.save(options.save)
     finally:
-        print(
-            json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result),
-            flush=True,
-        )
+        print(json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result), flush=True)
     if options.report:
         dpjax.write_report(result, study, options.report)
     if options.require is not None and result.f_max > options.require:

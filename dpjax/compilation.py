@@ -1,12 +1,16 @@
-"""Compiling quickly, and only once."""
+"""How JAX runs: compiled quickly and only once, in float64, on no more threads than pay."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
+
+from dpjax import limits
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,6 +45,13 @@ def compiled(function: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
+@contextlib.contextmanager
+def numerics(rows: int) -> Iterator[None]:
+    """Float64 for the duration, and one BLAS thread where matrices of this many rows are too small for more."""
+    with jax.enable_x64(True), threadpool_limits(1 if rows <= limits.SEARCH_BENCH_ROWS else None):
+        yield
+
+
 def keep_compilations() -> None:
     """Share compiled code between runs of the command. The library itself leaves JAX's settings alone."""
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
@@ -53,9 +64,6 @@ def keep_compilations() -> None:
         folder = str(path) if os.access(path, os.W_OK) else ""
     if folder:
         # Through the environment too, for worker processes.
-        for name, value in (
-            ("jax_compilation_cache_dir", folder),
-            ("jax_persistent_cache_min_compile_time_secs", 0),
-        ):
+        for name, value in (("jax_compilation_cache_dir", folder), ("jax_persistent_cache_min_compile_time_secs", 0)):
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)

@@ -12,7 +12,7 @@ from jax import Array
 from dpjax.compilation import compiled
 from dpjax.errors import InputError, quoted
 from dpjax.kernels import Kernel
-from dpjax.method.plan import Plan, Settings, make_plan
+from dpjax.method.plan import Plan, Settings, make_plan, working_on
 from dpjax.method.walk import FINE, gradient, walk
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.programs import Effort
@@ -39,9 +39,7 @@ def differentiable(plan: Plan, effort: Effort) -> Any:
             slopes = gradient(plan, found, scales)
             value = found.f_max.astype(kind)
             value = jnp.where(value < found.f_max, jnp.nextafter(value, jnp.ones((), kind)), value)
-            return value, {
-                name: jnp.where(found.f_max < 1, slopes[name], 0).astype(free[name].dtype) for name in free
-            }
+            return value, {name: jnp.where(found.f_max < 1, slopes[name], 0).astype(free[name].dtype) for name in free}
 
     both: Any = value_and_slopes
     if traceable:
@@ -88,7 +86,7 @@ class Objective:
         confidence: float = 0.95,
         seed: int = 0,
     ) -> None:
-        with jax.enable_x64(True):
+        with working_on(study):
             self._plan = make_plan(study, Settings(method, backend, confidence, seed))
         self._function = differentiable(self._plan, FINE)
         scales = {name: self._plan.edges[name].scales for name in self._plan.tunable}
@@ -98,24 +96,18 @@ class Objective:
 
     def __call__(self, log_lengthscales: Mapping[str, Any]) -> Array:
         if not isinstance(log_lengthscales, Mapping) or set(log_lengthscales) != set(self.initial):
-            raise InputError(
-                f"give a dict of log-lengthscales for exactly these edges: {quoted(self.initial)}."
-            )
+            raise InputError(f"give a dict of log-lengthscales for exactly these edges: {quoted(self.initial)}.")
         free = {name: 1.0 * jnp.asarray(values) for name, values in log_lengthscales.items()}
         for name, values in free.items():
             if values.shape not in ((), (1,), self.initial[name].shape):
                 raise InputError(
                     f"edge {name!r} has shape {values.shape}. Give {len(self.initial[name])} log-lengthscales."
                 )
-        return self._function(
-            {name: jnp.broadcast_to(free[name], start.shape) for name, start in self.initial.items()}
-        )
+        return self._function({name: jnp.broadcast_to(free[name], start.shape) for name, start in self.initial.items()})
 
     def kernels(self, log_lengthscales: Mapping[str, Any]) -> dict[str, Kernel]:
         """The kernels at these values, for `dpjax.bound(study, kernels=...)`."""
         return {
-            name: dataclasses.replace(
-                self._plan.edges[name].kernel, lengthscale=np.exp(np.asarray(values, float))
-            )
+            name: dataclasses.replace(self._plan.edges[name].kernel, lengthscale=np.exp(np.asarray(values, float)))
             for name, values in log_lengthscales.items()
         }

@@ -30,7 +30,5 @@ class Cosine:
         from scipy.fft import dct
 
         if series.shape[1] < self.features:
-            raise InputError(
-                f"a series of {series.shape[1]} steps has no {self.features} features. Ask for fewer."
-            )
+            raise InputError(f"a series of {series.shape[1]} steps has no {self.features} features. Ask for fewer.")
         return dct(series, axis=1, norm="forward")[:, : self.features]

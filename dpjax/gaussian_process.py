@@ -16,12 +16,8 @@ def fit_gaussian_process(inputs: np.ndarray, outputs: np.ndarray) -> Any:
     from sklearn.preprocessing import StandardScaler
 
     def fit(lengthscale: float) -> Any:
-        kernel = ConstantKernel(1.0, (1e-2, 1e3)) * RBF(lengthscale, (1e-2, 1e2)) + WhiteKernel(
-            1e-2, (1e-6, 2.0)
-        )
-        return make_pipeline(StandardScaler(), GaussianProcessRegressor(kernel, normalize_y=True)).fit(
-            inputs, outputs
-        )
+        kernel = ConstantKernel(1.0, (1e-2, 1e3)) * RBF(lengthscale, (1e-2, 1e2)) + WhiteKernel(1e-2, (1e-6, 2.0))
+        return make_pipeline(StandardScaler(), GaussianProcessRegressor(kernel, normalize_y=True)).fit(inputs, outputs)
 
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", ConvergenceWarning)

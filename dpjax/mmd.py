@@ -57,9 +57,9 @@ def _block_mean_and_slope(kernel: Kernel, a: Sample, b: Sample) -> tuple[Array, 
     """For points that are already scaled, with the derivative by the log-lengthscales."""
     x, y = a.points, b.points
     if not (isinstance(kernel, Radial) and is_built_in(kernel)):
-        value, (by_x, by_y) = jax.value_and_grad(
-            lambda x, y: a.weights @ kernel._matrix(x, y) @ b.weights, (0, 1)
-        )(x, y)
+        value, (by_x, by_y) = jax.value_and_grad(lambda x, y: a.weights @ kernel._matrix(x, y) @ b.weights, (0, 1))(
+            x, y
+        )
         return value, -jnp.sum(by_x * x, axis=0) - jnp.sum(by_y * y, axis=0)
     # Σ k'(r²)·(x − y)² by one matrix product. It cancels where x is large, but only the slope uses it.
     matrix = kernel._matrix(x, y)
@@ -150,9 +150,7 @@ class Anchor(NamedTuple):
         residual = jnp.maximum(diagonal - jnp.sum(factor**2, axis=1), 0.0) + jitter
         if groups is None:
             return LowRank(factor, residual)
-        return LowRank(
-            _group_mean(factor, groups, count), _group_mean(residual[:, None], groups, count)[:, 0]
-        )
+        return LowRank(_group_mean(factor, groups, count), _group_mean(residual[:, None], groups, count)[:, 0])
 
 
 def _group_mean(rows: Array, groups: Array, count: int) -> Array:
@@ -160,9 +158,7 @@ def _group_mean(rows: Array, groups: Array, count: int) -> Array:
     return jax.ops.segment_sum(rows, groups, count) / sizes[:, None]
 
 
-def _pivots(
-    kernel: Kernel, scaled: Array, means: Array, own_mean: Array, diagonal: Array, jitter: Array
-) -> Array:
+def _pivots(kernel: Kernel, scaled: Array, means: Array, own_mean: Array, diagonal: Array, jitter: Array) -> Array:
     """The rows that a pivoted Cholesky factorisation of G would take."""
     rows = len(scaled)
     rank = min(RANK, rows)

@@ -75,13 +75,8 @@ def outputs(result: Result, study: Study) -> Figure:
     figure, panels = _panels(len(limits), 2, 3.1 * len(limits))
     for limit, (shares, tails) in zip(limits, panels, strict=True):
         worst = next(each for each in result.worst_case if limit.signal in each.signals)
-        values, simulated = (
-            worst.values[:, worst.signals.index(limit.signal)],
-            study.simulation[limit.signal][:, 0],
-        )
-        shown = np.concatenate(
-            [simulated, values[worst.weights > 1e-4 * worst.weights.max()], limit.thresholds]
-        )
+        values, simulated = (worst.values[:, worst.signals.index(limit.signal)], study.simulation[limit.signal][:, 0])
+        shown = np.concatenate([simulated, values[worst.weights > 1e-4 * worst.weights.max()], limit.thresholds])
         width = (np.ptp(shown) or 1.0) / 28
         first = limit.thresholds[-1] - width * np.ceil((limit.thresholds[-1] - shown.min()) / width + 1)
         bins = first + width * np.arange(32)
@@ -90,19 +85,12 @@ def outputs(result: Result, study: Study) -> Figure:
             (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", _BLUE),
             (values, worst.weights, "worst case", _RED),
         ):
-            shares.stairs(
-                np.histogram(points, bins, weights=weights)[0], bins, color=colour, label=name, linewidth=1.5
-            )
+            shares.stairs(np.histogram(points, bins, weights=weights)[0], bins, color=colour, label=name, linewidth=1.5)
             order = np.argsort(-sign * points)
             tails.step(
-                [*points[order][:1], *points[order]],
-                [0, *np.cumsum(weights[order])],
-                where="post",
-                color=colour,
+                [*points[order][:1], *points[order]], [0, *np.cumsum(weights[order])], where="post", color=colour
             )
-        tails.set(
-            yscale="log", ylim=(1e-3, 1.1), ylabel=f"share {'above' if sign > 0 else 'below'} this value"
-        )
+        tails.set(yscale="log", ylim=(1e-3, 1.1), ylabel=f"share {'above' if sign > 0 else 'below'} this value")
         shares.set_ylabel("share")
         for panel in (shares, tails):
             panel.set_xlim(bins[0], bins[-1])
@@ -110,12 +98,8 @@ def outputs(result: Result, study: Study) -> Figure:
             panel.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
             for index, threshold in enumerate(limit.thresholds):
                 name = "extent of the polygon" if isinstance(study.failure, Polygon) else "limit"
-                panel.axvline(
-                    threshold, color="black", linestyle="--", linewidth=1, label=None if index else name
-                )
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
+                panel.axvline(threshold, color="black", linestyle="--", linewidth=1, label=None if index else name)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -140,16 +124,10 @@ def coverage(result: Result, study: Study) -> Figure:
         low, high = min(bench.min(), field.min()), max(bench.max(), field.max())
         margin = 0.02 * (high - low) + 1e-9 * abs(high) or 1.0
         bins = np.linspace(low - margin, high + margin, 21)
-        panel.stairs(
-            np.histogram(field, bins)[0] / len(field), bins, fill=True, color=_GREY, alpha=0.4, label="field"
-        )
-        panel.stairs(
-            np.histogram(bench, bins)[0] / len(bench), bins, color=_BLUE, linewidth=1.4, label="bench"
-        )
+        panel.stairs(np.histogram(field, bins)[0] / len(field), bins, fill=True, color=_GREY, alpha=0.4, label="field")
+        panel.stairs(np.histogram(bench, bins)[0] / len(bench), bins, color=_BLUE, linewidth=1.4, label="bench")
         for start, end in gaps:
-            panel.axvspan(
-                start - margin, end + margin, color=_AMBER, alpha=0.4, linewidth=0, label="not measured"
-            )
+            panel.axvspan(start - margin, end + margin, color=_AMBER, alpha=0.4, linewidth=0, label="not measured")
         panel.set(visible=True, yticks=[])
         panel.spines["left"].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(4))

@@ -4,12 +4,11 @@ import copy
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dpjax.method.edge_terms import edge_terms
-from dpjax.method.plan import EdgePlan, Plan, Settings, make_plan
+from dpjax.method.plan import EdgePlan, Plan, Settings, make_plan, working_on
 from dpjax.method.walk import Effort, sweep_back, walk
 from dpjax.mmd import Sample
 from dpjax.safeguards.coverage import find_uncovered, union
@@ -36,9 +35,7 @@ class Priority(NamedTuple):
 
 def _squared_mmd(edge: EdgePlan, a: Table, b: Table) -> float:
     first, second = (columns.stack(table, edge.edge.signals) for table in (a, b))
-    samples = [
-        Sample(jnp.asarray(p - second[0]), jnp.asarray(np.full(len(p), 1 / len(p)))) for p in (first, second)
-    ]
+    samples = [Sample(jnp.asarray(p - second[0]), jnp.asarray(np.full(len(p), 1 / len(p)))) for p in (first, second)]
     data = dataclasses.replace(edge.data, source=samples[0], anchor=samples[1], target=None)
     return float(edge_terms(data, edge.scales.natural).source)  # type: ignore[arg-type]
 
@@ -59,10 +56,7 @@ def _misfits(plan: Plan, name: str) -> dict[str, float]:
     measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
     runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
     real = emulate_component(study, name, runs, plan.settings.seed)
-    return {
-        e.name: float(np.sqrt(_squared_mmd(plan.edges[e.name], real, runs)))
-        for e in study._graph.out_of(name)
-    }
+    return {e.name: float(np.sqrt(_squared_mmd(plan.edges[e.name], real, runs))) for e in study._graph.out_of(name)}
 
 
 def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
@@ -74,7 +68,7 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
     """
     plain = copy.copy(study._thinned(seed))
     plain.kernels = {name: kernel for name, kernel in study.kernels.items() if study.radii.get(name)}
-    with jax.enable_x64(True):
+    with working_on(plain):
         plan = make_plan(plain, Settings(seed=seed), move_anchors=False)
         found = walk(plan, JaxBackend(), plan.initial, _EFFORT, every_edge=True)
         outputs = {edge.name: jnp.float64(1) for edge in plain._graph.into(OUTPUT)}
@@ -82,21 +76,14 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
         radii = {name: float(jnp.sqrt(found.propagated[name].value)) for name in outputs}
         for name, node in found.nodes.items():
             radii |= {
-                e.name: float(r)
-                for e, r in zip(plain._graph.into(name), jnp.sqrt(node.balls.squares), strict=True)
+                e.name: float(r) for e, r in zip(plain._graph.into(name), jnp.sqrt(node.balls.squares), strict=True)
             }
-        causes: dict[str | None, dict[str, float]] = {
-            name: _misfits(plan, name) for name in plain._graph.order
-        }
-        causes[None] = {
-            edge.name: _input_shift(plain, plan.edges[edge.name]) for edge in plain._graph.out_of(INPUT)
-        }
+        causes: dict[str | None, dict[str, float]] = {name: _misfits(plan, name) for name in plain._graph.order}
+        causes[None] = {edge.name: _input_shift(plain, plan.edges[edge.name]) for edge in plain._graph.out_of(INPUT)}
     effects = {
         cause: sum(float(by_square[name]) * radii[name] * size for name, size in sizes.items())
         for cause, sizes in causes.items()
     }
     total = sum(effects.values()) or 1.0
-    ranked = [
-        Priority(cause, max(causes[cause].values()), effect / total) for cause, effect in effects.items()
-    ]
+    ranked = [Priority(cause, max(causes[cause].values()), effect / total) for cause, effect in effects.items()]
     return sorted(ranked, key=lambda each: -each.share)

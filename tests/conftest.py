@@ -4,9 +4,7 @@ import tempfile
 from pathlib import Path
 
 # Before JAX loads. Test processes and the commands that they start share compiled code and one core each.
-os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir(), f"dpjax-tests-{os.getuid()}"))
-)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir(), f"dpjax-tests-{os.getuid()}")))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -63,9 +63,5 @@ def rebuilt(study, change=lambda name, values: values, failure=None, **options):
     wiring = {"mixer": (["u", "v"], ["y"]), "right": (["c"], ["v"]), "left": (["a", "b"], ["u"])}
     parts = [dpjax.Component(name, *ends, table(study.benches[name])) for name, ends in wiring.items()]
     return dpjax.Study(
-        parts,
-        failure or study.failure,
-        simulation=table(study.simulation),
-        field=table(study.field),
-        **options,
+        parts, failure or study.failure, simulation=table(study.simulation), field=table(study.field), **options
     )

@@ -25,10 +25,7 @@ def test_a_change_of_units_changes_nothing(join, method, scale, offset):
 
 
 def test_a_change_of_units_does_not_change_the_tuned_bound(join):
-    found = [
-        dpjax.tune(rebuilt(join, lambda _, v, s=s: v * s, Failure("y", above=2 * s))).f_max
-        for s in (1.0, 1e-9)
-    ]
+    found = [dpjax.tune(rebuilt(join, lambda _, v, s=s: v * s, Failure("y", above=2 * s))).f_max for s in (1.0, 1e-9)]
     assert found[0] == pytest.approx(found[1], rel=2e-3)
 
 
@@ -36,9 +33,7 @@ def test_a_change_of_units_does_not_change_the_tuned_bound(join):
 @pytest.mark.parametrize("constant", ["b", "c", "v", "y"])
 def test_constant_columns_work(join, method, constant):
     result = dpjax.tune(
-        rebuilt(
-            join, lambda name, v: np.full_like(v, 0.1) if name == constant else v, Failure("y", above=3.0)
-        ),
+        rebuilt(join, lambda name, v: np.full_like(v, 0.1) if name == constant else v, Failure("y", above=3.0)),
         method=method,
         steps=4,
     )
@@ -69,9 +64,7 @@ def test_a_single_row_in_every_table_proves_next_to_nothing():
     assert dpjax.tune(unit_study(X[:1], X[:1], simulated=X[:1])).f_max == pytest.approx(0.95)
 
 
-@pytest.mark.parametrize(
-    "frame", [pd.DataFrame, pl.DataFrame, lambda c: pd.DataFrame(c).to_records(index=False)]
-)
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, lambda c: pd.DataFrame(c).to_records(index=False)])
 def test_frames_are_tables(frame):
     table = frame({" X ": X, "y": 2 * X, "note": ["text"] * 100})
     study = dpjax.Study(

@@ -30,12 +30,7 @@ from tests.helpers import edit
         ("study.toml", "above = 3.0", "", ["no limit"]),
         ("study.toml", "grid_points = 120", "grid_points = 1e9", ["grid_points", "whole number"]),
         ("study.toml", "lengthscale = 0.7", "lengthscale = 0", ["'input->right'", "above 0"]),
-        (
-            "study.toml",
-            "lengthscale = 0.7",
-            "lengthscale = [1, 2]",
-            ["'input->right'", "2 lengthscales for 1"],
-        ),
+        ("study.toml", "lengthscale = 0.7", "lengthscale = [1, 2]", ["'input->right'", "2 lengthscales for 1"]),
         ("study.toml", '"input->right"', '"input->rigth"', ["Did you mean 'input->right'"]),
         ("study.toml", 'type = "imq"', 'type = "imp"', ["Did you mean 'imq'"]),
         ("study.toml", 'field = "field.csv"', "", ["'field'", "radius"]),

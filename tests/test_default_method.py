@@ -19,9 +19,7 @@ def test_the_shifted_study_stays_above_its_truth(cli):
     found = json.loads(out)
     assert status == 0
     assert 0.2044 < found["f_max"] < 0.7
-    assert any(
-        "'unit' outside its bench" in warning and "x from 2.0" in warning for warning in found["warnings"]
-    )
+    assert any("'unit' outside its bench" in warning and "x from 2.0" in warning for warning in found["warnings"])
 
 
 @pytest.mark.parametrize("lengthscale", [1e-8, 1e-4, 1e-2, 1.0, 1e4])
@@ -109,9 +107,7 @@ def test_a_failure_that_only_the_simulation_knows_of_counts():
 def test_a_stated_radius_raises_the_bound_though_no_bench_row_fails():
     def bound(radius):
         return dpjax.bound(
-            unit_study(
-                SAMPLES, None, np.tanh, kernels={"input->unit": RBF(1.0)}, radii={"input->unit": radius}
-            )
+            unit_study(SAMPLES, None, np.tanh, kernels={"input->unit": RBF(1.0)}, radii={"input->unit": radius})
         )
 
     assert bound(0.2).f_max > 0.2 > 0.1 > bound(0.0).f_max

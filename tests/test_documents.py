@@ -42,9 +42,7 @@ def test_the_published_figures_are_those_of_the_stored_results():
 def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     def has_pictures(notebook):
         return any(
-            "image/png" in output.get("data", {})
-            for cell in notebook.cells
-            for output in cell.get("outputs", ())
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
         )
 
     monkeypatch.setenv("DPJAX_QUICK", "1")

@@ -39,9 +39,7 @@ def test_the_default_methods_gradient_matches_finite_differences(busy, x64):
     for name, values in point.items():
         for index, step in enumerate(0.01 * np.eye(len(values))):
             # F_max has kinks, where a derivative lies between the two one-sided differences.
-            sides = [
-                sign * float(f_max(point | {name: values + sign * step}) - here) / 0.01 for sign in (1, -1)
-            ]
+            sides = [sign * float(f_max(point | {name: values + sign * step}) - here) / 0.01 for sign in (1, -1)]
             assert min(sides) - 1e-4 <= slopes[name][index] <= max(sides) + 1e-4
 
 
@@ -57,9 +55,7 @@ def test_jit_grad_and_vmap_compose(objective, join):
 
 
 def test_it_lowers_for_cuda_with_no_host_callback(objective):
-    exported = jax.export.export(jax.jit(jax.value_and_grad(objective)), platforms=["cuda"])(
-        objective.initial
-    )
+    exported = jax.export.export(jax.jit(jax.value_and_grad(objective)), platforms=["cuda"])(objective.initial)
     calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
     assert any("cusolver" in call for call in calls)
     assert not any("callback" in call or "lapack" in call for call in calls)
@@ -93,13 +89,9 @@ def random_graph(seed):
             signals |= dict(zip(outputs, 0.6 * mixed + np.sin(mixed), strict=True))
         return signals
 
-    parts = [
-        dpjax.Component(name, inputs, outputs, run(25, 0)) for name, (inputs, outputs, _) in wiring.items()
-    ]
+    parts = [dpjax.Component(name, inputs, outputs, run(25, 0)) for name, (inputs, outputs, _) in wiring.items()]
     simulation = run(120, 0.2)
-    failure = dpjax.Failure(
-        "q3", above=np.quantile(simulation["q3"], 0.98 if seed < 3 else 0.85), grid_points=120
-    )
+    failure = dpjax.Failure("q3", above=np.quantile(simulation["q3"], 0.98 if seed < 3 else 0.85), grid_points=120)
     return dpjax.Study(parts, failure, simulation=simulation, field=run(60, 0))
 
 

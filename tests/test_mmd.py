@@ -34,9 +34,7 @@ def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
     def expected(logs):
         return plain_gram(field, simulated, np.exp(logs), plain).mean()
 
-    ours = jax.jit(
-        jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field)))
-    )
+    ours = jax.jit(jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field))))
     value, slope = ours(logs)
     assert value == pytest.approx(expected(logs), rel=1e-10)
     assert slope == pytest.approx(
@@ -46,9 +44,7 @@ def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
 
 def test_a_collapsed_kernel_keeps_a_unit_diagonal_and_no_gradient():
     sample = uniform(1e6 + np.random.default_rng(0).normal(size=(50, 1)))
-    value, slope = jax.value_and_grad(lambda s: kernel_mean(dpjax.RBF(), s, sample, None))(
-        jnp.log(jnp.array([1e-8]))
-    )
+    value, slope = jax.value_and_grad(lambda s: kernel_mean(dpjax.RBF(), s, sample, None))(jnp.log(jnp.array([1e-8])))
     assert value == pytest.approx(1 / 50)
     assert slope[0] == 0
 

@@ -19,9 +19,7 @@ UNIT_KERNELS = {"input->unit": RBF(1.0), "unit->output": RBF(1.0)}
 
 @pytest.mark.parametrize("backend", ["jax", "cvxpylayers"])
 def test_join_matches_its_known_answer_from_above(cli, backend):
-    status, out, _ = cli(
-        "bound", DATA / "join/study.toml", "--method", "paper", "--backend", backend, "--json"
-    )
+    status, out, _ = cli("bound", DATA / "join/study.toml", "--method", "paper", "--backend", backend, "--json")
     found = json.loads(out)
     pairs = [(found["edges"][name]["bound"], edge["bound"]) for name, edge in EXPECTED["edges"].items()]
     assert status == 0
@@ -44,9 +42,7 @@ def test_linear_gaussian_with_a_misfit_model_and_perfect_input():
 
 def test_linear_gaussian_with_a_perfect_model_and_biased_input():
     """With y = x and one kernel on both edges, the radius passes through unchanged."""
-    result = dpjax.bound(
-        unit_study(SAMPLES, SAMPLES, simulated=SAMPLES - 0.7, kernels=UNIT_KERNELS), method="paper"
-    )
+    result = dpjax.bound(unit_study(SAMPLES, SAMPLES, simulated=SAMPLES - 0.7, kernels=UNIT_KERNELS), method="paper")
     closed_form = np.sqrt(2 / np.sqrt(3) * (1 - np.exp(-(0.7**2) / 6)))
     assert result.edges["input->unit"].bound == pytest.approx(closed_form, rel=0.01)
     assert result.edges["unit->output"].bound == pytest.approx(result.edges["input->unit"].bound, rel=1e-3)
@@ -54,9 +50,7 @@ def test_linear_gaussian_with_a_perfect_model_and_biased_input():
 
 
 def test_a_stated_radius_is_used_and_its_kernel_is_never_tuned():
-    study = unit_study(
-        SAMPLES, None, kernels=UNIT_KERNELS | {"unit->output": RBF(0.3)}, radii={"input->unit": 0.2}
-    )
+    study = unit_study(SAMPLES, None, kernels=UNIT_KERNELS | {"unit->output": RBF(0.3)}, radii={"input->unit": 0.2})
     result = dpjax.tune(study, method="paper", steps=8)
     assert result.edges["input->unit"].bound == pytest.approx(0.2)
     assert result.edges["input->unit"].lengthscale == (1.0,)
@@ -92,9 +86,7 @@ def test_each_shape_assumption_lowers_the_bound_and_is_listed(join):
     free, monotone, both = bound(monotone=False), bound(), bound(lipschitz=0.02)
     assert both.f_max < monotone.f_max < free.f_max
     assert both.f_max < bound(lipschitz="auto").f_max <= monotone.f_max + 1e-6
-    assert [
-        sum("monoton" in a or "Lipschitz" in a for a in r.assumptions) for r in (free, monotone, both)
-    ] == [0, 1, 2]
+    assert [sum("monoton" in a or "Lipschitz" in a for a in r.assumptions) for r in (free, monotone, both)] == [0, 1, 2]
 
 
 @pytest.mark.parametrize(

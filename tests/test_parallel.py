@@ -21,29 +21,19 @@ RUNS = {
 
 @pytest.fixture(scope="module")
 def scheduler():
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         yield cluster.scheduler_address
 
 
 def outcomes(found):
-    return {
-        name: each.to_dict() if isinstance(each, dpjax.Result) else str(each) for name, each in found.items()
-    }
+    return {name: each.to_dict() if isinstance(each, dpjax.Result) else str(each) for name, each in found.items()}
 
 
 def test_a_sweep_gives_the_same_results_here_in_processes_and_on_a_cluster(scheduler):
     here = dpjax.sweep(RUNS, workers=1)
     assert isinstance(here["uncovered"], dpjax.NoBoundError)
-    assert (
-        outcomes(dpjax.sweep(RUNS, workers=2))
-        == outcomes(dpjax.sweep(RUNS, scheduler=scheduler))
-        == outcomes(here)
-    )
+    assert outcomes(dpjax.sweep(RUNS, workers=2)) == outcomes(dpjax.sweep(RUNS, scheduler=scheduler)) == outcomes(here)
 
 
 def test_several_starts_agree_everywhere_and_beat_or_equal_one(scheduler):
@@ -51,9 +41,7 @@ def test_several_starts_agree_everywhere_and_beat_or_equal_one(scheduler):
     here = tune(starts=3, workers=1)
     assert {step.start for step in here.history} == {0, 1, 2}
     assert here.f_max <= tune().f_max
-    assert (
-        tune(starts=3, workers=2).to_dict() == tune(starts=3, scheduler=scheduler).to_dict() == here.to_dict()
-    )
+    assert tune(starts=3, workers=2).to_dict() == tune(starts=3, scheduler=scheduler).to_dict() == here.to_dict()
 
 
 def test_a_sweep_resumes_from_its_folder_but_not_from_stale_results(tmp_path):

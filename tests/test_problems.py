@@ -28,9 +28,7 @@ def test_thresholds_and_biases(name):
     assert plain.failure.fails(plain.simulation).mean() == pytest.approx(0.01, abs=0.002)
     assert biased.failure.fails(biased.simulation).mean() < 0.0095
     last = list(plain.benches)[-1]
-    assert np.mean(biased.benches[last]["y"] > np.median(plain.simulation["y"])) == pytest.approx(
-        0.25, abs=0.04
-    )
+    assert np.mean(biased.benches[last]["y"] > np.median(plain.simulation["y"])) == pytest.approx(0.25, abs=0.04)
 
 
 def test_a_misfit_model_is_close_to_the_system_but_not_it():
@@ -47,8 +45,6 @@ def test_mccp_is_the_exact_binomial_limit(confidence):
 
 def test_surr_model_corrects_a_misfit_but_ignores_the_field():
     misfit = problems.linear_gaussian(model_offset=-1.0).study
-    assert dpjax.surr_model(misfit) == pytest.approx(
-        np.mean(misfit.simulation["x"] > misfit.failure.above), abs=0.003
-    )
+    assert dpjax.surr_model(misfit) == pytest.approx(np.mean(misfit.simulation["x"] > misfit.failure.above), abs=0.003)
     shifted = problems.linear_gaussian(field_shift=1.5)
     assert dpjax.surr_model(shifted.study) < 0.03 < shifted.truth

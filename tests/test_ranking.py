@@ -28,10 +28,7 @@ def planted(shape, culprit, seed):
             signals[output] = values - 0.6 * values.std() * (name == bad)
         return signals
 
-    parts = [
-        dpjax.Component(name, inputs, [output], run(100))
-        for name, (inputs, output, _) in SYSTEMS[shape].items()
-    ]
+    parts = [dpjax.Component(name, inputs, [output], run(100)) for name, (inputs, output, _) in SYSTEMS[shape].items()]
     failure = dpjax.Failure("y", above=np.quantile(run(2000)["y"], 0.98))
     return dpjax.Study(parts, failure, simulation=run(500, culprit, 0.0 if culprit else -0.6), field=run(100))
 

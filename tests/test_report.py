@@ -22,9 +22,7 @@ def study(join):
         dpjax.Component("right", ["c"], ["v"], join.benches["right"]),
         dpjax.Component(NAME, ["u", "v"], [SIGNAL], table(join.benches["mixer"])),
     ]
-    return dpjax.Study(
-        parts, dpjax.Failure(SIGNAL, above=2.0), simulation=table(join.simulation), field=join.field
-    )
+    return dpjax.Study(parts, dpjax.Failure(SIGNAL, above=2.0), simulation=table(join.simulation), field=join.field)
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +36,7 @@ def test_the_page_in_a_browser(study, result, tmp_path):
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(offline=True)
         events = []
-        page.on(
-            "request",
-            lambda request: request.url.startswith(("file:", "data:")) or events.append(request.url),
-        )
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request.url))
         for kind in ("dialog", "pageerror", "console"):
             page.on(kind, lambda event: events.append(event))
         page.goto((tmp_path / "report.html").as_uri())
@@ -73,9 +68,7 @@ def test_a_notebook_shows_names_as_text(result):
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_the_plots_show_the_results_numbers(study, result):
-    assert list(dpjax.plots.tuning(result).axes[0].lines[0].get_ydata()) == [
-        step.f_max for step in result.history
-    ]
+    assert list(dpjax.plots.tuning(result).axes[0].lines[0].get_ydata()) == [step.f_max for step in result.history]
     labels = [text.get_text() for text in dpjax.plots.graph(result).axes[0].texts]
     assert f"u\n{result.edges[f'left->{NAME}'].bound:.3f}" in labels
     assert dpjax.plots.outputs(result, study)._repr_png_().startswith(b"\x89PNG")

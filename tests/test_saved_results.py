@@ -69,16 +69,10 @@ def test_the_certificates_catch_a_forgery_that_has_no_checksum(result, study):
     forgeries = [
         {"f_max": 0.99 * result.f_max},
         {"edges": result.edges | {"left->mixer": dataclasses.replace(edge, bound=0.99 * edge.bound)}},
-        {
-            "edges": result.edges
-            | {"left->mixer": dataclasses.replace(edge, lengthscale=(2 * edge.lengthscale[0],))}
-        },
+        {"edges": result.edges | {"left->mixer": dataclasses.replace(edge, lengthscale=(2 * edge.lengthscale[0],))}},
         {"_certificates": {}},
         *(
-            {
-                "_certificates": result._certificates
-                | {"left->mixer": certificate | {key: 0.9 * certificate[key]}}
-            }
+            {"_certificates": result._certificates | {"left->mixer": certificate | {key: 0.9 * certificate[key]}}}
             for key in ("value", "multipliers", "slack")
         ),
     ]
@@ -105,8 +99,6 @@ def test_a_damaged_file_is_bad_input(saved, damage, message):
 def test_files_of_format_1_still_open(study, tmp_path):
     result = dpjax.load_result(DATA / "format1" / "result.json")
     dpjax.verify(result, study)
-    resumed = dpjax.tune(
-        study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path)
-    )
+    resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
     assert [step.seconds for step in resumed.history] == [step.seconds for step in result.history]
     assert np.isclose(resumed.f_max, result.f_max, rtol=1e-3)

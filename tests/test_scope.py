@@ -14,9 +14,7 @@ METHODS = ["safeguarded", "paper"]
 def from_file(folder, tables, text):
     for name, table in tables.items():
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
-    (folder / "study.toml").write_text(
-        f'format = 1\nsimulation = "simulation.csv"\nfield = "field.csv"\n{text}'
-    )
+    (folder / "study.toml").write_text(f'format = 1\nsimulation = "simulation.csv"\nfield = "field.csv"\n{text}')
     return dpjax.load_study(folder)
 
 
@@ -32,19 +30,18 @@ def test_repeated_measurements_share_a_weight(tmp_path):
 
     def study(repeats):
         unit = Component("unit", ["x"], ["y"], bench, repeats=repeats)
-        return dpjax.Study(
-            [unit], Failure("y", above=3), simulation=simulation, field={"x": field}, kernels=kernels
-        )
+        return dpjax.Study([unit], Failure("y", above=3), simulation=simulation, field={"x": field}, kernels=kernels)
 
     mixing = np.tile(np.eye(8), 6) / 6
     objective = mixing @ plain_gram(bench["y"], simulation["y"], 1.0) @ mixing.T
-    expected = lemma_one(
-        objective, [plain_gram(points, simulated, 1.0)], [plain_gram(field, simulated, 1.0).mean()]
-    )
+    expected = lemma_one(objective, [plain_gram(points, simulated, 1.0)], [plain_gram(field, simulated, 1.0).mean()])
     edge = dpjax.bound(study(True), method="paper").edges["unit->output"]
     assert edge.bound == pytest.approx(np.sqrt(expected), rel=2e-3)
     assert np.ptp(edge.weights.reshape(6, 8), axis=0).max() == 0
-    text = '[failure]\nsignal = "y"\nabove = 3\n[components.unit]\ninputs = ["x"]\noutputs = ["y"]\ndata = "unit.csv"\nrepeats = true'
+    text = """
+        failure = { signal = "y", above = 3 }
+        components.unit = { inputs = ["x"], outputs = ["y"], data = "unit.csv", repeats = true }
+    """
     loaded = from_file(tmp_path, {"unit": bench, "simulation": simulation, "field": {"x": field}}, text)
     assert dpjax.bound(loaded, kernels=kernels).f_max == dpjax.bound(study(True)).f_max
 
@@ -111,9 +108,7 @@ def test_a_time_series_through_an_embedding(tmp_path):
     rng = np.random.default_rng(2)
 
     def runs(rows, level):
-        series = rng.normal(level, 1, (rows, 1)) + rng.normal(0, 0.3, (rows, 1)) * np.sin(
-            np.linspace(0, 6, 12)
-        )
+        series = rng.normal(level, 1, (rows, 1)) + rng.normal(0, 0.3, (rows, 1)) * np.sin(np.linspace(0, 6, 12))
         return {"speed": series, "y": series.mean(axis=1)}
 
     tables = {"unit": runs(100, 0), "simulation": runs(500, 0), "field": runs(100, 0.5)}
@@ -126,9 +121,7 @@ def test_a_time_series_through_an_embedding(tmp_path):
     result = dpjax.tune(dpjax.Study([unit], Failure("y", above=1.5), **options), steps=6)
     assert len(result.edges["input->unit"].lengthscale) == 2
     assert 0.1587 < result.f_max < 0.6
-    flat = {
-        name: {f"s{i:02d}": t["speed"][:, i] for i in range(12)} | {"y": t["y"]} for name, t in tables.items()
-    }
+    flat = {name: {f"s{i:02d}": t["speed"][:, i] for i in range(12)} | {"y": t["y"]} for name, t in tables.items()}
     text = """
         failure = { signal = "y", above = 1.5 }
         components.unit = { inputs = ["speed"], outputs = ["y"], data = "unit.csv" }
@@ -139,15 +132,10 @@ def test_a_time_series_through_an_embedding(tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("component", "signal", "kept"),
-    [("right", "v", ["left->mixer"]), ("mixer", "y", ["left->mixer", "right->mixer"])],
+    ("component", "signal", "kept"), [("right", "v", ["left->mixer"]), ("mixer", "y", ["left->mixer", "right->mixer"])]
 )
-def test_new_data_for_one_component_recompute_only_what_lies_downstream(
-    join, method, component, signal, kept
-):
-    changed = join.with_data(
-        component, join.benches[component] | {signal: join.benches[component][signal] * 1.1}
-    )
+def test_new_data_for_one_component_recompute_only_what_lies_downstream(join, method, component, signal, kept):
+    changed = join.with_data(component, join.benches[component] | {signal: join.benches[component][signal] * 1.1})
     again = dpjax.bound(changed, method=method, reuse=dpjax.bound(join, method=method))
     assert [name for name, edge in again.edges.items() if edge.reused] == kept
     assert again.f_max == pytest.approx(dpjax.bound(changed, method=method).f_max, rel=1e-6)

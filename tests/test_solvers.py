@@ -25,9 +25,7 @@ def program(seed, rows=8):
     """An objective and two balls, which hold the uniform weights."""
     rng = np.random.default_rng(seed)
     bench, simulated = rng.normal(size=(3, rows)), rng.normal(size=(3, 30))
-    objective, *grams = (
-        plain_gram(*pair, 10 ** rng.uniform(-1, 0.5)) for pair in zip(bench, simulated, strict=True)
-    )
+    objective, *grams = (plain_gram(*pair, 10 ** rng.uniform(-1, 0.5)) for pair in zip(bench, simulated, strict=True))
     return objective, np.array(grams), np.array([gram.mean() * rng.uniform(1.05, 3) for gram in grams])
 
 
@@ -95,19 +93,14 @@ def test_a_corrupted_certificate_is_still_above_the_optimum(seed, noise):
     rng, balls = np.random.default_rng(seed), Balls(grams, squares)
 
     def corrupt(solution):
-        return {
-            key: value + noise * rng.normal(size=value.shape) for key, value in solution.certificate.items()
-        }
+        return {key: value + noise * rng.normal(size=value.shape) for key, value in solution.certificate.items()}
 
     found = propagate("jax", objective, grams, squares)
-    assert propagation_bound(objective, balls, corrupt(found)) >= lemma_one(objective, grams, squares) * (
-        1 - 1e-6
-    )
+    assert propagation_bound(objective, balls, corrupt(found)) >= lemma_one(objective, grams, squares) * (1 - 1e-6)
     failing, steps = 1.0 * (np.arange(8) > 5), np.full((2, 7), 0.1)
     found = backend_named("jax").fail("", failing, balls, steps, EXACT)
     assert (
-        failure_bound(failing, balls, steps, corrupt(found))
-        >= failure_optimum(failing, grams, squares, steps) - 1e-7
+        failure_bound(failing, balls, steps, corrupt(found)) >= failure_optimum(failing, grams, squares, steps) - 1e-7
     )
 
 
@@ -117,9 +110,7 @@ def test_the_failure_program_with_step_limits(backend, seed):
     _, grams, squares = program(seed)
     failing, steps = 1.0 * (np.arange(8) > 5), np.full((2, 7), [0.05, NO_LIMIT][seed % 2])
     steps[0, 4:] = 0
-    found = backend_named(backend).fail(
-        "", jnp.asarray(failing), Balls(grams, squares), jnp.asarray(steps), EXACT
-    )
+    found = backend_named(backend).fail("", jnp.asarray(failing), Balls(grams, squares), jnp.asarray(steps), EXACT)
     optimum = failure_optimum(failing, grams, squares, steps)
     assert optimum - 1e-7 <= found.value <= optimum + 1e-4
 
@@ -152,9 +143,7 @@ def test_the_low_rank_bound_is_above_the_sdp_for_any_certificate():
         assert optimum * (1 - 1e-6) <= found.value < objective.max()
         rng = np.random.default_rng(seed)
         for _ in range(20):
-            moved = {
-                key: value + 0.02 * rng.normal(size=value.shape) for key, value in found.certificate.items()
-            }
+            moved = {key: value + 0.02 * rng.normal(size=value.shape) for key, value in found.certificate.items()}
             assert low_rank_bound(low, Balls(factors, squares), moved) >= optimum * (1 - 1e-6)
 
 

@@ -51,7 +51,7 @@ def test_layouts(tmp_path, content):
     assert read(write(tmp_path, content)) == CLEAN
 
 
-@pytest.mark.parametrize("units", ["mm,°C", "[mm],[-]", "mg/m³,%", "kg,"])
+@pytest.mark.parametrize("units", ["mm,°C", "[mm],[-]", "mg/m³,%", "kg,", "Grad C,mg/Nm³"])
 def test_a_units_row_is_skipped_and_reported(tmp_path, units):
     notes = []
     assert read(write(tmp_path, TEXT.replace("y\n", f"y\n{units}\n")), notes=notes) == CLEAN
@@ -68,7 +68,7 @@ def test_a_units_row_is_skipped_and_reported(tmp_path, units):
         ),
         *(
             (TEXT.replace("1.5,3", bad), "row 2, column 'Größe'")
-            for bad in ("n/a,n/a", "overload,overload", "-,-", "(1),(2)")
+            for bad in ("n/a,n/a", "N/A,N/A", "[error],(failed)", "overload,overload", "-,-", "(1),(2)")
         ),
         (TEXT.replace("1.5,3", "1,5,3"), "row 2: it has 3 cells under 2 headers"),
         (GERMAN.replace("-0,25", "-0.25"), "row 3, column 'Größe': '-0.25' does not use"),

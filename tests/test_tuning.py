@@ -56,8 +56,7 @@ def test_every_optimizer_starts_alike_stays_in_the_box_and_improves(busy, optimi
     for step in result.history:
         for name, lengthscale in step.lengthscales.items():
             assert np.all(
-                (box.lowest[name] - 1e-5 <= np.log(lengthscale))
-                & (np.log(lengthscale) <= box.highest[name] + 1e-5)
+                (box.lowest[name] - 1e-5 <= np.log(lengthscale)) & (np.log(lengthscale) <= box.highest[name] + 1e-5)
             )
 
 

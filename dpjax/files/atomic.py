@@ -23,13 +23,9 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = (), signature: byt
     """
     target = Path(path)
     if any(same_file(target, each) for each in inputs):
-        raise InputError(
-            f"{path}: this is one of the inputs, and dpjax never overwrites those. Choose another name."
-        )
+        raise InputError(f"{path}: this is one of the inputs, and dpjax never overwrites those. Choose another name.")
     if target.is_dir() or not target.parent.is_dir():
-        raise InputError(
-            f"{path}: this is a folder, or its folder does not exist. Name a file in an existing folder."
-        )
+        raise InputError(f"{path}: this is a folder, or its folder does not exist. Name a file in an existing folder.")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"{path}: its folder is not writable. Choose another folder.")
     if signature is None or not target.exists():
@@ -40,9 +36,7 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = (), signature: byt
     else:
         ours = target.is_file()
     if not ours:
-        raise InputError(
-            f"{path}: this file exists and is not one that dpjax would replace. Choose another name."
-        )
+        raise InputError(f"{path}: this file exists and is not one that dpjax would replace. Choose another name.")
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
@@ -63,11 +57,7 @@ def write_atomically(path: PathLike, content: bytes) -> None:
 def read_bytes(path: PathLike, most: int | None = None) -> bytes:
     try:
         if most is not None and os.path.getsize(path) > most:
-            raise InputError(
-                f"{path}: the file is larger than {most // 10**6} MB, the limit. Give a smaller one."
-            )
+            raise InputError(f"{path}: the file is larger than {most // 10**6} MB, the limit. Give a smaller one.")
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path."
-        ) from None
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None

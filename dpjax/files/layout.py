@@ -9,17 +9,15 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.files.numbers import parse_columns, readings
 from dpjax.files.sheets import HEADER_ROWS, Row, Sheet
-from dpjax.system.columns import locate, matches, tidy
+from dpjax.system.columns import bad_cell, locate, matches, tidy
 
-# Anything else under the header could be a failed measurement, such as "n/a" or "overload".
 _SYMBOL = (
     r"(?:[numµμcdhkMG]?(?:m|g|s|A|K|mol|Hz|N|Nm|Pa|bar|J|W|Wh|Ah|V|Ω|Ohm|F|H|T|l|L|t|rad)|"
     r"°\s?[CF]?|deg[CF]?|C|%|‰|ppm|ppb|rpm|U|min|h|d|psi|atm|dB|ft|in|lb|mph|hp|MWH|1|-|–|a\.u\.|units?)\^?-?\d?"
 )
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s?[/·*]\s?{_SYMBOL})*")
-_SUMMARY = re.compile(
-    r"(grand |sub)?total|sum|summe|gesamt|mean|average|avg|mittelwert|median|std(ev)?", re.IGNORECASE
-)
+_NO_READING = re.compile(r"\b(n[/.]?a|nan|null|none)\b|err|fail|fehl|over|miss|inval|[#<>]", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|avg|mittelwert|median|std(ev)?", re.IGNORECASE)
 
 
 def _blank(cell: Any) -> bool:
@@ -44,20 +42,18 @@ def find_header(sheet: Sheet, names: Sequence[str]) -> tuple[int, int]:
 
 
 def _is_units(cells: list[Any]) -> bool:
-    texts = [tidy(cell) for cell in cells if not _blank(cell)]
-    if not all(
-        _UNIT.fullmatch(text) and not readings(text.strip("()")) or text in ("1", "[1]") for text in texts
-    ):
-        return False
+    """At least one cell is plainly a unit, and none is a number or a word for a failed reading."""
     # A row of ones is data, and a row of dashes may be a run that gave no reading.
-    return any(text not in ("1", "-", "–") for text in texts)
+    texts = [text for cell in cells if not _blank(cell) and (text := tidy(cell)) not in ("1", "-", "–")]
+    if any(readings(text.strip("()")) or _NO_READING.search(text) for text in texts):
+        return False
+    return any(_UNIT.fullmatch(text) for text in texts)
 
 
 def _check_shape(sheet: Sheet, header: list[Any], rows: list[Row], used: Sequence[int]) -> None:
     named = max(index for index, cell in enumerate(header) if not _blank(cell)) + 1
     numeric_until = max(
-        (i + 1 for _, cells in rows[:200] for i, cell in enumerate(cells[:named]) if readings(cell)),
-        default=0,
+        (i + 1 for _, cells in rows[:200] for i, cell in enumerate(cells[:named]) if readings(cell)), default=0
     )
     for position, (number, cells) in enumerate(rows):
         where = f"{sheet.place}, row {number}"
@@ -67,9 +63,7 @@ def _check_shape(sheet: Sheet, header: list[Any], rows: list[Row], used: Sequenc
                     f"{where}: it has {len(cells)} cells under {len(header)} headers, so its columns may have slipped. "
                     "Give each row one cell per header, and quote any cell that holds the separator."
                 )
-            if sheet.delimiter and any(
-                "\n" in c and c.count(sheet.delimiter) >= max(named - 1, 2) for c in cells
-            ):
+            if sheet.delimiter and any("\n" in c and c.count(sheet.delimiter) >= max(named - 1, 2) for c in cells):
                 raise InputError(
                     f"{where}: a quoted cell seems to swallow the rows below it. Close its quotation mark."
                 )
@@ -102,12 +96,13 @@ def read_sheet(
     shown = sheet.place.replace("\\", "/").rpartition("/")[2]
     if rows and _is_units(pick(rows[0][1])):
         notes.append(f"{shown}: row {rows.pop(0)[0]} was read as units. They are not converted.")
+    elif rows and not any(map(readings, pick(rows[0][1]))):
+        first = bad_cell(sheet.place, rows[0][0], names[0], pick(rows[0][1])[0])
+        raise InputError(f"{first} If this row holds units, put them in brackets, as in [kg] or [-].")
     if not rows:
         raise InputError(f"{sheet.place}: the table has a header but no rows. Add the measurements.")
     if sum(not _blank(cell) for cell in header) == 1 and rows[-1][0] - rows[0][0] >= len(rows):
-        notes.append(
-            f"{shown}: empty rows in its only column were passed over. Check that no reading is missing."
-        )
+        notes.append(f"{shown}: empty rows in its only column were passed over. Check that no reading is missing.")
     _check_shape(sheet, header, rows, list(used.values()))
     cells_by_name = dict(zip(used, zip(*(pick(cells) for _, cells in rows), strict=True), strict=True))
     return parse_columns(cells_by_name, [n for n, _ in rows], sheet.place, decimal, sheet.delimiter == ";")
@@ -123,6 +118,5 @@ def numeric_headers(sheet: Sheet) -> list[str]:
         tidy(name)
         for index, name in enumerate(sheet.rows[start][1])
         if not _blank(name)
-        and 2 * sum(index < len(cells) and bool(readings(cells[index])) for cells in rows)
-        >= max(len(rows), 1)
+        and 2 * sum(index < len(cells) and bool(readings(cells[index])) for cells in rows) >= max(len(rows), 1)
     ]

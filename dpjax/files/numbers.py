@@ -33,10 +33,7 @@ def readings(cell: Any) -> dict[str, float]:
         text = re.sub("[ '’]", "", text)
     found = {}
     for mark, group in ((".", ","), (",", ".")):
-        if (
-            _FORMS[mark].fullmatch(text)
-            and abs(value := float(text.replace(group, "").replace(mark, "."))) < 1e150
-        ):
+        if _FORMS[mark].fullmatch(text) and abs(value := float(text.replace(group, "").replace(mark, "."))) < 1e150:
             found[mark] = value
     return found
 
@@ -61,9 +58,7 @@ def parse_columns(
         for row, cell, values in zip(rows, cells[name], column, strict=True):
             where = f"{place}, row {row}, column {name!r}: {cell!r}"
             if mark not in values:
-                raise InputError(
-                    f"{where} does not use the table's decimal mark {mark!r}. Use one mark throughout."
-                )
+                raise InputError(f"{where} does not use the table's decimal mark {mark!r}. Use one mark throughout.")
             if decimal is None and len(set(values.values())) > 1:
                 as_decimal = mark in cell
                 if not (counts[mark] or not semicolons if as_decimal else grouped):

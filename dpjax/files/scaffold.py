@@ -31,9 +31,7 @@ def _toml(value: str | list[str]) -> str:
 
 def _table_files(folder: Path) -> list[Path]:
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [
-        path for path in files if path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
-    ]
+    return [path for path in files if path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))]
 
 
 def _find_tables(folder: Path) -> list[_Table]:
@@ -42,13 +40,9 @@ def _find_tables(folder: Path) -> list[_Table]:
         sheets = {sheet: names for sheet, names in survey(path).items() if names}
         for sheet, names in sheets.items():
             alone = sheet is None or len(sheets) == 1
-            source = (
-                _toml(path.name) if alone else f"{{ path = {_toml(path.name)}, sheet = {_toml(str(sheet))} }}"
-            )
+            source = _toml(path.name) if alone else f"{{ path = {_toml(path.name)}, sheet = {_toml(str(sheet))} }}"
             tables.append(
-                _Table(
-                    path.stem if alone else str(sheet), source, [without_unit(name) or name for name in names]
-                )
+                _Table(path.stem if alone else str(sheet), source, [without_unit(name) or name for name in names])
             )
     return tables
 
@@ -69,16 +63,12 @@ def _connect(benches: list[_Table], simulation: _Table, field: _Table) -> tuple[
     spelling = {name.casefold(): name for name in simulation.columns}
 
     def signals(table: _Table) -> list[str]:
-        found = (
-            name if name in simulation.columns else spelling.get(name.casefold()) for name in table.columns
-        )
+        found = (name if name in simulation.columns else spelling.get(name.casefold()) for name in table.columns)
         return [name for name in found if name is not None]
 
     # A column that every table has, and calls by such a name, numbers the rows.
     counters = {
-        name
-        for name in simulation.columns
-        if re.fullmatch(r"id|index|no\.?|nr\.?|run|row|#", name, re.IGNORECASE)
+        name for name in simulation.columns if re.fullmatch(r"id|index|no\.?|nr\.?|run|row|#", name, re.IGNORECASE)
     }
     known, waiting = set(signals(field)) - counters, list(benches)
     parts: list[_Part] = []
@@ -111,9 +101,7 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
             f"{folder}: no table links the field's columns to further columns of the simulation. "
             "Add one table per component, with the same column names as in the simulation."
         )
-    stated = [
-        f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None
-    ]
+    stated = [f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None]
     lines = [
         "# A dpjax study. Paths are relative to this file. Run `dpjax check` on it, then `dpjax tune`.",
         "format = 1",
@@ -150,10 +138,7 @@ def _write_example(folder: Path) -> float:
 
     study = example().study
     for name, table in ({"simulation": study.simulation, "field": study.field} | study.benches).items():
-        rows = [
-            ",".join(table),
-            *(",".join(map(repr, row)) for row in np.round(stack(table, list(table)), 6).tolist()),
-        ]
+        rows = [",".join(table), *(",".join(map(repr, row)) for row in np.round(stack(table, list(table)), 6).tolist())]
         write_atomically(folder / f"{name}.csv", "\n".join([*rows, ""]).encode())
     return study.failure.above  # type: ignore[union-attr,return-value]
 

@@ -61,9 +61,7 @@ def decodings(raw: bytes) -> Iterator[str]:
 
 
 def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = 1
     for cells in reader:
         yield number, cells
@@ -85,7 +83,7 @@ def text_sheet(raw: bytes, place: str, score: Callable[[list[Any]], int], most_r
             merit = max(((score(cells), len(cells) > 1) for _, cells in head), default=(0, 0))
             if best is None or merit > best[0]:
                 best = merit, text, delimiter
-    if best is None or "\0" in best[1][:2000]:
+    if best is None or best[1][:2000].count("\0") > 100:
         raise InputError(f"{place}: this is not a text table. Save it as CSV, TSV, Excel, Parquet or NumPy.")
     (_, several), text, delimiter = best
     rows: list[Row] = []
@@ -98,9 +96,7 @@ def text_sheet(raw: bytes, place: str, score: Callable[[list[Any]], int], most_r
                 raise too_many_rows(place, most_rows)
     except csv.Error as error:
         line = rows[-1][0] + 1 if rows else 1
-        raise InputError(
-            f"{place}, row {line}: a quotation mark is misplaced ({error}). Remove or close it."
-        ) from None
+        raise InputError(f"{place}, row {line}: a quotation mark is misplaced ({error}). Remove or close it.") from None
     return Sheet(place, rows, delimiter if several else "")
 
 
@@ -116,17 +112,13 @@ def workbook_sheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, She
                 n for n in names if tidy(n).casefold() == tidy(wanted).casefold()
             ]
             if not names:
-                raise InputError(
-                    f"{path}: there is no sheet {wanted!r}. {suggestion(wanted, book.sheet_names)}"
-                )
+                raise InputError(f"{path}: there is no sheet {wanted!r}. {suggestion(wanted, book.sheet_names)}")
         grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     except CalamineError as error:
         raise InputError(
             f"{path}: the workbook cannot be opened ({error}). Save it again, without a password."
         ) from None
-    return {
-        name: Sheet(f"{path}, sheet {name!r}", list(enumerate(grid, 1)), None) for name, grid in grids.items()
-    }
+    return {name: Sheet(f"{path}, sheet {name!r}", list(enumerate(grid, 1)), None) for name, grid in grids.items()}
 
 
 def check_unpacked_size(raw: bytes, path: Path) -> None:

@@ -78,18 +78,13 @@ def _failure(section: Any) -> AnyFailure:
             return Region(when, [limit(each, f"[failure] {when}") for each in listed])
     for side in ("inside", "outside"):
         if side in section:
-            return Polygon(
-                _section(section, "[failure]", ("signals", side), ())["signals"], side, section[side]
-            )
+            return Polygon(_section(section, "[failure]", ("signals", side), ())["signals"], side, section[side])
     return limit(section, "[failure]")
 
 
 def _source(value: Any, place: str, folder: Path) -> Source:
     fields = _section(
-        value if isinstance(value, dict) else {"path": value},
-        place,
-        ("path",),
-        ("sheet", "decimal", "columns"),
+        value if isinstance(value, dict) else {"path": value}, place, ("path",), ("sheet", "decimal", "columns")
     )
     for key in ("path", "sheet"):
         if not isinstance(fields.get(key, ""), str):
@@ -125,9 +120,7 @@ def _series(name: str, value: Any) -> tuple[list[str], Callable[[np.ndarray], An
     with _within(place):
         kind = choice(fields.get("embedding", "none"), ("none", "summary", "cosine"), "embedding")
         if "features" in fields and kind != "cosine":
-            raise InputError(
-                "'features' belongs to the cosine embedding. Remove it, or set embedding = \"cosine\"."
-            )
+            raise InputError("'features' belongs to the cosine embedding. Remove it, or set embedding = \"cosine\".")
         kinds = {
             "none": np.asarray,
             "summary": embeddings.summary,
@@ -150,22 +143,14 @@ def load_study(path: PathLike) -> Study:
         outlines = [Component(name, **fields) for name, fields in sections.items()]
         graph = build_graph(outlines, failure.signals)
         kernels = {
-            name: _kernel(name, value)
-            for name, value in _section(content.get("kernels", {}), "[kernels]").items()
+            name: _kernel(name, value) for name, value in _section(content.get("kernels", {}), "[kernels]").items()
         }
-        series = {
-            name: _series(name, value)
-            for name, value in _section(content.get("series", {}), "[series]").items()
-        }
+        series = {name: _series(name, value) for name, value in _section(content.get("series", {}), "[series]").items()}
         radii = _section(content.get("radii", {}), "[radii]")
         tables = {
-            key: _source(content[key], repr(key), path.parent)
-            for key in ("simulation", "field")
-            if key in content
+            key: _source(content[key], repr(key), path.parent) for key in ("simulation", "field") if key in content
         }
-        benches = {
-            each.name: _source(each.data, f"[components.{each.name}] data", path.parent) for each in outlines
-        }
+        benches = {each.name: _source(each.data, f"[components.{each.name}] data", path.parent) for each in outlines}
 
     carried = list(dict.fromkeys(signal for edge in graph.edges for signal in edge.signals))
     notes: list[str] = []
@@ -196,13 +181,7 @@ def load_study(path: PathLike) -> Study:
     with _within(path):
         embedded = {name: embedding for name, (_, embedding) in series.items()}
         study = Study(
-            components,
-            failure,
-            simulation=simulation,
-            field=field,
-            kernels=kernels,
-            radii=radii,
-            embeddings=embedded,
+            components, failure, simulation=simulation, field=field, kernels=kernels, radii=radii, embeddings=embedded
         )
     study._files = tuple(
         str(each.resolve()) for each in (path, *(s.path for s in (*tables.values(), *benches.values())))

@@ -30,11 +30,7 @@ def _kind(raw: bytes, path: Path) -> str:
     """By content, since files are often named for what they are not."""
     if raw.startswith(b"PAR1"):
         return "parquet"
-    if (
-        raw.startswith(b"\x93NUMPY")
-        or (raw.startswith(b"PK\3\4") and b".npy" in raw[:300])
-        or path.suffix == ".npz"
-    ):
+    if raw.startswith(b"\x93NUMPY") or (raw.startswith(b"PK\3\4") and b".npy" in raw[:300]) or path.suffix == ".npz":
         return "numpy"
     return "workbook" if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) else "text"
 
@@ -80,9 +76,7 @@ def _open(source: Source, names: Sequence[str], most_rows: int) -> dict[str | No
     kind = _kind(raw, source.path)
     for key, kinds in (("sheet", ["workbook"]), ("columns", ["numpy"]), ("decimal", ["workbook", "text"])):
         if getattr(source, key) is not None and kind not in kinds:
-            raise InputError(
-                f"{source.path}: {key!r} does not apply to a {kind} file. Remove it from the study file."
-            )
+            raise InputError(f"{source.path}: {key!r} does not apply to a {kind} file. Remove it from the study file.")
     if kind == "workbook":
         return dict(workbook_sheets(raw, source.path, source.sheet).items())
     if kind == "text":
@@ -96,9 +90,7 @@ def read_table(
     """`signals` lists every name in the study, so that none is mistaken for another in a different letter case."""
     tables = _open(source, names, most_rows)
     if len(tables) != 1:
-        fitting = {
-            name: sheet for name, sheet in tables.items() if find_header(sheet, names)[1] == len(names)
-        }
+        fitting = {name: sheet for name, sheet in tables.items() if find_header(sheet, names)[1] == len(names)}
         if len(fitting) != 1:
             raise InputError(
                 f"{source.path}: {len(fitting)} of its sheets {quoted(tables)} have the columns {quoted(names)}. "

@@ -46,9 +46,7 @@ def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
     anchor = Anchor.of(data.kernel, log_scale, data.anchor)
     source: Gram | None = None
     if data.source is not None:
-        source = (
-            anchor.squared_mmd(data.source) if isinstance(data.source, Sample) else data.source.gram(anchor)
-        )
+        source = anchor.squared_mmd(data.source) if isinstance(data.source, Sample) else data.source.gram(anchor)
     scaled = jax.lax.stop_gradient(data.anchor.points * jnp.exp(-log_scale))
     size = jnp.max(jax.vmap(data.kernel.evaluate)(scaled, scaled))
     return Terms(source, None if data.target is None else data.target.gram(anchor), size)

@@ -36,9 +36,7 @@ def _axis(limit: Failure, seen: np.ndarray, axes: int, lengthscale: float) -> np
         return np.linspace(low, high, limit.grid_points)
     count = _AUTOMATIC_POINTS[axes]
     if axes == 1:
-        count = int(
-            np.clip(POINTS_PER_LENGTHSCALE * (high - low) / lengthscale + 4, count, limits.GRID_POINTS)
-        )
+        count = int(np.clip(POINTS_PER_LENGTHSCALE * (high - low) / lengthscale + 4, count, limits.GRID_POINTS))
     # Mass just past a limit is the cheapest way to fail, so a point goes there.
     spacing = (high - low) / (count - 2)
     nudge = 1e-6 * spacing + 4 * np.spacing(np.max(np.abs(known)))
@@ -93,9 +91,7 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
     points = {name: values.reshape(-1, 1) for name, values in zip(lines, mesh, strict=True)}
     failing = failure.fails(points)
     if not failing.any():
-        raise InputError(
-            "failure: no grid point lies in the failure region. Use the default method, or a finer grid."
-        )
+        raise InputError("failure: no grid point lies in the failure region. Use the default method, or a finer grid.")
     steps = None
     if isinstance(failure, Failure):
         steps, shapes = _steps(failure, lines[failure.signal], tables[0][failure.signal][:, 0])
@@ -103,10 +99,7 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
     spacing = {name: float(line[1] - line[0]) for name, line in lines.items()}
     binned = None
     if all(limit.grid_points is None for limit in axes):
-        cells = [
-            np.rint((tables[0][name][:, 0] - line[0]) / spacing[name]).astype(int)
-            for name, line in lines.items()
-        ]
+        cells = [np.rint((tables[0][name][:, 0] - line[0]) / spacing[name]).astype(int) for name, line in lines.items()]
         nearest = np.ravel_multi_index(tuple(cells), mesh[0].shape, mode="clip")
         binned = np.bincount(nearest, minlength=len(failing)) / len(nearest)
     return Grid(points, spacing, failing.astype(float), steps, binned, assumptions, warnings)

@@ -19,19 +19,13 @@ _FEW_ROWS = 20
 
 
 def assumptions(plan: Plan) -> list[str]:
-    listed = [
-        "Each component behaves in the system as it did on its bench, and depends only on its listed inputs."
-    ]
+    listed = ["Each component behaves in the system as it did on its bench, and depends only on its listed inputs."]
     if plan.study.field:
         listed.append("The field rows are independent samples of real use.")
     for name, radius in plan.study.radii.items():
-        listed.append(
-            f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated."
-        )
+        listed.append(f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated.")
     if plan.study._embeddings:
-        listed.append(
-            "The components respond to each time series only through the features of its embedding."
-        )
+        listed.append("The components respond to each time series only through the features of its embedding.")
     if plan.grid is not None:
         return [
             *listed,
@@ -74,9 +68,7 @@ def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterat
 
 def coverage_warnings(plan: Plan) -> Iterator[str]:
     effect = (
-        "That share is counted as failing."
-        if plan.floor
-        else "The paper's method ignores this, so it may be too low."
+        "That share is counted as failing." if plan.floor else "The paper's method ignores this, so it may be too low."
     )
     for name, coverage in plan.witness.coverage.items():
         if coverage.uncovered >= _WORTH_MENTIONING:
@@ -95,12 +87,12 @@ def _solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[s
         if name not in found.propagated or found.terms[name].target is None:
             continue
         if edge.origin == "low-rank":
-            yield f"Edge {name!r} has too many bench rows for the full SDP, and uses the looser low-rank bound on all of them."
+            yield f"Edge {name!r} has too many bench rows for the full SDP. It uses the looser low-rank bound."
         else:
             gaps[f"edge {name!r}"] = float(found.propagated[name].gap)
     for what, gap in gaps.items():
         if gap > _LOOSE:
-            yield f"The solver's budget ran out on {what} with a gap of {gap:.1%}. The bound holds, but is looser than it could be."
+            yield f"The solver's budget ran out on {what}, at a gap of {gap:.1%}. The bound holds, but is looser."
 
 
 def warnings(
@@ -119,7 +111,5 @@ def warnings(
             )
     listed += [*coverage_warnings(plan), *_solver_warnings(found, edges)]
     if float(found.f_max) > 0.999:
-        listed.append(
-            "The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here."
-        )
+        listed.append("The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here.")
     return listed

@@ -24,9 +24,7 @@ from dpjax.version import __version__
 def infeasibility(plan: Plan, found: Walk) -> NoBoundError:
     if faulty := infeasible_edges(plan, found):
         name = plan.edges[next(iter(faulty))].edge.target
-        distances = {
-            edge.name: faulty[edge.name] for edge in plan.study._graph.into(name) if edge.name in faulty
-        }
+        distances = {edge.name: faulty[edge.name] for edge in plan.study._graph.into(name) if edge.name in faulty}
         if name == OUTPUT:
             return NoBoundError(
                 f"edge {quoted(distances)}: no distribution on the grid is within this edge's radius of the "
@@ -68,17 +66,13 @@ def _edge(plan: Plan, found: Walk, name: str, log_scale: np.ndarray, reused: boo
     # exp(log(ℓ)) is not quite ℓ, and a stated lengthscale should come back as it was written.
     lengthscale = tuple(float(f"{value:.14g}") for value in np.exp(log_scale))
     radius = float(np.sqrt(max(float(square), 0.0)))
-    return EdgeResult(
-        edge.signals, kernel_name(each.kernel), lengthscale, radius, origin, reused=reused, **details
-    )
+    return EdgeResult(edge.signals, kernel_name(each.kernel), lengthscale, radius, origin, reused=reused, **details)
 
 
 def _worst_case(plan: Plan, found: Walk, name: str) -> Distribution:
     weights = np.asarray(found.failures[name].weights)
     if plan.grid is not None:
-        return Distribution(
-            tuple(plan.grid.points), columns.stack(plan.grid.points, list(plan.grid.points)), weights
-        )
+        return Distribution(tuple(plan.grid.points), columns.stack(plan.grid.points, list(plan.grid.points)), weights)
     signals = plan.study.edges[f"{name}->{OUTPUT}"]
     return Distribution(
         signals, columns.stack(plan.study.benches[name], signals), plan.study._row_weights(name, weights)
@@ -86,20 +80,12 @@ def _worst_case(plan: Plan, found: Walk, name: str) -> Distribution:
 
 
 def _versions(backend: str) -> dict[str, str]:
-    libraries = [
-        "jax",
-        "numpy",
-        "scipy",
-        "optax",
-        *(["cvxpy", "cvxpylayers", "diffcp"] * (backend == "cvxpylayers")),
-    ]
+    libraries = ["jax", "numpy", "scipy", "optax", *(["cvxpy", "cvxpylayers", "diffcp"] * (backend == "cvxpylayers"))]
     installed = {name: importlib.metadata.version(name) for name in libraries}
     return {"dpjax": __version__, "python": platform.python_version()} | installed
 
 
-def describe(
-    plan: Plan, found: Walk, log_scales: Mapping[str, np.ndarray], reused: Collection[str] = ()
-) -> Result:
+def describe(plan: Plan, found: Walk, log_scales: Mapping[str, np.ndarray], reused: Collection[str] = ()) -> Result:
     """`found` must have been walked on every edge."""
     if found.infeasible:
         raise infeasibility(plan, found)
@@ -109,14 +95,10 @@ def describe(
         name: record(solution, found.nodes[plan.edges[name].edge.source].balls.squares)
         for name, solution in found.propagated.items()
     }
-    certificates |= {
-        name: record(each, found.nodes[name].balls.squares) for name, each in found.failures.items()
-    }
+    certificates |= {name: record(each, found.nodes[name].balls.squares) for name, each in found.failures.items()}
     breakdown = None
     if floor is not None:
-        breakdown = Breakdown(
-            floor.estimate, floor.uncovered, floor.sampling, float(floor.worst_case(found.rate))
-        )
+        breakdown = Breakdown(floor.estimate, floor.uncovered, floor.sampling, float(floor.worst_case(found.rate)))
     return Result(
         f_max=float(found.f_max),
         failure=str(study.failure),

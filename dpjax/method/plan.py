@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax import Array
 from threadpoolctl import threadpool_limits
 
 from dpjax import limits
+from dpjax.compilation import numerics
 from dpjax.errors import InputError, choice, confidence_level, whole_number
 from dpjax.kernels import RBF, Kernel, is_built_in
 from dpjax.method import scales
@@ -108,13 +110,7 @@ def _plan_edge(
 
     simulated = features(study.simulation)
     # Not the target's bench, so that new data for a component change nothing upstream of it.
-    real = (
-        study.benches[edge.source]
-        if edge.source != INPUT
-        else study.field
-        if stated is None
-        else study.simulation
-    )
+    real = study.benches[edge.source] if edge.source != INPUT else study.field if stated is None else study.simulation
     pooled = np.concatenate([features(real), simulated])
     natural = np.log(columns.spread(pooled) * np.sqrt(pooled.shape[1]))
     initial = scales.stated_scale(edge.name, kernel, natural)
@@ -128,9 +124,7 @@ def _plan_edge(
         source = _support(study, edge.source, features(real) - origin, grouped=True)
     elif stated is None:
         source = _uniform(features(real) - origin)
-    lowest, highest = (
-        natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE)
-    )
+    lowest, highest = (natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE))
     target = None
     if edge.target != OUTPUT:
         target = _support(study, edge.target, features(study.benches[edge.target]) - origin, grouped=False)
@@ -180,38 +174,30 @@ def _check_backend(study: Study, edges: Mapping[str, EdgePlan]) -> None:
             )
 
 
-def make_plan(study: Study, settings: Settings, move_anchors: bool = True) -> Plan:
-    """Needs float64 enabled. `move_anchors` lets the default method weight the simulation toward the field."""
+def working_on(study: Study) -> AbstractContextManager[None]:
+    """The context in which a study's plan is made and used."""
     if not isinstance(study, Study):
-        raise InputError(
-            f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path)."
-        )
+        raise InputError(f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path).")
+    return numerics(max(map(columns.row_count, study.benches.values())))
+
+
+def make_plan(study: Study, settings: Settings, move_anchors: bool = True) -> Plan:
+    """Call it within `working_on`. `move_anchors` lets the default method weight the simulation toward the field."""
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1):
         witness = find_witness(study, settings.seed)
         grid = _plan_grid(study) if settings.method == "paper" else None
         edges = {
-            edge.name: _plan_edge(
-                study, edge, study.kernels.get(edge.name, RBF()), witness, grid, move_anchors
-            )
+            edge.name: _plan_edge(study, edge, study.kernels.get(edge.name, RBF()), witness, grid, move_anchors)
             for edge in study._graph.edges
         }
         if settings.backend == "cvxpylayers":
             _check_backend(study, edges)
         if grid is not None:
             kept = {} if grid.binned is None else {OUTPUT: grid.binned}
-            return Plan(
-                study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, kept
-            )
+            return Plan(study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, kept)
         shares = failing_shares(study)
         floor = find_floor(study, witness, shares, sum(map(_escape, edges.values())), settings.confidence)
     return Plan(
-        study,
-        settings,
-        edges,
-        witness,
-        {n: jnp.asarray(s) for n, s in shares.items()},
-        None,
-        floor,
-        witness.weights,
+        study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, witness.weights
     )

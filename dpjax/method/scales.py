@@ -80,9 +80,7 @@ def check_own_kernel(name: str, kernel: Kernel, scaled: np.ndarray) -> None:
         points = jnp.asarray(evenly(scaled, 300))
         matrix = np.asarray(kernel._matrix(points, points))
     except (NotImplementedError, jax.errors.JAXTypeError):
-        raise InputError(
-            f"kernels: {name!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy."
-        ) from None
+        raise InputError(f"kernels: {name!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
     fine = matrix.ndim == 2 and np.all(np.isfinite(matrix)) and np.allclose(matrix, matrix.T, 1e-9, 1e-12)
     if not fine or np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.trace(matrix) or np.trace(matrix) <= 0:
         raise InputError(

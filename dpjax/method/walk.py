@@ -49,13 +49,9 @@ class Walk(NamedTuple):
 
 
 @compiled
-def _balls(
-    grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any
-) -> tuple[Balls, Array, Array]:
+def _balls(grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any) -> tuple[Balls, Array, Array]:
     arriving = jnp.stack(squares)
-    needed = (
-        jnp.zeros_like(arriving) if witness is None else jnp.stack([quadratic(g, witness) for g in grams])
-    )
+    needed = jnp.zeros_like(arriving) if witness is None else jnp.stack([quadratic(g, witness) for g in grams])
     widened = jnp.maximum(arriving, needed) * (1 + 1e-9) + _MARGIN * jnp.stack(sizes)
     return Balls(jax.tree.map(lambda *parts: jnp.stack(parts), *grams), widened), arriving, needed > arriving
 
@@ -106,8 +102,7 @@ def walk(
                 )
     steps = None if plan.grid is None or plan.grid.steps is None else jnp.asarray(plan.grid.steps)
     failures = {
-        name: backend.fail(name, failing, nodes[name].balls, steps, effort)
-        for name, failing in plan.failing.items()
+        name: backend.fail(name, failing, nodes[name].balls, steps, effort) for name, failing in plan.failing.items()
     }
 
     rates = [solution.value for solution in failures.values()]
@@ -115,9 +110,7 @@ def walk(
     value = rate
     if plan.floor is not None:
         value = plan.floor.total + plan.floor.worst_case(rate)
-    infeasible = jnp.stack(
-        [*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]
-    ).any()
+    infeasible = jnp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
     # Comparing this way round turns a NaN into the trivial bound.
     f_max = jnp.where((value < 1) & ~infeasible, value, 1.0)
     return Walk(f_max, rate, infeasible, terms, nodes, propagated, failures)
@@ -136,34 +129,24 @@ def infeasible_edges(plan: Plan, found: Walk) -> dict[str, float]:
 
 @compiled
 def _pull_through(
-    weights: list[Array],
-    solutions: list[tuple[Array, Gram]],
-    balls: Balls,
-    by_witness: Array,
-    witness: Any,
+    weights: list[Array], solutions: list[tuple[Array, Gram]], balls: Balls, by_witness: Array, witness: Any
 ) -> tuple[list[Array], list[Gram]]:
     """From derivatives by a node's optimal values to derivatives by each incoming B² and G (the envelope theorem)."""
     zero = (jnp.zeros_like(balls.squares), jax.tree.map(jnp.zeros_like, balls.grams))
     by_square, by_gram = jax.tree.map(
-        lambda first, *parts: sum((w * part for w, part in zip(weights, parts, strict=True)), first),
-        zero,
-        *solutions,
+        lambda first, *parts: sum((w * part for w, part in zip(weights, parts, strict=True)), first), zero, *solutions
     )
     grams = []
     for i in range(len(balls.squares)):
         gram, slope = jax.tree.map(lambda stacked, i=i: stacked[i], (balls.grams, by_gram))
         if witness is not None:
             share = by_witness[i] * by_square[i]
-            slope = jax.tree.map(
-                lambda a, b, share=share: a + share * b, slope, jax.grad(quadratic)(gram, witness)
-            )
+            slope = jax.tree.map(lambda a, b, share=share: a + share * b, slope, jax.grad(quadratic)(gram, witness))
         grams.append(slope)
     return list(by_square), grams
 
 
-def sweep_back(
-    plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witness: bool = False
-) -> tuple[dict, dict]:
+def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witness: bool = False) -> tuple[dict, dict]:
     """Derivatives by each edge's arriving B², and by its target's G, of Σ seeds · optimal values.
 
     `seeds` is keyed by the node of a failure program, or by an edge. With `through_witness`, a radius
@@ -172,9 +155,7 @@ def sweep_back(
     graph = plan.study._graph
     by_square, by_gram = {name: seed for name, seed in seeds.items() if name in plan.edges}, {}
     for name, node in reversed(found.nodes.items()):
-        pairs = [
-            (by_square[e.name], found.propagated[e.name]) for e in graph.out_of(name) if e.name in by_square
-        ]
+        pairs = [(by_square[e.name], found.propagated[e.name]) for e in graph.out_of(name) if e.name in by_square]
         if name in seeds:
             pairs.append((seeds[name], found.failures[name]))
         if not pairs:
@@ -193,16 +174,13 @@ def gradient(plan: Plan, found: Walk, log_scales: Mapping[str, Any]) -> dict[str
     share = 1.0 if plan.floor is None else plan.floor.slope(found.rate)
     coefficients = combination(plan.study, [solution.value for solution in found.failures.values()])
     seeds = {
-        name: (found.f_max < 1) * jnp.float64(share) * c
-        for name, c in zip(found.failures, coefficients, strict=True)
+        name: (found.f_max < 1) * jnp.float64(share) * c for name, c in zip(found.failures, coefficients, strict=True)
     }
     by_square, by_gram = sweep_back(plan, found, seeds)
     slopes = {}
     for name in plan.tunable:
         by_source = None if plan.edges[name].stated is not None else by_square[name]
         if name in found.propagated:
-            by_source = jax.tree.map(
-                lambda part, name=name: by_square[name] * part, found.propagated[name].slopes[0]
-            )
+            by_source = jax.tree.map(lambda part, name=name: by_square[name] * part, found.propagated[name].slopes[0])
         slopes[name] = edge_slope(plan.edges[name].data, log_scales[name], by_source, by_gram[name])
     return slopes

@@ -38,9 +38,7 @@ class Problem:
     models: Models = dataclasses.field(repr=False)
 
 
-def run_system(
-    system: System, rng: np.random.Generator, rows: int, biased: bool = False
-) -> dict[str, np.ndarray]:
+def run_system(system: System, rng: np.random.Generator, rows: int, biased: bool = False) -> dict[str, np.ndarray]:
     """Every signal of the real system."""
     samplers = {**system.inputs, **(system.biased if biased else {})}
     signals = {name: draw(rng, rows) for name, draw in samplers.items()}
@@ -169,27 +167,19 @@ def linear_gaussian(
         model_offset: The model is y = x + model_offset.
     """
     threshold, rng = float(ndtri(0.99)), np.random.default_rng(seed)
-    bench, field, simulated = (
-        rng.standard_normal(rows) for rows in (bench_rows, field_rows, simulation_rows)
-    )
+    bench, field, simulated = (rng.standard_normal(rows) for rows in (bench_rows, field_rows, simulation_rows))
     unit = Component("unit", ["x"], ["y"], {"x": bench, "y": bench}, model=lambda x: x + model_offset)
-    study = Study(
-        [unit], Failure("y", above=threshold), simulation={"x": simulated}, field={"x": field + field_shift}
-    )
+    study = Study([unit], Failure("y", above=threshold), simulation={"x": simulated}, field={"x": field + field_shift})
     assert unit.model is not None
     return Problem(study, float(ndtr(field_shift - threshold)), {"unit": lambda x: x}, {"unit": unit.model})
 
 
 _DRIVE = System(
     {
-        "motor": Part(
-            ("load", "ambient"), "heat", lambda load, ambient: 400 * load**2 + 120 * load + 1.5 * ambient
-        ),
+        "motor": Part(("load", "ambient"), "heat", lambda load, ambient: 400 * load**2 + 120 * load + 1.5 * ambient),
         "fan": Part(("ambient",), "airflow", lambda ambient: 8 + 3 * np.tanh((ambient - 20) / 12)),
         "housing": Part(
-            ("heat", "airflow", "ambient"),
-            "y",
-            lambda heat, airflow, ambient: ambient + 0.45 * heat / np.sqrt(airflow),
+            ("heat", "airflow", "ambient"), "y", lambda heat, airflow, ambient: ambient + 0.45 * heat / np.sqrt(airflow)
         ),
     },
     {"load": lambda rng, rows: rng.beta(4, 4, rows), "ambient": normal(20, 7)},

@@ -77,17 +77,12 @@ _BOREHOLE = System(
 
 _BRANIN = System(
     {
-        "f1": _part(
-            "x1 x2", "x3", lambda x1, x2: (x2 - 5.1 / (4 * np.pi**2) * x1**2 + 5 / np.pi * x1 - 6) ** 2
-        ),
+        "f1": _part("x1 x2", "x3", lambda x1, x2: (x2 - 5.1 / (4 * np.pi**2) * x1**2 + 5 / np.pi * x1 - 6) ** 2),
         "f2": _part("x1 x2", "x4", lambda x1, x2: (1 - 1 / (8 * np.pi)) * np.cos(x1)),
         "f3": _part("x3 x4", "y", lambda x3, x4: 312 - x3 + 10 * x4 + 10),
     },
     {"x1": uniform(-5, 10), "x2": uniform(0, 15)},
-    {
-        "x1": mixture(0.1, uniform(-5, 10), uniform(8, 10)),
-        "x2": mixture(0.1, uniform(0, 15), uniform(12, 15)),
-    },
+    {"x1": mixture(0.1, uniform(-5, 10), uniform(8, 10)), "x2": mixture(0.1, uniform(0, 15), uniform(12, 15))},
 )
 
 _FOUR_BRANCH = System(
@@ -107,9 +102,7 @@ _CHAINED = System(
         "f1": _part(
             "x",
             "u",
-            lambda x: (
-                np.exp(np.sqrt(x)) * np.sin(x) + 6 * np.exp(-((x - 2) ** 2)) + 2.5 * np.exp(-3 * (x - 1) ** 2)
-            ),
+            lambda x: np.exp(np.sqrt(x)) * np.sin(x) + 6 * np.exp(-((x - 2) ** 2)) + 2.5 * np.exp(-3 * (x - 1) ** 2),
         ),
         "f2": _part("u", "y", lambda u: np.sin(u) + 0.3 * u * np.sin(3.4 * u + 0.5)),
     },
@@ -119,25 +112,19 @@ _CHAINED = System(
 
 
 def _sobol(*values: np.ndarray) -> np.ndarray:
-    return np.prod(
-        [(np.abs(4 * x - 2) + a) / (1 + a) for x, a in zip(values, (12, 2, 3, 4, 45), strict=True)], axis=0
-    )
+    return np.prod([(np.abs(4 * x - 2) + a) / (1 + a) for x, a in zip(values, (12, 2, 3, 4, 45), strict=True)], axis=0)
 
 
 _CONTROLLED = System(
     {
         "f1": _part("x1 x2 x3 x4 x5", "x6", _sobol),
-        "f2": _part(
-            "x6 x7 x8", "x9", lambda x6, x7, x8: np.sin(x6) + 7 * np.sin(x7) ** 2 + 0.1 * x8**4 * np.sin(x6)
-        ),
+        "f2": _part("x6 x7 x8", "x9", lambda x6, x7, x8: np.sin(x6) + 7 * np.sin(x7) ** 2 + 0.1 * x8**4 * np.sin(x6)),
         "f3": _part(
             "x9 x10 x11 x12 x13 x14",
             "x15",
             lambda x9, x10, x11, x12, x13, x14: x10**2 * np.arctan(1 - x14) + x11 * x12 * x13**3 + 3 * x9,
         ),
-        "f4": _part(
-            "x15 x16 x17 x18 x19", "y", lambda x15, x16, x17, x18, x19: np.sin(x19) * x18 + x15 * x16 + x17
-        ),
+        "f4": _part("x15 x16 x17 x18 x19", "y", lambda x15, x16, x17, x18, x19: np.sin(x19) * x18 + x15 * x16 + x17),
     },
     {f"x{index}": uniform(0, 1) for index in range(1, 20) if index not in (6, 9, 15)},
     {"x16": uniform(0, 0.8)},

@@ -20,9 +20,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def bullets(title: str, items: Sequence[str]) -> list[str]:
-    wrapped = [
-        textwrap.fill(printable(item), 110, initial_indent="  - ", subsequent_indent="    ") for item in items
-    ]
+    wrapped = [textwrap.fill(printable(item), 110, initial_indent="  - ", subsequent_indent="    ") for item in items]
     return ["", title, *wrapped] if items else []
 
 
@@ -41,10 +39,7 @@ def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
 
 
 def summarise(result: Result) -> str:
-    lines = [
-        f"F_max = {wording.percent_up(result.f_max)}",
-        textwrap.fill(printable(wording.claim(result)), 110),
-    ]
+    lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
     lines += [f"  {value:7.2%}  {label}" for label, value in wording.terms(result)]
     lines.append(f"The simulation alone fails in {result.simulated_rate:.2%} of its runs.")
     if result.initial_f_max is not None:
@@ -64,6 +59,4 @@ def summarise(result: Result) -> str:
     lines += ["", "Edges (radius: how far the real signals can lie from the simulated ones, as an MMD)"]
     lines += table(("edge", "signals", "radius", "from", "tightness", "gap", "kernel, lengthscales"), rows)
     lines += coverage_table(result.coverage)
-    return "\n".join(
-        [*lines, *bullets("Assumptions", result.assumptions), *bullets("Warnings", result.warnings)]
-    )
+    return "\n".join([*lines, *bullets("Assumptions", result.assumptions), *bullets("Warnings", result.warnings)])

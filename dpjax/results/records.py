@@ -14,9 +14,7 @@ class Gap:
 
     def __str__(self) -> str:
         parts = [
-            f"{name} near {low:.5g}"
-            if f"{low:.5g}" == f"{high:.5g}"
-            else f"{name} from {low:.5g} to {high:.5g}"
+            f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
             for name, (low, high) in self.ranges.items()
         ]
         return parts[0] if len(parts) == 1 else "combinations of " + " with ".join(parts)

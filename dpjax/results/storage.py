@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import hashlib
 import json
+import math
 import types
 import typing
 from typing import Any
@@ -47,7 +48,7 @@ def _decode(value: Any, kind: Any) -> Any:
         return {key: _decode(each, arguments[1]) for key, each in value.items()}
     if origin in (list, tuple):
         return origin(_decode(each, arguments[0]) for each in value)
-    if not isinstance(value, int | float if kind is float else kind) or value != value:
+    if not isinstance(value, int | float if kind is float else kind) or (kind is float and not math.isfinite(value)):
         raise TypeError(f"{value!r} is not a {kind.__name__}")
     return kind(value)
 
@@ -79,12 +80,8 @@ def load_result(path: PathLike) -> Result:
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path}: this is not a whole saved result. Give a file written with --save.")
     if content.get("format") != FORMAT:
-        raise InputError(
-            f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax."
-        )
+        raise InputError(f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax.")
     try:
         return _decode(content, Result)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"{path}: the result is damaged ({error}). Restore it, or compute it again."
-        ) from None
+        raise InputError(f"{path}: the result is damaged ({error}). Restore it, or compute it again.") from None

@@ -2,12 +2,10 @@
 
 import dataclasses
 
-import jax
-
 from dpjax.bounding import saved_scales
 from dpjax.errors import InputError, NoBoundError, VerificationError, quoted
 from dpjax.method.outcome import describe
-from dpjax.method.plan import Settings, make_plan
+from dpjax.method.plan import Settings, make_plan, working_on
 from dpjax.method.walk import walk
 from dpjax.results.result import Result
 from dpjax.results.storage import checksum
@@ -28,7 +26,7 @@ def verify(result: Result, study: Study) -> None:
     """Raise `VerificationError` unless the result's certificates prove its numbers on this study's data."""
     remedy = "Restore the original, or compute the bound again."
     check_hashes(result, study)
-    with jax.enable_x64(True):
+    with working_on(study):
         try:
             plan = make_plan(study, Settings(result.method, "jax", result.confidence or 0.95, result.seed))
             scales = saved_scales(plan, result)
@@ -37,10 +35,7 @@ def verify(result: Result, study: Study) -> None:
         except (InputError, NoBoundError) as error:
             raise VerificationError(f"the result does not fit this study: {error}") from None
     claims = {"F_max": (result.f_max, again.f_max)}
-    claims |= {
-        f"the radius of {name!r}": (result.edges[name].bound, edge.bound)
-        for name, edge in again.edges.items()
-    }
+    claims |= {f"the radius of {name!r}": (result.edges[name].bound, edge.bound) for name, edge in again.edges.items()}
     if result.breakdown and again.breakdown:
         terms = zip(dataclasses.astuple(result.breakdown), dataclasses.astuple(again.breakdown), strict=True)
         claims |= {f"term {index + 1} of F_max": pair for index, pair in enumerate(terms)}

@@ -42,11 +42,7 @@ def _tilt(gaps: np.ndarray, ridge: float) -> np.ndarray:
         curvature = (gaps.T * weights) @ gaps - np.outer(mean, mean) + ridge * np.eye(len(tilt))
         step = np.linalg.solve(curvature, slope)
         decrement, length = slope @ step, 1.0
-        while (
-            decrement > 1e-6
-            and length > 1e-9
-            and loss(tilt - length * step) > loss(tilt) - length * decrement / 4
-        ):
+        while decrement > 1e-6 and length > 1e-9 and loss(tilt - length * step) > loss(tilt) - length * decrement / 4:
             length /= 2
         tilt -= length * step
         if decrement < 1e-18:

@@ -57,10 +57,7 @@ def _along_one_signal(
     apart = distance > rounding
     holes = np.bincount(slot[apart], minlength=len(ordered) + 1) >= hole * len(values)
     for index in np.flatnonzero(holes[1:-1]) + 1:
-        below, above = (
-            np.unique(ordered[:index])[-_NEIGHBOURS - 1 :],
-            np.unique(ordered[index:])[: _NEIGHBOURS + 1],
-        )
+        below, above = (np.unique(ordered[:index])[-_NEIGHBOURS - 1 :], np.unique(ordered[index:])[: _NEIGHBOURS + 1])
         spacing = (np.ptp(below) + np.ptp(above)) / max(len(below) + len(above) - 2, 1)
         if above[0] - below[-1] > _ROOM * spacing:
             yield apart & (slot == index), False

@@ -53,18 +53,14 @@ def _best_fit(points: np.ndarray, values: np.ndarray) -> _Fit:
     dimensions = points.shape[1]
 
     def search(shape: np.ndarray) -> _Fit:
-        return min(
-            (_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error
-        )
+        return min((_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error)
 
     even = search(np.full(dimensions, np.sqrt(dimensions)))
     if dimensions == 1:
         return even
     probes = evenly(points, _LANDMARKS)
     here = even.predict(probes)
-    relevance = np.array(
-        [np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)]
-    )
+    relevance = np.array([np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)])
     relevance = np.sqrt(relevance) + 1e-9
     return min(even, search(np.sqrt(np.sum(relevance) / relevance)), key=lambda fit: fit.error)
 
@@ -79,23 +75,43 @@ def _respect_shape(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     return np.clip(predicted, levels[0] if piled[0] else -np.inf, levels[-1] if piled[1] else np.inf)
 
 
+def _donors(points: np.ndarray, queries: np.ndarray, repeats: float, rng: np.random.Generator) -> np.ndarray:
+    """For each query, one of its nearest rows at random."""
+    count = int(min(len(points), np.ceil(2 * max(np.sqrt(len(points)), repeats))))
+    # The jitter settles ties between equally near rows, which rounding would settle otherwise.
+    tree = KDTree(points + 1e-5 * rng.standard_normal(points.shape))
+    ranks, shaken = rng.integers(count, size=len(queries)), queries + 1e-5 * rng.standard_normal(queries.shape)
+    donors, size = np.empty(len(queries), int), max(1, 10**6 // count)
+    for start in range(0, len(queries), size):
+        block = slice(start, start + size)
+        nearest = tree.query(shaken[block], range(1, count + 1))[1]
+        donors[block] = nearest[np.arange(len(nearest)), ranks[block]]
+    return donors
+
+
 def emulate(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One draw of the outputs [rows, k] for each row of `at`, from a bench of `inputs` and `outputs`."""
     standardise, units = Standardiser(inputs), Standardiser(outputs)
     points, queries = standardise(inputs), np.clip(standardise(at), -1e6, 1e6)
-    repeats = len(points) / len(np.unique(points, axis=0))
-    count = int(min(len(points), np.ceil(2 * max(np.sqrt(len(points)), repeats))))
-    # The jitter settles ties between equally near rows, which rounding would settle otherwise.
-    tree = KDTree(points + 1e-5 * rng.standard_normal(points.shape))
-    ranks, shaken = rng.integers(count, size=len(at)), queries + 1e-5 * rng.standard_normal(queries.shape)
-    donors = np.empty(len(at), int)
-    for start in range(0, len(at), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        nearest = tree.query(shaken[block], range(1, count + 1))[1]
-        donors[block] = nearest[np.arange(len(nearest)), ranks[block]]
-    fits = [_best_fit(points, values) for values in units(outputs).T]
-    drawn = (
-        np.stack([fit.predict(queries) + fit.residuals[donors] for fit in fits], axis=1) * units.scale
-        + units.origin
-    )
-    return np.stack([_respect_shape(a, b) for a, b in zip(drawn.T, outputs.T, strict=True)], axis=1)
+    # Rows with equal inputs are left out together, or a row's twin would hide the error between points.
+    rows_at: dict[bytes, list[int]] = {}
+    for index, row in enumerate(inputs + 0.0):
+        rows_at.setdefault(bytes(row), []).append(index)
+    groups = np.empty(len(inputs), int)
+    for group, rows in enumerate(rows_at.values()):
+        groups[rows] = group
+    distinct, sizes = points[[rows[0] for rows in rows_at.values()]], np.bincount(groups)
+    donors = _donors(points, queries, float(sizes.mean()), rng)
+
+    drawn = np.empty((len(at), outputs.shape[1]))
+    for column, values in enumerate(units(outputs).T):
+        means = np.bincount(groups, values) / sizes
+        fit = _best_fit(distinct, means)
+        residuals = fit.residuals[groups] + values - means[groups]
+        predicted = (fit.predict(queries) + residuals[donors]) * units.scale[column] + units.origin[column]
+        drawn[:, column] = _respect_shape(predicted, outputs[:, column])
+    # At a point that the bench has measured, there is nothing to guess.
+    for index, row in enumerate(at + 0.0):
+        if rows := rows_at.get(bytes(row), []):
+            drawn[index] = outputs[rng.choice(rows)]
+    return drawn

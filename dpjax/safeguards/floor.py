@@ -55,9 +55,7 @@ def failing_shares(study: Study) -> dict[str, np.ndarray]:
         if isinstance(failure, Region) and len(edges) > 1:
             failure = next(limit for limit in failure.limits if limit.signal in edge.signals)
         groups = study._groups(edge.source)
-        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(
-            groups
-        )
+        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(groups)
     return shares
 
 
@@ -74,7 +72,10 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
 
 def advice(name: str, coverage: Coverage) -> str:
     where = "; ".join(str(gap) for gap in coverage.gaps[:3])
-    return f"{coverage.uncovered:.1%} of the field reaches component {name!r} outside its bench data. Measure it at {where}."
+    return (
+        f"{coverage.uncovered:.1%} of the field reaches component {name!r} outside its bench data. "
+        f"Measure it at {where}."
+    )
 
 
 def _simulated_rate(study: Study, witness: Witness) -> float:
@@ -82,9 +83,7 @@ def _simulated_rate(study: Study, witness: Witness) -> float:
     fails, inputs = study.failure.fails(study.simulation), study._graph.inputs
     if not fails.any():
         return 0.0
-    return float(
-        balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails
-    )
+    return float(balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails)
 
 
 def find_floor(
@@ -100,12 +99,8 @@ def find_floor(
     emulated = float(np.mean(study.failure.fails(witness.particles)[~witness.uncovered]))
     uncovered = min(1.0, outside + escape)
     # The simulation speaks for the uncovered part too, which has been counted already.
-    estimate = max(
-        (1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered
-    )
+    estimate = max((1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
     rate = estimate + uncovered
-    return Floor(
-        estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows
-    )
+    return Floor(estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows)

@@ -49,9 +49,7 @@ def _start(study: Study, seed: int) -> tuple[Table, int]:
     rows = columns.row_count(known)
     index = np.repeat(np.arange(rows), -(-_PARTICLES // rows))
     runs = named_generator(seed, "input").integers(columns.row_count(study.simulation), size=len(index))
-    return {name: study.simulation[name][runs] for name in study._graph.inputs} | columns.take(
-        known, index
-    ), rows
+    return {name: study.simulation[name][runs] for name in study._graph.inputs} | columns.take(known, index), rows
 
 
 def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reaching: np.ndarray) -> float:
@@ -63,9 +61,7 @@ def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reac
     measured = set(map(bytes, bench + 0.0))
     if all(bytes(row) in measured for row in reaching + 0.0):
         return effective_rows(study._row_weights(name, weights))
-    return effective_rows(
-        np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights)
-    )
+    return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
 
 
 def find_witness(study: Study, seed: int) -> Witness:
@@ -74,10 +70,7 @@ def find_witness(study: Study, seed: int) -> Witness:
     weights, worth, counted, overhangs = {}, {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
-        reaching, names = (
-            columns.stack(particles, component.inputs),
-            columns.labels(particles, component.inputs),
-        )
+        reaching, names = (columns.stack(particles, component.inputs), columns.labels(particles, component.inputs))
         regions = find_uncovered(bench, reaching, names, field_rows, len(study.benches))
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]

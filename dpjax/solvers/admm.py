@@ -84,10 +84,7 @@ def _repair(objective: Array, geometry: _Geometry, guess: Iterate) -> tuple[Arra
     cover = jnp.maximum(jnp.linalg.eigvalsh(whiten.T @ excess @ whiten)[-1], 0.0)
     drop = jnp.max(dropped) < cover * geometry.reach
     added = jnp.where(drop, dropped, cover * (geometry.basis * root**2) @ geometry.basis.T)
-    certificate = {
-        "multipliers": multipliers + jnp.where(drop, 0.0, cover / geometry.widths),
-        "slack": added - excess,
-    }
+    certificate = {"multipliers": multipliers + jnp.where(drop, 0.0, cover / geometry.widths), "slack": added - excess}
     return level + jnp.minimum(jnp.max(dropped), cover * geometry.reach), certificate
 
 
@@ -99,15 +96,11 @@ def _primal(objective: Array, geometry: _Geometry, guess: Iterate) -> Array:
     return (jnp.sum(objective * guess.matrix) - gains) / products[0]
 
 
-def _solution(
-    objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array
-) -> Solution:
+def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array) -> Solution:
     matrix = jnp.nan_to_num(guess.matrix / jnp.sum(guess.matrix), posinf=0.0, neginf=0.0)
     slopes = (matrix, -certificate["multipliers"][:, None, None] * matrix)
     value = propagation_bound(objective, balls, certificate)
-    return Solution(
-        value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess
-    )
+    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess)
 
 
 @compiled
@@ -169,11 +162,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
 
     def step(_: Array, carried: tuple) -> tuple:
         state = carried[0]
-        projected = (
-            _positive_part(state[0]),
-            jnp.maximum(state[1], 0),
-            jnp.minimum(state[2], 0).at[0].set(total),
-        )
+        projected = (_positive_part(state[0]), jnp.maximum(state[1], 0), jnp.minimum(state[2], 0).at[0].set(total))
         mirrored = [2 * p - s for p, s in zip(projected, state, strict=True)]
         pull = problem.objective + semidefinite * mirrored[0] + entrywise * change.inward(mirrored[1])
         flat = inverse * pull.ravel()
@@ -188,14 +177,10 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     _, state, primal = lax.fori_loop(0, _PERIOD + 1, step, (start, start, start))
     slack, signs = semidefinite * (primal[0] - state[0]), entrywise * (primal[1] - state[1])
     prices = _ROW_PENALTY * semidefinite * (state[2] - primal[2])
-    ratios = jnp.stack(
-        [jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)]
-    )
+    ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
     wanted = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
-    matrix, entries, slack, signs = (
-        _symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs)
-    )
+    matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
     return Iterate(
         problem.change.outward(matrix) / _ridge(size),
         entries / _ridge(size),
@@ -216,9 +201,7 @@ class _Progress(NamedTuple):
 
 
 @compiled
-def solve_propagation(
-    objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate
-) -> Solution:
+def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate) -> Solution:
     geometry = _geometry(balls, centre)
     problem = _whiten(objective, geometry)
 
@@ -228,9 +211,7 @@ def solve_propagation(
             guess = _iterate(problem, state.guess)
         bound, certificate = _repair(objective, geometry, guess)
         better = bound < state.least
-        certificate = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), certificate, state.certificate
-        )
+        certificate = jax.tree.map(lambda new, old: jnp.where(better, new, old), certificate, state.certificate)
         least = jnp.where(better, bound, state.least)
         # An estimate above a proved bound is wrong by at least that much, so it counts as far below.
         primal = least - jnp.abs(least - _primal(objective, geometry, guess))
@@ -248,7 +229,5 @@ def solve_propagation(
     first = _Progress(zero, zero, start, jnp.max(objective), trivial, centre @ objective @ centre)
     last = lax.while_loop(unfinished, period, first)
     usable = jnp.all(jnp.isfinite(last.guess.matrix)) & (jnp.sum(last.guess.matrix) > 0)
-    guess = jax.tree.map(
-        lambda a, b: jnp.where(usable, a, b), last.guess, cold_start(centre, len(balls.squares))
-    )
+    guess = jax.tree.map(lambda a, b: jnp.where(usable, a, b), last.guess, cold_start(centre, len(balls.squares)))
     return _solution(objective, balls, guess, last.certificate, last.primal)

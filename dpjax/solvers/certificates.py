@@ -75,9 +75,7 @@ def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array
     at_output, at_input = certificate["at_output"], certificate["at_input"]
     at_mixed = root @ at_output - mixing @ at_input
     tangent = 2 * (outputs @ at_output - inputs @ at_input) - at_output @ at_output + at_input @ at_input
-    rows = (
-        jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
-    )
+    rows = jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
     reach = 1 + multipliers @ balls.magnitudes() + at_output @ at_output + at_input @ at_input
     return rows, reach * (1 + jnp.sum(mixing**2))
 

@@ -31,9 +31,7 @@ def propagation_layer(rows: int, edges: int) -> CvxpyLayer:
     grams = [cp.Parameter((rows, rows)) for _ in range(edges)]
     total, signs = cp.sum(matrix) == 1, matrix >= 0
     balls = [cp.sum(cp.multiply(gram, matrix)) <= 1 for gram in grams]
-    problem = cp.Problem(
-        cp.Maximize(cp.sum(cp.multiply(objective, matrix))), [total, signs, matrix >> 0, *balls]
-    )
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(objective, matrix))), [total, signs, matrix >> 0, *balls])
     duals = [constraint.dual_variables[0] for constraint in (signs, total, *balls)]
     return CvxpyLayer(problem, parameters=[objective, *grams], variables=[matrix, *duals])
 
@@ -87,9 +85,7 @@ class CvxpylayersBackend:
     def centre(self, name: str, balls: Balls) -> Centre:
         return find_centre(balls)
 
-    def propagate(
-        self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
-    ) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
         objective, edges = jnp.asarray(objective), len(balls.squares)
         unit, scaled, grams = scaled_program(objective, balls)
         # SCS measures residuals and not the gap, and needs many more iterations.
@@ -101,9 +97,7 @@ class CvxpylayersBackend:
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
         rows, edges = balls.rows, len(balls.squares)
         limits = jnp.full((2, rows - 1), NO_LIMIT) if steps is None else steps
-        roots = [
-            _root(gram / square) for gram, square in zip(jnp.asarray(balls.grams), balls.squares, strict=True)
-        ]
+        roots = [_root(gram / square) for gram, square in zip(jnp.asarray(balls.grams), balls.squares, strict=True)]
         found = None
         if rows > 1:
             layer = failure_layer(rows, edges)

@@ -93,10 +93,7 @@ def _iterate(point: _Point, gain: Array, balls: Balls, steps: Array | None, cent
     border = jnp.concatenate([normals, jnp.ones_like(normals[:1])]).T
     solved = solve(border)
     small = jnp.pad(border.T @ solved + jnp.diag(jnp.pad(1 / barrier.balls, (0, 1))), (0, 1))
-    if centring:
-        small = small.at[:edges, -1].set(1.0).at[-1, :edges].set(1.0)
-    else:
-        small = small.at[-1, -1].set(1.0)
+    small = small.at[:edges, -1].set(1.0).at[-1, :edges].set(1.0) if centring else small.at[-1, -1].set(1.0)
     small_factors = jax.scipy.linalg.lu_factor(small)
 
     def direction(target: _Cone, bend: Array) -> _Point:
@@ -110,9 +107,7 @@ def _iterate(point: _Point, gain: Array, balls: Balls, steps: Array | None, cent
         move = free - solved @ unknowns[:-1]
         ball_move = target.balls / dual.balls - slack.balls - unknowns[:edges] / barrier.balls
         moves = _Cone(move, ball_move, step_error if steps is None else -step_error - _differences(move))
-        duals = _Cone(
-            *(t / s - z - b * m for t, s, z, b, m in zip(target, slack, dual, barrier, moves, strict=True))
-        )
+        duals = _Cone(*(t / s - z - b * m for t, s, z, b, m in zip(target, slack, dual, barrier, moves, strict=True)))
         return _Point(moves, duals, unknowns[edges], unknowns[-1])
 
     gap = _complementarity(point)
@@ -129,9 +124,7 @@ def _iterate(point: _Point, gain: Array, balls: Balls, steps: Array | None, cent
     return _advance(point, lax.fori_loop(0, 2, refine, jax.tree.map(jnp.zeros_like, point)), 0.99)
 
 
-def _run(
-    gain: Array, balls: Balls, steps: Array | None, centring: bool, judge: Callable[[_Point], Array]
-) -> _Point:
+def _run(gain: Array, balls: Balls, steps: Array | None, centring: bool, judge: Callable[[_Point], Array]) -> _Point:
     """Iterate until `judge` finds an error below 1, and return the point with the least."""
     rows, edges = balls.rows, len(balls.squares)
     weights = jnp.full(rows, 1 / rows)
@@ -140,9 +133,7 @@ def _run(
     step_slack = jnp.zeros(0) if steps is None else steps + 1 / rows
     slack = _Cone(weights, level - start if centring else jnp.maximum(start, 1.0), step_slack)
     mean = (level if centring else 1.0) / rows
-    dual = _Cone(
-        mean / weights, jnp.full(edges, 1 / edges) if centring else 1 / slack.balls, mean / step_slack
-    )
+    dual = _Cone(mean / weights, jnp.full(edges, 1 / edges) if centring else 1 / slack.balls, mean / step_slack)
     first = _Point(slack, dual, jnp.zeros(()), level)
 
     def step(state: tuple) -> tuple:
@@ -170,9 +161,7 @@ def find_centre(balls: Balls) -> Centre:
     def judge(point: _Point) -> Array:
         excess, least = bracket(point)
         # The closer the balls come to having no interior, the more exactly the centre must be known.
-        return (jnp.max(excess) - jnp.maximum(least, 0.0)) / (
-            0.01 * jnp.abs(1 - jnp.max(excess)) + 0.1 * _ROOM
-        )
+        return (jnp.max(excess) - jnp.maximum(least, 0.0)) / (0.01 * jnp.abs(1 - jnp.max(excess)) + 0.1 * _ROOM)
 
     point = _run(jnp.zeros(balls.rows), balls, None, True, judge)
     excess, least = bracket(point)
@@ -187,9 +176,7 @@ def failure_solution(
     weights = on_simplex(weights)
     certificate = {"multipliers": multipliers, "point": weights}
     # What the weights gain by breaking a constraint is taken back at its price.
-    primal = failing @ weights - multipliers @ jnp.maximum(
-        balls.times(weights) @ weights - balls.squares, 0.0
-    )
+    primal = failing @ weights - multipliers @ jnp.maximum(balls.times(weights) @ weights - balls.squares, 0.0)
     if steps is not None:
         certificate["prices"] = prices
         primal -= jnp.sum(prices * jnp.maximum(_differences(weights) - steps, 0.0))

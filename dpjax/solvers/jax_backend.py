@@ -14,9 +14,7 @@ class JaxBackend:
     def centre(self, name: str, balls: Balls) -> Centre:
         return find_centre(balls)
 
-    def propagate(
-        self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
-    ) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
         if isinstance(objective, LowRank):
             from dpjax.solvers.low_rank import solve_low_rank  # optax takes a moment to import
 

@@ -73,9 +73,7 @@ def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effo
     }
     (free, value), _ = lax.scan(cool, (start, unit), jnp.array(_TEMPERATURES))
     found = certificate(free)
-    weights = on_simplex(
-        jax.nn.softmax(low_rank_rows(objective, balls, found)[0] / (_TEMPERATURES[-1] * value))
-    )
+    weights = on_simplex(jax.nn.softmax(low_rank_rows(objective, balls, found)[0] / (_TEMPERATURES[-1] * value)))
     slopes = jax.grad(lambda g, h: weights @ low_rank_rows(g, Balls(h, balls.squares), found)[0], (0, 1))
     primal = jnp.maximum(quadratic(objective, centre), quadratic(objective, _inside(balls, centre, weights)))
     return Solution(value, primal, weights, found, slopes(objective, balls.grams))

@@ -93,9 +93,7 @@ class Backend(Protocol):
     def centre(self, name: str, balls: Balls) -> Centre:
         """Find feasible weights, or prove that there are none."""
 
-    def propagate(
-        self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
-    ) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
         """Bound max αᵀGα over the balls (Lemma 1)."""
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:

@@ -41,9 +41,7 @@ def _recheck(saved: Mapping[str, np.ndarray] | None, balls: Balls, bound: Any) -
         return None
     if not (agrees(value, saved["value"]) and agrees(balls.squares, saved["squares"])):
         return None
-    return Solution(
-        value, jnp.asarray(saved["primal"]), jnp.asarray(saved["weights"]), certificate, (None, None)
-    )
+    return Solution(value, jnp.asarray(saved["primal"]), jnp.asarray(saved["weights"]), certificate, (None, None))
 
 
 class Replay:
@@ -70,20 +68,14 @@ class Replay:
         squares = jnp.maximum(balls.squares, jnp.asarray(saved)) if fits else balls.squares
         return Centre(jnp.full(balls.rows, 1 / balls.rows), squares, jnp.array(False), jnp.ones_like(squares))
 
-    def propagate(
-        self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any
-    ) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
         bound: Any = low_rank_bound if isinstance(objective, LowRank) else propagation_bound
-        found = _recheck(
-            self.saved.get(name), balls, lambda certificate: bound(objective, balls, certificate)
-        )
+        found = _recheck(self.saved.get(name), balls, lambda certificate: bound(objective, balls, certificate))
         if found is None:
             return self._solver(name).propagate(name, objective, balls, centre, effort, warm)
         self.reused.add(name)
         return found
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
-        found = _recheck(
-            self.saved.get(name), balls, lambda saved: failure_bound(failing, balls, steps, saved)
-        )
+        found = _recheck(self.saved.get(name), balls, lambda saved: failure_bound(failing, balls, steps, saved))
         return self._solver(name).fail(name, failing, balls, steps, effort) if found is None else found

@@ -33,11 +33,7 @@ def matches(name: str, headers: Sequence[Any], signals: Iterable[str] = ()) -> l
     others = {tidy(signal) for signal in signals} - {tidy(name)}
     for clean in (tidy, without_unit):
         for fold in (str, str.casefold):
-            found = [
-                i
-                for i, h in enumerate(headers)
-                if fold(clean(h)) == fold(tidy(name)) and clean(h) not in others
-            ]
+            found = [i for i, h in enumerate(headers) if fold(clean(h)) == fold(tidy(name)) and clean(h) not in others]
             if found:
                 return found
     return []
@@ -88,9 +84,7 @@ def numeric(values: Any, name: str, place: str) -> np.ndarray:
         raise InputError(f"{place}: the table has no rows. Add at least one.")
     array = array.reshape(len(array), -1)
     if array.dtype.kind not in "fiub":
-        array = np.array(
-            [[_number(cell, row, name, place) for cell in cells] for row, cells in enumerate(array)]
-        )
+        array = np.array([[_number(cell, row, name, place) for cell in cells] for row, cells in enumerate(array)])
     array = np.array(array, dtype=np.float64)
     bad = np.argwhere(~(np.abs(array) < 1e150))
     if len(bad):
@@ -107,9 +101,7 @@ def _number(cell: Any, row: int, name: str, place: str) -> float:
 
 def bad_cell(place: str, row: int, name: str, cell: Any) -> InputError:
     fault = (
-        "the cell is empty"
-        if cell is None or not str(cell).strip()
-        else f"{str(cell)[:60]!r} is not a finite number"
+        "the cell is empty" if cell is None or not str(cell).strip() else f"{str(cell)[:60]!r} is not a finite number"
     )
     return InputError(
         f"{place}, row {row}, column {name!r}: {fault}. "
@@ -117,28 +109,20 @@ def bad_cell(place: str, row: int, name: str, cell: Any) -> InputError:
     )
 
 
-def select(
-    table: Any, names: Sequence[str], place: str, most_rows: int, signals: Iterable[str] = ()
-) -> Table:
+def select(table: Any, names: Sequence[str], place: str, most_rows: int, signals: Iterable[str] = ()) -> Table:
     headers = headers_of(table, place)
     signals = [*signals, *names]
-    chosen = {
-        name: numeric(table[headers[locate(name, headers, place, signals)]], name, place) for name in names
-    }
+    chosen = {name: numeric(table[headers[locate(name, headers, place, signals)]], name, place) for name in names}
     lengths = {name: len(values) for name, values in chosen.items()}
     if len(set(lengths.values())) > 1:
-        raise InputError(
-            f"{place}: the columns differ in length ({lengths}). Give every signal in every row."
-        )
+        raise InputError(f"{place}: the columns differ in length ({lengths}). Give every signal in every row.")
     if max(lengths.values(), default=0) > most_rows:
         raise too_many_rows(place, most_rows)
     return chosen
 
 
 def too_many_rows(place: str, most_rows: int) -> InputError:
-    return InputError(
-        f"{place}: the table has more than {most_rows:,} rows, the limit. Give a random sample of it."
-    )
+    return InputError(f"{place}: the table has more than {most_rows:,} rows, the limit. Give a random sample of it.")
 
 
 def stack(table: Table, names: Sequence[str]) -> np.ndarray:

@@ -36,9 +36,7 @@ class Component:
     def __post_init__(self) -> None:
         name = self.name
         if not isinstance(name, str) or not name.strip() or name in ("input", "output") or "->" in name:
-            raise InputError(
-                f"component {name!r}: this name is reserved, empty or holds '->'. Choose another."
-            )
+            raise InputError(f"component {name!r}: this name is reserved, empty or holds '->'. Choose another.")
         for key in ("inputs", "outputs"):
             names = getattr(self, key)
             names = [names] if isinstance(names, str) else names
@@ -47,9 +45,7 @@ class Component:
                 or not names
                 or not all(isinstance(n, str) and n.strip() for n in names)
             ):
-                raise InputError(
-                    f"component {name!r}: {key!r} is {names!r}. Give a list of one or more signal names."
-                )
+                raise InputError(f"component {name!r}: {key!r} is {names!r}. Give a list of one or more signal names.")
             if len(set(names)) < len(names):
                 raise InputError(f"component {name!r}: {key!r} names a signal twice. List each signal once.")
             object.__setattr__(self, key, tuple(names))
@@ -71,9 +67,7 @@ def run_model(component: Component, signals: Table, rng: np.random.Generator) ->
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
     # Copies, since a model may write into its arguments.
-    arguments = [
-        np.array(signals[n][:, 0] if signals[n].shape[1] == 1 else signals[n]) for n in component.inputs
-    ]
+    arguments = [np.array(signals[n][:, 0] if signals[n].shape[1] == 1 else signals[n]) for n in component.inputs]
     returned = component.model(*arguments, **({"rng": rng} if _takes_rng(component.model) else {}))
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)

@@ -35,18 +35,14 @@ class Failure:
 
     def __post_init__(self) -> None:
         if not isinstance(self.signal, str) or not self.signal:
-            raise InputError(
-                f"failure: the signal is {self.signal!r}. Give the name of a component's output."
-            )
+            raise InputError(f"failure: the signal is {self.signal!r}. Give the name of a component's output.")
         for key in ("above", "below"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, finite_number(getattr(self, key), f"failure: {key!r}"))
         if not self.thresholds:
             raise InputError(f"failure: {self.signal!r} has no limit. Give 'above', 'below' or both.")
         if self.above is not None and self.below is not None and self.below >= self.above:
-            raise InputError(
-                "failure: 'below' is not less than 'above', so every value would fail. Swap them."
-            )
+            raise InputError("failure: 'below' is not less than 'above', so every value would fail. Swap them.")
         if self.range is not None:
             self._check_range()
         if self.grid_points is not None:
@@ -66,9 +62,7 @@ class Failure:
             object.__setattr__(self, "lipschitz", float(self.lipschitz))
 
     def _check_range(self) -> None:
-        ends = tuple(
-            finite_number(end, "failure: an end of 'range'") for end in np.ravel(np.array(self.range, object))
-        )
+        ends = tuple(finite_number(end, "failure: an end of 'range'") for end in np.ravel(np.array(self.range, object)))
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"failure: 'range' is {self.range!r}. Give [lowest, highest].")
         object.__setattr__(self, "range", ends)
@@ -90,17 +84,12 @@ class Failure:
     def fails(self, table: Table) -> np.ndarray:
         """Whether each row of a table fails."""
         values = np.ravel(table[self.signal])
-        low, high = (
-            -np.inf if self.below is None else self.below,
-            np.inf if self.above is None else self.above,
-        )
+        low, high = (-np.inf if self.below is None else self.below, np.inf if self.above is None else self.above)
         return (values < low) | (values > high)
 
     def __str__(self) -> str:
         sides = (("below", self.below), ("above", self.above))
-        return f"{self.signal} is " + " or ".join(
-            f"{side} {limit:.10g}" for side, limit in sides if limit is not None
-        )
+        return f"{self.signal} is " + " or ".join(f"{side} {limit:.10g}" for side, limit in sides if limit is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,9 +109,7 @@ class Region:
         ):
             raise InputError("failure: a region needs two limits on two different signals. Give exactly two.")
         if any(each.monotone or each.lipschitz for each in self.limits):
-            raise InputError(
-                "failure: 'monotone' and 'lipschitz' apply to one output, not to a region. Remove them."
-            )
+            raise InputError("failure: 'monotone' and 'lipschitz' apply to one output, not to a region. Remove them.")
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -158,13 +145,9 @@ class Polygon:
         corners = np.array(self.corners, object)
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
             raise InputError("failure: a polygon needs three or more corners. Give [[x, y], [x, y], [x, y]].")
-        checked = tuple(
-            tuple(finite_number(value, "failure: a corner") for value in corner) for corner in corners
-        )
+        checked = tuple(tuple(finite_number(value, "failure: a corner") for value in corner) for corner in corners)
         if np.linalg.matrix_rank((np.array(checked) - checked[0]) / spread(np.array(checked))) < 2:
-            raise InputError(
-                "failure: the polygon's corners lie on one line. Give corners that enclose an area."
-            )
+            raise InputError("failure: the polygon's corners lie on one line. Give corners that enclose an area.")
         object.__setattr__(self, "signals", tuple(names))
         object.__setattr__(self, "corners", checked)
 

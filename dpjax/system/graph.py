@@ -59,9 +59,7 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str])
     producers = _producers(components)
     for signal in failure_signals:
         if signal not in producers:
-            raise InputError(
-                f"failure: no component outputs the signal {signal!r}. {suggestion(signal, producers)}"
-            )
+            raise InputError(f"failure: no component outputs the signal {signal!r}. {suggestion(signal, producers)}")
     # Sorted, so that the order in which components are listed changes nothing.
     reads = {c.name: c.inputs for c in sorted(components, key=lambda c: c.name)} | {OUTPUT: failure_signals}
     sources = {name: [producers[s] for s in signals if s in producers] for name, signals in reads.items()}

@@ -66,9 +66,7 @@ class Study:
         seed: int = 0,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
-            raise InputError(
-                "'components' is not a list of dpjax.Component. Give one for each part of the system."
-            )
+            raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
         if not isinstance(failure, AnyFailure):
             raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
         self.failure, self.kernels = failure, dict(kernels or {})
@@ -85,21 +83,17 @@ class Study:
         self._check_widths()
         self._files: tuple[str, ...] = ()
         self._notes = [
-            f"Component {name!r} does not lead to the failure signal, so it is left out."
-            for name in self._graph.unused
+            f"Component {name!r} does not lead to the failure signal, so it is left out." for name in self._graph.unused
         ]
         # Models and frames need not survive pickling, and are not needed again.
         self._components = {
-            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats)
-            for name, c in self._components.items()
+            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self._components.items()
         }
 
     def with_data(self, component: str, data: Any) -> "Study":
         """A copy with new bench measurements for one component. See `reuse` in `dpjax.bound`."""
         if component not in self._components:
-            raise InputError(
-                f"there is no component {component!r}. {suggestion(component, self._components)}"
-            )
+            raise InputError(f"there is no component {component!r}. {suggestion(component, self._components)}")
         old = self._components[component]
         changed = copy.copy(self)
         changed.benches = self.benches | {
@@ -132,13 +126,9 @@ class Study:
                     "State that edge's kernel and lengthscale too."
                 )
         for name in set(self.failure.signals) & set(self._embeddings):
-            raise InputError(
-                f"failure: {name!r} is an embedded series. Add an output that holds the limited value."
-            )
+            raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
         if isinstance(self.failure, Polygon) and len(self._graph.into(OUTPUT)) > 1:
-            raise InputError(
-                "failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead."
-            )
+            raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
 
     def _simulate(self, table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
@@ -166,9 +156,7 @@ class Study:
     def _read_bench(self, component: Component) -> Table:
         place = f"the data of component {component.name!r}"
         wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
-        return self._embed(
-            columns.select(component.data, wanted, place, limits.BENCH_ROWS, self._signals), place
-        )
+        return self._embed(columns.select(component.data, wanted, place, limits.BENCH_ROWS, self._signals), place)
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
@@ -190,9 +178,7 @@ class Study:
                     )
         for name in self.failure.signals:
             if self.simulation[name].shape[1] != 1:
-                raise InputError(
-                    f"failure: {name!r} is a vector. Add an output that holds the one limited value."
-                )
+                raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")
         for name, signals in self.edges.items():
             if sum(self.simulation[s].shape[1] for s in signals) > limits.EDGE_DIMENSIONS:
                 raise InputError(
@@ -229,16 +215,10 @@ class Study:
             return columns.take(table, np.isin(groups, kept))
 
         small = copy.copy(self)
-        small.benches = {
-            n: thin(t, self._groups(n), limits.SEARCH_BENCH_ROWS, n) for n, t in self.benches.items()
-        }
+        small.benches = {n: thin(t, self._groups(n), limits.SEARCH_BENCH_ROWS, n) for n, t in self.benches.items()}
         for name in ("simulation", "field"):
             if table := getattr(self, name):
-                setattr(
-                    small,
-                    name,
-                    thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name),
-                )
+                setattr(small, name, thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name))
         pairs = zip(small._tables().values(), self._tables().values(), strict=True)
         return self if all(a is b for a, b in pairs) else small
 

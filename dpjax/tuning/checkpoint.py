@@ -28,18 +28,14 @@ class Evaluation(NamedTuple):
     seconds: float
 
 
-def save_checkpoint(
-    path: PathLike, fingerprint: str, evaluations: list[Evaluation], warm: dict[str, Any]
-) -> None:
+def save_checkpoint(path: PathLike, fingerprint: str, evaluations: list[Evaluation], warm: dict[str, Any]) -> None:
     header = {"format": FORMAT, "fingerprint": fingerprint, "warm": list(warm)}
     arrays: dict[str, Any] = {SIGNATURE.decode(): np.array(json.dumps(header))}
     arrays |= {
         field: np.array(column)
         for field, column in zip(Evaluation._fields, zip(*evaluations, strict=True), strict=True)
     }
-    arrays |= {
-        f"{field}{i}": part for i, each in enumerate(warm.values()) for field, part in each._asdict().items()
-    }
+    arrays |= {f"{field}{i}": part for i, each in enumerate(warm.values()) for field, part in each._asdict().items()}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     write_atomically(path, buffer.getvalue())
@@ -58,17 +54,9 @@ def load_checkpoint(path: PathLike, fingerprint: str) -> tuple[list[Evaluation],
                 name: Iterate(*(jnp.asarray(arrays[f"{field}{i}"]) for field in Iterate._fields))
                 for i, name in enumerate(header["warm"])
             }
-            return [
-                Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows
-            ], warm
+            return [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows], warm
     except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path}: this is not a whole checkpoint. Name another file to start afresh."
-        ) from None
+        raise InputError(f"{path}: this is not a whole checkpoint. Name another file to start afresh.") from None
     if header["format"] != FORMAT:
-        raise InputError(
-            f"{path}: the checkpoint has format {header['format']!r}, not {FORMAT}. Upgrade dpjax."
-        )
-    raise InputError(
-        f"{path}: the checkpoint belongs to other data or options. Restore those, or name another file."
-    )
+        raise InputError(f"{path}: the checkpoint has format {header['format']!r}, not {FORMAT}. Upgrade dpjax.")
+    raise InputError(f"{path}: the checkpoint belongs to other data or options. Restore those, or name another file.")

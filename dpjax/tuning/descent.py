@@ -92,9 +92,7 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
 
         def loss(point: jax.Array) -> jax.Array:
             """For optimisers with a line search of their own."""
-            return jnp.log(
-                f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest)))
-            )
+            return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
 
         here = search.evaluate(start)
         if survey or not (here.value < 0.999 and np.any(here.slope)):

@@ -27,9 +27,7 @@ def _locally(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tu
             return
         except BrokenProcessPool:
             continue
-    raise DpjaxError(
-        f"worker processes died {_LOST_POOLS} times, perhaps for want of memory. Use fewer workers."
-    )
+    raise DpjaxError(f"worker processes died {_LOST_POOLS} times, perhaps for want of memory. Use fewer workers.")
 
 
 def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterator[tuple[Key, Any]]:
@@ -42,9 +40,7 @@ def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterat
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address."
-        ) from None
+        raise InputError(f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address.") from None
     with client:
         # Each outcome is fetched at once, so a worker that dies later takes nothing with it.
         futures = [client.submit(_keyed, key, job, pure=False) for key, job in jobs.items()]

@@ -114,7 +114,7 @@ class Search:
 
     @contextlib.contextmanager
     def _stopping_between_steps(self) -> Iterator[None]:
-        """A first Ctrl-C waits for the step to end, since JAX's callbacks can swallow the exception. A second does not."""
+        """A first Ctrl-C waits for the step to end, since JAX's callbacks can swallow the exception."""
         ours = threading.current_thread() is threading.main_thread()
         if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield

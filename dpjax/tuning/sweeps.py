@@ -58,9 +58,7 @@ def sweep(
     calls = {name: dict(run) if isinstance(run, Mapping) else {"study": run} for name, run in runs.items()}
     for name, arguments in calls.items():
         if not isinstance(arguments.get("study"), Study):
-            raise InputError(
-                f"run {name!r} has no study. Give a dpjax.Study, or a dict with one under 'study'."
-            )
+            raise InputError(f"run {name!r} has no study. Give a dpjax.Study, or a dict with one under 'study'.")
         for key in arguments:
             choice(key, inspect.signature(tune).parameters, f"argument in run {name!r}:")
     paths = {}
@@ -70,12 +68,8 @@ def sweep(
         except OSError as error:
             raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
         paths = {name: Path(folder, _file_name(name, arguments)) for name, arguments in calls.items()}
-    done: dict[str, Result | NoBoundError] = {
-        name: load_result(path) for name, path in paths.items() if path.exists()
-    }
-    jobs = {
-        name: functools.partial(_attempt, arguments) for name, arguments in calls.items() if name not in done
-    }
+    done: dict[str, Result | NoBoundError] = {name: load_result(path) for name, path in paths.items() if path.exists()}
+    jobs = {name: functools.partial(_attempt, arguments) for name, arguments in calls.items() if name not in done}
     for name, outcome in run_jobs(jobs, workers, scheduler):
         if isinstance(outcome, Result) and outcome.stopped == "interrupted":
             raise KeyboardInterrupt

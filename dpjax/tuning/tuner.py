@@ -6,24 +6,22 @@ import hashlib
 import sys
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from tqdm import tqdm
 
 from dpjax import limits
 from dpjax.bounding import certified
-from dpjax.errors import NoBoundError, choice, whole_number
+from dpjax.errors import InputError, NoBoundError, choice, whole_number
 from dpjax.files.atomic import PathLike, check_target
 from dpjax.kernels import kernel_name
-from dpjax.method.plan import Plan, Settings, make_plan
+from dpjax.method.plan import Plan, Settings, make_plan, working_on
 from dpjax.method.walk import FULL, ROUGH, walk
 from dpjax.results.records import Step
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.system.study import Study
 from dpjax.tuning import checkpoint as checkpoints
-from dpjax.tuning.bayes import bayesian
 from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.search import Search, Strategy, random_search
@@ -47,12 +45,22 @@ class _Run(NamedTuple):
     stopped: str
 
 
+def _bayesian() -> Strategy:
+    try:
+        from dpjax.tuning.bayes import bayesian
+    except ImportError:
+        raise InputError(
+            "Bayesian optimisation needs the extra 'bayes'. In the dpjax checkout, run: pip install '.[bayes]'"
+        ) from None
+    return bayesian
+
+
 def _strategy(optimizer: Any, start: int) -> Strategy:
     if isinstance(optimizer, optax.GradientTransformation):
         return descent(optimizer, survey=start == 0)
     name = choice(optimizer, NAMES, "optimizer")
     if name in ("bayes", "random"):
-        return bayesian() if name == "bayes" else random_search
+        return _bayesian() if name == "bayes" else random_search
     return descent(OPTIMISERS[DEFAULT if name == "gradient" else name](), survey=start == 0)
 
 
@@ -61,12 +69,8 @@ def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
 
 
 def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
-    kernels = [
-        (kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()
-    ]
-    identity = repr(
-        (plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start)
-    )
+    kernels = [(kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()]
+    identity = repr((plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
     path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
     restored = checkpoints.load_checkpoint(path, fingerprint) if path else (None, None)
@@ -93,7 +97,7 @@ def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
 
 
 def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
-    with jax.enable_x64(True):
+    with working_on(study):
         return _search(make_plan(study, options.settings), options, start, progress=False)
 
 
@@ -126,9 +130,7 @@ def _search_plan(plan: Plan) -> Plan:
 
 def _conclude(plan: Plan, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
-    feasible = sorted(
-        (step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0
-    )
+    feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
     # A point that was feasible on thinned tables, or only just, may not be so now.
     for step in feasible[:3]:
         scales = plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
@@ -182,11 +184,9 @@ def tune(
     _strategy(optimizer, 0)
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:
-            check_target(
-                _checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE
-            )
+            check_target(_checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE)
     progress = sys.stderr.isatty() if progress is None else progress
-    with jax.enable_x64(True):
+    with working_on(study):
         plan = make_plan(study, options.settings)
         searched = _search_plan(plan)
         if starts == 1 and scheduler is None:
