@@ -4,7 +4,7 @@ Every function is traceable and expects float64 to be enabled by its caller.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ RANK = 128
 
 
 class Sample(NamedTuple):
-    points: Array  # [rows, dimensions]
-    weights: Array  # [rows], summing to 1
+    points: Any  # [rows, dimensions]
+    weights: Any  # [rows], summing to 1
 
 
 class LowRank(NamedTuple):

@@ -1,15 +1,19 @@
 """An edge's data on the device, its MMD matrices, and their derivative by its lengthscales."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dpjax.compilation import compiled
-from dpjax.kernels import Kernel
+from dpjax.kernels import Kernel, is_built_in
 from dpjax.mmd import Anchor, Gram, Sample
+
+_SHARED_WIDTH = 4
+_SHARED_ROWS = 2_000
 
 
 @jax.tree_util.register_dataclass
@@ -17,8 +21,8 @@ from dpjax.mmd import Anchor, Gram, Sample
 class Support:
     """The points over which a program chooses its weights."""
 
-    points: Array  # [rows, dimensions]
-    groups: Array | None  # [rows]: rows of one group share a weight
+    points: Any  # [rows, dimensions]
+    groups: Any  # [rows] or None: rows of one group share a weight
     count: int = dataclasses.field(metadata={"static": True})
     low_rank: bool = dataclasses.field(metadata={"static": True})
 
@@ -34,6 +38,22 @@ class EdgeData:
     target: Support | None  # the target's bench inputs, or the grid
     kernel: Kernel = dataclasses.field(metadata={"static": True})
 
+    def on_device(self) -> "EdgeData":
+        """On small tables compiling takes longer than running, so narrow edges get one common width.
+
+        A built-in kernel does not see the columns of zeros that are added.
+        """
+        rows, width = self.anchor.points.shape
+        if not is_built_in(self.kernel) or rows > _SHARED_ROWS or width >= _SHARED_WIDTH:
+            return jax.device_put(self)
+        padding = ((0, 0), (0, _SHARED_WIDTH - width))
+        return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
+
+    def widen(self, log_scale: Any) -> Any:
+        """The log-lengthscales, with one for each added column."""
+        pad = np.pad if isinstance(log_scale, np.ndarray) else jnp.pad
+        return pad(log_scale, (0, self.anchor.points.shape[1] - len(log_scale)))
+
 
 class Terms(NamedTuple):
     source: Gram | None  # G over the source's bench, or the field's MMD²
@@ -42,7 +62,7 @@ class Terms(NamedTuple):
 
 
 @compiled
-def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
+def _terms(data: EdgeData, log_scale: Array) -> Terms:
     anchor = Anchor.of(data.kernel, log_scale, data.anchor)
     source: Gram | None = None
     if data.source is not None:
@@ -53,7 +73,15 @@ def edge_terms(data: EdgeData, log_scale: Array) -> Terms:
 
 
 @compiled
-def edge_slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram | None) -> Array:
-    """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
-    _, pull_back = jax.vjp(lambda scale: edge_terms(data, scale)[:2], log_scale)
+def _slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram | None) -> Array:
+    _, pull_back = jax.vjp(lambda scale: _terms(data, scale)[:2], log_scale)
     return pull_back((source, target))[0]
+
+
+def edge_terms(data: EdgeData, log_scale: Any) -> Terms:
+    return _terms(data, data.widen(log_scale))
+
+
+def edge_slope(data: EdgeData, log_scale: Any, source: Gram | None, target: Gram | None) -> Array:
+    """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
+    return _slope(data, data.widen(log_scale), source, target)[: len(log_scale)]

@@ -47,7 +47,9 @@ def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterat
         lengthscale = np.exp(log_scales[name])
         assert each.data.target is not None
         if each.edge.target != OUTPUT:
-            if has_collapsed(each.data.kernel, np.asarray(each.data.target.points) / lengthscale):
+            if has_collapsed(
+                each.data.kernel, np.asarray(each.data.target.points)[:, : len(lengthscale)] / lengthscale
+            ):
                 yield (
                     f"The kernel on edge {name!r} has collapsed: it no longer sees where the field lies, so this bound "
                     "can be too low unless the bench was drawn from the field. Use the default method."

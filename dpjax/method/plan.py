@@ -82,12 +82,12 @@ def _support(study: Study, component: str, points: np.ndarray, grouped: bool) ->
     # Dense matrices are built on all rows before repeats are averaged, so those count too.
     low_rank = count > limits.FULL_SDP_ROWS or len(groups) > 4 * limits.FULL_SDP_ROWS
     if not grouped or not study._components[component].repeats:
-        return Support(jnp.asarray(operating_points(study, component, points)), None, count, low_rank)
-    return Support(jnp.asarray(points), jnp.asarray(groups), count, low_rank)
+        return Support(operating_points(study, component, points), None, count, low_rank)
+    return Support(points, groups, count, low_rank)
 
 
 def _uniform(points: np.ndarray) -> Sample:
-    return Sample(jnp.asarray(points), jnp.asarray(np.full(len(points), 1 / len(points))))
+    return Sample(points, np.full(len(points), 1 / len(points)))
 
 
 def guarded_anchor(simulated: np.ndarray, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,10 +128,10 @@ def _plan_edge(
     target = None
     if edge.target != OUTPUT:
         target = _support(study, edge.target, features(study.benches[edge.target]) - origin, grouped=False)
-        if guarded and (factor := scales.least_open_factor(np.asarray(target.points) / np.exp(natural))):
+        if guarded and (factor := scales.least_open_factor(target.points / np.exp(natural))):
             lowest = np.clip(natural + np.log(factor), lowest, natural)
     elif grid is not None:
-        target = Support(jnp.asarray(features(grid.points) - origin), None, len(grid.failing), False)
+        target = Support(features(grid.points) - origin, None, len(grid.failing), False)
         least = natural + np.log(0.05)
         if kernel.embedding is None:
             least = np.log([POINTS_PER_LENGTHSCALE * grid.spacing[signal] for signal in edge.signals])
@@ -140,10 +140,10 @@ def _plan_edge(
     anchor = _uniform(simulated - origin)
     if guarded and move_anchor and stated is None:
         points, weights = guarded_anchor(simulated, features(witness.particles))
-        anchor = Sample(jnp.asarray(points - origin), jnp.asarray(weights))
+        anchor = Sample(points - origin, weights)
     # A stated radius holds for the stated kernel alone.
     tunable = not stated and target is not None
-    data = EdgeData(anchor, source, target, kernel._form())
+    data = EdgeData(anchor, source, target, kernel._form()).on_device()
     return EdgePlan(edge, kernel, data, Scales(natural, initial, lowest, highest), stated, tunable)
 
 
@@ -160,7 +160,7 @@ def _escape(edge: EdgePlan) -> float:
     """The share of the field that a stated radius lets lie far from all data, where it has MMD share · √c."""
     if not edge.stated:
         return 0.0
-    own_mean = kernel_mean(edge.data.kernel, jnp.asarray(edge.scales.initial), edge.data.anchor, None)
+    own_mean = kernel_mean(edge.data.kernel, edge.data.widen(edge.scales.initial), edge.data.anchor, None)
     return edge.stated / max(float(own_mean), 1e-300) ** 0.5
 
 
