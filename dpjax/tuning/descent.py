@@ -25,6 +25,7 @@ _PROGRESS = 2e-3  # the relative fall of F_max that counts as one
 _PATIENCE = 6  # steps without progress
 _RETREATS = 4
 _LONGEST_STEP = 2.0
+_SAME_BASIN = 0.5
 
 
 def _best_of(search: Search, here: Evaluation, points: list[np.ndarray]) -> Evaluation:
@@ -55,7 +56,8 @@ def _probe(search: Search, here: Evaluation) -> Evaluation:
     return here
 
 
-def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Evaluation:
+def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any, rival: Evaluation | None) -> Evaluation:
+    """It gives up on arriving at `rival`, the end of an earlier descent."""
     best, idle = here, 0
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
@@ -81,6 +83,8 @@ def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any) -> Eva
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
         here, best = there, min(best, there, key=lambda each: each.value)
+        if rival is not None and np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value:
+            break
     return best
 
 
@@ -94,13 +98,17 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
             """For optimisers with a line search of their own."""
             return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
 
-        here = search.evaluate(start)
+        def settle(here: Evaluation, rival: Evaluation | None = None) -> Evaluation:
+            return _descend(search, here, optax.with_extra_args_support(optimiser), loss, rival)
+
+        here = first = search.evaluate(start)
         if survey or not (here.value < 0.999 and np.any(here.slope)):
             here = _survey(search, here)
-        while True:
-            settled = _descend(search, here, optax.with_extra_args_support(optimiser), loss)
-            here = _probe(search, settled)
-            if not here.value < settled.value * (1 - _PROGRESS):
-                return
+        settled = settle(here)
+        # The survey's lowest point need not lie in the deepest basin.
+        if here is not first and first.value < 0.999:
+            settled = min(settled, settle(first, settled), key=lambda each: each.value)
+        while (here := _probe(search, settled)).value < settled.value * (1 - _PROGRESS):
+            settled = settle(here)
 
     return strategy
