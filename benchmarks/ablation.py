@@ -28,7 +28,7 @@ def _floor_without_particles(study: dpjax.Study, found: witness.Witness, *rest: 
     return floor.find_floor(study, dataclasses.replace(found, particles=harmless), *rest)
 
 
-_NO_COVERAGE = (witness, "find_uncovered", lambda *_: [])
+_NO_COVERAGE: tuple[Any, str, Any] = (witness, "find_uncovered", lambda *_: [])
 _NO_ALLOWANCE = (floor, "upper_limit", lambda rate, *_: rate + 1e-9)
 _NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
 _NO_WEIGHTS = (witness, "balance", _even)

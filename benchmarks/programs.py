@@ -51,7 +51,10 @@ def programs_of(study: dpjax.Study, method: str) -> dict[str, Program]:
     search._backend = recorder = Recorder()
     search.run(descent(OPTIMISERS[DEFAULT]()), search.space.initial, np.random.default_rng(0))
     first, *middle, last = recorder.programs
-    return {"first": first[0], "hardest": max(middle, key=lambda pair: pair[1])[0], "last": last[0]}
+    others = [
+        pair for pair in middle if not any(np.allclose(pair[0].objective, end[0].objective) for end in (first, last))
+    ]
+    return {"first": first[0], "hardest": max(others, key=lambda pair: pair[1])[0], "last": last[0]}
 
 
 def solve_ours(program: Program, effort: Effort) -> tuple[Solution, float]:

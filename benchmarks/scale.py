@@ -66,7 +66,7 @@ def mmd(rows: str) -> Record:
 
     def peer(size: int) -> float:
         def total(a: np.ndarray, b: np.ndarray) -> float:
-            return rbf_kernel(a, b, gamma=0.5 / np.e**2).sum()
+            return rbf_kernel(a, b, gamma=0.5 * np.exp(-2)).sum()
 
         # The peer uses symmetry too.
         blocks = np.array_split(simulated, len(simulated) // size)

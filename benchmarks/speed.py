@@ -23,7 +23,7 @@ from benchmarks.speed_tables import ACCURACY
 from dpjax import problems
 from dpjax.solvers.programs import Effort
 
-OURS = Effort(tolerance=2.5e-3, budget=3000)  # one setting for every program
+OURS = Effort(tolerance=ACCURACY, budget=3000)  # one setting for every program
 SCS_SECONDS = 12
 # Failures are common enough here that the default method has something to tune.
 RATE = 0.05

@@ -19,11 +19,11 @@ from dpjax.safeguards.floor import combination
 from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution
 from dpjax.system.graph import INPUT, OUTPUT
 
-FULL = Effort(tolerance=1e-3, budget=3000)
-FINE = Effort(tolerance=1e-4, budget=3000)  # for users' gradients, which converge later than values
-LARGE = Effort(tolerance=4e-3, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
-ROUGH = Effort(tolerance=1e-2, budget=60)  # for warm-started steps of a search
-SPARE = Effort(tolerance=1e-2, budget=45)  # in place of LARGE, for a radius that F_max does not use
+FULL = Effort(tolerance=2e-3, budget=3000)
+FINE = Effort(tolerance=2e-4, budget=3000)  # for users' gradients, which converge later than values
+LARGE = Effort(tolerance=5e-3, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
+ROUGH = Effort(tolerance=2e-2, budget=60)  # for warm-started steps of a search
+SPARE = Effort(tolerance=2e-2, budget=45)  # in place of LARGE, for a radius that F_max does not use
 _LARGE_ROWS = 400
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11

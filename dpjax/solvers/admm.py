@@ -89,11 +89,11 @@ def _repair(objective: Array, geometry: _Geometry, guess: Iterate) -> tuple[Arra
 
 
 def _primal(objective: Array, geometry: _Geometry, guess: Iterate) -> Array:
-    """⟨G, A⟩, less what A gains by breaking constraints, at the guess's prices."""
+    """⟨G, A⟩, less what A gains by breaking constraints. At twice the guess's prices, since those lag behind."""
     products = jnp.tensordot(geometry.rows, guess.matrix, 2)
     gains = jnp.maximum(guess.prices[1:], 0.0) @ jnp.maximum(products[1:], 0.0)
     gains += jnp.sum(guess.signs * jnp.maximum(-guess.matrix, 0.0))
-    return (jnp.sum(objective * guess.matrix) - gains) / products[0]
+    return (jnp.sum(objective * guess.matrix) - 2 * gains) / products[0]
 
 
 def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array) -> Solution:

@@ -89,7 +89,7 @@ class CvxpylayersBackend:
         objective, edges = jnp.asarray(objective), len(balls.squares)
         unit, scaled, grams = scaled_program(objective, balls)
         # SCS measures residuals and not the gap, and needs many more iterations.
-        options = {"eps": effort.tolerance / 500, "max_iters": max(1, 15 * effort.budget)}
+        options = {"eps": effort.tolerance / 1000, "max_iters": max(1, 15 * effort.budget)}
         found = _run(propagation_layer(balls.rows, edges), [scaled, *grams], **options)
         guess = cold_start(centre, edges) if found is None else guess_from_duals(found, unit, balls)
         return certify(objective, balls, centre, guess)._replace(warm=None)

@@ -26,12 +26,13 @@ _PATIENCE = 6  # steps without progress
 _RETREATS = 4
 _LONGEST_STEP = 2.0
 _SAME_BASIN = 0.5
+_BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
 
 def _best_of(search: Search, here: Evaluation, points: list[np.ndarray]) -> Evaluation:
     for point in map(search.space.clip, points):
-        if not any(np.allclose(point, each.point) for each in search.evaluations):
-            here = min(here, search.evaluate(point), key=lambda each: each.value)
+        known = next((each for each in search.evaluations if np.allclose(point, each.point)), None)
+        here = min(here, known or search.evaluate(point), key=lambda each: each.value)
     return here
 
 
@@ -102,6 +103,8 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
             return _descend(search, here, optax.with_extra_args_support(optimiser), loss, rival)
 
         here = first = search.evaluate(start)
+        if np.any(start > _BLIND):
+            here = first = search.evaluate(np.where(start > _BLIND, 0.0, start))
         if survey or not (here.value < 0.999 and np.any(here.slope)):
             here = _survey(search, here)
         settled = settle(here)

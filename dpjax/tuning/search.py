@@ -84,12 +84,14 @@ class Search:
         point, index = self.space.clip(point), len(self.evaluations)
         if self._interrupted:
             raise Finished("interrupted")
-        if index >= self.budget:
+        if index < len(self.replay) and not np.allclose(self.replay[index].point, point, rtol=0, atol=1e-9):
+            # Another version of the optimiser took another path. What it found still counts.
+            self.evaluations, self.replay = self.replay, []
+        if len(self.evaluations) >= self.budget:
             raise Finished("budget")
-        if index < len(self.replay) and np.allclose(self.replay[index].point, point, rtol=0, atol=1e-9):
+        if index < len(self.replay):
             self.evaluations.append(self.replay[index])
         else:
-            self.replay = []
             self.evaluations.append(self._solve(point, with_slope))
             self.after(self)
         floor = self.plan.floor
