@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import subprocess
@@ -46,6 +47,17 @@ def test_it_leaves_an_infeasible_or_flat_start(join, tuned, lengthscale):
     result = dpjax.tune(study, method="paper")
     assert result.initial_f_max > 0.5
     assert result.f_max < 1.3 * tuned.f_max
+
+
+def test_it_finds_the_deeper_of_two_basins():
+    """Equal lengthscales fall toward the box's short corner, but one long and one short do better."""
+    study = dpjax.problems.benchmark("single_four_branch", seed=8).study
+    f_max = dpjax.Objective(study)
+    ((edge, lowest),) = f_max.lowest.items()
+    grid = itertools.product(*np.linspace(lowest, f_max.highest[edge], 12).T)
+    assert (
+        dpjax.tune(study).f_max <= 1.002 * min(f_max({edge: np.array(point)}) for point in grid) < f_max({edge: lowest})
+    )
 
 
 @pytest.mark.parametrize("optimizer", ["rprop", "rmsprop", "sgd", "random", "bayes", optax.adamw(0.2)])
