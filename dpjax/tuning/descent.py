@@ -24,6 +24,7 @@ DEFAULT = "adam"
 _PROGRESS = 2e-3  # the relative fall of F_max that counts as one
 _PATIENCE = 6  # steps without progress
 _RETREATS = 4
+_BISECTIONS = 7
 _LONGEST_STEP = 2.0
 _SAME_BASIN = 0.5
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
@@ -45,6 +46,19 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
     if not here.value < 0.999:
         here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
     return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])
+
+
+def _toward_wall(search: Search, here: Evaluation) -> Evaluation:
+    """Bisect for where shorter inner lengthscales become infeasible. F_max often dips just before that."""
+    if all(np.isfinite(each.value) for each in search.evaluations):
+        return here
+    origin, near, far = here.point, 0.0, -8.0
+    for _ in range(_BISECTIONS):
+        middle = (near + far) / 2
+        there = search.evaluate(origin + middle * ~search.space.output)
+        near, far = (near, middle) if np.isinf(there.value) else (middle, far)
+        here = min(here, there, key=lambda each: each.value)
+    return here
 
 
 def _probe(search: Search, here: Evaluation) -> Evaluation:
@@ -111,6 +125,8 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
         # The survey's lowest point need not lie in the deepest basin.
         if here is not first and first.value < 0.999:
             settled = min(settled, settle(first, settled), key=lambda each: each.value)
+        if (here := _toward_wall(search, settled)) is not settled:
+            settled = settle(here)
         while (here := _probe(search, settled)).value < settled.value * (1 - _PROGRESS):
             settled = settle(here)
 
