@@ -32,8 +32,8 @@ def infeasibility(plan: Plan, found: Walk) -> NoBoundError:
             )
         return NoBoundError(
             f"edge {quoted(distances)}: no weights on the bench rows of {name!r} come within the radius of the "
-            f"simulation (the closest are {100 * (max(distances.values()) - 1):.3g}% too far). Lengthen the lengthscale, "
-            f"measure {name!r} where the simulation runs, or use the default method."
+            f"simulation (the closest are {100 * (max(distances.values()) - 1):.3g}% too far). Lengthen the "
+            f"lengthscale, measure {name!r} where the simulation runs, or use the default method."
         )
     edges = quoted(edge.name for edge in plan.study._graph.into(OUTPUT))
     return NoBoundError(
