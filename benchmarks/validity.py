@@ -16,12 +16,7 @@ GROWING = ("single_borehole", "single_branin", "single_four_branch", "chained_so
 
 
 def cases() -> Iterator[Record]:
-    for method, suite in (
-        ("safeguarded", "paper"),
-        ("safeguarded", "harmless"),
-        ("paper", "harmless"),
-        ("paper", "paper"),
-    ):
+    for method, suite in (("safeguarded", "paper"), ("safeguarded", "harmless"), ("paper", "harmless")):
         for seed, name, misfit, biased in itertools.product(SEEDS, problems.NAMES, (False, True), (False, True)):
             yield {"suite": suite, "method": method, "name": name, "misfit": misfit, "biased": biased, "seed": seed}
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):

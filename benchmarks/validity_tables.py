@@ -88,7 +88,8 @@ def paper_table() -> str:
 
 def tightness() -> str:
     runs = load("validity")
-    found = [np.concatenate([r.get("tightness", []) for r in where(runs, suite="paper", method=m)]) for m in METHODS]
+    chosen = (where(runs, suite="paper"), where(runs, suite="harmless", method="paper"))
+    found = [np.concatenate([run.get("tightness", []) for run in each]) for each in chosen]
     rows = [
         (
             f"{low:g} to {min(high, 1):g}",
@@ -97,7 +98,9 @@ def tightness() -> str:
         )
         for (low, high), share in PUBLISHED_TIGHTNESS.items()
     ]
-    return table(("γ", "paper", *METHODS.values()), [*rows, ("SDPs", 440, *map(len, found))])
+    return table(
+        ("γ", "paper", "default", "`--method paper`, bench off the field"), [*rows, ("SDPs", 440, *map(len, found))]
+    )
 
 
 def _by_method(runs: Sequence[Record]) -> list[str]:

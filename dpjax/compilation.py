@@ -14,11 +14,12 @@ from dpjax import limits
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# On a CPU these halve the compile time of the solvers, and their loops run no slower.
+# On a CPU these halve the compile time of the solvers, and their loops run no slower. The last speeds up kernels.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 

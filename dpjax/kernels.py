@@ -61,7 +61,7 @@ class Radial(Kernel):
         raise NotImplementedError
 
     def _decay(self, value: Array) -> Array:
-        """−2 dk/dr², given k. Where k is 1 the points coincide and add nothing, so it is set to 0."""
+        """−2 dk/dr², given k."""
         raise NotImplementedError
 
     def evaluate(self, x: Array, y: Array) -> Array:
@@ -78,7 +78,7 @@ class RBF(Radial):
         return jnp.exp(-0.5 * squared)
 
     def _decay(self, value: Array) -> Array:
-        return jnp.where(value < 1, value, 0.0)
+        return value
 
 
 class IMQ(Radial):
@@ -88,7 +88,7 @@ class IMQ(Radial):
         return jax.lax.rsqrt(1.0 + squared)
 
     def _decay(self, value: Array) -> Array:
-        return jnp.where(value < 1 - 1e-15, value**3, 0.0)
+        return value**3
 
 
 BUILT_IN: dict[str, type[Kernel]] = {"rbf": RBF, "imq": IMQ}

@@ -61,11 +61,15 @@ def _block_mean_and_slope(kernel: Kernel, a: Sample, b: Sample) -> tuple[Array, 
             x, y
         )
         return value, -jnp.sum(by_x * x, axis=0) - jnp.sum(by_y * y, axis=0)
-    # Σ k'(r²)·(x − y)² by one matrix product. It cancels where x is large, but only the slope uses it.
+    # Σ k'(r²)·(x − y)² by one matrix product, which for the RBF kernel gives the value too.
     matrix = kernel._matrix(x, y)
+    decay = kernel._decay(matrix)
     moments = jnp.concatenate([jnp.ones_like(y[:, :1]), y, y**2], axis=1) * b.weights[:, None]
-    zeroth, first, second = jnp.split(kernel._decay(matrix) @ moments, [1, 1 + y.shape[1]], axis=1)
-    return a.weights @ (matrix @ b.weights), a.weights @ (x**2 * zeroth - 2 * x * first + second)
+    zeroth, first, second = jnp.split(decay @ moments, [1, 1 + y.shape[1]], axis=1)
+    value = a.weights @ (zeroth[:, 0] if decay is matrix else matrix @ b.weights)
+    # The terms cancel where x is large, and what rounding leaves of them is no slope.
+    slopes = x**2 * zeroth - 2 * x * first + second
+    return value, a.weights @ jnp.where(slopes > 1e-14 * second, slopes, 0.0)
 
 
 def _sum_over_blocks(term: partial, log_scale: Array, a: Sample, b: Sample | None) -> Array:

@@ -21,6 +21,7 @@ from dpjax.solvers.whitening import Whitening
 _PERIOD = 15  # iterations between certificates
 _PATIENCE = 8  # periods
 _RELAXATION = 1.7
+_RIDGE = 10.0  # the metric in directions that no input kernel sees
 _BALANCE = (0.15, 0.2)  # penalty per ratio of dual to primal norm: semidefinite, entrywise
 _ROW_PENALTY = 10.0  # of the few linear constraints, relative to the semidefinite penalty
 
@@ -34,11 +35,6 @@ class Iterate(NamedTuple):
     signs: Array  # N, the multiplier of A ≥ 0
     prices: Array  # t, then the λ_i, for G − Σ λ_i (G_i − B_i²) + S + N = t
     penalties: Array  # [2]
-
-
-def _ridge(rows: int) -> float:
-    """The metric in directions that no input kernel sees. Worst-case weights spread over more rows as V grows."""
-    return max(10.0, rows / 10)
 
 
 def cold_start(centre: Array, edges: int) -> Iterate:
@@ -130,7 +126,7 @@ class _Whitened(NamedTuple):
 
 
 def _whiten(objective: Array, geometry: _Geometry) -> _Whitened:
-    change = Whitening(geometry.basis, 1 + geometry.spectrum / _ridge(len(objective)))
+    change = Whitening(geometry.basis, 1 + geometry.spectrum / _RIDGE)
     gain = change.inward(objective)
     rows = jax.vmap(change.inward)(geometry.rows).reshape(len(geometry.rows), -1)
     scale, norms = jnp.linalg.norm(gain) + 1e-100, jnp.linalg.norm(rows, axis=1) + 1e-100
@@ -139,13 +135,13 @@ def _whiten(objective: Array, geometry: _Geometry) -> _Whitened:
 
 def _splitting_state(problem: _Whitened, guess: Iterate) -> tuple[Array, Array, Array]:
     """Douglas-Rachford variables: each is its primal part less its dual part over the penalty."""
-    (semidefinite, entrywise), ridge = guess.penalties, _ridge(len(guess.matrix))
-    primal = ridge * problem.change.inward(guess.matrix, -1)
+    semidefinite, entrywise = guess.penalties
+    primal = _RIDGE * problem.change.inward(guess.matrix, -1)
     rows = jnp.minimum(problem.rows @ primal.ravel(), 0.0) * (guess.prices <= 0)
-    rows = rows.at[0].set(ridge / problem.norms[0])
+    rows = rows.at[0].set(_RIDGE / problem.norms[0])
     return (
         primal - problem.change.inward(guess.slack) / (problem.scale * semidefinite),
-        ridge * guess.entries - guess.signs / (problem.scale * entrywise),
+        _RIDGE * guess.entries - guess.signs / (problem.scale * entrywise),
         rows + guess.prices * problem.norms / (problem.scale * _ROW_PENALTY * semidefinite),
     )
 
@@ -154,7 +150,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     """One period of iterations, then new penalties that balance primal against dual."""
     semidefinite, entrywise = _single(guess.penalties)
     size, rows, change = len(problem.objective), problem.rows, _single(problem.change)
-    total = _single(_ridge(size) / problem.norms[0])
+    total = _single(_RIDGE / problem.norms[0])
     inverse = change.inverse(semidefinite, entrywise).ravel()
     solved = rows * inverse
     small = jnp.eye(len(rows), dtype=jnp.float32) / (_ROW_PENALTY * semidefinite) + solved @ rows.T
@@ -178,12 +174,12 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     slack, signs = semidefinite * (primal[0] - state[0]), entrywise * (primal[1] - state[1])
     prices = _ROW_PENALTY * semidefinite * (state[2] - primal[2])
     ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
-    wanted = jnp.nan_to_num(jnp.array(_BALANCE) * min(1.0, 100 / size) * ratios / guess.penalties, nan=1.0)
+    wanted = jnp.nan_to_num(jnp.array(_BALANCE) * ratios / guess.penalties, nan=1.0)
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
     matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
     return Iterate(
-        problem.change.outward(matrix) / _ridge(size),
-        entries / _ridge(size),
+        problem.change.outward(matrix) / _RIDGE,
+        entries / _RIDGE,
         problem.scale * problem.change.outward(slack, -1),
         problem.scale * signs,
         prices * problem.scale / problem.norms,
