@@ -131,8 +131,9 @@ def _search_plan(plan: Plan) -> Plan:
 def _conclude(plan: Plan, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
-    # A point that was feasible on thinned tables, or only just, may not be so now.
-    for step in feasible[:3]:
+    # A point that was feasible on thinned tables, or only just, may not be so now. Nor may its
+    # neighbours in rank, so the retreat goes in growing strides.
+    for step in (each for rank, each in enumerate(feasible) if rank.bit_count() <= 1):
         scales = plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
         if all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in plan.initial.items()):
             break
