@@ -30,11 +30,19 @@ _SAME_BASIN = 0.5
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
 
+def _lower(*evaluations: Evaluation) -> Evaluation:
+    """The first of the lowest."""
+    return min(evaluations, key=lambda each: each.value)
+
+
+def _at(search: Search, point: np.ndarray) -> Evaluation:
+    """Many probes clip to the same corner of the box, which is solved once."""
+    point = search.space.clip(point)
+    return next((each for each in search.evaluations if np.allclose(point, each.point)), None) or search.evaluate(point)
+
+
 def _best_of(search: Search, here: Evaluation, points: list[np.ndarray]) -> Evaluation:
-    for point in map(search.space.clip, points):
-        known = next((each for each in search.evaluations if np.allclose(point, each.point)), None)
-        here = min(here, known or search.evaluate(point), key=lambda each: each.value)
-    return here
+    return _lower(here, *(_at(search, point) for point in points))
 
 
 def _survey(search: Search, here: Evaluation) -> Evaluation:
@@ -55,9 +63,9 @@ def _toward_wall(search: Search, here: Evaluation) -> Evaluation:
     origin, near, far = here.point, 0.0, -8.0
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        there = search.evaluate(origin + middle * ~search.space.output)
+        there = _at(search, origin + middle * ~search.space.output)
         near, far = (near, middle) if np.isinf(there.value) else (middle, far)
-        here = min(here, there, key=lambda each: each.value)
+        here = _lower(here, there)
     return here
 
 
@@ -97,7 +105,7 @@ def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any, rival:
             break
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
-        here, best = there, min(best, there, key=lambda each: each.value)
+        here, best = there, _lower(best, there)
         if rival is not None and np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value:
             break
     return best
@@ -124,7 +132,7 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
         settled = settle(here)
         # The survey's lowest point need not lie in the deepest basin.
         if here is not first and first.value < 0.999:
-            settled = min(settled, settle(first, settled), key=lambda each: each.value)
+            settled = _lower(settled, settle(first, settled))
         if (here := _toward_wall(search, settled)) is not settled:
             settled = settle(here)
         while (here := _probe(search, settled)).value < settled.value * (1 - _PROGRESS):
