@@ -24,31 +24,31 @@ def _random_function(rng: np.random.Generator, inputs: int, noise: float) -> tup
     return real, lambda *signals: trend(*signals) + bias
 
 
-def _bench_inputs(kind: str, inputs: np.ndarray, harm: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """100 rows from a large field sample of one component's inputs. `harm` is the system output of each."""
+def _bench_inputs(kind: str, inputs: np.ndarray, harm: np.ndarray, rows: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows from a large field sample of one component's inputs. `harm` is the system output of each."""
     centre, deviation = inputs.mean(axis=0), inputs.std(axis=0)
     slopes = ((inputs - centre) / deviation).T @ (harm - harm.mean())
     worst = np.argmax(np.abs(slopes))
     along = np.sign(slopes[worst]) * inputs[:, worst]
     if kind == "narrow":
-        return centre + 0.6 * (inputs[:100] - centre)
+        return centre + 0.6 * (inputs[:rows] - centre)
     if kind == "shifted":
-        return inputs[:100] - 0.8 * deviation * slopes / np.linalg.norm(slopes)
+        return inputs[:rows] - 0.8 * deviation * slopes / np.linalg.norm(slopes)
     if kind == "box":
         low, high = np.quantile(inputs, [0.001, 0.999], axis=0)
-        return rng.uniform(low, high, (100, inputs.shape[1]))
+        return rng.uniform(low, high, (rows, inputs.shape[1]))
     if kind == "shuffled":
-        return rng.permuted(inputs[:100], axis=0)
+        return rng.permuted(inputs[:rows], axis=0)
     kept = {
         "field": np.ones(len(inputs), bool),
         "truncated": along < np.quantile(along, 0.85),
         "censored": harm < np.quantile(harm, 0.7),
         "hole": (along < np.quantile(along, 0.7)) | (along > np.quantile(along, 0.9)),
     }[kind]
-    return inputs[kept][:100]
+    return inputs[kept][:rows]
 
 
-def unseen_problem(seed: int, bench: str, rate: float) -> Problem:
+def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100) -> Problem:
     rng = np.random.default_rng([seed, 77])
     shapes = (
         {"y": ["a", "b", "c"]},
@@ -59,8 +59,8 @@ def unseen_problem(seed: int, bench: str, rate: float) -> Problem:
     functions = {name: _random_function(rng, len(inputs), rng.choice([0, 0.05, 0.3])) for name, inputs in reads.items()}
     mixing = np.eye(3) + 0.4 * rng.normal(size=(3, 3))
 
-    def run(rows: int) -> dict[str, np.ndarray]:
-        a, b, c = (rng.normal(size=(rows, 3)) @ mixing).T
+    def run(count: int) -> dict[str, np.ndarray]:
+        a, b, c = (rng.normal(size=(count, 3)) @ mixing).T
         signals = {"a": a, "b": np.exp(0.4 * b), "c": np.tanh(c)}
         for name, inputs in reads.items():
             signals[name] = functions[name][0](*(signals[each] for each in inputs), rng=rng)
@@ -68,10 +68,10 @@ def unseen_problem(seed: int, bench: str, rate: float) -> Problem:
 
     components = []
     for name, inputs in reads.items():
-        pool = run(5000)
-        points = _bench_inputs(bench, np.column_stack([pool[each] for each in inputs]), pool["y"], rng).T
+        pool = run(50 * rows)
+        points = _bench_inputs(bench, np.column_stack([pool[each] for each in inputs]), pool["y"], rows, rng).T
         data = dict(zip(inputs, points, strict=True)) | {name: functions[name][0](*points, rng=rng)}
         components.append(dpjax.Component(f"make_{name}", inputs, [name], data, model=functions[name][1]))
     failure = dpjax.Failure("y", above=float(np.quantile(run(400_000)["y"], 1 - rate)))
-    simulated = {name: 0.8 * values for name, values in run(500).items()}
-    return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(100)), rate, {}, {})
+    simulated = {name: 0.8 * values for name, values in run(max(500, rows)).items()}
+    return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(rows)), rate, {}, {})

@@ -7,10 +7,10 @@ COMPONENTS = 200
 EDGE_DIMENSIONS = 256
 GRID_POINTS = 2_500
 
-# Above this many bench rows a component gets the low-rank bound instead of the full SDP.
+# Above this many bench rows the paper's method uses the low-rank bound instead of the full SDP.
 FULL_SDP_ROWS = 1_200
 # A cvxpylayers layer has one parameter per matrix entry, so it gives out earlier.
 CVXPYLAYERS_ROWS = 500
 # Larger tables are thinned during the search. The reported bound always uses every row.
-SEARCH_BENCH_ROWS = 400
+SEARCH_BENCH_ROWS = 400  # the paper's method only
 SEARCH_TABLE_ROWS = 3_000

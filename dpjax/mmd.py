@@ -3,6 +3,7 @@
 Every function is traceable and expects float64 to be enabled by its caller.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,24 @@ RANK = 128
 class Sample(NamedTuple):
     points: Any  # [rows, dimensions]
     weights: Any  # [rows], summing to 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """Rows in groups. A program weights the groups, and each row gets a fixed share of its group's weight."""
+
+    groups: Any  # [rows], from 0 to count − 1
+    shares: Any  # [rows], summing to 1 in each group
+    count: int = dataclasses.field(metadata={"static": True})
+
+    def mean(self, rows: Array) -> Array:
+        """[rows, k] -> [count, k]."""
+        return jax.ops.segment_sum(rows * self.shares[:, None], self.groups, self.count)
+
+    def spread(self, weights: Any) -> np.ndarray:
+        """Weights of the groups -> weights of the rows."""
+        return np.asarray(weights)[self.groups] * self.shares
 
 
 class LowRank(NamedTuple):
@@ -132,14 +151,17 @@ class Anchor(NamedTuple):
 
         return lax.scan(add, jnp.zeros(len(scaled)), _blocks(self.sample))[0]
 
-    def gram(self, points: Array, groups: Array | None = None, count: int = 0) -> Array:
-        """G with MMD²(p_α, anchor) = αᵀGα. Rows of one of `count` groups share a weight equally."""
+    def gram(self, points: Array, pool: Pool | None = None) -> Array:
+        """G with MMD²(p_α, anchor) = αᵀGα, for one weight per row, or per group of a pool."""
         scaled = points * jnp.exp(-self.log_scale)
         means = self._row_means(scaled)
-        gram = self.kernel._matrix(scaled, scaled) - (means[:, None] + means[None, :]) + self.own_mean
-        return gram if groups is None else _group_mean(_group_mean(gram, groups, count).T, groups, count)
+        if pool is None:
+            matrix = self.kernel._matrix(scaled, scaled)
+        else:
+            matrix, means = _pooled_matrix(self.kernel, scaled, pool), pool.mean(means[:, None])[:, 0]
+        return matrix - (means[:, None] + means[None, :]) + self.own_mean
 
-    def low_rank_gram(self, points: Array, groups: Array | None = None, count: int = 0) -> LowRank:
+    def low_rank_gram(self, points: Array, pool: Pool | None = None) -> LowRank:
         """The Nyström part of G on greedily chosen rows, and a bound on what it leaves out."""
         scaled = points * jnp.exp(-self.log_scale)
         means = self._row_means(scaled)
@@ -152,14 +174,25 @@ class Anchor(NamedTuple):
         root = jnp.linalg.cholesky(columns[pivots] + jitter * jnp.eye(len(pivots)))
         factor = jax.scipy.linalg.solve_triangular(root, columns.T, lower=True).T
         residual = jnp.maximum(diagonal - jnp.sum(factor**2, axis=1), 0.0) + jitter
-        if groups is None:
+        if pool is None:
             return LowRank(factor, residual)
-        return LowRank(_group_mean(factor, groups, count), _group_mean(residual[:, None], groups, count)[:, 0])
+        return LowRank(pool.mean(factor), pool.mean(residual[:, None])[:, 0])
 
 
-def _group_mean(rows: Array, groups: Array, count: int) -> Array:
-    sizes = jax.ops.segment_sum(jnp.ones(len(groups)), groups, count)
-    return jax.ops.segment_sum(rows, groups, count) / sizes[:, None]
+def _pooled_matrix(kernel: Kernel, scaled: Array, pool: Pool) -> Array:
+    """The mean kernel value between each two groups, a block of rows at a time."""
+    blocks = _blocks(Sample(scaled, pool.shares))
+    groups = jnp.pad(pool.groups, (0, blocks.weights.size - len(scaled))).reshape(blocks.weights.shape)
+
+    @jax.checkpoint
+    def add(total: Array, each: tuple[Sample, Array]) -> tuple[Array, None]:
+        block, own = each
+        return total + Pool(own, block.weights, pool.count).mean(
+            pool.mean(kernel._matrix(scaled, block.points)).T
+        ), None
+
+    total = lax.scan(add, jnp.zeros((pool.count, pool.count)), (blocks, groups))[0]
+    return (total + total.T) / 2
 
 
 def _pivots(kernel: Kernel, scaled: Array, means: Array, own_mean: Array, diagonal: Array, jitter: Array) -> Array:

@@ -55,7 +55,7 @@ def _misfits(plan: Plan, name: str) -> dict[str, float]:
     bench, labels = columns.stack(study.benches[name], inputs), columns.labels(study.simulation, inputs)
     measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
     runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
-    real = emulate_component(study, name, runs, plan.settings.seed)
+    real, _ = emulate_component(study, name, runs, plan.settings.seed)
     return {e.name: float(np.sqrt(_squared_mmd(plan.edges[e.name], real, runs))) for e in study._graph.out_of(name)}
 
 
@@ -66,7 +66,7 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
     radius by those edges' radii. F_max rises with that radius, and unlike F_max it has no plateau. Both are
     taken around the unweighted simulation at data-scaled kernels, since tuned ones work around a bad model.
     """
-    plain = copy.copy(study._thinned(seed))
+    plain = copy.copy(study._thinned(seed, dense=False))
     plain.kernels = {name: kernel for name, kernel in study.kernels.items() if study.radii.get(name)}
     with working_on(plain):
         plan = make_plan(plain, Settings(seed=seed), move_anchors=False)

@@ -10,7 +10,7 @@ from jax import Array
 
 from dpjax.compilation import compiled
 from dpjax.kernels import Kernel, is_built_in
-from dpjax.mmd import Anchor, Gram, Sample
+from dpjax.mmd import Anchor, Gram, Pool, Sample, kernel_mean
 
 _SHARED_WIDTH = 4
 _SHARED_ROWS = 2_000
@@ -22,12 +22,11 @@ class Support:
     """The points over which a program chooses its weights."""
 
     points: Any  # [rows, dimensions]
-    groups: Any  # [rows] or None: rows of one group share a weight
-    count: int = dataclasses.field(metadata={"static": True})
+    pool: Pool | None
     low_rank: bool = dataclasses.field(metadata={"static": True})
 
     def gram(self, anchor: Anchor) -> Gram:
-        return (anchor.low_rank_gram if self.low_rank else anchor.gram)(self.points, self.groups, self.count)
+        return (anchor.low_rank_gram if self.low_rank else anchor.gram)(self.points, self.pool)
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +48,16 @@ class EdgeData:
         padding = ((0, 0), (0, _SHARED_WIDTH - width))
         return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
 
-    def widen(self, log_scale: Any) -> Any:
+    def anchor_mean(self, log_scale: np.ndarray) -> float:
+        """The anchor's mean kernel value, c."""
+        return float(kernel_mean(self.kernel, self._widen(log_scale), self.anchor, None))
+
+    def scaled_target(self, log_scale: np.ndarray) -> np.ndarray:
+        """The target's points, in lengthscales."""
+        assert self.target is not None
+        return np.asarray(self.target.points)[:, : len(log_scale)] / np.exp(log_scale)
+
+    def _widen(self, log_scale: Any) -> Any:
         """The log-lengthscales, with one for each added column."""
         pad = np.pad if isinstance(log_scale, np.ndarray) else jnp.pad
         return pad(log_scale, (0, self.anchor.points.shape[1] - len(log_scale)))
@@ -79,9 +87,9 @@ def _slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram |
 
 
 def edge_terms(data: EdgeData, log_scale: Any) -> Terms:
-    return _terms(data, data.widen(log_scale))
+    return _terms(data, data._widen(log_scale))
 
 
 def edge_slope(data: EdgeData, log_scale: Any, source: Gram | None, target: Gram | None) -> Array:
     """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
-    return _slope(data, data.widen(log_scale), source, target)[: len(log_scale)]
+    return _slope(data, data._widen(log_scale), source, target)[: len(log_scale)]

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from dpjax.errors import quoted
 from dpjax.method.grid import POINTS_PER_LENGTHSCALE
 from dpjax.method.plan import Plan
 from dpjax.method.scales import has_collapsed
 from dpjax.method.walk import Walk
 from dpjax.results.records import EdgeResult
+from dpjax.safeguards.cells import CELLS
 from dpjax.safeguards.floor import advice
 from dpjax.system.failure import axes_of
 from dpjax.system.graph import OUTPUT
@@ -33,9 +35,14 @@ def assumptions(plan: Plan) -> list[str]:
             *plan.grid.assumptions,
         ]
     assert plan.floor is not None
+    listed.append("Where a bench covers the field, the component behaves between its rows as it does at them.")
+    if pooled := [name for name, each in plan.weightings.items() if each.points.count < len(each.points.groups)]:
+        listed.append(
+            f"The bench rows of {quoted(pooled)} form at most {CELLS} cells of neighbours. Within a cell, "
+            "the field is spread as the fitted weights are."
+        )
     return [
         *listed,
-        "Where a bench covers the field, the component behaves between its rows as it does at them.",
         f"Weighted toward the field, the data are as good as {plan.floor.effective_rows:.0f} independent runs. "
         "The confidence level is exact only if the fitted weights are right.",
     ]
@@ -45,11 +52,8 @@ def _kernel_warnings(plan: Plan, log_scales: Mapping[str, np.ndarray]) -> Iterat
     assert plan.grid is not None
     for name, each in plan.edges.items():
         lengthscale = np.exp(log_scales[name])
-        assert each.data.target is not None
         if each.edge.target != OUTPUT:
-            if has_collapsed(
-                each.data.kernel, np.asarray(each.data.target.points)[:, : len(lengthscale)] / lengthscale
-            ):
+            if has_collapsed(each.data.kernel, each.data.scaled_target(log_scales[name])):
                 yield (
                     f"The kernel on edge {name!r} has collapsed: it no longer sees where the field lies, so this bound "
                     "can be too low unless the bench was drawn from the field. Use the default method."

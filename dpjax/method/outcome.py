@@ -55,7 +55,7 @@ def _edge(plan: Plan, found: Walk, name: str, log_scale: np.ndarray, reused: boo
         details = {
             "tightness": float(np.clip(attained / solution.value, 0, 1)) if solution.value > 1e-12 else 1.0,
             "gap": float(solution.gap),
-            "weights": plan.study._row_weights(edge.source, np.asarray(solution.weights)),
+            "weights": plan.weightings[edge.source].rows.spread(solution.weights),
         }
     if edge.target in found.nodes:
         node, index = found.nodes[edge.target], plan.study._graph.into(edge.target).index(edge)
@@ -75,7 +75,7 @@ def _worst_case(plan: Plan, found: Walk, name: str) -> Distribution:
         return Distribution(tuple(plan.grid.points), columns.stack(plan.grid.points, list(plan.grid.points)), weights)
     signals = plan.study.edges[f"{name}->{OUTPUT}"]
     return Distribution(
-        signals, columns.stack(plan.study.benches[name], signals), plan.study._row_weights(name, weights)
+        signals, columns.stack(plan.study.benches[name], signals), plan.weightings[name].rows.spread(weights)
     )
 
 

@@ -17,7 +17,8 @@ from dpjax.method import scales
 from dpjax.method.edge_terms import EdgeData, Support
 from dpjax.method.grid import POINTS_PER_LENGTHSCALE, Grid, build_grid
 from dpjax.method.scales import Scales
-from dpjax.mmd import Sample, kernel_mean
+from dpjax.method.supports import Weighting, by_cell, by_operating_point
+from dpjax.mmd import Sample
 from dpjax.safeguards.balancing import balance
 from dpjax.safeguards.features import evenly
 from dpjax.safeguards.floor import Floor, failing_shares, find_floor
@@ -27,7 +28,7 @@ from dpjax.system.columns import Table
 from dpjax.system.graph import INPUT, OUTPUT, Edge
 from dpjax.system.study import Study, embed
 
-_ANCHOR_PARTICLES = 200
+_ANCHOR_PARTICLES = (200, 4_000)  # the fewest and the most
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Plan:
     settings: Settings
     edges: dict[str, EdgePlan]
     witness: Witness
+    weightings: dict[str, Weighting]  # by component
     # Where a failure program runs -> how far each of its points fails. The paper's runs at OUTPUT,
     # on the grid. The default's run on the benches of the components that output the failure signals.
     failing: dict[str, Array]
@@ -76,33 +78,28 @@ class Plan:
         return [name for name, edge in self.edges.items() if edge.tunable]
 
 
-def _support(study: Study, component: str, points: np.ndarray, grouped: bool) -> Support:
-    groups = study._groups(component)
-    count = int(groups.max()) + 1
-    # Dense matrices are built on all rows before repeats are averaged, so those count too.
-    low_rank = count > limits.FULL_SDP_ROWS or len(groups) > 4 * limits.FULL_SDP_ROWS
-    if not grouped or not study._components[component].repeats:
-        return Support(operating_points(study, component, points), None, count, low_rank)
-    return Support(points, groups, count, low_rank)
-
-
 def _uniform(points: np.ndarray) -> Sample:
     return Sample(points, np.full(len(points), 1 / len(points)))
 
 
-def guarded_anchor(simulated: np.ndarray, particles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, field_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights. The simulation is only an anchor, so it may be moved toward the field.
 
-    Weights alone cannot reach where no run has been, so some particles join the runs.
+    Weights alone cannot reach where no run has been, so two particles per field row join the runs.
     """
-    points = np.concatenate([simulated, evenly(particles, _ANCHOR_PARTICLES)])
+    points = np.concatenate([simulated, evenly(particles, int(np.clip(2 * field_rows, *_ANCHOR_PARTICLES)))])
     return points, balance(points, particles)
 
 
 def _plan_edge(
-    study: Study, edge: Edge, kernel: Kernel, witness: Witness, grid: Grid | None, move_anchor: bool
+    study: Study,
+    edge: Edge,
+    weightings: Mapping[str, Weighting],
+    witness: Witness,
+    grid: Grid | None,
+    move_anchor: bool,
 ) -> EdgePlan:
-    guarded, stated = grid is None, study.radii.get(edge.name)
+    guarded, stated, kernel = grid is None, study.radii.get(edge.name), study.kernels.get(edge.name, RBF())
 
     def features(table: Table) -> np.ndarray:
         values = columns.stack(table, edge.signals)
@@ -121,17 +118,18 @@ def _plan_edge(
 
     source: Support | Sample | None = None
     if edge.source != INPUT:
-        source = _support(study, edge.source, features(real) - origin, grouped=True)
+        source = weightings[edge.source].on_outputs(features(real) - origin)
     elif stated is None:
         source = _uniform(features(real) - origin)
     lowest, highest = (natural + np.log(factor) for factor in (scales.GUARDED_RANGE if guarded else scales.PAPER_RANGE))
     target = None
     if edge.target != OUTPUT:
-        target = _support(study, edge.target, features(study.benches[edge.target]) - origin, grouped=False)
+        points = operating_points(study, edge.target, features(study.benches[edge.target]))
+        target = weightings[edge.target].on_inputs(points - origin)
         if guarded and (factor := scales.least_open_factor(target.points / np.exp(natural))):
             lowest = np.clip(natural + np.log(factor), lowest, natural)
     elif grid is not None:
-        target = Support(features(grid.points) - origin, None, len(grid.failing), False)
+        target = Support(features(grid.points) - origin, None, False)
         least = natural + np.log(0.05)
         if kernel.embedding is None:
             least = np.log([POINTS_PER_LENGTHSCALE * grid.spacing[signal] for signal in edge.signals])
@@ -139,7 +137,7 @@ def _plan_edge(
 
     anchor = _uniform(simulated - origin)
     if guarded and move_anchor and stated is None:
-        points, weights = guarded_anchor(simulated, features(witness.particles))
+        points, weights = guarded_anchor(simulated, features(witness.particles), witness.field_rows)
         anchor = Sample(points - origin, weights)
     # A stated radius holds for the stated kernel alone.
     tunable = not stated and target is not None
@@ -160,17 +158,15 @@ def _escape(edge: EdgePlan) -> float:
     """The share of the field that a stated radius lets lie far from all data, where it has MMD share · √c."""
     if not edge.stated:
         return 0.0
-    own_mean = kernel_mean(edge.data.kernel, edge.data.widen(edge.scales.initial), edge.data.anchor, None)
-    return edge.stated / max(float(own_mean), 1e-300) ** 0.5
+    return edge.stated / max(edge.data.anchor_mean(edge.scales.initial), 1e-300) ** 0.5
 
 
-def _check_backend(study: Study, edges: Mapping[str, EdgePlan]) -> None:
-    for each in edges.values():
-        source = each.data.source
-        if isinstance(source, Support) and (source.low_rank or source.count > limits.CVXPYLAYERS_ROWS):
+def _check_backend(study: Study, weightings: Mapping[str, Weighting]) -> None:
+    for name, each in weightings.items():
+        if each.low_rank or each.rows.count > limits.CVXPYLAYERS_ROWS:
             raise InputError(
-                f"component {each.edge.source!r} has {columns.row_count(study.benches[each.edge.source]):,} bench "
-                f"rows, and the cvxpylayers back end stops at {limits.CVXPYLAYERS_ROWS}. Use the jax back end."
+                f"component {name!r} has {columns.row_count(study.benches[name]):,} bench rows, and under the "
+                f"paper's method the cvxpylayers back end stops at {limits.CVXPYLAYERS_ROWS}. Use the jax back end."
             )
 
 
@@ -187,17 +183,20 @@ def make_plan(study: Study, settings: Settings, move_anchors: bool = True) -> Pl
     with threadpool_limits(1):
         witness = find_witness(study, settings.seed)
         grid = _plan_grid(study) if settings.method == "paper" else None
-        edges = {
-            edge.name: _plan_edge(study, edge, study.kernels.get(edge.name, RBF()), witness, grid, move_anchors)
-            for edge in study._graph.edges
+        weightings = {
+            name: by_operating_point(study, name) if grid else by_cell(study, name, witness) for name in study.benches
         }
         if settings.backend == "cvxpylayers":
-            _check_backend(study, edges)
+            _check_backend(study, weightings)
+        edges = {
+            edge.name: _plan_edge(study, edge, weightings, witness, grid, move_anchors) for edge in study._graph.edges
+        }
+        common = (study, settings, edges, witness, weightings)
         if grid is not None:
             kept = {} if grid.binned is None else {OUTPUT: grid.binned}
-            return Plan(study, settings, edges, witness, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, kept)
+            return Plan(*common, {OUTPUT: jnp.asarray(grid.failing)}, grid, None, kept)
         shares = failing_shares(study)
         floor = find_floor(study, witness, shares, sum(map(_escape, edges.values())), settings.confidence)
-    return Plan(
-        study, settings, edges, witness, {n: jnp.asarray(s) for n, s in shares.items()}, None, floor, witness.weights
-    )
+    failing = {name: jnp.asarray(weightings[name].average(share)) for name, share in shares.items()}
+    kept = {name: np.bincount(witness.cells[name], weights) for name, weights in witness.weights.items()}
+    return Plan(*common, failing, None, floor, kept)

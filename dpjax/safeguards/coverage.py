@@ -17,9 +17,6 @@ from dpjax.safeguards.features import Standardiser, evenly
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
 _TAIL_ROWS = 3
 _PROBES = 400
-# A hole has room for this many rows at the bench's own density around it. An even design is thin where
-# the field is dense, but has no holes; that shows in its effective rows instead.
-_ROOM = 6.0
 _NEIGHBOURS = 5
 
 
@@ -37,6 +34,15 @@ def _hole_share(bench_rows: int, field_rows: int, tests: int) -> float:
     """
     run = np.log(tests * min(bench_rows, field_rows) / _FALSE_ALARMS) / np.log1p(bench_rows / field_rows)
     return max(run / field_rows, 0.5 / np.sqrt(bench_rows))
+
+
+def _room(bench_rows: int) -> float:
+    """A hole has room for this many rows at the bench's own density around it.
+
+    An even design is thin where the field is dense, but has no holes; that shows in its effective rows
+    instead. A true hole's room grows as the rows do, and the room of a chance gap hardly at all.
+    """
+    return 0.6 * np.sqrt(max(bench_rows, 100))
 
 
 def _crowded(outside: float, dimensions: int, bench_rows: int, field_rows: int) -> bool:
@@ -59,7 +65,7 @@ def _along_one_signal(
     for index in np.flatnonzero(holes[1:-1]) + 1:
         below, above = (np.unique(ordered[:index])[-_NEIGHBOURS - 1 :], np.unique(ordered[index:])[: _NEIGHBOURS + 1])
         spacing = (np.ptp(below) + np.ptp(above)) / max(len(below) + len(above) - 2, 1)
-        if above[0] - below[-1] > _ROOM * spacing:
+        if above[0] - below[-1] > _room(len(np.unique(ordered))) * spacing:
             yield apart & (slot == index), False
     # The spacing of the outermost rows says how far a tail runs on unseen. An outlier must not stretch it.
     inner = min(_TAIL_ROWS, (len(ordered) - 1) // 2)
@@ -82,7 +88,7 @@ def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
     probes = evenly(points, _PROBES)
     distances, nearest = tree.query(probes, range(1, min(_NEIGHBOURS, len(bench)) + 1))
     radii = distances[:, 0] - 1e-3
-    roomy = radii > _ROOM ** (1 / bench.shape[1]) * spacings[nearest].mean(axis=1)
+    roomy = radii > _room(len(bench)) ** (1 / bench.shape[1]) * spacings[nearest].mean(axis=1)
     for probe, radius in zip(probes[roomy], radii[roomy], strict=True):
         inside = np.linalg.norm(points - probe, axis=1) < radius
         if inside.mean() >= hole:

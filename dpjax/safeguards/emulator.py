@@ -89,29 +89,39 @@ def _donors(points: np.ndarray, queries: np.ndarray, repeats: float, rng: np.ran
     return donors
 
 
-def emulate(inputs: np.ndarray, outputs: np.ndarray, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One draw of the outputs [rows, k] for each row of `at`, from a bench of `inputs` and `outputs`."""
-    standardise, units = Standardiser(inputs), Standardiser(outputs)
-    points, queries = standardise(inputs), np.clip(standardise(at), -1e6, 1e6)
-    # Rows with equal inputs are left out together, or a row's twin would hide the error between points.
-    rows_at: dict[bytes, list[int]] = {}
-    for index, row in enumerate(inputs + 0.0):
-        rows_at.setdefault(bytes(row), []).append(index)
-    groups = np.empty(len(inputs), int)
-    for group, rows in enumerate(rows_at.values()):
-        groups[rows] = group
-    distinct, sizes = points[[rows[0] for rows in rows_at.values()]], np.bincount(groups)
-    donors = _donors(points, queries, float(sizes.mean()), rng)
+class Emulator:
+    """Of one component, from a bench of `inputs` [rows, d] and `outputs` [rows, k]."""
 
-    drawn = np.empty((len(at), outputs.shape[1]))
-    for column, values in enumerate(units(outputs).T):
-        means = np.bincount(groups, values) / sizes
-        fit = _best_fit(distinct, means)
-        residuals = fit.residuals[groups] + values - means[groups]
-        predicted = (fit.predict(queries) + residuals[donors]) * units.scale[column] + units.origin[column]
-        drawn[:, column] = _respect_shape(predicted, outputs[:, column])
-    # At a point that the bench has measured, there is nothing to guess.
-    for index, row in enumerate(at + 0.0):
-        if rows := rows_at.get(bytes(row), []):
-            drawn[index] = outputs[rng.choice(rows)]
-    return drawn
+    def __init__(self, inputs: np.ndarray, outputs: np.ndarray) -> None:
+        self._standardise, self._units, self._outputs = Standardiser(inputs), Standardiser(outputs), outputs
+        self._points = self._standardise(inputs)
+        # Rows with equal inputs are left out together, or a row's twin would hide the error between points.
+        self._rows_at: dict[bytes, list[int]] = {}
+        for index, row in enumerate(inputs + 0.0):
+            self._rows_at.setdefault(bytes(row), []).append(index)
+        groups = np.empty(len(inputs), int)
+        for group, rows in enumerate(self._rows_at.values()):
+            groups[rows] = group
+        distinct = self._points[[rows[0] for rows in self._rows_at.values()]]
+        self._fits = []
+        for values in self._units(outputs).T:
+            means = np.bincount(groups, values) / np.bincount(groups)
+            fit = _best_fit(distinct, means)
+            self._fits.append(fit._replace(residuals=fit.residuals[groups] + values - means[groups]))
+
+    def trend(self) -> np.ndarray:
+        """The regression at the bench's own rows, in standard deviations of each output."""
+        return np.column_stack([fit.predict(self._points) for fit in self._fits])
+
+    def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One draw of the outputs for each row of `at`."""
+        queries = np.clip(self._standardise(at), -1e6, 1e6)
+        donors = _donors(self._points, queries, len(self._points) / len(self._rows_at), rng)
+        standard = np.column_stack([fit.predict(queries) + fit.residuals[donors] for fit in self._fits])
+        predicted = standard * self._units.scale + self._units.origin
+        drawn = np.column_stack([_respect_shape(*pair) for pair in zip(predicted.T, self._outputs.T, strict=True)])
+        # At a point that the bench has measured, there is nothing to guess.
+        for index, row in enumerate(at + 0.0):
+            if rows := self._rows_at.get(bytes(row), []):
+                drawn[index] = self._outputs[rng.choice(rows)]
+        return drawn

@@ -20,6 +20,11 @@ def evenly(points: np.ndarray, most: int) -> np.ndarray:
     return points[np.unique(np.linspace(0, len(points) - 1, min(most, len(points))).astype(int))]
 
 
+def views(dimensions: int) -> list[slice]:
+    """Each column alone, then all together. Among many dimensions, distances hide what happens in one."""
+    return [slice(index, index + 1) for index in range(dimensions)] + [slice(None)] * (dimensions > 1)
+
+
 class SmoothFeatures:
     """Nyström features of the RBF kernel with this lengthscale, on the given landmarks."""
 

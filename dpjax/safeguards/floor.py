@@ -9,9 +9,8 @@ import numpy as np
 from dpjax.binomial import upper_limit
 from dpjax.errors import NoBoundError
 from dpjax.results.records import Coverage
-from dpjax.safeguards.balancing import balance
+from dpjax.safeguards.simulation import simulated_rate, unvisited_share
 from dpjax.safeguards.witness import Witness
-from dpjax.system import columns
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
@@ -78,14 +77,6 @@ def advice(name: str, coverage: Coverage) -> str:
     )
 
 
-def _simulated_rate(study: Study, witness: Witness) -> float:
-    """The simulation's failure rate once its inputs follow the field. It may know of failures between bench rows."""
-    fails, inputs = study.failure.fails(study.simulation), study._graph.inputs
-    if not fails.any():
-        return 0.0
-    return float(balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails)
-
-
 def find_floor(
     study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float
 ) -> Floor:
@@ -98,9 +89,16 @@ def find_floor(
     witness_rate = float(np.dot(combination(study, rates), rates))
     emulated = float(np.mean(study.failure.fails(witness.particles)[~witness.uncovered]))
     uncovered = min(1.0, outside + escape)
-    # The simulation speaks for the uncovered part too, which has been counted already.
-    estimate = max((1 - uncovered) * min(1.0, max(witness_rate, emulated)), _simulated_rate(study, witness) - uncovered)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
-    rate = estimate + uncovered
-    return Floor(estimate, uncovered, max(upper_limit(rate, rows, confidence) - rate, 0.0), witness_rate, rows)
+
+    def allowance(estimate: float) -> float:
+        return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)
+
+    measured = (1 - uncovered) * min(1.0, max(witness_rate, emulated))
+    # The simulation speaks for the uncovered part too, which has been counted already.
+    estimate = max(measured, simulated_rate(study, witness) - uncovered)
+    # It counts only as far as the benches cannot refute it, or a gloomy model would outweigh any amount of data.
+    if estimate > (unrefuted := measured + allowance(measured)):
+        estimate = min(estimate, unrefuted + (1 - uncovered) * unvisited_share(study, witness))
+    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows)

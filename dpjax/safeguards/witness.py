@@ -10,8 +10,10 @@ import numpy as np
 
 from dpjax.results.records import Coverage
 from dpjax.safeguards.balancing import balance, effective_rows
+from dpjax.safeguards.cells import find_cells
 from dpjax.safeguards.coverage import find_uncovered, union
-from dpjax.safeguards.emulator import emulate
+from dpjax.safeguards.emulator import Emulator
+from dpjax.safeguards.pockets import follow_pockets
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.study import Study, named_generator
@@ -24,6 +26,7 @@ class Witness:
     particles: Table
     uncovered: np.ndarray  # [particles]: left some bench on the way
     weights: dict[str, np.ndarray]  # component -> α*, one per operating point
+    cells: dict[str, np.ndarray]  # component -> the cell of each operating point
     coverage: dict[str, Coverage]
     field_rows: int
 
@@ -33,14 +36,14 @@ def operating_points(study: Study, component: str, points: np.ndarray) -> np.nda
     return points[np.unique(study._groups(component), return_index=True)[1]]
 
 
-def emulate_component(study: Study, name: str, signals: Table, seed: int) -> Table:
+def emulate_component(study: Study, name: str, signals: Table, seed: int) -> tuple[Table, Emulator]:
     """What the component's bench suggests that it outputs for these inputs."""
     bench, inputs = study.benches[name], study._components[name].inputs
     outputs = [signal for signal in bench if signal not in inputs]
-    arrays = (columns.stack(bench, inputs), columns.stack(bench, outputs), columns.stack(signals, inputs))
-    drawn = emulate(*arrays, named_generator(seed, name))
+    emulator = Emulator(columns.stack(bench, inputs), columns.stack(bench, outputs))
+    drawn = emulator.draw(columns.stack(signals, inputs), named_generator(seed, name))
     ends = np.cumsum([bench[signal].shape[1] for signal in outputs])[:-1]
-    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True))
+    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True)), emulator
 
 
 def _start(study: Study, seed: int) -> tuple[Table, int]:
@@ -67,7 +70,7 @@ def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reac
 def find_witness(study: Study, seed: int) -> Witness:
     particles, field_rows = _start(study, seed)
     count = columns.row_count(particles)
-    weights, worth, counted, overhangs = {}, {}, {}, []
+    weights, cells, worth, counted, overhangs = {}, {}, {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
         reaching, names = (columns.stack(particles, component.inputs), columns.labels(particles, component.inputs))
@@ -75,9 +78,12 @@ def find_witness(study: Study, seed: int) -> Witness:
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
-        weights[name] = balance(bench, reaching if outside.all() else reaching[~outside])
+        covered = reaching if outside.all() else reaching[~outside]
+        weights[name] = follow_pockets(bench, balance(bench, covered), covered, field_rows, len(study.benches))
         worth[name] = _worth(study, name, weights[name], bench, reaching)
-        particles |= emulate_component(study, name, particles, seed)
+        outputs, emulator = emulate_component(study, name, particles, seed)
+        cells[name] = find_cells(bench, operating_points(study, name, emulator.trend()), covered)
+        particles |= outputs
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
         counted[name].append(largest)
@@ -91,4 +97,4 @@ def find_witness(study: Study, seed: int) -> Witness:
         for name, regions in counted.items()
     }
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(particles, uncovered, weights, coverage, field_rows)
+    return Witness(particles, uncovered, weights, cells, coverage, field_rows)

@@ -205,8 +205,11 @@ class Study:
         groups = self._groups(component)
         return (np.asarray(weights) / np.bincount(groups))[groups]
 
-    def _thinned(self, seed: int) -> "Study":
-        """A copy small enough to search on, or the study itself. Never the source of a reported bound."""
+    def _thinned(self, seed: int, dense: bool) -> "Study":
+        """A copy small enough to search on, or the study itself. Never the source of a reported bound.
+
+        `dense` says that the programs have one weight per operating point, so that benches must be smaller.
+        """
 
         def thin(table: Table, groups: np.ndarray, most: int, name: str) -> Table:
             if groups.max() < most:
@@ -214,11 +217,15 @@ class Study:
             kept = named_generator(seed, name).choice(groups.max() + 1, most, replace=False)
             return columns.take(table, np.isin(groups, kept))
 
+        def thin_rows(table: Table, name: str) -> Table:
+            return table and thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name)
+
         small = copy.copy(self)
-        small.benches = {n: thin(t, self._groups(n), limits.SEARCH_BENCH_ROWS, n) for n, t in self.benches.items()}
-        for name in ("simulation", "field"):
-            if table := getattr(self, name):
-                setattr(small, name, thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name))
+        small.benches = {
+            name: thin(table, self._groups(name), limits.SEARCH_BENCH_ROWS, name) if dense else thin_rows(table, name)
+            for name, table in self.benches.items()
+        }
+        small.simulation, small.field = thin_rows(self.simulation, "simulation"), thin_rows(self.field, "field")
         pairs = zip(small._tables().values(), self._tables().values(), strict=True)
         return self if all(a is b for a, b in pairs) else small
 

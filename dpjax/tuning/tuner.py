@@ -121,7 +121,7 @@ def _search_from_many(
 
 
 def _search_plan(plan: Plan) -> Plan:
-    small = plan.study._thinned(plan.settings.seed)
+    small = plan.study._thinned(plan.settings.seed, dense=plan.grid is not None)
     try:
         return plan if small is plan.study else make_plan(small, plan.settings)
     except NoBoundError:  # the rows left out were the ones that cover the field
@@ -197,9 +197,10 @@ def tune(
         result, initial = _conclude(plan, run, searched is not plan)
     warnings = list(result.warnings)
     if searched is not plan:
+        benches = f", and {limits.SEARCH_BENCH_ROWS} operating points per bench" if plan.grid else ""
         warnings.append(
-            f"The search ran on at most {limits.SEARCH_BENCH_ROWS} operating points per bench and "
-            f"{limits.SEARCH_TABLE_ROWS:,} rows per other table, and so does its history. The bound uses every row."
+            f"The search and its history used at most {limits.SEARCH_TABLE_ROWS:,} rows per table{benches}. "
+            "The bound uses every row."
         )
     if run.stopped == "interrupted":
         warnings.append("Tuning was interrupted. This is the best bound so far, and it is certified in full.")
