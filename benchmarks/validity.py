@@ -8,11 +8,13 @@ from typing import Any
 import dpjax
 from benchmarks import runner
 from benchmarks.runner import SEEDS, Record
-from benchmarks.unseen import BENCHES, RATES, unseen_problem
+from benchmarks.unseen import BENCHES, RATES, pocket_problem, unseen_problem
 from dpjax import problems
 
 SHIFTS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
-GROWING = ("single_borehole", "single_branin", "single_four_branch", "chained_solvers")
+SIZES = (100, 300, 1000)
+GROWING_SHIFTS = (0.0, 1.0, 2.0)
+GLOOM = 1.5  # added to the output of a gloomy model
 
 
 def cases() -> Iterator[Record]:
@@ -21,35 +23,53 @@ def cases() -> Iterator[Record]:
             yield {"suite": suite, "method": method, "name": name, "misfit": misfit, "biased": biased, "seed": seed}
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
-    for rows, name, seed in itertools.product((100, 300, 1000), GROWING, SEEDS[:2]):
-        yield {"suite": "growth", "method": "safeguarded", "name": name, "rows": rows, "seed": seed}
     for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
         yield {"suite": "unseen", "method": "safeguarded", "bench": bench, "rate": rate, "seed": seed}
+    yield from _growing_cases()
 
 
-def build(suite: str, seed: int, **case: Any) -> problems.Problem:
+def _growing_cases() -> Iterator[Record]:
+    """A case without `rows` has 100, so the suites above supply that size."""
+    default = {"method": "safeguarded"}
+    for rows in SIZES:
+        for dimensions, seed in itertools.product((1, 2), range(2349, 2369)):
+            yield {"suite": "pocket", **default, "dimensions": dimensions, "seed": seed, "rows": rows}
+        for seed in range(2349, 2369):
+            yield {"suite": "gloomy", **default, "seed": seed, "rows": rows}
+    for rows in SIZES[1:]:
+        for seed, name in itertools.product(SEEDS, problems.NAMES):
+            case = {"name": name, "misfit": False, "biased": False}
+            yield {"suite": "paper", **default, **case, "seed": seed, "rows": rows}
+        for shift, seed in itertools.product(GROWING_SHIFTS, range(2349, 2369)):
+            yield {"suite": "shift", **default, "shift": shift, "seed": seed, "rows": rows}
+        for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
+            yield {"suite": "unseen", **default, "bench": bench, "rate": rate, "seed": seed, "rows": rows}
+
+
+def build(suite: str, seed: int, rows: int = 100, **case: Any) -> problems.Problem:
+    sizes = {"bench_rows": rows, "field_rows": rows, "simulation_rows": max(500, rows)}
     if suite == "shift":
-        return problems.linear_gaussian(field_shift=case["shift"], seed=seed)
+        return problems.linear_gaussian(field_shift=case["shift"], seed=seed, **sizes)
+    if suite == "gloomy":
+        return problems.linear_gaussian(model_offset=GLOOM, seed=seed, **sizes)
     if suite == "unseen":
-        return unseen_problem(seed, case["bench"], case["rate"])
-    if suite == "growth":
-        rows = case["rows"]
-        return problems.benchmark(
-            case["name"], seed=seed, bench_rows=rows, field_rows=rows, simulation_rows=max(500, rows)
-        )
+        return unseen_problem(seed, case["bench"], case["rate"], rows)
+    if suite == "pocket":
+        return pocket_problem(seed, case["dimensions"], rows)
     return problems.benchmark(
         case["name"],
         misfit_model=case["misfit"],
         biased_input=case["biased"],
         harmless_bench=suite == "harmless",
         seed=seed,
+        **sizes,
     )
 
 
 def measure(suite: str, method: str, **case: Any) -> Record:
     problem = build(suite, **case)
     record: Record = {"truth": problem.truth}
-    if (suite, method) == ("paper", "safeguarded"):
+    if (suite, method) == ("paper", "safeguarded") and "rows" not in case:
         record |= {f"mccp{level}": dpjax.mccp(problem.study, confidence=level / 100) for level in (95, 99)}
         record["surr_model"] = dpjax.surr_model(problem.study)
     try:

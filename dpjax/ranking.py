@@ -55,7 +55,7 @@ def _misfits(plan: Plan, name: str) -> dict[str, float]:
     bench, labels = columns.stack(study.benches[name], inputs), columns.labels(study.simulation, inputs)
     measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
     runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
-    real, _ = emulate_component(study, name, runs, plan.settings.seed)
+    real = emulate_component(study, name, plan.witness.emulators[name], runs, plan.settings.seed)
     return {e.name: float(np.sqrt(_squared_mmd(plan.edges[e.name], real, runs))) for e in study._graph.out_of(name)}
 
 

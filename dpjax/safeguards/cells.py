@@ -31,7 +31,7 @@ def _halves(points: np.ndarray, mass: np.ndarray) -> np.ndarray | None:
 def find_cells(bench: np.ndarray, trend: np.ndarray, reaching: np.ndarray) -> np.ndarray:
     """The cell of each row of `bench`. Up to `CELLS` rows, each is its own.
 
-    `trend` is the emulator's standardised prediction for each row, a function of its inputs alone. The
+    `trend` is the emulator's prediction for each row, a function of its inputs alone. The
     heaviest cell is split first, and half of all mass is that of the `reaching` particles, on their
     nearest rows. So where the field is concentrated, cells shrink to single rows.
     """
@@ -43,7 +43,8 @@ def find_cells(bench: np.ndarray, trend: np.ndarray, reaching: np.ndarray) -> np
     nearest = KDTree(inputs).query(np.clip(standardise(reaching), -1e6, 1e6))[1]
     # Whole masses and rounded coordinates give a regular design the same cells in any units.
     mass = len(reaching) + len(inputs) * np.bincount(nearest, minlength=len(inputs))
-    points = np.round(np.hstack([inputs, _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * trend[first]]), 6)
+    behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser(trend[first])(trend[first])
+    points = np.round(np.hstack([inputs, behaviour]), 6)
 
     cells, count = np.zeros(len(points), int), 1
     waiting = [(-mass.sum(), 0)]

@@ -109,16 +109,22 @@ class Emulator:
             fit = _best_fit(distinct, means)
             self._fits.append(fit._replace(residuals=fit.residuals[groups] + values - means[groups]))
 
-    def trend(self) -> np.ndarray:
-        """The regression at the bench's own rows, in standard deviations of each output."""
-        return np.column_stack([fit.predict(self._points) for fit in self._fits])
+    def _queries(self, at: np.ndarray) -> np.ndarray:
+        return np.clip(self._standardise(at), -1e6, 1e6)
+
+    def trend(self, at: np.ndarray) -> np.ndarray:
+        """The regression alone, for each row of `at`."""
+        queries = self._queries(at)
+        return np.column_stack([fit.predict(queries) for fit in self._fits]) * self._units.scale + self._units.origin
+
+    def error(self) -> np.ndarray:
+        """The root mean square of each output's leave-one-out residuals."""
+        return np.sqrt([np.mean(fit.residuals**2) for fit in self._fits]) * self._units.scale
 
     def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of the outputs for each row of `at`."""
-        queries = np.clip(self._standardise(at), -1e6, 1e6)
-        donors = _donors(self._points, queries, len(self._points) / len(self._rows_at), rng)
-        standard = np.column_stack([fit.predict(queries) + fit.residuals[donors] for fit in self._fits])
-        predicted = standard * self._units.scale + self._units.origin
+        donors = _donors(self._points, self._queries(at), len(self._points) / len(self._rows_at), rng)
+        predicted = self.trend(at) + np.column_stack([fit.residuals[donors] for fit in self._fits]) * self._units.scale
         drawn = np.column_stack([_respect_shape(*pair) for pair in zip(predicted.T, self._outputs.T, strict=True)])
         # At a point that the bench has measured, there is nothing to guess.
         for index, row in enumerate(at + 0.0):

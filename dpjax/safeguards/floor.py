@@ -9,7 +9,7 @@ import numpy as np
 from dpjax.binomial import upper_limit
 from dpjax.errors import NoBoundError
 from dpjax.results.records import Coverage
-from dpjax.safeguards.simulation import simulated_rate, unvisited_share
+from dpjax.safeguards.simulation import simulated_rate, unrefuted_rate
 from dpjax.safeguards.witness import Witness
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
@@ -92,13 +92,13 @@ def find_floor(
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
 
-    def allowance(estimate: float) -> float:
+    def allowance(estimate: float, rows: float) -> float:
         return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)
 
     measured = (1 - uncovered) * min(1.0, max(witness_rate, emulated))
+    simulated, runs = simulated_rate(study, witness)
     # The simulation speaks for the uncovered part too, which has been counted already.
-    estimate = max(measured, simulated_rate(study, witness) - uncovered)
-    # It counts only as far as the benches cannot refute it, or a gloomy model would outweigh any amount of data.
-    if estimate > (unrefuted := measured + allowance(measured)):
-        estimate = min(estimate, unrefuted + (1 - uncovered) * unvisited_share(study, witness))
-    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows)
+    estimate = max(measured, simulated - uncovered)
+    if estimate > (allowed := measured + allowance(measured, rows)):
+        estimate, rows = unrefuted_rate(study, witness, estimate, allowed), min(rows, runs)
+    return Floor(estimate, uncovered, allowance(estimate, rows), witness_rate, rows)

@@ -3,21 +3,22 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from dpjax.safeguards.balancing import balance
+from dpjax.safeguards.balancing import balance, effective_rows
 from dpjax.safeguards.features import Standardiser, evenly, views
-from dpjax.safeguards.witness import Witness, operating_points
+from dpjax.safeguards.witness import Witness, fit_emulator, operating_points, outputs_of
 from dpjax.system import columns
 from dpjax.system.study import Study
 
 _RUNS = 5_000
 
 
-def simulated_rate(study: Study, witness: Witness) -> float:
-    """The simulation's failure rate once its inputs follow the field."""
+def simulated_rate(study: Study, witness: Witness) -> tuple[float, float]:
+    """The simulation's failure rate once its inputs follow the field, and the runs that it is worth."""
     fails, inputs = study.failure.fails(study.simulation), study._graph.inputs
     if not fails.any():
-        return 0.0
-    return float(balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs)) @ fails)
+        return 0.0, len(fails)
+    weights = balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs))
+    return float(weights @ fails), effective_rows(weights)
 
 
 def _fails_nearby(runs: np.ndarray, fails: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -28,7 +29,7 @@ def _fails_nearby(runs: np.ndarray, fails: np.ndarray, points: np.ndarray) -> np
     return shares[KDTree(standardise(distinct)).query(np.clip(standardise(points), -1e6, 1e6))[1]]
 
 
-def unvisited_share(study: Study, witness: Witness) -> float:
+def _unvisited_share(study: Study, witness: Witness) -> float:
     """The share of the covered field that lies where the simulation fails, and that the witness does not match.
 
     Each bench is searched along every signal and jointly. Its largest shortfall counts.
@@ -43,3 +44,30 @@ def unvisited_share(study: Study, witness: Witness) -> float:
         nearby = (_fails_nearby(runs[:, view], fails, points[:, view]) for view in views(runs.shape[1]))
         total += max(0.0, *(signed @ each for each in nearby))
     return float(total)
+
+
+def _doubt(study: Study, witness: Witness) -> float:
+    """The error with which the models can be read off the simulation, over their distance from the benches.
+
+    Near 0, the benches prove the models wrong. At 1 they prove nothing: the models agree with them, or
+    have cliffs and noise that hide what they would give at a bench row.
+    """
+    runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
+    errors, distances = [], []
+    for name, component in study._components.items():
+        model, bench = fit_emulator(study, name, runs), columns.stack(study.benches[name], component.inputs)
+        scale = columns.spread(columns.stack(runs, outputs_of(study, name)))
+        errors += list(model.error() / scale)
+        # The median, as the simulation need not reach every bench row.
+        distances += list(np.median(np.abs(model.trend(bench) - witness.emulators[name].trend(bench)), axis=0) / scale)
+    return float(min(1.0, (np.linalg.norm(errors) + 1e-9) / (np.linalg.norm(distances) + 1e-9)))
+
+
+def unrefuted_rate(study: Study, witness: Witness, simulated: float, measured: float) -> float:
+    """How much of the `simulated` rate stands, where the benches allow at most the lower `measured` one.
+
+    Without this, a gloomy model would outweigh any amount of data. It gives way only as far as the
+    benches both contradict the models and have rows where the simulation fails.
+    """
+    least = min(simulated, measured + (1 - witness.uncovered.mean()) * _unvisited_share(study, witness))
+    return float(least + _doubt(study, witness) * (simulated - least))

@@ -25,6 +25,7 @@ _PARTICLES = 2_000
 class Witness:
     particles: Table
     uncovered: np.ndarray  # [particles]: left some bench on the way
+    emulators: dict[str, Emulator]
     weights: dict[str, np.ndarray]  # component -> α*, one per operating point
     cells: dict[str, np.ndarray]  # component -> the cell of each operating point
     coverage: dict[str, Coverage]
@@ -36,14 +37,21 @@ def operating_points(study: Study, component: str, points: np.ndarray) -> np.nda
     return points[np.unique(study._groups(component), return_index=True)[1]]
 
 
-def emulate_component(study: Study, name: str, signals: Table, seed: int) -> tuple[Table, Emulator]:
-    """What the component's bench suggests that it outputs for these inputs."""
-    bench, inputs = study.benches[name], study._components[name].inputs
-    outputs = [signal for signal in bench if signal not in inputs]
-    emulator = Emulator(columns.stack(bench, inputs), columns.stack(bench, outputs))
-    drawn = emulator.draw(columns.stack(signals, inputs), named_generator(seed, name))
-    ends = np.cumsum([bench[signal].shape[1] for signal in outputs])[:-1]
-    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True)), emulator
+def outputs_of(study: Study, name: str) -> list[str]:
+    """The component's outputs that some edge carries."""
+    return [signal for signal in study.benches[name] if signal not in study._components[name].inputs]
+
+
+def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
+    return Emulator(columns.stack(table, study._components[name].inputs), columns.stack(table, outputs_of(study, name)))
+
+
+def emulate_component(study: Study, name: str, emulator: Emulator, signals: Table, seed: int) -> Table:
+    """One draw of the component's outputs for each row of `signals`."""
+    drawn = emulator.draw(columns.stack(signals, study._components[name].inputs), named_generator(seed, name))
+    outputs = outputs_of(study, name)
+    ends = np.cumsum([study.benches[name][signal].shape[1] for signal in outputs])[:-1]
+    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True))
 
 
 def _start(study: Study, seed: int) -> tuple[Table, int]:
@@ -70,7 +78,7 @@ def _worth(study: Study, name: str, weights: np.ndarray, bench: np.ndarray, reac
 def find_witness(study: Study, seed: int) -> Witness:
     particles, field_rows = _start(study, seed)
     count = columns.row_count(particles)
-    weights, cells, worth, counted, overhangs = {}, {}, {}, {}, []
+    emulators, weights, cells, worth, counted, overhangs = {}, {}, {}, {}, {}, []
     for name, component in study._components.items():
         bench = operating_points(study, name, columns.stack(study.benches[name], component.inputs))
         reaching, names = (columns.stack(particles, component.inputs), columns.labels(particles, component.inputs))
@@ -81,9 +89,9 @@ def find_witness(study: Study, seed: int) -> Witness:
         covered = reaching if outside.all() else reaching[~outside]
         weights[name] = follow_pockets(bench, balance(bench, covered), covered, field_rows, len(study.benches))
         worth[name] = _worth(study, name, weights[name], bench, reaching)
-        outputs, emulator = emulate_component(study, name, particles, seed)
-        cells[name] = find_cells(bench, operating_points(study, name, emulator.trend()), covered)
-        particles |= outputs
+        emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
+        cells[name] = find_cells(bench, emulator.trend(bench), covered)
+        particles |= emulate_component(study, name, emulator, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
         counted[name].append(largest)
@@ -97,4 +105,4 @@ def find_witness(study: Study, seed: int) -> Witness:
         for name, regions in counted.items()
     }
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(particles, uncovered, weights, cells, coverage, field_rows)
+    return Witness(particles, uncovered, emulators, weights, cells, coverage, field_rows)
