@@ -1,9 +1,8 @@
-"""What each part of the default method buys: the tuned bound with that part taken out, on development seeds."""
+"""What each part of the default method buys: the tuned bound without it, on problems that call for it."""
 
 import contextlib
 import dataclasses
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -12,11 +11,13 @@ import numpy as np
 import dpjax
 from benchmarks import runner
 from benchmarks.runner import Record
-from benchmarks.unseen import unseen_problem
+from benchmarks.unseen import cliff_problem, pocket_problem, unseen_problem
 from dpjax import problems
 from dpjax.method import plan
-from dpjax.safeguards import floor, witness
+from dpjax.safeguards import cells, coverage, floor, witness
 from dpjax.safeguards.balancing import balance
+
+SEEDS = range(8)  # development seeds
 
 
 def _even(points: np.ndarray, *_: Any) -> np.ndarray:
@@ -28,36 +29,59 @@ def _floor_without_particles(study: dpjax.Study, found: witness.Witness, *rest: 
     return floor.find_floor(study, dataclasses.replace(found, particles=harmless), *rest)
 
 
-_NO_COVERAGE: tuple[Any, str, Any] = (witness, "find_uncovered", lambda *_: [])
-_NO_ALLOWANCE = (floor, "upper_limit", lambda rate, *_: rate + 1e-9)
-_NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
-_NO_WEIGHTS = (witness, "balance", _even)
-VARIANTS: dict[str, list[tuple[Any, str, Any]]] = {
-    "the default": [],
-    "anchor: simulation as it is": [(plan, "guarded_anchor", lambda runs, _: (runs, _even(runs)))],
-    "anchor: reweighted, no particles": [(plan, "guarded_anchor", lambda runs, field: (runs, balance(runs, field)))],
-    "no coverage test": [_NO_COVERAGE],
-    "no sampling allowance": [_NO_ALLOWANCE],
-    "no coverage test or particle estimate": [_NO_COVERAGE, _NO_PARTICLES],
-    "nor witness weights": [_NO_COVERAGE, _NO_PARTICLES, _NO_WEIGHTS],
+_SINGLE = ("single_borehole", "single_branin", "single_four_branch")
+PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
+    "biased simulation": lambda seed: problems.benchmark(_SINGLE[seed % 3], biased_input=True, seed=seed),
+    "Branin, V = 1,000": lambda seed: problems.benchmark("single_branin", seed=seed, bench_rows=1000, field_rows=1000),
+    "gloomy model, V = 1,000": lambda seed: problems.linear_gaussian(
+        model_offset=1.5, seed=seed, bench_rows=1000, field_rows=1000
+    ),
+    # Every third seed has a single component.
+    "box bench, V = 1,000": lambda seed: unseen_problem(3 * seed, "box", 0.1, 1000),
+    "censored bench, V = 1,000": lambda seed: unseen_problem(3 * seed, "censored", 0.3, 1000),
+    "field shift 1.5": lambda seed: problems.linear_gaussian(field_shift=1.5, model_offset=-9, seed=seed),
+    "blind simulation": lambda seed: problems.linear_gaussian(field_shift=0.3, model_offset=-9, seed=seed),
+    "cliff past the bench": lambda seed: cliff_problem(seed, 1, 100, simulated=False),
+    "cliff in 8 dimensions, V = 1,000": lambda seed: cliff_problem(seed, 8, 1000, simulated=True),
+    "pocket, V = 1,000": lambda seed: pocket_problem(seed, 2, 1000),
 }
-TIGHTNESS = ("single_borehole", "single_branin", "single_four_branch")
-VALIDITY = ("shifted", "truncated", "censored", "hole")
+
+Patch = tuple[Any, str, Any]
+_NO_COVERAGE: Patch = (witness, "find_uncovered", lambda *_: [])
+_NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
+_NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found: found.particles)
+# The part taken out -> its problems, and the patches that take it out.
+PARTS: dict[str, tuple[str, list[Patch]]] = {
+    "moving the anchor": ("biased simulation", [(plan, "guarded_anchor", lambda runs, *_: (runs, _even(runs)))]),
+    "particles in the anchor": (
+        "biased simulation",
+        [(plan, "guarded_anchor", lambda runs, field, _: (runs, balance(runs, field)))],
+    ),
+    "cells": ("Branin, V = 1,000", [(cells, "CELLS", 10**6)]),
+    "refuting the simulation": ("gloomy model, V = 1,000", [(floor, "unrefuted_rate", lambda s, w, rate, _: rate)]),
+    "a hole's room growing with V": ("box bench, V = 1,000", [(coverage, "_room", lambda _: 6.0)]),
+    "the coverage tests": ("cliff past the bench", [_NO_COVERAGE]),
+    "the sampling allowance": ("blind simulation", [(floor, "upper_limit", lambda rate, *_: rate + 1e-9)]),
+    "the particles' estimate": ("censored bench, V = 1,000", [_NO_PARTICLES, _NO_POCKETS]),
+    "the simulation's estimate": ("cliff in 8 dimensions, V = 1,000", [(floor, "simulated_rate", lambda *_: (0, 1))]),
+    "pockets": ("pocket, V = 1,000", [_NO_POCKETS]),
+    "witness, particles' estimate and coverage": (
+        "field shift 1.5",
+        [_NO_COVERAGE, _NO_PARTICLES, _NO_POCKETS, (witness, "balance", _even)],
+    ),
+}
 
 
 def cases() -> Iterator[Record]:
-    for variant, name in itertools.product(VARIANTS, (*TIGHTNESS, *VALIDITY)):
-        yield {"variant": variant, "name": name}
+    for without, (name, _) in PARTS.items():
+        yield {"name": name, "without": None}
+        yield {"name": name, "without": without}
 
 
-def measure(variant: str, name: str) -> Record:
-    if name in TIGHTNESS:
-        drawn = [problems.benchmark(name, biased_input=True, seed=seed) for seed in range(5)]
-    else:  # every third seed has a single component
-        drawn = [unseen_problem(seed, name, 0.3) for seed in range(0, 24, 3)]
-    found = []
+def measure(name: str, without: str | None) -> Record:
+    drawn, found = [PROBLEMS[name](seed) for seed in SEEDS], []
     with contextlib.ExitStack() as stack:
-        for patch in VARIANTS[variant]:
+        for patch in PARTS[without][1] if without else []:
             stack.enter_context(mock.patch.object(*patch))
         for problem in drawn:
             try:

@@ -1,6 +1,7 @@
 """Random systems outside the paper's suite, with benches that are wrong in the ways that real ones are."""
 
 import numpy as np
+from scipy.special import ndtri
 
 import dpjax
 from dpjax.problems import Problem
@@ -90,3 +91,21 @@ def pocket_problem(seed: int, dimensions: int, rows: int) -> Problem:
     unit = dpjax.Component("unit", ["x"], ["y"], data, model=lambda x: np.zeros(len(x)))
     study = dpjax.Study([unit], dpjax.Failure("y", above=0.5), simulation={"x": simulated}, field={"x": field})
     return Problem(study, 0.2 + 0.8 * 0.01, {}, {})
+
+
+def cliff_problem(seed: int, dimensions: int, rows: int, simulated: bool) -> Problem:
+    """The system fails without warning where the sum of its inputs is in the top 15%, and the bench stays away.
+
+    `simulated` says whether the model has the cliff.
+    """
+    rng = np.random.default_rng([seed, 79])
+
+    def cliff(x: np.ndarray) -> np.ndarray:
+        return 1.0 * (x.sum(axis=1) > ndtri(0.85) * np.sqrt(dimensions))
+
+    pool, field, runs = (rng.normal(size=(count, dimensions)) for count in (2 * rows, rows, 500))
+    bench = pool[cliff(pool) == 0][:rows]
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": bench, "y": cliff(bench)})
+    simulation = {"x": runs, "y": simulated * cliff(runs)}
+    study = dpjax.Study([unit], dpjax.Failure("y", above=0.5), simulation=simulation, field={"x": field})
+    return Problem(study, 0.15, {}, {})

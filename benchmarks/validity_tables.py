@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from benchmarks.ablation import PARTS
 from benchmarks.markdown import table, title, where
 from benchmarks.runner import Record, load
 from benchmarks.unseen import BENCHES, RATES
-from benchmarks.validity import GROWING, SHIFTS
+from benchmarks.validity import GROWING_SHIFTS, SHIFTS, SIZES
 from dpjax.problems import NAMES
 
 CONFIGURATIONS = list(itertools.product((False, True), (False, True)))  # biased input, misfit model
@@ -27,6 +28,10 @@ PUBLISHED_TIGHTNESS = {(0.99, 1.01): 87.3, (0.9, 0.99): 3.4, (0.1, 0.9): 6.6, (0
 METHODS = {"safeguarded": "default", "paper": "`--method paper`"}
 
 
+def _runs(rows: int = 100) -> list[Record]:
+    return [run for run in load("validity") if run.get("rows", 100) == rows]
+
+
 def _percent(records: Sequence[Record], key: str = "f_max") -> np.ndarray:
     """A refusal counts as 100%."""
     return np.array([100 * (1.0 if record[key] is None else record[key]) for record in records])
@@ -42,7 +47,7 @@ def _spread(records: Sequence[Record], key: str = "f_max") -> str:
 
 
 def summary() -> str:
-    runs, rows = load("validity"), []
+    runs, rows = _runs(), []
     suites = {
         "paper": "the paper's systems",
         "harmless": "the same, bench off the field",
@@ -67,7 +72,7 @@ def summary() -> str:
 
 
 def paper_table() -> str:
-    runs, rows = where(load("validity"), suite="paper", method="safeguarded"), []
+    runs, rows = where(_runs(), suite="paper", method="safeguarded"), []
     keys = ("f_max", "mccp95", "mccp99", "surr_model")
     for (index, (biased, misfit)), name in itertools.product(enumerate(CONFIGURATIONS), NAMES):
         chosen = where(runs, name=name, biased=biased, misfit=misfit)
@@ -87,7 +92,7 @@ def paper_table() -> str:
 
 
 def tightness() -> str:
-    runs = load("validity")
+    runs = _runs()
     chosen = (where(runs, suite="paper"), where(runs, suite="harmless", method="paper"))
     found = [np.concatenate([run.get("tightness", []) for run in each]) for each in chosen]
     rows = [
@@ -112,25 +117,47 @@ _BY_METHOD = [cell for label in METHODS.values() for cell in (label, "invalid")]
 
 
 def harmless() -> str:
-    runs = where(load("validity"), suite="harmless")
+    runs = where(_runs(), suite="harmless")
     return table(("system", *_BY_METHOD), [(title(name), *_by_method(where(runs, name=name))) for name in NAMES])
 
 
 def shifts() -> str:
-    chosen = [where(load("validity"), suite="shift", shift=shift) for shift in SHIFTS]
+    chosen = [where(_runs(), suite="shift", shift=shift) for shift in SHIFTS]
     rows = [(f"{runs[0]['shift']:g}", f"{100 * runs[0]['truth']:.1f}", *_by_method(runs)) for runs in chosen]
     return table(("field shift", "truth", *_BY_METHOD), rows)
 
 
+def _by_size(chosen: dict[str, Record]) -> str:
+    """One line per label, for the default method's runs that match."""
+    sized, lines = [where(_runs(rows), method="safeguarded") for rows in SIZES], []
+    for label, wanted in chosen.items():
+        found = [where(runs, **wanted) for runs in sized]
+        invalid = f"{' / '.join(str(_invalid(runs)) for runs in found)} of {len(found[0])}"
+        lines.append((label, f"{_percent(found[0], 'truth').mean():.1f}", *map(_spread, found), invalid))
+    return table(("runs", "truth", *(f"V = {rows:,}" for rows in SIZES), "invalid"), lines)
+
+
 def growth() -> str:
-    runs, sizes = where(load("validity"), suite="growth"), (100, 300, 1000)
-    rows = [(title(name), *(_spread(where(runs, name=name, rows=rows)) for rows in sizes)) for name in GROWING]
-    counts = [f"{_invalid(where(runs, rows=rows))} of {len(where(runs, rows=rows))}" for rows in sizes]
-    return table(("system", *(f"V = {rows:,}" for rows in sizes)), [*rows, ("invalid", *counts)])
+    plain = {"suite": "paper", "misfit": False, "biased": False}
+    return _by_size(
+        {title(name): plain | {"name": name} for name in NAMES}
+        | {"**all eight**": plain}
+        | {f"y = x, field shift {shift:g}": {"suite": "shift", "shift": shift} for shift in GROWING_SHIFTS}
+        | {"y = x, gloomy model": {"suite": "gloomy"}}
+    )
+
+
+def unseen_growth() -> str:
+    return _by_size({bench: {"suite": "unseen", "bench": bench} for bench in BENCHES})
+
+
+def pockets() -> str:
+    labels = {1: "one input", 2: "two inputs"}
+    return _by_size({label: {"suite": "pocket", "dimensions": count} for count, label in labels.items()})
 
 
 def unseen() -> str:
-    runs = where(load("validity"), suite="unseen")
+    runs = where(_runs(), suite="unseen")
     rows = [
         (bench, *(_spread(where(runs, bench=bench, rate=rate)) for rate in RATES), _invalid(where(runs, bench=bench)))
         for bench in BENCHES
@@ -140,10 +167,9 @@ def unseen() -> str:
 
 def ablation() -> str:
     runs, rows = load("ablation"), []
-    for variant in dict.fromkeys(run["variant"] for run in runs):
-        row = [variant]
-        for truth in (0.01, 0.3):
-            values = np.concatenate([run["f_max"] for run in where(runs, variant=variant, truth=truth)])
-            row += [f"{values.mean():.1%}", f"{np.sum(values < truth)} of {len(values)}"]
-        rows.append(row)
-    return table(("variant", "biased simulation, truth 1%", "invalid", "flawed bench, truth 30%", "invalid"), rows)
+    for part, (name, _) in PARTS.items():
+        pair = [where(runs, name=name, without=without)[0] for without in (None, part)]
+        means = (f"{100 * np.mean(run['f_max']):.1f}" for run in pair)
+        invalid = " / ".join(str(np.sum(np.array(run["f_max"]) < run["truth"])) for run in pair)
+        rows.append((part, name, f"{100 * pair[0]['truth']:.1f}", *means, f"{invalid} of {len(pair[0]['f_max'])}"))
+    return table(("part", "problems", "truth", "with it", "without", "invalid"), rows)

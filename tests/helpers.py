@@ -54,6 +54,26 @@ def unit_study(bench, field, function=lambda x: x, *, simulated=None, model=None
     return dpjax.Study([unit], failure, simulation={"x": simulated}, field=field, **options)
 
 
+def lattice_study(unit=1.0):
+    """A regular design of 400 rows, a pocket that the field dwells in, and a gloomy model. Exact on any machine."""
+
+    def lattice(rows, steps):
+        return np.arange(rows)[:, None] * steps % 39 / 2 * unit
+
+    bench = np.stack(np.meshgrid(*[np.arange(20.0)] * 2), axis=-1).reshape(-1, 2) * unit
+    field = np.concatenate(
+        [np.repeat(bench, 2, axis=0)[::3] * 0.95, lattice(60, [7, 11]), np.full((60, 2), 4.25 * unit)]
+    )
+    return unit_study(
+        bench,
+        field,
+        lambda x: (x[:, 0] + x[:, 1]) / unit + 30 * np.all(np.abs(x / unit - 4) < 0.5, axis=1),
+        simulated=np.concatenate([bench, lattice(100, [5, 17])]),
+        model=lambda x: (x[:, 0] + x[:, 1]) / unit + 16,
+        failure=dpjax.Failure("y", above=31.25),
+    )
+
+
 def rebuilt(study, change=lambda name, values: values, failure=None, **options):
     """The join study with every column passed through `change`."""
 

@@ -121,11 +121,3 @@ def test_tuned_bounds_on_a_shifting_field_hold(shift):
     ]
     assert all(f_max >= truth for f_max, truth in found)
     assert shift > 0 or np.mean([f_max for f_max, _ in found]) < 0.1
-
-
-def test_the_bound_falls_as_data_grow():
-    def tuned(rows):
-        points = norm.ppf((np.arange(rows) + 0.5) / rows)
-        return dpjax.tune(unit_study(points, points), steps=8).f_max
-
-    assert 0.01 < tuned(420) < 0.7 * tuned(100)

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import dpjax
-from dpjax.mmd import Anchor, Sample, kernel_mean
+from dpjax.mmd import Anchor, Pool, Sample, kernel_mean
 from tests.helpers import plain_gram, rbf
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -61,6 +61,26 @@ def test_the_low_rank_form_brackets_the_full_matrix(lengthscale):
     assert np.all(np.diag(rest) <= low.residual)
 
 
+def test_a_pooled_matrix_and_its_gradient_are_those_of_the_weighted_rows():
+    rng = np.random.default_rng(2)
+    points, simulated, groups = rng.normal(size=(301, 2)), rng.normal(size=(60, 2)), rng.integers(7, size=301)
+    shares = np.eye(7)[groups] * rng.random((301, 1))
+    shares /= shares.sum(axis=0)
+    pool, logs, probe = Pool(groups, shares.sum(axis=1), 7), np.log([0.7, 1.9]), rng.normal(size=(7, 7))
+
+    def expected(logs):
+        return np.sum(probe * (shares.T @ plain_gram(points, simulated, np.exp(logs)) @ shares))
+
+    def ours(logs):
+        return jnp.sum(probe * Anchor.of(dpjax.RBF(), logs, uniform(simulated)).gram(points, pool))
+
+    value, slope = jax.jit(jax.value_and_grad(ours))(logs)
+    assert value == pytest.approx(expected(logs), rel=1e-10)
+    assert slope == pytest.approx(
+        [(expected(logs + h) - expected(logs - h)) / 2e-5 for h in 1e-5 * np.eye(2)], rel=1e-6
+    )
+
+
 def test_memory_is_linear_in_the_rows_in_the_backward_pass_too():
     def scratch(rows):
         def total(logs, points):
@@ -71,3 +91,12 @@ def test_memory_is_linear_in_the_rows_in_the_backward_pass_too():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert scratch(50_000) < 50_000 * 8 * 50
+
+
+def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
+    def total(logs, points, pool):
+        return Anchor.of(dpjax.RBF(), logs, uniform(points[:100])).gram(points, pool).sum()
+
+    pool = Pool(jnp.arange(50_000) % 100, jnp.full(50_000, 1 / 500), 100)
+    compiled = jax.jit(jax.grad(total)).lower(jnp.zeros(2), jnp.zeros((50_000, 2)), pool).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1e9

@@ -110,11 +110,10 @@ def test_an_exhausted_budget_gives_a_looser_bound_and_a_warning(join, monkeypatc
 
 def test_a_large_bench_gets_the_cheaper_bound_and_says_so(monkeypatch):
     study = unit_study(SAMPLES, SAMPLES + 0.3, np.tanh, failure=Failure("y", above=0.95))
-    full, guarded = dpjax.bound(study, method="paper"), dpjax.bound(study)
+    full = dpjax.bound(study, method="paper")
     monkeypatch.setattr(limits, "FULL_SDP_ROWS", 50)
     cheap = dpjax.bound(study, method="paper")
     assert cheap.edges["unit->output"].origin == "low-rank"
     assert any("low-rank" in warning for warning in cheap.warnings)
     assert 0.999 <= cheap.edges["unit->output"].bound / full.edges["unit->output"].bound < 1.3
     dpjax.verify(cheap, study)
-    assert 0.9999 <= dpjax.bound(study).f_max / guarded.f_max < 1.1

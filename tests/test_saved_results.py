@@ -7,7 +7,7 @@ import pytest
 
 import dpjax
 from dpjax import VerificationError
-from tests.helpers import DATA, edit, rebuilt
+from tests.helpers import DATA, edit, lattice_study, rebuilt
 
 
 @pytest.fixture
@@ -102,3 +102,7 @@ def test_files_of_format_1_still_open(study, tmp_path):
     resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
     assert [step.seconds for step in resumed.history] == [step.seconds for step in result.history]
     assert np.isclose(resumed.f_max, result.f_max, rtol=1e-3)
+
+
+def test_a_result_of_format_1_on_a_large_bench_still_verifies():
+    dpjax.verify(dpjax.load_result(DATA / "format1" / "large.json"), lattice_study())

@@ -8,9 +8,8 @@ more such moves. With a fixed number of cells, the worst case falls with the sam
 import heapq
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from dpjax.safeguards.features import Standardiser
+from dpjax.safeguards.features import Standardiser, nearest_rows
 
 CELLS = 100
 # The trend counts for this much more than all inputs together, so that a cell's rows behave alike.
@@ -40,7 +39,7 @@ def find_cells(bench: np.ndarray, trend: np.ndarray, reaching: np.ndarray) -> np
     distinct, first, point_of = np.unique(bench + 0.0, axis=0, return_index=True, return_inverse=True)
     standardise = Standardiser(distinct)
     inputs = standardise(distinct)
-    nearest = KDTree(inputs).query(np.clip(standardise(reaching), -1e6, 1e6))[1]
+    nearest = nearest_rows(inputs, standardise(reaching))
     # Whole masses and rounded coordinates give a regular design the same cells in any units.
     mass = len(reaching) + len(inputs) * np.bincount(nearest, minlength=len(inputs))
     behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser(trend[first])(trend[first])

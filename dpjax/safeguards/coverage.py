@@ -17,7 +17,6 @@ from dpjax.safeguards.features import Standardiser, evenly
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
 _TAIL_ROWS = 3
 _PROBES = 400
-_NEIGHBOURS = 5
 
 
 class Region(NamedTuple):
@@ -45,6 +44,11 @@ def _room(bench_rows: int) -> float:
     return 0.6 * np.sqrt(max(bench_rows, 100))
 
 
+def _neighbours(bench_rows: int) -> int:
+    """The rows from which the bench's density around a hole is judged."""
+    return int(0.5 * np.sqrt(max(bench_rows, 100)))
+
+
 def _crowded(outside: float, dimensions: int, bench_rows: int, field_rows: int) -> bool:
     """Whether the share outside the bench's ranges, over all its signals, is three deviations above chance."""
     expected = 2 * dimensions / (bench_rows + 1)
@@ -62,10 +66,12 @@ def _along_one_signal(
     distance = np.minimum(values - padded[slot], padded[slot + 1] - values)
     apart = distance > rounding
     holes = np.bincount(slot[apart], minlength=len(ordered) + 1) >= hole * len(values)
+    levels = len(np.unique(ordered))
+    count = _neighbours(levels) + 1
     for index in np.flatnonzero(holes[1:-1]) + 1:
-        below, above = (np.unique(ordered[:index])[-_NEIGHBOURS - 1 :], np.unique(ordered[index:])[: _NEIGHBOURS + 1])
+        below, above = np.unique(ordered[:index])[-count:], np.unique(ordered[index:])[:count]
         spacing = (np.ptp(below) + np.ptp(above)) / max(len(below) + len(above) - 2, 1)
-        if above[0] - below[-1] > _room(len(np.unique(ordered))) * spacing:
+        if above[0] - below[-1] > _room(levels) * spacing:
             yield apart & (slot == index), False
     # The spacing of the outermost rows says how far a tail runs on unseen. An outlier must not stretch it.
     inner = min(_TAIL_ROWS, (len(ordered) - 1) // 2)
@@ -86,7 +92,7 @@ def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
     # Not the widest spacing, which one outlier would set.
     outside = tree.query(points)[0] > max(3 * np.quantile(spacings, 0.97, method="lower"), 1.5)
     probes = evenly(points, _PROBES)
-    distances, nearest = tree.query(probes, range(1, min(_NEIGHBOURS, len(bench)) + 1))
+    distances, nearest = tree.query(probes, range(1, min(_neighbours(len(bench)), len(bench)) + 1))
     radii = distances[:, 0] - 1e-3
     roomy = radii > _room(len(bench)) ** (1 / bench.shape[1]) * spacings[nearest].mean(axis=1)
     for probe, radius in zip(probes[roomy], radii[roomy], strict=True):

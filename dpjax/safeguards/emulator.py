@@ -93,8 +93,8 @@ class Emulator:
     """Of one component, from a bench of `inputs` [rows, d] and `outputs` [rows, k]."""
 
     def __init__(self, inputs: np.ndarray, outputs: np.ndarray) -> None:
-        self._standardise, self._units, self._outputs = Standardiser(inputs), Standardiser(outputs), outputs
-        self._points = self._standardise(inputs)
+        self._standardise, self._units = Standardiser(inputs), Standardiser(outputs)
+        self._outputs, self._points = outputs, self._standardise(inputs)
         # Rows with equal inputs are left out together, or a row's twin would hide the error between points.
         self._rows_at: dict[bytes, list[int]] = {}
         for index, row in enumerate(inputs + 0.0):
@@ -103,11 +103,12 @@ class Emulator:
         for group, rows in enumerate(self._rows_at.values()):
             groups[rows] = group
         distinct = self._points[[rows[0] for rows in self._rows_at.values()]]
-        self._fits = []
+        self._fits, residuals = [], []
         for values in self._units(outputs).T:
             means = np.bincount(groups, values) / np.bincount(groups)
-            fit = _best_fit(distinct, means)
-            self._fits.append(fit._replace(residuals=fit.residuals[groups] + values - means[groups]))
+            self._fits.append(_best_fit(distinct, means))
+            residuals.append(self._fits[-1].residuals[groups] + values - means[groups])
+        self._residuals = np.column_stack(residuals)
 
     def _queries(self, at: np.ndarray) -> np.ndarray:
         return np.clip(self._standardise(at), -1e6, 1e6)
@@ -119,12 +120,16 @@ class Emulator:
 
     def error(self) -> np.ndarray:
         """The root mean square of each output's leave-one-out residuals."""
-        return np.sqrt([np.mean(fit.residuals**2) for fit in self._fits]) * self._units.scale
+        return np.sqrt(np.mean(self._residuals**2, axis=0)) * self._units.scale
+
+    def misses(self) -> np.ndarray:
+        """The leave-one-out residuals [rows, k] over their root mean square. An exact fit leaves only rounding."""
+        return self._residuals / np.maximum(self.error() / self._units.scale, 1e-6)
 
     def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of the outputs for each row of `at`."""
         donors = _donors(self._points, self._queries(at), len(self._points) / len(self._rows_at), rng)
-        predicted = self.trend(at) + np.column_stack([fit.residuals[donors] for fit in self._fits]) * self._units.scale
+        predicted = self.trend(at) + self._residuals[donors] * self._units.scale
         drawn = np.column_stack([_respect_shape(*pair) for pair in zip(predicted.T, self._outputs.T, strict=True)])
         # At a point that the bench has measured, there is nothing to guess.
         for index, row in enumerate(at + 0.0):

@@ -1,6 +1,7 @@
 """A fixed, data-scaled view of a table, shared by the safeguards. Tuning never touches it."""
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dpjax.system.columns import spread
@@ -18,6 +19,13 @@ class Standardiser:
 def evenly(points: np.ndarray, most: int) -> np.ndarray:
     """At most this many rows, spread through the table."""
     return points[np.unique(np.linspace(0, len(points) - 1, min(most, len(points))).astype(int))]
+
+
+def nearest_rows(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The index of the row nearest to each point. Both are standardised."""
+    # On a regular design points lie midway between rows. The nudge settles that, and not rounding.
+    nudge = 1e-9 / np.sqrt(np.arange(2, rows.shape[1] + 2))
+    return KDTree(rows).query(np.clip(points, -1e6, 1e6) + nudge)[1]
 
 
 def views(dimensions: int) -> list[slice]:

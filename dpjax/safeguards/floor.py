@@ -10,7 +10,7 @@ from dpjax.binomial import upper_limit
 from dpjax.errors import NoBoundError
 from dpjax.results.records import Coverage
 from dpjax.safeguards.simulation import simulated_rate, unrefuted_rate
-from dpjax.safeguards.witness import Witness
+from dpjax.safeguards.witness import Witness, through_pockets
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
@@ -87,7 +87,8 @@ def find_floor(
         raise NoBoundError(advice(name, coverage))
     rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
     witness_rate = float(np.dot(combination(study, rates), rates))
-    emulated = float(np.mean(study.failure.fails(witness.particles)[~witness.uncovered]))
+    streams = (witness.particles, through_pockets(study, witness))
+    emulated = max(float(np.mean(study.failure.fails(particles)[~witness.uncovered])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))

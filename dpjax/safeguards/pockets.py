@@ -1,7 +1,7 @@
-"""Pockets: small regions that hold far more of the field than smooth weights give their bench rows.
+"""Pockets: small regions where the field dwells and the bench rows behave unlike their neighbours.
 
-A set point that the field dwells at is one. Smooth weights would spread its mass over harmless
-neighbours, however many rows there are.
+A resonance at a set point is one. Smooth weights and a smooth emulator both average it away, however
+many rows there are.
 """
 
 import numpy as np
@@ -9,21 +9,27 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
-from dpjax.safeguards.features import Standardiser, evenly, views
+from dpjax.safeguards.features import Standardiser, evenly, nearest_rows, views
 
-_FALSE_ALARMS = 0.05  # per study, where the weights are right
+_FALSE_ALARMS = 0.05  # per study and size of ball, for crowding alone
+_SUSPECT = 0.01
+_DEVIATIONS = 3.0
 _SIZES = (1, 2, 4, 8, 16, 32)  # bench rows in a ball
 _WIDER = 4  # a ball of this many radii holds at least this many times as much of an even field
-_SUSPECT = 0.01
 _PROBES = 400
 _POINTS = 4_000
 
 
-def _crowded(tree: KDTree, weights: np.ndarray, points: np.ndarray, samples: int, level: float) -> np.ndarray:
-    """The bench rows in any ball that holds too many `points`, which stem from this many independent `samples`."""
-    sizes = [size for size in _SIZES if size < tree.n]
-    probes, crowded = evenly(points, _PROBES), np.zeros(tree.n, bool)
-    radii, neighbours = tree.query(probes, range(1, max(sizes, default=0) + 2))
+def _surprise(
+    bench: np.ndarray, weights: np.ndarray, misses: np.ndarray, points: np.ndarray, samples: int, level: float
+) -> np.ndarray:
+    """Per bench row, by how many deviations the emulator misses the rows of a crowded ball around it, or 0.
+
+    `misses` [rows, outputs] are in standard deviations, and `points` stem from this many independent `samples`.
+    """
+    sizes = [size for size in _SIZES if size < len(bench)]
+    probes, surprise = evenly(points, _PROBES), np.zeros(len(bench))
+    radii, neighbours = KDTree(bench).query(probes, range(1, max(sizes, default=0) + 2))
     distances = cdist(probes, points)
     for size in sizes:
         # The ball ends just short of the next row. Rows that tie with that one are left outside.
@@ -35,38 +41,43 @@ def _crowded(tree: KDTree, weights: np.ndarray, points: np.ndarray, samples: int
         by_bench = betainc(others, size + 1, odds / (1 + odds))
         # A few rows are weak evidence, so it also counts if the field stands out from its own surroundings.
         by_field = betainc(others, outer - inner + 1, 1 / _WIDER)
-        unlikely = (by_bench < level) | ((by_field < level) & (by_bench < _SUSPECT))
-        crowded[neighbours[(radii < radius) & unlikely[:, None]]] = True
-    return crowded
+        crowded = (by_bench < level) | ((by_field < level) & (by_bench < _SUSPECT))
+        for rows, inside in zip(neighbours[crowded], (radii < radius)[crowded], strict=True):
+            if len(rows := rows[inside]):
+                deviations = np.max(np.abs(misses[rows].sum(axis=0))) / np.sqrt(len(rows))
+                surprise[rows] = np.maximum(surprise[rows], np.round(deviations, 6))
+    return surprise
 
 
-def _sharpen(bench: np.ndarray, weights: np.ndarray, points: np.ndarray, samples: int, level: float) -> np.ndarray:
-    tree = KDTree(bench)
-    crowded = _crowded(tree, weights, points, samples, level)
-    if not crowded.any():
-        return weights
-    nearest = np.bincount(tree.query(points)[1], minlength=len(bench)) / len(points)
-    raised = crowded & (nearest > weights)
-    left = max(1 - nearest[raised].sum(), 0.0)
-    return np.where(raised, nearest, weights * left / (weights[~raised].sum() + 1e-300))
+def _in_turn(levels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """A row at each `wanted` level. A designed bench has many at one level, and they take turns."""
+    sizes = np.bincount(levels)
+    return np.argsort(levels, kind="stable")[
+        (np.cumsum(sizes) - sizes)[wanted] + np.arange(len(wanted)) % sizes[wanted]
+    ]
 
 
-def follow_pockets(
-    bench: np.ndarray, weights: np.ndarray, points: np.ndarray, field_rows: int, benches: int
+def find_pockets(
+    bench: np.ndarray, weights: np.ndarray, misses: np.ndarray, points: np.ndarray, field_rows: int, benches: int
 ) -> np.ndarray:
-    """The weights, with each row in a pocket raised to the share of `points` that is nearest to it.
+    """The nearest bench row to each of `points` that lies in a pocket, and −1 for the others.
 
-    Pockets are sought along every signal and jointly. `points` stem from `field_rows` independent
-    samples, and the study has `benches` components.
+    Pockets are sought along every signal and jointly, and the most surprising one wins. `weights` and
+    the emulator's `misses` have one row per row of `bench`. The study has `benches` components.
     """
-    points = evenly(points, _POINTS)
     standardise = Standardiser(np.concatenate([bench, evenly(points, len(bench))]))
     bench, points = standardise(bench), standardise(points)
-    samples, each_view = min(field_rows, len(points)), views(bench.shape[1])
+    samples, each_view = min(field_rows, _POINTS), views(bench.shape[1])
     level = _FALSE_ALARMS / (benches * len(each_view) * min(len(bench), samples, _PROBES))
+    found, most = np.full(len(points), -1), np.full(len(points), _DEVIATIONS)
     for view in each_view:
-        distinct, point_of = np.unique(bench[:, view] + 0.0, axis=0, return_inverse=True)
-        point_of, weights = point_of.ravel(), weights + 1e-300
-        merged = np.bincount(point_of, weights)
-        weights = weights / merged[point_of] * _sharpen(distinct, merged, points[:, view], samples, level)[point_of]
-    return weights
+        distinct, levels = np.unique(bench[:, view] + 0.0, axis=0, return_inverse=True)
+        levels = levels.ravel()
+        merged = np.column_stack([np.bincount(levels, each) / np.sqrt(np.bincount(levels)) for each in misses.T])
+        seen = evenly(points[:, view], _POINTS)
+        surprise = _surprise(distinct, np.bincount(levels, weights), merged, seen, samples, level)
+        if surprise.max() > _DEVIATIONS:
+            nearest = nearest_rows(distinct, points[:, view])
+            found = np.where(surprise[nearest] > most, _in_turn(levels, nearest), found)
+            most = np.maximum(most, surprise[nearest])
+    return found

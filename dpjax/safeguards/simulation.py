@@ -1,10 +1,9 @@
 """What the simulation adds to the estimate. It may know of failures between bench rows, or just be wrong."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dpjax.safeguards.balancing import balance, effective_rows
-from dpjax.safeguards.features import Standardiser, evenly, views
+from dpjax.safeguards.features import Standardiser, evenly, nearest_rows, views
 from dpjax.safeguards.witness import Witness, fit_emulator, operating_points, outputs_of
 from dpjax.system import columns
 from dpjax.system.study import Study
@@ -26,7 +25,7 @@ def _fails_nearby(runs: np.ndarray, fails: np.ndarray, points: np.ndarray) -> np
     distinct, point_of = np.unique(runs + 0.0, axis=0, return_inverse=True)
     shares = np.bincount(point_of.ravel(), fails) / np.bincount(point_of.ravel())
     standardise = Standardiser(distinct)
-    return shares[KDTree(standardise(distinct)).query(np.clip(standardise(points), -1e6, 1e6))[1]]
+    return shares[nearest_rows(standardise(distinct), standardise(points))]
 
 
 def _unvisited_share(study: Study, witness: Witness) -> float:

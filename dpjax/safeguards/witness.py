@@ -13,7 +13,7 @@ from dpjax.safeguards.balancing import balance, effective_rows
 from dpjax.safeguards.cells import find_cells
 from dpjax.safeguards.coverage import find_uncovered, union
 from dpjax.safeguards.emulator import Emulator
-from dpjax.safeguards.pockets import follow_pockets
+from dpjax.safeguards.pockets import find_pockets
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.study import Study, named_generator
@@ -30,6 +30,7 @@ class Witness:
     cells: dict[str, np.ndarray]  # component -> the cell of each operating point
     coverage: dict[str, Coverage]
     field_rows: int
+    seed: int
 
 
 def operating_points(study: Study, component: str, points: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ def find_witness(study: Study, seed: int) -> Witness:
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
         covered = reaching if outside.all() else reaching[~outside]
-        weights[name] = follow_pockets(bench, balance(bench, covered), covered, field_rows, len(study.benches))
+        weights[name] = balance(bench, covered)
         worth[name] = _worth(study, name, weights[name], bench, reaching)
         emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
         cells[name] = find_cells(bench, emulator.trend(bench), covered)
@@ -105,4 +106,19 @@ def find_witness(study: Study, seed: int) -> Witness:
         for name, regions in counted.items()
     }
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(particles, uncovered, emulators, weights, cells, coverage, field_rows)
+    return Witness(particles, uncovered, emulators, weights, cells, coverage, field_rows, seed)
+
+
+def through_pockets(study: Study, witness: Witness) -> Table:
+    """The particles once more. In a pocket, each takes the outputs of its nearest bench row."""
+    signals, changed = dict(witness.particles), False
+    for name, component in study._components.items():
+        emulator, weights = witness.emulators[name], study._row_weights(name, witness.weights[name])
+        bench, reaching = (columns.stack(table, component.inputs) for table in (study.benches[name], signals))
+        if changed:
+            signals |= emulate_component(study, name, emulator, signals, witness.seed)
+        rows = find_pockets(bench, weights, emulator.misses(), reaching, witness.field_rows, len(study.benches))
+        for signal in outputs_of(study, name):
+            signals[signal] = np.where(rows[:, None] >= 0, study.benches[name][signal][rows], signals[signal])
+        changed |= bool(np.any(rows >= 0))
+    return signals
