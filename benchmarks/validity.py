@@ -14,6 +14,7 @@ from dpjax import problems
 SHIFTS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
 SIZES = (100, 300, 1000)
 GROWING_SHIFTS = (0.0, 1.0, 2.0)
+GROWING_RATE = 0.1
 GLOOM = 1.5  # added to the output of a gloomy model
 
 
@@ -42,8 +43,8 @@ def _growing_cases() -> Iterator[Record]:
             yield {"suite": "paper", **default, **case, "seed": seed, "rows": rows}
         for shift, seed in itertools.product(GROWING_SHIFTS, range(2349, 2369)):
             yield {"suite": "shift", **default, "shift": shift, "seed": seed, "rows": rows}
-        for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
-            yield {"suite": "unseen", **default, "bench": bench, "rate": rate, "seed": seed, "rows": rows}
+        for seed, bench in itertools.product(SEEDS[:3], BENCHES):
+            yield {"suite": "unseen", **default, "bench": bench, "rate": GROWING_RATE, "seed": seed, "rows": rows}
 
 
 def build(suite: str, seed: int, rows: int = 100, **case: Any) -> problems.Problem:

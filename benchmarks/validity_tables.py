@@ -9,7 +9,7 @@ from benchmarks.ablation import PARTS
 from benchmarks.markdown import table, title, where
 from benchmarks.runner import Record, load
 from benchmarks.unseen import BENCHES, RATES
-from benchmarks.validity import GROWING_SHIFTS, SHIFTS, SIZES
+from benchmarks.validity import GROWING_RATE, GROWING_SHIFTS, SHIFTS, SIZES
 from dpjax.problems import NAMES
 
 CONFIGURATIONS = list(itertools.product((False, True), (False, True)))  # biased input, misfit model
@@ -148,7 +148,7 @@ def growth() -> str:
 
 
 def unseen_growth() -> str:
-    return _by_size({bench: {"suite": "unseen", "bench": bench} for bench in BENCHES})
+    return _by_size({bench: {"suite": "unseen", "bench": bench, "rate": GROWING_RATE} for bench in BENCHES})
 
 
 def pockets() -> str:

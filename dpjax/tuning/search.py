@@ -17,6 +17,8 @@ from dpjax.tuning.checkpoint import Evaluation
 
 # A bound this close to its floor has nothing left to give.
 _AT_FLOOR = 1e-4
+# The longest move of a log-lengthscale after which the last solution is still worth starting from.
+_WARM_REACH = 0.75
 
 
 class Finished(Exception):
@@ -101,7 +103,9 @@ class Search:
 
     def _solve(self, point: np.ndarray, with_slope: bool) -> Evaluation:
         scales = self.space.log_scales(point)
-        found = walk(self.plan, self._backend, scales, ROUGH, self.warm)
+        last = next((each.point for each in reversed(self.evaluations) if np.isfinite(each.value)), point)
+        near = np.max(np.abs(point - last), initial=0.0) <= _WARM_REACH
+        found = walk(self.plan, self._backend, scales, ROUGH, self.warm if near else None)
         value, slope = np.inf, np.zeros_like(point)
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
