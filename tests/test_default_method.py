@@ -104,6 +104,14 @@ def test_a_failure_that_only_the_simulation_knows_of_counts():
     assert dpjax.bound(unit_study(bench, EVEN, pocket, simulated=np.linspace(0, 1, 500))).f_max > 0.08
 
 
+@pytest.mark.parametrize(("set_point", "warned"), [(0.5, True), (0.505, False)], ids=["between rows", "on a row"])
+def test_a_field_that_dwells_between_two_rows_is_named(set_point, warned):
+    field = np.concatenate([np.linspace(0.01, 0.99, 80), set_point + np.linspace(-0.002, 0.002, 20)])
+    result = dpjax.bound(unit_study(EVEN, field, simulated=np.linspace(0, 1, 500)))
+    assert warned == any("'unit' in one narrow gap" in text and "x from 0.498" in text for text in result.warnings)
+    assert warned or not result.warnings
+
+
 def test_a_stated_radius_raises_the_bound_though_no_bench_row_fails():
     def bound(radius):
         return dpjax.bound(

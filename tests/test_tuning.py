@@ -66,6 +66,14 @@ def test_it_leaves_an_infeasible_or_flat_start(join, tuned, lengthscale):
     assert result.f_max < 1.3 * tuned.f_max
 
 
+def test_a_long_move_does_not_spoil_the_cheap_solves():
+    """The first probes are far apart. Each must still come near the full solve at its point."""
+    study = dpjax.problems.benchmark("chained_solvers", seed=1).study
+    for step in dpjax.tune(study, method="paper", steps=5).history[2:]:
+        kernels = {name: RBF(lengthscale) for name, lengthscale in step.lengthscales.items()}
+        assert step.f_max < 1.1 * dpjax.bound(study, method="paper", kernels=kernels).f_max
+
+
 def test_it_finds_the_deeper_of_two_basins():
     """Equal lengthscales fall toward the box's short corner, but one long and one short do better."""
     study = dpjax.problems.benchmark("single_four_branch", seed=8).study

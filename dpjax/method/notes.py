@@ -11,7 +11,9 @@ from dpjax.method.scales import has_collapsed
 from dpjax.method.walk import Walk
 from dpjax.results.records import EdgeResult
 from dpjax.safeguards.cells import CELLS
+from dpjax.safeguards.dwelling import find_dwelling
 from dpjax.safeguards.floor import advice
+from dpjax.system import columns
 from dpjax.system.failure import axes_of
 from dpjax.system.graph import OUTPUT
 
@@ -86,6 +88,18 @@ def coverage_warnings(plan: Plan) -> Iterator[str]:
             )
 
 
+def _dwelling_warnings(plan: Plan) -> Iterator[str]:
+    witness, covered = plan.witness, ~plan.witness.uncovered
+    for name, component in plan.study._components.items():
+        bench, points = (columns.stack(t, component.inputs) for t in (plan.study.benches[name], witness.particles))
+        labels = columns.labels(witness.particles, component.inputs)
+        if gap := find_dwelling(bench, points[covered], labels, witness.field_rows):
+            yield (
+                f"{gap.share * covered.mean():.0%} of the field reaches component {name!r} in one narrow gap between "
+                f"its bench rows. The bound assumes that nothing special happens there. Measure it at {gap}."
+            )
+
+
 def _solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[str]:
     gaps = {"the failure program": max(float(solution.gap) for solution in found.failures.values())}
     for name, edge in edges.items():
@@ -108,6 +122,7 @@ def warnings(
     if plan.grid is not None:
         listed += [*_kernel_warnings(plan, log_scales), *plan.grid.warnings]
     else:
+        listed += _dwelling_warnings(plan)
         if any(axis.monotone or axis.lipschitz for axis in axes_of(plan.study.failure)):
             listed.append("The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.")
         if any(plan.study.radii.values()):
