@@ -98,6 +98,11 @@ def test_enough_data_overrule_a_gloomy_model():
     assert 0.01 < floor(study) < 0.04
 
 
+def test_a_few_heavy_runs_of_a_biased_simulation_do_not_set_the_allowance():
+    study = problems.benchmark("chained_solvers", biased_input=True, seed=2, bench_rows=1000, field_rows=1000).study
+    assert 0.01 < floor(study) < 0.045
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bench_that_avoids_a_cliff_does_not_overrule_the_model(seed):
     problem = cliff_problem(seed, 8, 1000, simulated=True)

@@ -93,13 +93,16 @@ def find_floor(
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
 
-    def allowance(estimate: float, rows: float) -> float:
+    def allowance(estimate: float, rows: float = rows) -> float:
         return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)
 
     measured = (1 - uncovered) * min(1.0, max(witness_rate, emulated))
     simulated, runs = simulated_rate(study, witness)
     # The simulation speaks for the uncovered part too, which has been counted already.
     estimate = max(measured, simulated - uncovered)
-    if estimate > (allowed := measured + allowance(measured, rows)):
-        estimate, rows = unrefuted_rate(study, witness, estimate, allowed), min(rows, runs)
-    return Floor(estimate, uncovered, allowance(estimate, rows), witness_rate, rows)
+    if estimate > (allowed := measured + allowance(measured)):
+        # Where chance cannot explain the excess, the rate rests on the runs, and they may be fewer than the rows.
+        if 1 - upper_limit(1 - simulated, runs, confidence) - uncovered > allowed:
+            estimate += max(allowance(estimate, runs) - allowance(estimate), 0.0)
+        estimate = unrefuted_rate(study, witness, estimate, allowed)
+    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows)
