@@ -43,7 +43,7 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
     "blind simulation": lambda seed: problems.linear_gaussian(field_shift=0.3, model_offset=-9, seed=seed),
     "cliff past the bench": lambda seed: cliff_problem(seed, 1, 100, simulated=False),
     "cliff in 8 dimensions, V = 1,000": lambda seed: cliff_problem(seed, 8, 1000, simulated=True),
-    "pocket, V = 1,000": lambda seed: pocket_problem(seed, 2, 1000),
+    "pocket on one of 4 inputs, V = 1,000": lambda seed: pocket_problem(seed, 1, 1000, others=3),
 }
 
 Patch = tuple[Any, str, Any]
@@ -64,7 +64,7 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
     "the sampling allowance": ("blind simulation", [(floor, "upper_limit", lambda rate, *_: rate + 1e-9)]),
     "the particles' estimate": ("censored bench, V = 1,000", [_NO_PARTICLES, _NO_POCKETS]),
     "the simulation's estimate": ("cliff in 8 dimensions, V = 1,000", [(floor, "simulated_rate", lambda *_: (0, 1))]),
-    "pockets": ("pocket, V = 1,000", [_NO_POCKETS]),
+    "pockets": ("pocket on one of 4 inputs, V = 1,000", [_NO_POCKETS]),
     "witness, particles' estimate and coverage": (
         "field shift 1.5",
         [_NO_COVERAGE, _NO_PARTICLES, _NO_POCKETS, (witness, "balance", _even)],

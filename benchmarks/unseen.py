@@ -78,16 +78,18 @@ def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100) -> Probl
     return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(rows)), rate, {}, {})
 
 
-def pocket_problem(seed: int, dimensions: int, rows: int) -> Problem:
+def pocket_problem(seed: int, dimensions: int, rows: int, others: int = 0) -> Problem:
     """A fifth of the field dwells in a ball that fills a hundredth of the bench's cube, and the system fails there.
 
-    The simulation knows nothing of it, and neither do the rows around the ball.
+    The simulation knows nothing of it, and neither do the rows around the ball. `others` counts further
+    inputs, over which the field is spread evenly.
     """
     rng, radius = np.random.default_rng([seed, 78]), {1: 0.005, 2: 0.1 / np.sqrt(np.pi)}[dimensions]
     bench, field, simulated = (rng.random((count, dimensions)) for count in (rows, rows, 500))
     dwelling = rng.random(rows) < 0.2
     field[dwelling] = 0.5 + radius * (2 * field[dwelling] - 1) / np.sqrt(dimensions)
     data = {"x": bench, "y": 1.0 * (np.linalg.norm(bench - 0.5, axis=1) < radius)}
+    data["x"], field, simulated = (np.hstack([x, rng.random((len(x), others))]) for x in (bench, field, simulated))
     unit = dpjax.Component("unit", ["x"], ["y"], data, model=lambda x: np.zeros(len(x)))
     study = dpjax.Study([unit], dpjax.Failure("y", above=0.5), simulation={"x": simulated}, field={"x": field})
     return Problem(study, 0.2 + 0.8 * 0.01, {}, {})
