@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dpjax.results.records import Gap
-from dpjax.safeguards.features import Standardiser, evenly
+from dpjax.safeguards.features import evenly, extent, on_one_scale
 
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
 _TAIL_ROWS = 3
@@ -85,8 +85,8 @@ def _along_one_signal(
 
 def _jointly(bench: np.ndarray, points: np.ndarray, hole: float) -> np.ndarray:
     """Points far from every bench row, or inside a ball that is empty of the bench and full of the field."""
-    standardise = Standardiser(np.concatenate([bench, evenly(points, len(bench))]))
-    bench, points = np.unique(standardise(bench), axis=0), standardise(points)
+    bench, points = on_one_scale(bench, points)
+    bench = np.unique(bench, axis=0)
     tree = KDTree(bench)
     spacings = np.nan_to_num(tree.query(bench, 2)[0][:, 1], posinf=0.0)
     # Not the widest spacing, which one outlier would set.
@@ -111,21 +111,17 @@ def find_uncovered(
     outside = np.any((points < bench.min(axis=0)) | (points > bench.max(axis=0)), axis=1).mean()
     crowded = _crowded(outside, dimensions, len(bench), field_rows)
     regions = [
-        Region(mask, Gap({name: _extent(values[mask])}, float(mask.mean())), overhang)
+        Region(mask, Gap({name: extent(values[mask])}, float(mask.mean())), overhang)
         for name, measured, values in zip(names, bench.T, points.T, strict=True)
         for mask, overhang in _along_one_signal(measured, values, hole, crowded)
         if mask.any()
     ]
     known = union([region for region in regions if not region.overhang], len(points))
     if dimensions > 1 and (mask := _jointly(bench, points, hole) & ~known).any():
-        ranges = dict(zip(names, map(_extent, points[mask].T), strict=True))
+        ranges = dict(zip(names, map(extent, points[mask].T), strict=True))
         regions.append(Region(mask, Gap(ranges, float(mask.mean())), False))
     return regions
 
 
 def union(regions: Sequence[Region], particles: int) -> np.ndarray:
     return np.logical_or.reduce([np.zeros(particles, bool), *(region.rows for region in regions)])
-
-
-def _extent(values: np.ndarray) -> tuple[float, float]:
-    return float(values.min()), float(values.max())

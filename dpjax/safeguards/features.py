@@ -21,6 +21,16 @@ def evenly(points: np.ndarray, most: int) -> np.ndarray:
     return points[np.unique(np.linspace(0, len(points) - 1, min(most, len(points))).astype(int))]
 
 
+def on_one_scale(bench: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both tables standardised alike, with no more say for the points than for the bench."""
+    standardise = Standardiser(np.concatenate([bench, evenly(points, len(bench))]))
+    return standardise(bench), standardise(points)
+
+
+def extent(values: np.ndarray) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
 def nearest_rows(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The index of the row nearest to each point. Both are standardised."""
     # On a regular design points lie midway between rows. The nudge settles that, and not rounding.

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
-from dpjax.safeguards.features import Standardiser, evenly, nearest_rows, views
+from dpjax.safeguards.features import evenly, nearest_rows, on_one_scale, views
 
 _FALSE_ALARMS = 0.05  # per study and size of ball, for crowding alone
 _SUSPECT = 0.01
@@ -18,6 +18,17 @@ _SIZES = (1, 2, 4, 8, 16, 32)  # bench rows in a ball
 _WIDER = 4  # a ball of this many radii holds at least this many times as much of an even field
 _PROBES = 400
 _POINTS = 4_000
+
+
+def crowding(distances: np.ndarray, radii: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per probe: the share of points in its ball, the share in a wider one, and the chance of that in an even field."""
+    inner, outer = (np.mean(distances < factor * radii, axis=1) for factor in (1, _WIDER))
+    return inner, outer, betainc(_others(inner, samples), samples * (outer - inner) + 1, 1 / _WIDER)
+
+
+def _others(share: np.ndarray, samples: int) -> np.ndarray:
+    """The samples in a ball besides the probe's own."""
+    return np.maximum(samples * share - 1, 1e-9)
 
 
 def _surprise(
@@ -34,13 +45,11 @@ def _surprise(
     for size in sizes:
         # The ball ends just short of the next row. Rows that tie with that one are left outside.
         radius = radii[:, [size]] * (1 - 1e-6)
-        inner, outer = (samples * np.mean(distances < factor * radius, axis=1) for factor in (1, _WIDER))
-        others = np.maximum(inner - 1, 1e-9)  # besides the probe's own sample
+        inner, _, by_field = crowding(distances, radius, samples)
         # Under the right weights, the samples that come before the next row are negative binomial.
         odds = samples * np.mean(weights[neighbours[:, : size + 1]], axis=1)
-        by_bench = betainc(others, size + 1, odds / (1 + odds))
+        by_bench = betainc(_others(inner, samples), size + 1, odds / (1 + odds))
         # A few rows are weak evidence, so it also counts if the field stands out from its own surroundings.
-        by_field = betainc(others, outer - inner + 1, 1 / _WIDER)
         crowded = (by_bench < level) | ((by_field < level) & (by_bench < _SUSPECT))
         for rows, inside in zip(neighbours[crowded], (radii < radius)[crowded], strict=True):
             if len(rows := rows[inside]):
@@ -65,8 +74,7 @@ def find_pockets(
     Pockets are sought along every signal and jointly, and the most surprising one wins. `weights` and
     the emulator's `misses` have one row per row of `bench`. The study has `benches` components.
     """
-    standardise = Standardiser(np.concatenate([bench, evenly(points, len(bench))]))
-    bench, points = standardise(bench), standardise(points)
+    bench, points = on_one_scale(bench, points)
     samples, each_view = min(field_rows, _POINTS), views(bench.shape[1])
     level = _FALSE_ALARMS / (benches * len(each_view) * min(len(bench), samples, _PROBES))
     found, most = np.full(len(points), -1), np.full(len(points), _DEVIATIONS)
