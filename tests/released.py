@@ -1,0 +1,66 @@
+"""Studies on which release 1.0.0 was run. Their numbers are rounded, so that they hash alike on every machine."""
+
+import dataclasses
+
+import numpy as np
+
+import dpjax
+from dpjax import RBF, Failure
+from tests.helpers import DATA, lattice_study, rebuilt, unit_study
+
+
+def _draws(seed, *shape):
+    return np.random.default_rng(seed).normal(size=shape).round(3)
+
+
+def _join():
+    join = dpjax.load_study(DATA / "join")
+    return rebuilt(join, failure=dataclasses.replace(join.failure, above=1.5), kernels=join.kernels)
+
+
+def _two_outputs():
+    x, z, field, runs = _draws(1, 4, 30)
+    parts = [
+        dpjax.Component("one", ["x"], ["u"], {"x": x, "u": x * x}, model=lambda x: x * x),
+        dpjax.Component("two", ["x"], ["v"], {"x": z, "v": 2 * z}, model=lambda x: 1.5 * x),
+    ]
+    failure = dpjax.Region("any", [Failure("u", above=2.5), Failure("v", below=-2.5)])
+    return dpjax.Study(parts, failure, simulation={"x": runs}, field={"x": field})
+
+
+def _repeats():
+    x = np.repeat(np.arange(-10, 11) / 4, 3)
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": x, "y": x + _draws(2, 63) / 4}, model=lambda x: x, repeats=True)
+    return dpjax.Study([unit], Failure("y", above=1.5), simulation={"x": _draws(3, 200)}, field={"x": _draws(4, 50)})
+
+
+def _stated_radius():
+    stated = {"kernels": {"input->unit": RBF(1.0)}, "radii": {"input->unit": 0.1}}
+    return unit_study(_draws(5, 40), None, simulated=_draws(6, 200), failure=Failure("y", above=1.2), **stated)
+
+
+def _logged_and_wild():
+    """A drifting log, a bench with one wild reading, and a model that reads high."""
+    bench = np.where(np.arange(40) == 7, 1e6, _draws(7, 40))
+    field = np.cumsum(_draws(8, 150)) / 8
+    return unit_study(bench, field, simulated=_draws(9, 200), model=lambda x: x + 1, failure=Failure("y", above=1.0))
+
+
+STUDIES = {
+    "join": _join,
+    "shifted": lambda: dpjax.load_study(DATA / "shifted"),
+    "lattice": lattice_study,
+    "two_outputs": _two_outputs,
+    "repeats": _repeats,
+    "stated_radius": _stated_radius,
+    "logged_and_wild": _logged_and_wild,
+}
+# Results that the release saved with `bound`, as tests/data/format1/STUDY-METHOD.json.
+SAVED = [
+    ("join", "paper"),
+    ("two_outputs", "safeguarded"),
+    ("two_outputs", "paper"),
+    ("repeats", "safeguarded"),
+    ("stated_radius", "safeguarded"),
+    ("logged_and_wild", "safeguarded"),
+]

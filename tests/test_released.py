@@ -1,0 +1,31 @@
+"""What release 1.0.0 computed and saved."""
+
+import dataclasses
+import json
+
+import pytest
+
+import dpjax
+from tests.helpers import DATA
+from tests.released import SAVED, STUDIES
+
+NUMBERS = json.loads((DATA / "format1" / "numbers.json").read_text())
+
+
+@pytest.mark.parametrize("case", NUMBERS)
+def test_its_numbers_are_unchanged(case):
+    (name, method), pinned = case.split(), NUMBERS[case]
+    study = STUDIES[name]()
+    result = dpjax.bound(study, method=method)
+    # A solver may stop a period sooner or later on another processor, within its gap.
+    assert result.f_max == pytest.approx(pinned["f_max"], rel=3e-3)
+    assert [edge.bound for edge in result.edges.values()] == pytest.approx(pinned["radii"], rel=3e-3)
+    if pinned["terms"]:
+        assert dataclasses.astuple(result.breakdown)[:3] == pytest.approx(pinned["terms"][:3], rel=1e-6)
+    if "tuned" in pinned:
+        assert dpjax.tune(study, method=method, steps=8).f_max == pytest.approx(pinned["tuned"], rel=1e-2)
+
+
+@pytest.mark.parametrize(("name", "method"), SAVED)
+def test_its_results_verify(name, method):
+    dpjax.verify(dpjax.load_result(DATA / "format1" / f"{name}-{method}.json"), STUDIES[name]())
