@@ -13,9 +13,11 @@ from benchmarks import runner
 from benchmarks.runner import Record
 from benchmarks.unseen import cliff_problem, pocket_problem, unseen_problem
 from dpjax import problems
-from dpjax.method import plan
-from dpjax.safeguards import cells, coverage, floor, witness
-from dpjax.safeguards.balancing import balance
+from dpjax.evidence import coverage, witness
+from dpjax.evidence.balancing import balance
+from dpjax.kernels.mmd import Sample
+from dpjax.methods.safeguarded import cells, floor
+from dpjax.methods.safeguarded import method as plan
 
 SEEDS = range(8)  # development seeds
 
@@ -49,13 +51,13 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
 Patch = tuple[Any, str, Any]
 _NO_COVERAGE: Patch = (witness, "find_uncovered", lambda *_: [])
 _NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
-_NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found: found.particles)
+_NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found, seed: found.particles)
 # The part taken out -> its problems, and the patches that take it out.
 PARTS: dict[str, tuple[str, list[Patch]]] = {
-    "moving the anchor": ("biased simulation", [(plan, "guarded_anchor", lambda runs, *_: (runs, _even(runs)))]),
+    "moving the anchor": ("biased simulation", [(plan, "guarded_anchor", lambda runs, *_: Sample(runs, _even(runs)))]),
     "particles in the anchor": (
         "biased simulation",
-        [(plan, "guarded_anchor", lambda runs, field, _: (runs, balance(runs, field)))],
+        [(plan, "guarded_anchor", lambda runs, field, _: Sample(runs, balance(runs, field)))],
     ),
     "cells": ("Branin, V = 1,000", [(cells, "CELLS", 10**6)]),
     "refuting the simulation": ("gloomy model, V = 1,000", [(floor, "unrefuted_rate", lambda s, w, rate, _: rate)]),

@@ -10,7 +10,8 @@ import dpjax
 from benchmarks import runner
 from benchmarks.runner import SEEDS, Record
 from dpjax import problems
-from dpjax.method.plan import Settings, make_plan
+from dpjax.methods.interface import Settings
+from dpjax.methods.registry import prepare
 from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
 from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
@@ -41,7 +42,7 @@ def cases() -> Iterator[Record]:
 def _compile(study: dpjax.Study, method: str) -> int:
     """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
-        search = Search(make_plan(study, Settings(method)), 3)
+        search = Search(prepare(study, Settings(method)), 3)
         search.run(descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 import dpjax
-from dpjax.method.plan import Settings, make_plan
+from dpjax.methods.interface import Settings
+from dpjax.methods.registry import prepare
 from dpjax.solvers.admm import certify
 from dpjax.solvers.cvxpylayers_backend import guess_from_duals, scaled_program
 from dpjax.solvers.interior import find_centre
@@ -47,8 +48,9 @@ class Recorder(JaxBackend):
 
 def programs_of(study: dpjax.Study, method: str) -> dict[str, Program]:
     """From one tuning run: its first SDP, its last, and the one that our own solver found hardest."""
-    search = Search(make_plan(study, Settings(method)), 100)
-    search._backend = recorder = Recorder()
+    search = Search(prepare(study, Settings(method)), 100)
+    recorder = Recorder()
+    search.method.backend = recorder  # type: ignore[attr-defined]
     search.run(descent(OPTIMISERS[DEFAULT]()), search.space.initial, np.random.default_rng(0))
     first, *middle, last = recorder.programs
     others = [

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from dpjax.compilation import keep_compilations
+from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
 RESULTS = Path(__file__).parent / "results"
@@ -53,6 +53,8 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
     options.results.mkdir(parents=True, exist_ok=True)
     jobs = {key: functools.partial(measure, **case) for key, case in waiting.items()}
     for count, (key, record) in enumerate(run_jobs(jobs, options.workers, options.scheduler), 1):
+        if isinstance(record, Exception):
+            raise record
         with (options.results / f"{name}.jsonl").open("a") as file:
             file.write(json.dumps({"key": key} | waiting[key] | _rounded(record), separators=(",", ":")) + "\n")
         print(f"{count}/{len(jobs)} {key}", flush=True)

@@ -15,14 +15,15 @@ import dpjax
 from benchmarks import runner
 from benchmarks.runner import Record
 from dpjax import limits, problems
-from dpjax.compilation import compiled
-from dpjax.method.edge_terms import edge_terms
-from dpjax.method.plan import Settings, make_plan
-from dpjax.method.walk import LARGE
-from dpjax.mmd import Anchor, Sample
+from dpjax.kernels.mmd import Anchor, Sample
+from dpjax.methods.interface import Settings
+from dpjax.methods.paper.method import Paper
+from dpjax.methods.propagation.edge_terms import edge_terms
+from dpjax.methods.propagation.walk import LARGE
 from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
 from dpjax.solvers.programs import Balls
+from dpjax.support.compilation import compiled
 
 # The input lengthscale as a share of the data-scaled one (about where tuning ends, and where it starts),
 # and the cap on SCS in seconds.
@@ -120,7 +121,7 @@ def large(name: str) -> Record:
 
     def program(full_rows: int) -> Program:
         limits.FULL_SDP_ROWS = full_rows
-        into, out = make_plan(study, Settings("paper")).edges.values()
+        into, out = Paper(study, Settings("paper")).plan.edges.values()
         first, last = (
             edge_terms(into.data, into.scales.natural + np.log(share)),
             edge_terms(out.data, out.scales.natural),

@@ -7,17 +7,17 @@ from dpjax.version import __version__
 
 if TYPE_CHECKING:
     from dpjax import embeddings, plots, problems
-    from dpjax.baselines import mccp, surr_model
-    from dpjax.bounding import bound
-    from dpjax.differentiable import Objective
+    from dpjax.bounds.bounding import bound
+    from dpjax.bounds.objective import Objective
+    from dpjax.bounds.ranking import priorities
+    from dpjax.bounds.verification import verify
     from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
     from dpjax.files.study_file import load_study
-    from dpjax.kernels import IMQ, RBF, Kernel
-    from dpjax.ranking import priorities
+    from dpjax.kernels.families import IMQ, RBF, Kernel
+    from dpjax.problems.baselines import mccp, surr_model
     from dpjax.report.page import write_report
     from dpjax.results.result import Result
     from dpjax.results.storage import load_result
-    from dpjax.results.verification import verify
     from dpjax.system.component import Component
     from dpjax.system.failure import Failure, Polygon, Region
     from dpjax.system.study import Study
@@ -26,17 +26,17 @@ if TYPE_CHECKING:
 
 # The whole public API. Names load on first use, so that `dpjax --help` does not wait for JAX.
 _HOMES = {
-    "baselines": ("mccp", "surr_model"),
-    "bounding": ("bound",),
-    "differentiable": ("Objective",),
+    "problems.baselines": ("mccp", "surr_model"),
+    "bounds.bounding": ("bound",),
+    "bounds.objective": ("Objective",),
     "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
     "files.study_file": ("load_study",),
     "kernels": ("IMQ", "RBF", "Kernel"),
-    "ranking": ("priorities",),
+    "bounds.ranking": ("priorities",),
     "report.page": ("write_report",),
     "results.result": ("Result",),
     "results.storage": ("load_result",),
-    "results.verification": ("verify",),
+    "bounds.verification": ("verify",),
     "system.component": ("Component",),
     "system.failure": ("Failure", "Polygon", "Region"),
     "system.study": ("Study",),

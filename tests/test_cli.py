@@ -99,7 +99,7 @@ def test_help_and_version_do_not_load_jax(flag):
 def test_a_study_file_saved_on_windows(folder, join, encoding):
     path = folder / "study.toml"
     path.write_bytes(("# Prüfstand\n" + path.read_text()).replace("\n", "\r\n").encode(encoding))
-    assert dpjax.load_study(path)._hashes() == join._hashes()
+    assert dpjax.load_study(path).hashes() == join.hashes()
 
 
 def test_check_shows_graph_and_coverage_without_solving(cli, folder, monkeypatch):

@@ -7,7 +7,7 @@ from scipy.stats import beta, norm
 
 import dpjax
 from dpjax import RBF, Failure, problems
-from dpjax.safeguards.coverage import find_uncovered
+from dpjax.evidence.coverage import find_uncovered
 from tests.helpers import DATA, unit_study
 
 SAMPLES = norm.ppf((np.arange(100) + 0.5) / 100)

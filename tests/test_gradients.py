@@ -8,8 +8,9 @@ import optax
 import pytest
 
 import dpjax
-from dpjax.method.plan import Settings, make_plan
-from dpjax.method.walk import FINE, gradient, walk
+from dpjax.methods.interface import Settings
+from dpjax.methods.propagation.walk import FINE, gradient, walk
+from dpjax.methods.registry import prepare
 from dpjax.solvers.backends import backend_named
 from tests.helpers import DATA
 
@@ -99,11 +100,20 @@ def random_graph(seed):
     ("seed", "method"), [(0, "paper"), (1, "paper"), (2, "paper"), (3, "safeguarded"), (4, "safeguarded")]
 )
 def test_the_back_ends_agree_on_random_graphs(seed, method, x64):
-    plan, values, slopes = make_plan(random_graph(seed), Settings(method)), [], []
+    plan, values, slopes = prepare(random_graph(seed), Settings(method)), [], []
     for backend in ("jax", "cvxpylayers"):
-        found = walk(plan, backend_named(backend), plan.initial, FINE)
+        found = walk(plan.plan, backend_named(backend), plan.initial, FINE)
         values.append(float(found.f_max))
-        slopes.append(np.concatenate(list(gradient(plan, found, plan.initial).values())))
+        slopes.append(np.concatenate(list(gradient(plan.plan, found, plan.initial).values())))
     assert values[0] == pytest.approx(values[1], rel=0.005)
     assert values[1] < 0.999
     assert np.linalg.norm(slopes[0] - slopes[1]) < 0.02 * np.linalg.norm(slopes[1])
+
+
+@pytest.mark.parametrize("backend", ["jax", "cvxpylayers"])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_lengthscale_that_is_no_number_gives_the_trivial_bound(join, backend, value):
+    f_max = dpjax.Objective(join, method="paper", backend=backend)
+    found, slopes = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value)})
+    assert found == 1
+    assert optax.tree.norm(slopes) == 0

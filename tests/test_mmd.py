@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import dpjax
-from dpjax.mmd import Anchor, Pool, Sample, kernel_mean
+from dpjax.kernels.mmd import Anchor, Pool, Sample, kernel_mean
 from tests.helpers import plain_gram, rbf
 
 pytestmark = pytest.mark.usefixtures("x64")

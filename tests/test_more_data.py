@@ -9,16 +9,17 @@ from scipy.stats import norm
 import dpjax
 from benchmarks.unseen import cliff_problem, pocket_problem
 from dpjax import RBF, Failure, limits, problems
-from dpjax.method.plan import Settings, make_plan
-from dpjax.safeguards.cells import find_cells
-from dpjax.safeguards.coverage import find_uncovered, union
-from dpjax.safeguards.pockets import find_pockets
+from dpjax.evidence.coverage import find_uncovered, union
+from dpjax.methods.interface import Settings
+from dpjax.methods.registry import prepare
+from dpjax.methods.safeguarded.cells import find_cells
+from dpjax.methods.safeguarded.pockets import find_pockets
 from tests.helpers import lattice_study, plain_gram, unit_study
 
 
 def floor(study):
     """No lengthscale gives less."""
-    return make_plan(study, Settings()).floor.total
+    return prepare(study, Settings()).floor
 
 
 def noisy(rows):
@@ -42,9 +43,9 @@ def test_the_bound_of_a_chain_falls_toward_the_truth():
 
 def test_the_worst_case_over_cells_is_that_of_a_plain_program_over_rows(x64):
     study = noisy(300)
-    result, plan = dpjax.bound(study, kernels={"input->unit": RBF(0.3)}), make_plan(study, Settings())
-    witness, cells = plan.witness.weights["unit"], plan.witness.cells["unit"]
-    anchor, bench = plan.edges["input->unit"].data.anchor, study.benches["unit"]
+    result, plan = dpjax.bound(study, kernels={"input->unit": RBF(0.3)}), prepare(study, Settings())
+    witness, cells = plan.witness.weights["unit"], plan.weightings["unit"].points.groups
+    anchor, bench = plan.plan.edges["input->unit"].data.anchor, study.benches["unit"]
     origin = np.median(np.concatenate([study.field["x"], study.simulation["x"]]))
     # The signed measure of weights less anchor, under the plain kernel matrix of all their points.
     points = np.concatenate([bench["x"][:, 0], np.asarray(anchor.points)[:, 0] + origin])
@@ -74,22 +75,22 @@ def test_a_search_on_thinned_tables_says_so_and_is_certified_on_every_row(monkey
 def test_cells_are_neighbours_and_shrink_to_rows_where_the_field_dwells():
     bench = np.random.default_rng(0).permutation(1000)[:, None] / 1000
     field = np.concatenate([bench, np.repeat(np.arange(500, 505), 100)[:, None] / 1000])
-    cells = find_cells(bench, bench, field)[np.argsort(bench[:, 0])]
+    cells = find_cells(bench, np.asarray, field)[np.argsort(bench[:, 0])]
     assert len(set(cells)) == 1 + np.count_nonzero(np.diff(cells)) == 100
     assert np.all(np.bincount(cells)[cells[500:505]] == 1)
 
 
 def test_equal_inputs_share_a_cell():
     bench = np.arange(300)[:, None] % 3 * 1.0
-    cells = find_cells(bench, np.zeros((300, 1)), bench)
+    cells = find_cells(bench, np.zeros_like, bench)
     assert len(set(zip(cells, bench[:, 0], strict=True))) == len(set(cells)) == 3
 
 
 def test_a_regular_design_gets_the_same_cells_and_floor_in_any_units():
-    plans = [make_plan(lattice_study(unit), Settings()) for unit in (1.0, 0.37, 1e7 / 3)]
+    plans = [prepare(lattice_study(unit), Settings()) for unit in (1.0, 0.37, 1e7 / 3)]
     for plan in plans[1:]:
-        assert np.array_equal(plan.witness.cells["unit"], plans[0].witness.cells["unit"])
-        assert plan.floor.total == pytest.approx(plans[0].floor.total, rel=1e-4)
+        assert np.array_equal(plan.weightings["unit"].points.groups, plans[0].weightings["unit"].points.groups)
+        assert plan.floor == pytest.approx(plans[0].floor, rel=1e-4)
 
 
 def test_enough_data_overrule_a_gloomy_model():
@@ -115,7 +116,7 @@ def test_in_a_failing_pocket_the_field_fails_as_its_nearest_rows_do(dimensions, 
     bench = study.benches["unit"]
     nearest = bench["y"][cdist(study.field["x"], bench["x"]).argmin(axis=1)].mean()
     assert nearest > 0.15 > 5 * bench["y"].mean()
-    assert make_plan(study, Settings()).floor.estimate == pytest.approx(nearest, abs=0.015)
+    assert prepare(study, Settings()).parts.estimate == pytest.approx(nearest, abs=0.015)
 
 
 def test_a_pocket_takes_both_a_crowd_and_rows_that_stand_out():

@@ -7,9 +7,9 @@ import pytest
 from tests.helpers import ROOT
 
 USE = """
-import dpjax, dpjax.cli, dpjax.report.templating as templating
+import dpjax, dpjax.cli, dpjax.results.templating as templating
 print(dpjax.__file__)
-templating._ENVIRONMENT.get_template("report.html")
+[templating._environment("dpjax.report").get_template(name) for name in ("report.html", "parts.html")]
 assert dpjax.cli.main(["init", "study"]) == 0 == dpjax.cli.main(["check", "study"])
 """
 

@@ -7,8 +7,9 @@ from scipy.stats import norm
 
 import dpjax
 from dpjax import RBF, Failure, limits
-from dpjax.method import walk
-from dpjax.method.grid import build_grid
+from dpjax.methods.interface import Accuracy
+from dpjax.methods.paper.grid import build_grid
+from dpjax.methods.propagation.method import EFFORTS
 from dpjax.solvers.programs import Effort
 from tests.helpers import DATA, edit, plain_mmd, rebuilt, unit_study
 
@@ -102,7 +103,7 @@ def test_the_automatic_grid_covers_the_data_with_a_point_just_past_each_limit(fa
 
 
 def test_an_exhausted_budget_gives_a_looser_bound_and_a_warning(join, monkeypatch):
-    monkeypatch.setattr(walk.walk, "__defaults__", (Effort(1e-9, 1), None, False))
+    monkeypatch.setitem(EFFORTS, Accuracy.RESULT, Effort(1e-9, 1))
     result = dpjax.bound(join, method="paper")
     assert result.f_max > EXPECTED["f_max"] * 1.005
     assert any("budget ran out" in warning for warning in result.warnings)

@@ -21,7 +21,11 @@ RUNS = {
 
 @pytest.fixture(scope="module")
 def scheduler():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "allowed_failures": 0},
+    }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         yield cluster.scheduler_address
 
@@ -70,3 +74,12 @@ def test_a_killed_worker_loses_no_finished_run(where, request, tmp_path):
     assert found == {index: index**2 for index in range(6)}
     assert any((tmp_path / str(index)).read_text() != "ran " for index in range(6))
     assert (tmp_path / str(next(iter(found)))).read_text() == "ran "
+
+
+@pytest.mark.parametrize("where", ["processes", "cluster"])
+def test_a_job_that_always_kills_its_worker_costs_only_itself(where, request):
+    scheduler = request.getfixturevalue("scheduler") if where == "cluster" else None
+    jobs = {"fatal": lambda: os.kill(os.getpid(), signal.SIGKILL), "one": lambda: 1, "two": lambda: 2}
+    found = dict(run_jobs(jobs, 2, scheduler))
+    assert "'fatal': its worker process died" in str(found.pop("fatal"))
+    assert found == {"one": 1, "two": 2}

@@ -86,7 +86,7 @@ def test_the_certificates_catch_a_forgery_that_has_no_checksum(result, study):
     ("damage", "message"),
     [
         (lambda text: text[:500], "not a whole"),
-        (lambda text: text.replace('"format": 1', '"format": 99'), "Upgrade"),
+        (lambda text: text.replace('"format": 2', '"format": 99'), "Upgrade"),
         (lambda text: text.replace('"edges"', '"egdes"'), "damaged"),
     ],
 )

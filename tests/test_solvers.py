@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dpjax.mmd import LowRank
+from dpjax.kernels.mmd import LowRank
+from dpjax.solvers.admm import solve_propagation
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
 from dpjax.solvers.cvxpylayers_backend import propagation_layer
@@ -152,3 +153,15 @@ def test_a_layer_is_built_once_per_shape():
     built = propagation_layer.cache_info().misses
     propagate("cvxpylayers", *program(1))
     assert propagation_layer.cache_info().misses == built
+
+
+def test_a_misleading_warm_start_is_no_worse_than_none():
+    objective, grams, squares = program(0)
+    balls, backend, effort = Balls(grams, jnp.asarray(squares)), backend_named("jax"), Effort(2e-2, 60)
+    centre = find_centre(balls).weights
+    cold = backend.propagate("", objective, balls, centre, effort, None)
+    misleading = cold.warm._replace(
+        slack=1e6 * cold.warm.slack, prices=1e6 * cold.warm.prices, penalties=jnp.full(2, 1e-4)
+    )
+    assert solve_propagation(objective, balls, centre, effort, misleading).value > 1.5 * cold.value
+    assert backend.propagate("", objective, balls, centre, effort, misleading).value <= cold.value

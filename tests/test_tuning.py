@@ -11,7 +11,7 @@ import pytest
 
 import dpjax
 from dpjax import RBF
-from dpjax.tuning import tuner
+from dpjax.methods.paper.method import Paper
 from dpjax.tuning.search import Search
 from tests.helpers import rebuilt, unit_study
 
@@ -45,14 +45,14 @@ def test_it_backs_off_from_infeasible_steps(join):
 def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monkeypatch):
     """A cheap solve leaves wider radii than the full one, so it can pass points that are infeasible."""
     ranked = sorted((step for step in tuned.history if step.f_max), key=lambda step: step.f_max)
-    certified = tuner.certified
+    certified = Paper.describe
 
     def stricter(plan, scales):
         if any(all(np.array_equal(scales[n], np.log(v)) for n, v in step.lengthscales.items()) for step in ranked[:5]):
             raise dpjax.NoBoundError("infeasible in full")
         return certified(plan, scales)
 
-    monkeypatch.setattr(tuner, "certified", stricter)
+    monkeypatch.setattr(Paper, "describe", stricter)
     result = dpjax.tune(join, method="paper")
     assert result.edges["input->left"].lengthscale != tuned.edges["input->left"].lengthscale
     assert result.f_max < 0.8 * result.initial_f_max

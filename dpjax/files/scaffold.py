@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dpjax.errors import InputError, quoted
-from dpjax.files.atomic import write_atomically
 from dpjax.files.tables import SUFFIXES, survey
+from dpjax.support.atomic import write_atomically
 from dpjax.system.columns import stack, without_unit
 
 

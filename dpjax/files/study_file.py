@@ -11,10 +11,10 @@ import numpy as np
 
 from dpjax import embeddings, limits
 from dpjax.errors import InputError, choice, suggestion
-from dpjax.files.atomic import PathLike, read_bytes
 from dpjax.files.sheets import decodings
 from dpjax.files.tables import Source, read_table
-from dpjax.kernels import BUILT_IN, Kernel
+from dpjax.kernels.families import BUILT_IN, Kernel
+from dpjax.support.atomic import PathLike, read_bytes
 from dpjax.system.columns import Table
 from dpjax.system.component import Component
 from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
@@ -183,8 +183,8 @@ def load_study(path: PathLike) -> Study:
         study = Study(
             components, failure, simulation=simulation, field=field, kernels=kernels, radii=radii, embeddings=embedded
         )
-    study._files = tuple(
+    study.files = tuple(
         str(each.resolve()) for each in (path, *(s.path for s in (*tables.values(), *benches.values())))
     )
-    study._notes += notes
+    study.notes += notes
     return study

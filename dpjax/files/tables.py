@@ -11,9 +11,9 @@ import numpy as np
 
 from dpjax import limits
 from dpjax.errors import InputError, quoted
-from dpjax.files.atomic import read_bytes
 from dpjax.files.layout import find_header, header_score, numeric_headers, read_sheet
 from dpjax.files.sheets import Sheet, check_unpacked_size, text_sheet, workbook_sheets
+from dpjax.support.atomic import read_bytes
 from dpjax.system import columns
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".npz", ".npy")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dpjax.errors import InputError, choice, finite_number, whole_number
-from dpjax.gaussian_process import fit_gaussian_process
+from dpjax.problems.gaussian_process import fit_gaussian_process
 from dpjax.problems.systems import SYSTEMS, Part, System, normal, uniform
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure

@@ -1,1 +1,1 @@
-"""What a person sees: the terminal summary and the HTML report."""
+"""The HTML report."""

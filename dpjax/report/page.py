@@ -8,12 +8,13 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from dpjax import plots
+from dpjax.bounds.ranking import priorities
+from dpjax.bounds.verification import check_hashes
 from dpjax.errors import InputError, VerificationError
-from dpjax.files.atomic import PathLike, check_target, write_atomically
-from dpjax.ranking import priorities
-from dpjax.report.templating import render
+from dpjax.methods.registry import method_named
 from dpjax.results.result import Result
-from dpjax.results.verification import check_hashes
+from dpjax.results.templating import render
+from dpjax.support.atomic import PathLike, check_target, write_atomically
 from dpjax.system.study import Study
 
 SIGNATURE = b'content="dpjax report"'
@@ -30,14 +31,16 @@ def _picture(figure: Figure) -> str:
 
 def write_report(result: Result, study: Study, path: PathLike) -> None:
     """Write the page for a result and the study that it came from. Replaces only an earlier report."""
-    check_target(path, study._files, SIGNATURE)
+    check_target(path, study.files, SIGNATURE)
     try:
         check_hashes(result, study)
     except VerificationError as error:
         raise InputError(str(error)) from None
     page = render(
+        "dpjax.report",
         "report.html",
         result=result,
+        captions=method_named(result.method, result.computation).captions,
         priorities=priorities(study, seed=result.seed),
         graph=_picture(plots.graph(result)),
         outputs=_picture(plots.outputs(result, study)),

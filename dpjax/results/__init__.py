@@ -1,1 +1,1 @@
-"""Results: their records, their file format and their verification."""
+"""Results: their records, their file format, and how they print."""

@@ -32,12 +32,28 @@ class Coverage:
 
 @dataclasses.dataclass(frozen=True)
 class Breakdown:
-    """The default method's F_max as a sum of four terms, before it is capped at 1."""
+    """F_max as a sum of four terms, before it is capped at 1."""
 
     estimate: float  # failures that the data point to
     uncovered: float  # field mass outside a bench, counted as failing
     sampling: float  # the allowance for finite samples
     worst_case: float  # what the worst weights within the radii add; the only term that tuning changes
+
+    def terms(self) -> tuple["Term", ...]:
+        return (
+            Term("failures that the data point to", self.estimate),
+            Term("field outside a bench, counted as failing", self.uncovered),
+            Term("allowance for finite samples", self.sampling),
+            Term("worst case within the radii", self.worst_case),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """One part of F_max, in the words of the method that computed it."""
+
+    label: str
+    value: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.files.atomic import PathLike
-from dpjax.results.records import Breakdown, Coverage, Distribution, EdgeResult, Step
+from dpjax.results.records import Breakdown, Coverage, Distribution, EdgeResult, Step, Term
+from dpjax.support.atomic import PathLike
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -16,12 +16,14 @@ class Result:
     f_max: float
     failure: str
     method: str
+    computation: int  # the version of that method which gave these numbers
     backend: str
-    confidence: float | None  # None for the paper's method, which makes no such statement
+    confidence: float | None  # None where the method makes no such statement
     seed: int
     gap: float  # of the failure program
     simulated_rate: float
     breakdown: Breakdown | None
+    terms: tuple[Term, ...]
     edges: dict[str, EdgeResult]
     coverage: dict[str, Coverage]
     assumptions: list[str]
@@ -49,11 +51,11 @@ class Result:
         return overview(self)
 
     def __repr__(self) -> str:
-        from dpjax.report.summary import summarise
+        from dpjax.results.summary import summarise
 
         return summarise(self)
 
     def _repr_html_(self) -> str:
-        from dpjax.report.templating import render
+        from dpjax.results.templating import render
 
-        return render("result.html", result=self)
+        return render("dpjax.results", "result.html", result=self)

@@ -7,15 +7,16 @@ import json
 import math
 import types
 import typing
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from dpjax.errors import InputError
-from dpjax.files.atomic import PathLike, check_target, read_bytes, write_atomically
 from dpjax.results.result import Result
+from dpjax.support.atomic import PathLike, check_target, read_bytes, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 KIND = "dpjax result"
 SIGNATURE = f'"{KIND}"'.encode()
 
@@ -53,8 +54,18 @@ def _decode(value: Any, kind: Any) -> Any:
     return kind(value)
 
 
-def checksum(result: Result) -> str:
-    return hashlib.sha256(json.dumps(_encode(result, _pack), sort_keys=True).encode()).hexdigest()
+def checksum(result: Result, without: Collection[str] = ()) -> str:
+    content = {key: value for key, value in _encode(result, _pack).items() if key not in without}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _from_format_1(content: dict[str, Any]) -> Result:
+    """Format 1 lacks some fields, and its checksum covers only the others."""
+    added: dict[str, Any] = {"computation": 1, "terms": []}
+    result = _decode(content | added, Result)
+    intact = result._checksum == checksum(result, without=added)
+    result = dataclasses.replace(result, terms=result.breakdown.terms() if result.breakdown else ())
+    return dataclasses.replace(result, _checksum=checksum(result)) if intact else result
 
 
 def overview(result: Result) -> dict[str, Any]:
@@ -79,9 +90,11 @@ def load_result(path: PathLike) -> Result:
         content = None
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path}: this is not a whole saved result. Give a file written with --save.")
-    if content.get("format") != FORMAT:
+    if content.get("format") not in (1, FORMAT):
         raise InputError(f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax.")
     try:
-        return _decode(content, Result)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        # Only a result that was never saved has no checksum.
+        content["checksum"] = content.get("checksum") or "missing"
+        return _from_format_1(content) if content["format"] == 1 else _decode(content, Result)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: the result is damaged ({error}). Restore it, or compute it again.") from None

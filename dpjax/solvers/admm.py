@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dpjax.compilation import compiled
 from dpjax.solvers.certificates import propagation_bound
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex, relative_gap
 from dpjax.solvers.whitening import Whitening
+from dpjax.support.compilation import compiled
 
 _PERIOD = 15  # iterations between certificates
 _PATIENCE = 8  # periods

@@ -7,11 +7,13 @@ true bound, and adds a margin for rounding. docs/method.md has the proofs.
 import jax.numpy as jnp
 from jax import Array
 
-from dpjax.compilation import compiled
-from dpjax.mmd import LowRank
-from dpjax.solvers.programs import Balls
+from dpjax.kernels.mmd import LowRank
+from dpjax.solvers.programs import Balls, on_simplex
+from dpjax.support.compilation import compiled
 
-_EPSILON = 2.0**-52
+# Margins for rounding, per unit of the largest term. The low-rank form sums squares over its whole rank.
+_ROUNDING = 16 * 2.0**-52
+_LOW_RANK_ROUNDING = 1024 * 2.0**-52
 
 
 def _nonnegative(values: Array) -> Array:
@@ -31,7 +33,7 @@ def propagation_bound(objective: Array, balls: Balls, certificate: dict[str, Arr
     spectrum = jnp.linalg.eigvalsh(slack)
     size = jnp.max(jnp.abs(objective)) + multipliers @ balls.magnitudes() + jnp.max(jnp.abs(spectrum))
     bound = multipliers @ balls.squares + jnp.max(entries) + jnp.maximum(-spectrum[0], 0.0)
-    return _or_trivial(bound + 16 * _EPSILON * size, jnp.max(objective))
+    return _or_trivial(bound + _ROUNDING * size, jnp.max(objective))
 
 
 def step_forces(prices: Array) -> Array:
@@ -42,12 +44,14 @@ def step_forces(prices: Array) -> Array:
 
 @compiled
 def failure_bound(failing: Array, balls: Balls, steps: Array | None, certificate: dict[str, Array]) -> Array:
-    """F ≤ Σ λ_i (B_i² + aᵀG_i a) + νᵀsteps + max_v (failing − 2 Σ λ_i G_i a − Dᵀν)_v, for λ, ν ≥ 0 and any a.
+    """F ≤ Σ λ_i (B_i² + aᵀG_i a) + νᵀsteps + max_v (failing − 2 Σ λ_i G_i a − Dᵀν)_v, for λ, ν ≥ 0.
 
-    A value below 0 proves that the program is infeasible.
+    The point a lies on the simplex. A value below 0 proves that the program is infeasible.
     """
     multipliers = _nonnegative(certificate["multipliers"])
-    point = certificate["point"]
+    # A computed G is semidefinite only up to rounding, which a long point would magnify without limit.
+    # Between two points of the simplex, the margin on each B² covers it.
+    point = on_simplex(certificate["point"])
     pulls = balls.times(point)
     offset = multipliers @ (balls.squares + pulls @ point)
     rows = failing - 2 * multipliers @ pulls
@@ -56,7 +60,7 @@ def failure_bound(failing: Array, balls: Balls, steps: Array | None, certificate
         prices = _nonnegative(certificate["prices"])
         offset, rows = offset + jnp.sum(prices * steps), rows - step_forces(prices)
         size += jnp.sum(prices)
-    return _or_trivial(offset + jnp.max(rows) + 16 * _EPSILON * size, jnp.max(failing))
+    return _or_trivial(offset + jnp.max(rows) + _ROUNDING * size, jnp.max(failing))
 
 
 def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array]) -> tuple[Array, Array]:
@@ -85,4 +89,5 @@ def low_rank_bound(objective: LowRank, balls: Balls, certificate: dict[str, Arra
     """An upper bound on the SDP of Lemma 1 that costs time linear in the bench rows."""
     rows, size = low_rank_rows(objective, balls, certificate)
     trivial = jnp.max(jnp.sum(objective.factor**2, axis=1) + objective.residual)
-    return _or_trivial(jnp.max(rows) + 1024 * _EPSILON * size, trivial)
+    size *= jnp.maximum(trivial / 2, 1.0)  # under a kernel of at most 1, no entry of G exceeds 2
+    return _or_trivial(jnp.max(rows) + _LOW_RANK_ROUNDING * size, trivial)

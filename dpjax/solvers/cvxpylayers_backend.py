@@ -18,7 +18,7 @@ import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from jax import Array
 
-from dpjax.mmd import Gram
+from dpjax.kernels.mmd import Gram
 from dpjax.solvers.admm import Iterate, certify, cold_start
 from dpjax.solvers.interior import failure_solution, find_centre, solve_failure
 from dpjax.solvers.programs import NO_LIMIT, Balls, Centre, Effort, Solution
@@ -50,6 +50,8 @@ def failure_layer(rows: int, edges: int) -> CvxpyLayer:
 
 def _run(layer: CvxpyLayer, parameters: list[Array], **options: Any) -> tuple[Array, ...] | None:
     """The layer's outputs, or None where its solver gave up. The certificate reports any inaccuracy."""
+    if not all(np.all(np.isfinite(each)) for each in parameters):
+        return None
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         try:

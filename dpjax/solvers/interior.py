@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from dpjax.compilation import compiled
-from dpjax.mmd import LowRank
+from dpjax.kernels.mmd import LowRank
 from dpjax.solvers.certificates import failure_bound, step_forces
 from dpjax.solvers.programs import Balls, Centre, Solution, ball_slopes, on_simplex
+from dpjax.support.compilation import compiled
 
 _ITERATIONS = 80
 # Widening every ball by this share gives a program with one feasible point an interior.

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from dpjax.mmd import Gram, LowRank
+from dpjax.kernels.mmd import Gram, LowRank
 from dpjax.solvers.admm import cold_start, solve_propagation
 from dpjax.solvers.interior import find_centre, solve_failure
 from dpjax.solvers.programs import Balls, Centre, Effort, Solution
@@ -22,7 +22,8 @@ class JaxBackend:
 
             return solve_low_rank(objective, balls, centre, effort)
         found = None if warm is None else solve_propagation(objective, balls, centre, effort, warm)
-        # Only eager callers pass a warm start. One that misleads the iteration is far worse than none.
+        # Only eager callers pass a warm start. It carries the duals and penalties of another whitening, and
+        # the penalties move by at most a factor of 3 a period, so a short solve cannot undo a misleading one.
         if found is not None and found.gap <= _MISLED:
             return found
         cold = solve_propagation(objective, balls, centre, effort, cold_start(centre, len(balls.squares)))

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from dpjax.compilation import compiled
-from dpjax.mmd import LowRank, quadratic
+from dpjax.kernels.mmd import LowRank, quadratic
 from dpjax.solvers.certificates import low_rank_bound, low_rank_rows
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex
+from dpjax.support.compilation import compiled
 
 # Temperatures of the smoothed maximum over rows, as shares of the bound so far.
 _TEMPERATURES = (0.3, 0.1, 0.03, 0.01, 0.003)

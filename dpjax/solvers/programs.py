@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from dpjax.mmd import Gram, LowRank
+from dpjax.kernels.mmd import Gram, LowRank
 
 # A step limit this large never binds, since weights lie in [0, 1].
 NO_LIMIT = 2.0
@@ -75,7 +75,8 @@ def relative_gap(value: Array, primal: Array) -> Array:
 
 
 def on_simplex(weights: Array) -> Array:
-    positive = jnp.maximum(jnp.nan_to_num(weights), 0.0) + 1e-300
+    # The upper end keeps the sum finite.
+    positive = jnp.clip(jnp.nan_to_num(weights), 0.0, 1e300) + 1e-300
     return positive / jnp.sum(positive)
 
 

@@ -1,6 +1,6 @@
-"""Back ends that read saved certificates instead of solving."""
+"""A back end that reads saved certificates instead of solving."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,37 +8,51 @@ import numpy as np
 from jax import Array
 
 from dpjax.errors import VerificationError
-from dpjax.mmd import Gram, LowRank
+from dpjax.kernels.mmd import Gram, LowRank
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
-from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution
+from dpjax.solvers.interior import find_centre, solve_failure
+from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution, on_simplex
 
 # Kernel matrices differ in their last digits between machines.
 RELATIVE_TOLERANCE = 1e-6
 ABSOLUTE_TOLERANCE = 1e-10
 
 Saved = Mapping[str, Mapping[str, np.ndarray]]
-_SUMMARY = ("value", "primal", "weights", "squares")
+Shapes = Mapping[str, tuple[int, ...]]
 
 
-def record(solution: Solution, squares: Array) -> dict[str, np.ndarray]:
+def record(solution: Solution, centre: Centre) -> dict[str, np.ndarray]:
     """What a result keeps of a solve."""
-    summary = zip(_SUMMARY, (solution.value, solution.primal, solution.weights, squares), strict=True)
-    return {key: np.asarray(value, float) for key, value in (*summary, *solution.certificate.items())}
+    kept = {"value": solution.value, "primal": solution.primal, "weights": solution.weights}
+    kept |= {"squares": centre.squares, "centre": centre.weights}
+    return {key: np.asarray(value, float) for key, value in (kept | solution.certificate).items()}
 
 
 def agrees(a: Any, b: Any) -> bool:
     return np.shape(a) == np.shape(b) and bool(np.allclose(a, b, RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE))
 
 
-def _recheck(saved: Mapping[str, np.ndarray] | None, balls: Balls, bound: Any) -> Solution | None:
-    """The saved solution, if its certificate gives the saved value on this program."""
-    if saved is None or not set(_SUMMARY) <= set(saved) or saved["weights"].shape != (balls.rows,):
+def _holds(balls: Balls, steps: Array | None, weights: Any) -> bool:
+    """Whether these weights show that the program is feasible. If it is not, a certificate can prove any value."""
+    if np.shape(weights) != (balls.rows,):
+        return False
+    weights = on_simplex(jnp.asarray(weights))
+    inside = np.all(balls.times(weights) @ weights <= balls.squares * (1 + RELATIVE_TOLERANCE))
+    rises = np.diff(weights)
+    return bool(inside and (steps is None or np.all(np.stack([rises, -rises]) <= steps + ABSOLUTE_TOLERANCE)))
+
+
+def _recheck(saved: Mapping[str, np.ndarray], balls: Balls, shapes: Shapes, bound: Callable) -> Solution | None:
+    """The saved solution, if its certificate gives the saved value on this program.
+
+    Shapes must match exactly, since a certificate that is only broadcast need not be one.
+    """
+    shapes = {"multipliers": balls.squares.shape, **shapes}
+    wanted = {"value": (), "primal": (), "weights": (balls.rows,), "squares": balls.squares.shape, **shapes}
+    if any(key not in saved or saved[key].shape != shape for key, shape in wanted.items()):
         return None
-    certificate = {key: jnp.asarray(value) for key, value in saved.items() if key not in _SUMMARY}
-    try:
-        value = bound(certificate)
-    except (KeyError, TypeError, ValueError, IndexError):  # a certificate of another shape
-        return None
+    certificate = {key: jnp.asarray(saved[key]) for key in shapes}
+    value = bound(certificate)
     if not (agrees(value, saved["value"]) and agrees(balls.squares, saved["squares"])):
         return None
     return Solution(value, jnp.asarray(saved["primal"]), jnp.asarray(saved["weights"]), certificate, (None, None))
@@ -61,21 +75,34 @@ class Replay:
     def centre(self, name: str, balls: Balls) -> Centre:
         if self.solver is not None:
             return self.solver.centre(name, balls)
+        saved = next((each for key, each in self.saved.items() if key.partition("->")[0] == name), {})
         # The solver may have widened the balls. That is valid, and narrowing them is not.
-        own = (each for key, each in self.saved.items() if key.partition("->")[0] == name)
-        saved = next(own, {}).get("squares")
-        fits = saved is not None and saved.shape == balls.squares.shape
-        squares = jnp.maximum(balls.squares, jnp.asarray(saved)) if fits else balls.squares
-        return Centre(jnp.full(balls.rows, 1 / balls.rows), squares, jnp.array(False), jnp.ones_like(squares))
+        if np.shape(saved.get("squares", 0.0)) == balls.squares.shape:
+            balls = balls._replace(squares=jnp.maximum(balls.squares, jnp.asarray(saved["squares"])))
+        if not _holds(balls, None, saved.get("centre")):
+            return find_centre(balls)._replace(squares=balls.squares)
+        return Centre(jnp.asarray(saved["centre"]), balls.squares, jnp.array(False), jnp.ones_like(balls.squares))
 
     def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
-        bound: Any = low_rank_bound if isinstance(objective, LowRank) else propagation_bound
-        found = _recheck(self.saved.get(name), balls, lambda certificate: bound(objective, balls, certificate))
+        bound: Any = propagation_bound
+        shapes: Shapes = {"slack": (balls.rows, balls.rows)}
+        if isinstance(objective, LowRank) and isinstance(balls.grams, LowRank):
+            outputs, inputs = objective.factor.shape[1], len(balls.squares) * balls.grams.factor.shape[2]
+            bound, shapes = (
+                low_rank_bound,
+                {"mixing": (outputs, inputs), "at_output": (outputs,), "at_input": (inputs,)},
+            )
+        found = _recheck(self.saved.get(name, {}), balls, shapes, lambda saved: bound(objective, balls, saved))
         if found is None:
             return self._solver(name).propagate(name, objective, balls, centre, effort, warm)
         self.reused.add(name)
         return found
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
-        found = _recheck(self.saved.get(name), balls, lambda saved: failure_bound(failing, balls, steps, saved))
+        shapes: Shapes = {"point": (balls.rows,), **({} if steps is None else {"prices": steps.shape})}
+        saved = self.saved.get(name, {})
+        found = _recheck(saved, balls, shapes, lambda certificate: failure_bound(failing, balls, steps, certificate))
+        # The centre shows that the balls hold some weights, but not that any of them have the assumed shape.
+        if found is not None and steps is not None and not _holds(balls, steps, found.weights):
+            found = None if solve_failure(failing, balls, steps).value < 0 else found
         return self._solver(name).fail(name, failing, balls, steps, effort) if found is None else found

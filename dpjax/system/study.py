@@ -17,7 +17,7 @@ from dpjax.system.failure import AnyFailure, Polygon
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 
 if TYPE_CHECKING:
-    from dpjax.kernels import Kernel
+    from dpjax.kernels.families import Kernel
 
 
 def named_generator(seed: int, name: str) -> np.random.Generator:
@@ -51,6 +51,8 @@ class Study:
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
         edges: Edge name -> its signals.
+
+    Its other members serve dpjax itself, and are not part of the public API.
     """
 
     def __init__(
@@ -70,31 +72,31 @@ class Study:
         if not isinstance(failure, AnyFailure):
             raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
         self.failure, self.kernels = failure, dict(kernels or {})
-        self._graph = build_graph(components, failure.signals)
-        self._components = {name: next(c for c in components if c.name == name) for name in self._graph.order}
-        self._embeddings = dict(embeddings or {})
-        self.edges = {edge.name: edge.signals for edge in self._graph.edges}
+        self.graph = build_graph(components, failure.signals)
+        self.components = {name: next(c for c in components if c.name == name) for name in self.graph.order}
+        self.embeddings = dict(embeddings or {})
+        self.edges = {edge.name: edge.signals for edge in self.graph.edges}
         self.radii = {name: finite_number(value, f"radii: {name!r}") for name, value in (radii or {}).items()}
-        self._signals = [*self._graph.inputs, *(s for c in self._components.values() for s in c.outputs)]
+        self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
         self._check_settings()
         self.simulation = self._embed(self._simulate(simulation, whole_number(seed, "seed", 0)), "simulation")
         self.field = self._read_field(field)
-        self.benches = {name: self._read_bench(component) for name, component in self._components.items()}
+        self.benches = {name: self._read_bench(component) for name, component in self.components.items()}
         self._check_widths()
-        self._files: tuple[str, ...] = ()
-        self._notes = [
-            f"Component {name!r} does not lead to the failure signal, so it is left out." for name in self._graph.unused
+        self.files: tuple[str, ...] = ()
+        self.notes = [
+            f"Component {name!r} does not lead to the failure signal, so it is left out." for name in self.graph.unused
         ]
         # Models and frames need not survive pickling, and are not needed again.
-        self._components = {
-            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self._components.items()
+        self.components = {
+            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self.components.items()
         }
 
     def with_data(self, component: str, data: Any) -> "Study":
         """A copy with new bench measurements for one component. See `reuse` in `dpjax.bound`."""
-        if component not in self._components:
-            raise InputError(f"there is no component {component!r}. {suggestion(component, self._components)}")
-        old = self._components[component]
+        if component not in self.components:
+            raise InputError(f"there is no component {component!r}. {suggestion(component, self.components)}")
+        old = self.components[component]
         changed = copy.copy(self)
         changed.benches = self.benches | {
             component: self._read_bench(Component(component, old.inputs, old.outputs, data))
@@ -102,15 +104,22 @@ class Study:
         changed._check_widths()
         return changed
 
+    def with_kernels(self, kernels: "Mapping[str, Kernel]") -> "Study":
+        """A copy whose stated kernels are these alone."""
+        changed = copy.copy(self)
+        changed.kernels = dict(kernels)
+        changed._check_settings()
+        return changed
+
     def __repr__(self) -> str:
-        return f"Study(components {quoted(self._graph.order)}; fails when {self.failure})"
+        return f"Study(components {quoted(self.graph.order)}; fails when {self.failure})"
 
     def _check_settings(self) -> None:
-        inputs = [edge.name for edge in self._graph.out_of(INPUT)]
+        inputs = [edge.name for edge in self.graph.out_of(INPUT)]
         for what, stated, kind, known in (
             ("kernels", self.kernels, "edge", list(self.edges)),
             ("radii", self.radii, "input edge", inputs),
-            ("embeddings", self._embeddings, "signal", self._signals),
+            ("embeddings", self.embeddings, "signal", self._signals),
         ):
             for name in set(stated) - set(known):
                 raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
@@ -125,23 +134,23 @@ class Study:
                     f"radii: {name!r} has no kernel, and a radius means nothing without one. "
                     "State that edge's kernel and lengthscale too."
                 )
-        for name in set(self.failure.signals) & set(self._embeddings):
+        for name in set(self.failure.signals) & set(self.embeddings):
             raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
-        if isinstance(self.failure, Polygon) and len(self._graph.into(OUTPUT)) > 1:
+        if isinstance(self.failure, Polygon) and len(self.graph.into(OUTPUT)) > 1:
             raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
 
     def _simulate(self, table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
-        modelled = {s for c in self._components.values() if c.model for s in c.outputs}
+        modelled = {s for c in self.components.values() if c.model for s in c.outputs}
         wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
         signals = columns.select(table, wanted, "simulation", limits.TABLE_ROWS, self._signals)
-        for name, component in self._components.items():
+        for name, component in self.components.items():
             if component.model is not None:
                 signals |= run_model(component, signals, named_generator(seed, name))
         return {name: values for name, values in signals.items() if name in carried}
 
     def _read_field(self, table: Any) -> Table:
-        wanted = field_signals(self._graph, self.radii)
+        wanted = field_signals(self.graph, self.radii)
         if wanted and table is None:
             raise InputError(
                 f"nothing is known about the real inputs {quoted(wanted)}. "
@@ -160,16 +169,16 @@ class Study:
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
-            name: embed(self._embeddings[name], values, name, place) if name in self._embeddings else values
+            name: embed(self.embeddings[name], values, name, place) if name in self.embeddings else values
             for name, values in table.items()
         }
 
-    def _tables(self) -> dict[str, Table]:
+    def tables(self) -> dict[str, Table]:
         benches = {f"bench of {name}": table for name, table in self.benches.items()}
         return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
 
     def _check_widths(self) -> None:
-        for place, table in self._tables().items():
+        for place, table in self.tables().items():
             for name, values in table.items():
                 if values.shape[1] != self.simulation[name].shape[1]:
                     raise InputError(
@@ -186,26 +195,34 @@ class Study:
                     "Give its long signals an embedding."
                 )
 
-    def _hashes(self) -> dict[str, str]:
+    def hashes(self) -> dict[str, str]:
         """SHA-256 of every table, and of what the study says about them."""
-        repeats = [name for name, component in self._components.items() if component.repeats]
+        repeats = [name for name, component in self.components.items() if component.repeats]
         description = repr((self.edges, self.failure, sorted(self.radii.items()), repeats))
-        hashes = {place: columns.digest(table) for place, table in self._tables().items()}
+        hashes = {place: columns.digest(table) for place, table in self.tables().items()}
         return hashes | {"graph and failure": hashlib.sha256(description.encode()).hexdigest()}
 
-    def _groups(self, component: str) -> np.ndarray:
-        """For each bench row, the index of the weight that it shares in."""
-        inputs = columns.stack(self.benches[component], self._components[component].inputs)
-        if not self._components[component].repeats:
+    def point_of_row(self, component: str) -> np.ndarray:
+        """For each bench row, the index of its operating point. Repeats share one."""
+        inputs = self.inputs_of(component)
+        if not self.components[component].repeats:
             return np.arange(len(inputs))
         return np.unique(inputs + 0.0, axis=0, return_inverse=True)[1].ravel()
 
-    def _row_weights(self, component: str, weights: Any) -> np.ndarray:
-        """Weights per operating point, shared out among its bench rows."""
-        groups = self._groups(component)
-        return (np.asarray(weights) / np.bincount(groups))[groups]
+    def operating_points(self, component: str, values: np.ndarray | None = None) -> np.ndarray:
+        """One row per operating point, of `values` [bench rows, ...] or else of the component's inputs."""
+        values = self.inputs_of(component) if values is None else values
+        return values[np.unique(self.point_of_row(component), return_index=True)[1]]
 
-    def _thinned(self, seed: int, dense: bool) -> "Study":
+    def inputs_of(self, component: str, table: Table | None = None) -> np.ndarray:
+        """The component's inputs [rows, dimensions] in a table, or else on its bench."""
+        return columns.stack(self.benches[component] if table is None else table, self.components[component].inputs)
+
+    def outputs_of(self, component: str) -> list[str]:
+        """The component's outputs that some edge carries."""
+        return [signal for signal in self.benches[component] if signal not in self.components[component].inputs]
+
+    def thinned(self, seed: int, dense: bool) -> "Study":
         """A copy small enough to search on, or the study itself. Never the source of a reported bound.
 
         `dense` says that the programs have one weight per operating point, so that benches must be smaller.
@@ -222,11 +239,13 @@ class Study:
 
         small = copy.copy(self)
         small.benches = {
-            name: thin(table, self._groups(name), limits.SEARCH_BENCH_ROWS, name) if dense else thin_rows(table, name)
+            name: thin(table, self.point_of_row(name), limits.SEARCH_BENCH_ROWS, name)
+            if dense
+            else thin_rows(table, name)
             for name, table in self.benches.items()
         }
         small.simulation, small.field = thin_rows(self.simulation, "simulation"), thin_rows(self.field, "field")
-        pairs = zip(small._tables().values(), self._tables().values(), strict=True)
+        pairs = zip(small.tables().values(), self.tables().values(), strict=True)
         return self if all(a is b for a, b in pairs) else small
 
 

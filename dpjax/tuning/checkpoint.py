@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpjax.errors import InputError
-from dpjax.files.atomic import PathLike, read_bytes, write_atomically
 from dpjax.solvers.admm import Iterate
+from dpjax.support.atomic import PathLike, read_bytes, write_atomically
 
 FORMAT = 1
 SIGNATURE = b"dpjax_checkpoint"

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from dpjax.differentiable import differentiable
-from dpjax.method.walk import ROUGH
+from dpjax.bounds.objective import differentiable
+from dpjax.methods.interface import Accuracy
+from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.tuning.checkpoint import Evaluation
 from dpjax.tuning.search import Search, Strategy, loss_of
 
@@ -51,7 +52,7 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
     inner = ~space.output
     here = _best_of(search, here, [np.zeros_like(here.point)])  # the data-scaled values
     here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0, -14.0)])
-    if not here.value < 0.999:
+    if not here.value < SAYS_NOTHING:
         here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
     return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])
 
@@ -115,7 +116,7 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
     """`survey` looks along common scales first. Further starts do without, or all would end up alike."""
 
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
-        f_max = differentiable(search.plan, ROUGH)
+        f_max = differentiable(search.method, Accuracy.SEARCH)
 
         def loss(point: jax.Array) -> jax.Array:
             """For optimisers with a line search of their own."""
@@ -127,11 +128,11 @@ def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Str
         here = first = search.evaluate(start)
         if np.any(start > _BLIND):
             here = first = search.evaluate(np.where(start > _BLIND, 0.0, start))
-        if survey or not (here.value < 0.999 and np.any(here.slope)):
+        if survey or not (here.value < SAYS_NOTHING and np.any(here.slope)):
             here = _survey(search, here)
         settled = settle(here)
         # The survey's lowest point need not lie in the deepest basin.
-        if here is not first and first.value < 0.999:
+        if here is not first and first.value < SAYS_NOTHING:
             settled = _lower(settled, settle(first, settled))
         if (here := _toward_wall(search, settled)) is not settled:
             settled = settle(here)

@@ -1,5 +1,6 @@
 """Running independent jobs in local processes or on a Dask cluster, handing back each as it finishes."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
@@ -9,30 +10,35 @@ import joblib
 from dpjax.errors import DpjaxError, InputError, whole_number
 
 Key = TypeVar("Key", bound=Hashable)
-_LOST_POOLS = 3
+_ATTEMPTS = 3
+_LOST = f"its worker process died {_ATTEMPTS} times, perhaps for want of memory. Use fewer workers, or larger ones."
 
 
 def _keyed(key: Key, job: Callable[[], Any]) -> tuple[Key, Any]:
     return key, job()
 
 
-def _locally(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tuple[Key, Any]]:
+def _in_pool(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tuple[Key, Any]]:
+    """Ends early where a worker dies."""
+    pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+    with contextlib.suppress(BrokenProcessPool):
+        yield from pool(joblib.delayed(_keyed)(*pair) for pair in jobs.items())
+
+
+def _persistently(jobs: Mapping[Key, Callable[[], Any]], attempt: Callable[..., Iterator]) -> Iterator[tuple[Key, Any]]:
+    """A dying worker takes other jobs with it, so at the last attempt each job runs alone."""
     waiting = dict(jobs)
-    for _ in range(_LOST_POOLS):
-        pool = joblib.Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
-        try:
-            for key, outcome in pool(joblib.delayed(_keyed)(*pair) for pair in list(waiting.items())):
+    for left in reversed(range(_ATTEMPTS)):
+        for batch in [dict(waiting)] if left and waiting else [{key: job} for key, job in waiting.items()]:
+            for key, outcome in attempt(batch):
                 del waiting[key]
                 yield key, outcome
-            return
-        except BrokenProcessPool:
-            continue
-    raise DpjaxError(f"worker processes died {_LOST_POOLS} times, perhaps for want of memory. Use fewer workers.")
+    yield from ((key, DpjaxError(f"job {key!r}: {_LOST}")) for key in waiting)
 
 
 def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterator[tuple[Key, Any]]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise InputError(
             "a scheduler needs the extra 'dask'. In the dpjax checkout, run: pip install '.[dask]'"
@@ -47,14 +53,15 @@ def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterat
         finished = as_completed(futures, loop=client.loop)
         del futures
         for future in finished:
-            yield future.result()
+            with contextlib.suppress(KilledWorker):
+                yield future.result()
 
 
 def run_jobs(
     jobs: Mapping[Key, Callable[[], Any]], workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[Key, Any]]:
-    """A job whose worker dies runs again."""
+    """A job whose worker dies runs again. One that keeps doing so has a `DpjaxError` as its outcome."""
     count = joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1)
-    if not jobs:
-        return iter(())
-    return _locally(jobs, count) if scheduler is None else _on_cluster(jobs, scheduler)
+    if scheduler is not None:
+        return _persistently(jobs, lambda batch: _on_cluster(batch, scheduler))
+    return _persistently(jobs, lambda batch: _in_pool(batch, min(count, len(jobs))))

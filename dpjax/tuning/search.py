@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.method.plan import Plan
-from dpjax.method.walk import ROUGH, gradient, infeasible_edges, walk
-from dpjax.solvers.backends import backend_named
+from dpjax.methods.interface import Accuracy, Method
 from dpjax.system.graph import OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
 
@@ -28,9 +26,9 @@ class Finished(Exception):
 class Space:
     """All tunable log-lengthscales as one vector, measured from their data-scaled values, so free of units."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        scales = [plan.edges[name].scales for name in plan.tunable]
+    def __init__(self, method: Method) -> None:
+        self.method = method
+        scales = [method.scales[name] for name in method.tunable]
         self.natural, initial, lowest, highest = (
             np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True)
         )
@@ -40,7 +38,8 @@ class Space:
             highest - self.natural,
         )
         self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
-        self.output = np.array([plan.edges[plan.tunable[i]].edge.target == OUTPUT for i in self.edges], bool)
+        outputs = [edge.name for edge in method.study.graph.into(OUTPUT)]
+        self.output = np.array([method.tunable[i] in outputs for i in self.edges], bool)
 
     def clip(self, point: Any) -> np.ndarray:
         return np.clip(np.asarray(point, float), self.lowest, self.highest)
@@ -48,10 +47,10 @@ class Space:
     def tuned(self, point: Any) -> dict[str, Any]:
         """The log-lengthscales of the tunable edges."""
         logs = self.natural + point
-        return {name: logs[np.flatnonzero(self.edges == i)] for i, name in enumerate(self.plan.tunable)}
+        return {name: logs[np.flatnonzero(self.edges == i)] for i, name in enumerate(self.method.tunable)}
 
     def log_scales(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        return self.plan.initial | self.tuned(point)
+        return self.method.initial | self.tuned(point)
 
 
 class Search:
@@ -65,17 +64,16 @@ class Search:
 
     def __init__(
         self,
-        plan: Plan,
+        method: Method,
         budget: int,
         after: Callable[["Search"], None] = lambda _: None,
         replay: list[Evaluation] | None = None,
         warm: dict[str, Any] | None = None,
     ) -> None:
-        self.plan, self.space, self.budget, self.after = plan, Space(plan), budget, after
+        self.method, self.space, self.budget, self.after = method, Space(method), budget, after
         self.evaluations: list[Evaluation] = []
         self.replay, self.warm = replay or [], warm or {}
         self._interrupted = False
-        self._backend = backend_named(plan.settings.backend)
         self._began = time.perf_counter() - (self.replay[-1].seconds if self.replay else 0.0)
 
     @property
@@ -96,8 +94,7 @@ class Search:
         else:
             self.evaluations.append(self._solve(point, with_slope))
             self.after(self)
-        floor = self.plan.floor
-        if floor is not None and self.evaluations[-1].value <= floor.total * (1 + _AT_FLOOR):
+        if self.evaluations[-1].value <= self.method.floor * (1 + _AT_FLOOR):
             raise Finished("converged")
         return self.evaluations[-1]
 
@@ -105,17 +102,17 @@ class Search:
         scales = self.space.log_scales(point)
         last = next((each.point for each in reversed(self.evaluations) if np.isfinite(each.value)), point)
         near = np.max(np.abs(point - last), initial=0.0) <= _WARM_REACH
-        found = walk(self.plan, self._backend, scales, ROUGH, self.warm if near else None)
+        found = self.method.evaluate(scales, Accuracy.SEARCH, with_slope, self.warm if near else None)
         value, slope = np.inf, np.zeros_like(point)
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
-            faulty = [name in infeasible_edges(self.plan, found) for name in self.plan.tunable]
+            faulty = [found.blocked[name] for name in self.method.tunable]
             slope = -1.0 * np.array(faulty, bool)[self.space.edges]
         else:
             value = float(found.f_max)
-            self.warm = {name: each.warm for name, each in found.propagated.items() if each.warm is not None}
+            self.warm = found.warm
             if with_slope:
-                slope = np.nan_to_num(np.concatenate([[], *gradient(self.plan, found, scales).values()]))
+                slope = np.nan_to_num(np.concatenate([[], *(found.slopes[name] for name in self.method.tunable)]))
         return Evaluation(point, value, slope, time.perf_counter() - self._began)
 
     @contextlib.contextmanager

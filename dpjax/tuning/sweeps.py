@@ -10,10 +10,12 @@ from typing import Any
 
 import cloudpickle
 
-from dpjax.errors import InputError, NoBoundError, choice
-from dpjax.files.atomic import PathLike
+from dpjax.errors import DpjaxError, InputError, NoBoundError, choice
+from dpjax.methods.registry import method_named
+from dpjax.methods.scales import kernel_identity
 from dpjax.results.result import Result
 from dpjax.results.storage import load_result
+from dpjax.support.atomic import PathLike
 from dpjax.system.study import Study
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.tuner import tune
@@ -35,7 +37,11 @@ def _file_name(name: str, arguments: dict[str, Any]) -> str:
         for key, value in sorted(arguments.items())
         if key != "study"
     ]
-    identity = repr((__version__, name, study._hashes(), sorted(study.kernels.items()), options))
+    kernels = {
+        e.name: kernel_identity(study, e, study.kernels[e.name]) for e in study.graph.edges if e.name in study.kernels
+    }
+    computation = method_named(arguments.get("method", "safeguarded")).computation
+    identity = repr((__version__, computation, name, study.hashes(), kernels, options))
     readable = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
     return f"{readable}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
 
@@ -46,8 +52,10 @@ def sweep(
     folder: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Result | NoBoundError]:
+) -> dict[str, Result | DpjaxError]:
     """Tune every run in parallel. A run that supports no bound gives its `NoBoundError` in place of a result.
+
+    A run that keeps killing its worker gives a `DpjaxError`, and the others go on.
 
     Args:
         runs: Name -> a study, or a dict of `tune`'s arguments with the study under "study".
@@ -68,7 +76,7 @@ def sweep(
         except OSError as error:
             raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
         paths = {name: Path(folder, _file_name(name, arguments)) for name, arguments in calls.items()}
-    done: dict[str, Result | NoBoundError] = {name: load_result(path) for name, path in paths.items() if path.exists()}
+    done: dict[str, Result | DpjaxError] = {name: load_result(path) for name, path in paths.items() if path.exists()}
     jobs = {name: functools.partial(_attempt, arguments) for name, arguments in calls.items() if name not in done}
     for name, outcome in run_jobs(jobs, workers, scheduler):
         if isinstance(outcome, Result) and outcome.stopped == "interrupted":

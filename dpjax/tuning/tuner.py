@@ -10,16 +10,13 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from dpjax import limits
-from dpjax.bounding import certified
-from dpjax.errors import InputError, NoBoundError, choice, whole_number
-from dpjax.files.atomic import PathLike, check_target
-from dpjax.kernels import kernel_name
-from dpjax.method.plan import Plan, Settings, make_plan, working_on
-from dpjax.method.walk import FULL, ROUGH, walk
+from dpjax.errors import DpjaxError, InputError, NoBoundError, choice, whole_number
+from dpjax.kernels.families import kernel_name
+from dpjax.methods.interface import Accuracy, Method, Settings, working_on
+from dpjax.methods.registry import prepare
 from dpjax.results.records import Step
 from dpjax.results.result import Result
-from dpjax.solvers.backends import backend_named
+from dpjax.support.atomic import PathLike, check_target
 from dpjax.system.study import Study
 from dpjax.tuning import checkpoint as checkpoints
 from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
@@ -68,10 +65,15 @@ def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
     return f"{checkpoint}.start{start}" if start else checkpoint
 
 
-def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
-    kernels = [(kernel_name(each.kernel), np.round(each.scales.initial, 9).tolist()) for each in plan.edges.values()]
-    identity = repr((plan.study._hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
-    fingerprint = hashlib.sha256(identity.encode()).hexdigest()
+def _fingerprint(method: Method, options: _Options, start: int) -> str:
+    """What a checkpoint belongs to. Not the computation: a later one takes the stored points as leads."""
+    kernels = [(kernel_name(each), np.round(method.initial[name], 9).tolist()) for name, each in method.kernels.items()]
+    identity = repr((method.study.hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
+    return hashlib.sha256(identity.encode()).hexdigest()
+
+
+def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
+    fingerprint = _fingerprint(method, options, start)
     path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
     restored = checkpoints.load_checkpoint(path, fingerprint) if path else (None, None)
 
@@ -83,7 +85,7 @@ def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
             bar.set_postfix_str(f"best F_max {min(search.best.value, 1):.2%}", refresh=False)
             bar.update(len(search.evaluations) - bar.n)
 
-        search = Search(plan, options.steps, after, *restored)
+        search = Search(method, options.steps, after, *restored)
         space, rng = search.space, np.random.default_rng([options.settings.seed, start])
         point = space.initial
         if start:  # within the range where kernels still have a gradient
@@ -98,7 +100,7 @@ def _search(plan: Plan, options: _Options, start: int, progress: bool) -> _Run:
 
 def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
     with working_on(study):
-        return _search(make_plan(study, options.settings), options, start, progress=False)
+        return _search(prepare(study, options.settings), options, start, progress=False)
 
 
 def _search_from_many(
@@ -110,6 +112,8 @@ def _search_from_many(
         for start, run in tqdm(
             run_jobs(jobs, workers, scheduler), "tuning", starts, False, unit="start", disable=not progress
         ):
+            if isinstance(run, DpjaxError):
+                raise run
             runs[start] = run
             if run.stopped == "interrupted":
                 break
@@ -120,34 +124,35 @@ def _search_from_many(
     return _Run([step for _, run in sorted(runs.items()) for step in run.steps], stopped)
 
 
-def _search_plan(plan: Plan) -> Plan:
-    small = plan.study._thinned(plan.settings.seed, dense=plan.grid is not None)
+def _for_search(method: Method) -> tuple[Method, list[str]]:
+    """What the search runs on, and a warning if that is not the whole study."""
+    small, note = method.for_search()
     try:
-        return plan if small is plan.study else make_plan(small, plan.settings)
+        return (method, []) if note is None else (prepare(small, method.settings), [note])
     except NoBoundError:  # the rows left out were the ones that cover the field
-        return plan
+        return method, []
 
 
-def _conclude(plan: Plan, run: _Run, thinned: bool) -> tuple[Result, float]:
+def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
-    # A point that was feasible on thinned tables, or only just, may not be so now. Nor may its
-    # neighbours in rank, so the retreat goes in growing strides.
+    # A cheap solve leaves wider radii, and thinned tables other ones. So a point that was feasible may not be
+    # so now. Nor may its neighbours in rank, and the retreat goes in growing strides.
     for step in (each for rank, each in enumerate(feasible) if rank.bit_count() <= 1):
-        scales = plan.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
-        if all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in plan.initial.items()):
+        scales = method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
+        if all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in method.initial.items()):
             break
         try:
-            result = certified(plan, scales)
+            result = method.describe(scales)
         except NoBoundError:
             continue
         # On large tables a start that is only there for comparison is not worth minutes.
-        effort = ROUGH if thinned else FULL
-        initial = float(walk(plan, backend_named(plan.settings.backend), plan.initial, effort).f_max)
+        accuracy = Accuracy.SEARCH if thinned else Accuracy.RESULT
+        initial = float(method.evaluate(method.initial, accuracy, with_slopes=False).f_max)
         if result.f_max <= initial:
             return result, initial
         break
-    result = certified(plan, plan.initial)
+    result = method.describe(method.initial)
     return result, result.f_max
 
 
@@ -185,23 +190,16 @@ def tune(
     _strategy(optimizer, 0)
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:
-            check_target(_checkpoint_path(checkpoint, start), getattr(study, "_files", ()), checkpoints.SIGNATURE)
+            check_target(_checkpoint_path(checkpoint, start), getattr(study, "files", ()), checkpoints.SIGNATURE)
     progress = sys.stderr.isatty() if progress is None else progress
     with working_on(study):
-        plan = make_plan(study, options.settings)
-        searched = _search_plan(plan)
+        prepared = prepare(study, options.settings)
+        searched, warnings = _for_search(prepared)
         if starts == 1 and scheduler is None:
             run = _search(searched, options, 0, progress)
         else:
             run = _search_from_many(searched.study, options, starts, workers, scheduler, progress)
-        result, initial = _conclude(plan, run, searched is not plan)
-    warnings = list(result.warnings)
-    if searched is not plan:
-        benches = f", and {limits.SEARCH_BENCH_ROWS} operating points per bench" if plan.grid else ""
-        warnings.append(
-            f"The search and its history used at most {limits.SEARCH_TABLE_ROWS:,} rows per table{benches}. "
-            "The bound uses every row."
-        )
+        result, initial = _conclude(prepared, run, searched is not prepared)
     if run.stopped == "interrupted":
         warnings.append("Tuning was interrupted. This is the best bound so far, and it is certified in full.")
     return dataclasses.replace(
@@ -210,5 +208,5 @@ def tune(
         optimizer=options.name,
         stopped=run.stopped,
         history=tuple(run.steps),
-        warnings=warnings,
+        warnings=[*result.warnings, *warnings],
     )

@@ -1,0 +1,150 @@
+"""What each command does."""
+
+import contextlib
+import dataclasses
+import itertools
+import json
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import dpjax
+from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
+from dpjax.files.scaffold import write_study
+from dpjax.files.study_file import load_study
+from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.registry import method_named, prepare
+from dpjax.results import storage, summary, wording
+from dpjax.results.result import Result
+from dpjax.support.atomic import check_target, same_file
+from dpjax.support.cache import keep_compilations
+from dpjax.system.columns import row_count
+from dpjax.system.study import Study
+
+
+@contextlib.contextmanager
+def _about(path: Path) -> Iterator[None]:
+    """Names the file in a message about what it holds."""
+    try:
+        yield
+    except (InputError, NoBoundError, VerificationError) as error:
+        if isinstance(error, InputError) and not str(error).startswith(("kernels", "failure", "component")):
+            raise
+        raise type(error)(f"{path}: {error}") from None
+
+
+def init(options: Namespace) -> int:
+    for side in ("above", "below"):
+        if getattr(options, side) is not None:
+            finite_number(getattr(options, side), f"--{side}")
+    path, complete = write_study(options.folder, options.example, options.signal, options.above, options.below)
+    todo = "Read it" if complete else "Enter the limit under [failure]"
+    print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}")
+    return 0
+
+
+def check(options: Namespace) -> int:
+    study = load_study(options.study)
+    with _about(options.study), working_on(study):
+        method = prepare(study, Settings(seed=options.seed))
+    warnings, coverage = [*study.notes, *method.findings()], method.coverage
+    if options.json:
+        edges = {name: {"signals": signals} for name, signals in study.edges.items()}
+        covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
+        print(json.dumps({"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}))
+        return 0
+    lines = [
+        summary.printable(f"The study is valid. The system fails when {study.failure}."),
+        f"It has {row_count(study.simulation)} simulated runs and "
+        f"{row_count(study.field) if study.field else 'no'} field samples.",
+        f"With these data, tuning the default method cannot go below {min(method.floor, 1):.1%}.",
+        "",
+        "Graph",
+        *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
+        *summary.coverage_table(coverage),
+        *summary.bullets("Warnings", warnings),
+    ]
+    print("\n".join(lines))
+    return 0
+
+
+def _check_outputs(options: Namespace, study: Study) -> None:
+    """Before the work, so that none of it is lost to a bad path."""
+    inputs = [*study.files, *filter(None, [getattr(options, "reuse", None)])]
+    if options.save:
+        check_target(options.save, inputs, storage.SIGNATURE)
+    if options.report:
+        from dpjax.report.page import SIGNATURE
+
+        check_target(options.report, inputs, SIGNATURE)
+    outputs = filter(None, (options.save, options.report, getattr(options, "checkpoint", None)))
+    for first, second in itertools.combinations(outputs, 2):
+        if same_file(first, second):
+            raise InputError(f"{first}: two options write to this file. Give each its own.")
+
+
+def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -> int:
+    study = load_study(options.study)
+    _check_outputs(options, study)
+    if options.confidence is not None:
+        if not method_named(options.method).states_confidence:
+            raise InputError(
+                f"--confidence does not apply to --method {options.method}, which makes no such allowance. "
+                "Drop one of them."
+            )
+        extra["confidence"] = options.confidence
+    keep_compilations()
+    with _about(options.study):
+        result = solver(study, method=options.method, backend=options.backend, seed=options.seed, **extra)
+    try:
+        if options.save:
+            result.save(options.save)
+    finally:
+        print(json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result), flush=True)
+    if options.report:
+        dpjax.write_report(result, study, options.report)
+    if options.require is not None and result.f_max > options.require:
+        print(
+            f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {100 * options.require:g}%.",
+            file=sys.stderr,
+        )
+        return 1
+    return 0
+
+
+def bound(options: Namespace) -> int:
+    return _solve(options, dpjax.bound, reuse=options.reuse and storage.load_result(options.reuse))
+
+
+def tune(options: Namespace) -> int:
+    names = ("optimizer", "steps", "starts", "workers", "scheduler", "checkpoint")
+    return _solve(options, dpjax.tune, **{name: getattr(options, name) for name in names})
+
+
+def verify(options: Namespace) -> int:
+    study_path, result_path = options.study, options.result
+    if result_path.suffix == ".toml":
+        study_path, result_path = result_path, study_path
+    study, result = load_study(study_path), storage.load_result(result_path)
+    keep_compilations()
+    with _about(result_path):
+        dpjax.verify(result, study)
+    superseded = result.computation != method_named(result.method).computation
+    if options.json:
+        fields = ("f_max", "failure", "method", "computation", "confidence")
+        print(
+            json.dumps({"verified": True, **{name: getattr(result, name) for name in fields}, "superseded": superseded})
+        )
+        return 0
+    level = "none stated" if result.confidence is None else f"{100 * result.confidence:.10g}%"
+    print(f"Verified: the certificates prove F_max = {wording.percent_up(result.f_max)} on these data.")
+    print(f"Method: {result.method}, computation {result.computation}. Confidence: {level}.")
+    print(summary.printable(wording.claim(result)))
+    if superseded:
+        print("This dpjax has a later computation of that method. Compute the bound again to get its safeguards.")
+    return 0
+
+
+COMMANDS = {"init": init, "check": check, "bound": bound, "tune": tune, "verify": verify}

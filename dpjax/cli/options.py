@@ -1,0 +1,111 @@
+"""The command line: its options and exit statuses. JAX loads only once a command runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
+from dpjax.methods.registry import METHODS
+from dpjax.version import __version__
+
+_STATUSES = {VerificationError: 1, InputError: 2, NoBoundError: 3}
+_EPILOG = (
+    "exit status: 0 a bound was given; 1 --require not met, or verify failed; 2 bad input; 3 the data support no bound"
+)
+
+
+def _fraction(text: str) -> float:
+    try:
+        value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        value = -1.0
+    if not 0 <= value <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability. Give a fraction such as 0.05, or 5%")
+    return value
+
+
+def _add_bound_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
+    add("--method", choices=METHODS, default="safeguarded", help=methods)
+    add("--backend", choices=("jax", "cvxpylayers"), default="jax", help="cvxpylayers: the slower reference solvers")
+    add("--confidence", type=_fraction, metavar="C", help="of the allowance for finite samples (default 0.95)")
+    add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
+    add("--save", type=Path, metavar="FILE.json", help="save the result with its certificates")
+    add("--require", type=_fraction, metavar="P", help="exit 1 unless F_max is at most P")
+
+
+def parser() -> argparse.ArgumentParser:
+    about = "An upper bound on a system's failure probability, from its simulation and component measurements."
+    top = argparse.ArgumentParser(prog="dpjax", description=about, epilog=_EPILOG, allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"dpjax {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, epilog=_EPILOG, allow_abbrev=False)
+
+    init = command("init", "write a commented study.toml for a folder of tables, or a worked example")
+    init.add_argument("folder", type=Path, nargs="?", default=Path(), help="without tables, it gets the example")
+    init.add_argument("--example", action="store_true", help="write the example, and fail if the folder holds tables")
+    init.add_argument("--signal", help="the failure signal (default: the last output)")
+    for side in ("above", "below"):
+        init.add_argument(f"--{side}", type=float, metavar="LIMIT", help=f"the system fails {side} this value")
+
+    check = command("check", "validate a study and show its graph and bench coverage, without solving")
+    bound = command("bound", "F_max at the stated or default kernels")
+    tune = command("tune", "minimise F_max over the lengthscales, and report the bound there")
+    verify = command("verify", "recheck all that a saved result claims against the data")
+    for each in (check, bound, tune, verify):
+        each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
+        each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    for each in (check, bound, tune):
+        each.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result")
+    verify.add_argument("result", type=Path, metavar="RESULT", help="a file written with --save")
+    _add_bound_options(bound)
+    _add_bound_options(tune)
+    bound.add_argument(
+        "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"
+    )
+    add = tune.add_argument
+    add(
+        "--optimizer",
+        default="gradient",
+        metavar="NAME",
+        help="gradient (default), bayes, random, adam, rprop, rmsprop or sgd",
+    )
+    add("--steps", type=int, default=100, metavar="N", help="the most evaluations per start (default 100)")
+    add("--starts", type=int, default=1, metavar="N", help="searches from different starting points (default 1)")
+    add("--workers", type=int, metavar="N", help="local processes for several starts (default: every core)")
+    add("--scheduler", metavar="ADDRESS", help="run the starts on this Dask scheduler")
+    add("--checkpoint", type=Path, metavar="FILE", help="save each step here, and resume from it if it exists")
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # names from users' files may not fit the terminal's encoding
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        from dpjax.cli import commands
+
+        return commands.COMMANDS[options.command](options)
+    except DpjaxError as error:
+        from dpjax.results.summary import printable
+
+        print(f"dpjax: {printable(str(error))}", file=sys.stderr)
+        return _STATUSES.get(type(error), 4)
+    except KeyboardInterrupt:
+        print("dpjax: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get("DPJAX_DEBUG"):
+            raise
+        # Python's own status for a crash is 1, which would read as "--require not met".
+        print(f"dpjax: internal error, and no bound: {error!r}. Set DPJAX_DEBUG=1 for the details.", file=sys.stderr)
+        return 4

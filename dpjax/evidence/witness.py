@@ -1,0 +1,97 @@
+"""The witness: one account of the real system that agrees with the field samples and every bench.
+
+Particles start at the field rows and pass through each component's emulator, which keeps the
+dependence between edges. Each bench is then weighted toward the particles that reach it.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from dpjax.evidence.balancing import balance, effective_rows
+from dpjax.evidence.coverage import find_uncovered, union
+from dpjax.evidence.emulator import Emulator
+from dpjax.results.records import Coverage
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study, named_generator
+
+_PARTICLES = 2_000  # at least; their own sampling noise is then small beside that of 100 field rows
+
+
+@dataclasses.dataclass(frozen=True)
+class Witness:
+    particles: Table
+    uncovered: np.ndarray  # [particles]: left some bench on the way
+    emulators: dict[str, Emulator]
+    weights: dict[str, np.ndarray]  # component -> α*, one per operating point
+    row_weights: dict[str, np.ndarray]  # the same, shared out among repeats
+    covered: dict[str, np.ndarray]  # component -> the inputs of the particles that its bench covers
+    coverage: dict[str, Coverage]
+    field_rows: int
+
+
+def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
+    return Emulator(study.inputs_of(name, table), columns.stack(table, study.outputs_of(name)))
+
+
+def emulate_component(study: Study, name: str, emulator: Emulator, signals: Table, seed: int) -> Table:
+    """One draw of the component's outputs for each row of `signals`."""
+    drawn = emulator.draw(study.inputs_of(name, signals), named_generator(seed, name))
+    outputs = study.outputs_of(name)
+    ends = np.cumsum([study.benches[name][signal].shape[1] for signal in outputs])[:-1]
+    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True))
+
+
+def _start(study: Study, seed: int) -> tuple[Table, int]:
+    """Copies of the field rows. Simulated runs stand in for inputs that have only a stated radius."""
+    known = study.field or {name: study.simulation[name] for name in study.graph.inputs}
+    rows = columns.row_count(known)
+    index = np.repeat(np.arange(rows), -(-_PARTICLES // rows))
+    runs = named_generator(seed, "input").integers(columns.row_count(study.simulation), size=len(index))
+    return {name: study.simulation[name][runs] for name in study.graph.inputs} | columns.take(known, index), rows
+
+
+def _worth(weights: np.ndarray, row_weights: np.ndarray, bench: np.ndarray, reaching: np.ndarray) -> float:
+    """The effective sample size of a weighted bench.
+
+    Measuring a point again says nothing about the space between points, so equal inputs count once.
+    The exception is a discrete field that meets only measured points, where every row is evidence.
+    """
+    measured = set(map(bytes, bench + 0.0))
+    if all(bytes(row) in measured for row in reaching + 0.0):
+        return effective_rows(row_weights)
+    return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
+
+
+def find_witness(study: Study, seed: int) -> Witness:
+    particles, field_rows = _start(study, seed)
+    count = columns.row_count(particles)
+    emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
+    for name, component in study.components.items():
+        bench = study.operating_points(name)
+        reaching, names = (columns.stack(particles, component.inputs), columns.labels(particles, component.inputs))
+        regions = find_uncovered(bench, reaching, names, field_rows, len(study.benches))
+        counted[name] = [region for region in regions if not region.overhang]
+        overhangs += [(name, region) for region in regions if region.overhang]
+        outside = union(counted[name], count)
+        covered[name] = reaching if outside.all() else reaching[~outside]
+        weights[name], points = balance(bench, covered[name]), study.point_of_row(name)
+        row_weights[name] = (weights[name] / np.bincount(points))[points]
+        worth[name] = _worth(weights[name], row_weights[name], bench, reaching)
+        emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
+        particles |= emulate_component(study, name, emulator, particles, seed)
+    if overhangs:
+        name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
+        counted[name].append(largest)
+    coverage = {
+        name: Coverage(
+            columns.row_count(study.benches[name]),
+            worth[name],
+            float(union(regions, count).mean()),
+            tuple(sorted((region.gap for region in regions), key=lambda gap: -gap.share)),
+        )
+        for name, regions in counted.items()
+    }
+    uncovered = union([region for regions in counted.values() for region in regions], count)
+    return Witness(particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows)

@@ -1,0 +1,171 @@
+"""What every method offers. Tuning, `Objective`, `verify`, the report and the commands know nothing else of one."""
+
+import abc
+import dataclasses
+import enum
+import importlib.metadata
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dpjax.errors import InputError, choice, confidence_level, whole_number
+from dpjax.kernels.families import RBF, Kernel, kernel_name
+from dpjax.methods.scales import Scales
+from dpjax.results.records import Coverage
+from dpjax.results.result import Result
+from dpjax.support.compilation import numerics
+from dpjax.system.columns import Table, row_count
+from dpjax.system.study import Study
+from dpjax.version import __version__
+
+LogScales = Mapping[str, Any]  # edge -> log-lengthscales [dimensions]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    method: str = "safeguarded"
+    backend: str = "jax"
+    confidence: float = 0.95
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        choice(self.backend, ("jax", "cvxpylayers"), "backend")
+        object.__setattr__(self, "confidence", confidence_level(self.confidence))
+        object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
+
+
+class Accuracy(enum.Enum):
+    """How close to its least value a bound is wanted. It is a bound at each."""
+
+    SEARCH = enum.auto()  # a step of tuning
+    RESULT = enum.auto()
+    GRADIENT = enum.auto()  # for users' gradients, which converge later than values
+
+
+class Value(NamedTuple):
+    """F_max at some lengthscales. Its arrays may be traced."""
+
+    f_max: Any  # 1 where infeasible
+    slopes: dict[str, Any]  # by the log-lengthscales of each tunable edge, if they were asked for
+    infeasible: Any
+    blocked: dict[str, Any]  # edge -> whether its lengthscales must grow to make the point feasible
+    warm: dict[str, Any]  # what an evaluation nearby can start from
+
+
+class Method(abc.ABC):
+    """One way to bound a study. Constructing it prepares all that does not depend on the lengthscales.
+
+    Construct and use it within `working_on`. A subclass sets the attributes below.
+
+    Attributes:
+        scales: For every edge, where its lengthscales start and how far tuning may move them.
+        tunable: The edges that tuning may change.
+        floor: No lengthscales give a lower F_max.
+        coverage: By component.
+    """
+
+    # Saved with each result. Raise it with any change to the numbers or sentences that `verify` rechecks.
+    computation: ClassVar[int]
+    states_confidence: ClassVar[bool] = True
+    default_kernel: ClassVar[Kernel] = RBF()
+    # What the report says above its table of edges ("edges") and its picture of the output ("outputs").
+    captions: ClassVar[Mapping[str, str]]
+
+    scales: dict[str, Scales]
+    tunable: list[str]
+    floor: float
+    coverage: dict[str, Coverage]
+
+    def __init__(self, study: Study, settings: Settings) -> None:
+        self.study, self.settings = study, settings
+        self.kernels = {name: study.kernels.get(name, self.default_kernel) for name in study.edges}
+
+    @abc.abstractmethod
+    def evaluate(
+        self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, warm: Mapping[str, Any] | None = None
+    ) -> Value:
+        """Without `warm`, and where `traceable`, it branches on no value and calls nothing on the host."""
+
+    @abc.abstractmethod
+    def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
+        """The result at these lengthscales, certified in full. It may take over certificates that still hold."""
+
+    @abc.abstractmethod
+    def recheck(self, saved: Result) -> Result:
+        """The result that follows from the saved lengthscales and certificates alone."""
+
+    @abc.abstractmethod
+    def findings(self) -> list[str]:
+        """The warnings that hold at any lengthscales."""
+
+    @classmethod
+    @abc.abstractmethod
+    def reaching(cls, study: Study, seed: int) -> Table:
+        """Every signal as this method takes it to be in the field, for pictures."""
+
+    def for_search(self) -> tuple[Study, str | None]:
+        """A smaller study to search on, with a sentence that says so. Or the study itself."""
+        return self.study, None
+
+    @property
+    def traceable(self) -> bool:
+        return True
+
+    @property
+    def initial(self) -> dict[str, np.ndarray]:
+        return {name: each.initial for name, each in self.scales.items()}
+
+    def saved_scales(self, saved: Result) -> dict[str, np.ndarray]:
+        """The log-lengthscales of an earlier result on the same graph."""
+        found = {}
+        for name, scales in self.scales.items():
+            edge, kind = saved.edges.get(name), kernel_name(self.kernels[name])
+            wanted = (self.study.edges[name], kind, len(scales.natural))
+            if edge is None or (edge.signals, edge.kernel, len(edge.lengthscale)) != wanted:
+                raise InputError(
+                    f"the saved result has no {kind} kernel for edge {name!r} with these signals. "
+                    "Use a result of this study and method, or tune again."
+                )
+            if not all(0 < value < np.inf for value in edge.lengthscale):
+                raise InputError(
+                    f"the saved lengthscale of edge {name!r} is not above 0. Restore the file, or tune again."
+                )
+            # A stated radius holds for the stated kernel alone.
+            found[name] = scales.initial if self.study.radii.get(name) else np.log(edge.lengthscale)
+        return found
+
+    def result(self, *, warnings: Sequence[str], **fields: Any) -> Result:
+        """A result with these fields, and those that every method fills alike."""
+        study, settings = self.study, self.settings
+        libraries = ["jax", "numpy", "scipy", "optax"]
+        libraries += ["cvxpy", "cvxpylayers", "diffcp"] * (settings.backend == "cvxpylayers")
+        return Result(
+            failure=str(study.failure),
+            method=settings.method,
+            computation=self.computation,
+            backend=settings.backend,
+            confidence=settings.confidence if self.states_confidence else None,
+            seed=settings.seed,
+            simulated_rate=float(np.mean(study.failure.fails(study.simulation))),
+            coverage=self.coverage,
+            warnings=[*study.notes, *warnings],
+            hashes=study.hashes(),
+            versions={"dpjax": __version__, "python": platform.python_version()}
+            | {name: importlib.metadata.version(name) for name in libraries},
+            **fields,
+        )
+
+
+def as_written(log_scale: np.ndarray) -> tuple[float, ...]:
+    """exp(log(ℓ)) is not quite ℓ, and a stated lengthscale should come back as it was written."""
+    return tuple(float(f"{value:.14g}") for value in np.exp(log_scale))
+
+
+def working_on(study: Study) -> AbstractContextManager[None]:
+    """The context in which a method is prepared and used."""
+    if not isinstance(study, Study):
+        raise InputError(f"the study is a {type(study).__name__}. Give a dpjax.Study, or use dpjax.load_study(path).")
+    return numerics(max(map(row_count, study.benches.values())))

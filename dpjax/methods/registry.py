@@ -1,0 +1,41 @@
+"""Every method by name. It loads none of them, so the command line can list them without waiting for JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, NamedTuple
+
+from dpjax.errors import InputError, choice
+
+if TYPE_CHECKING:
+    from dpjax.methods.interface import Method, Settings
+    from dpjax.system.study import Study
+
+
+class Entry(NamedTuple):
+    about: str
+    classes: tuple[str, ...]  # "module:Class" below dpjax.methods: today's, then those that only `verify` needs
+
+
+METHODS = {
+    "safeguarded": Entry("the default", ("safeguarded.method:Safeguarded",)),
+    "paper": Entry("Algorithm 1 as published", ("paper.method:Paper",)),
+}
+
+
+def method_named(name: str, computation: int | None = None) -> "type[Method]":
+    """Today's version of a method, or the one that made a saved result."""
+    for place in METHODS[choice(name, METHODS, "method")].classes:
+        module, _, attribute = place.partition(":")
+        found = getattr(importlib.import_module(f"dpjax.methods.{module}"), attribute)
+        if computation in (None, found.computation):
+            return found
+    raise InputError(f"this dpjax does not know computation {computation} of the method {name!r}. Upgrade dpjax.")
+
+
+def prepare(study: "Study", settings: "Settings", computation: int | None = None) -> "Method":
+    """Call it within `working_on`."""
+    from threadpoolctl import threadpool_limits
+
+    method = method_named(settings.method, computation)
+    # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
+    with threadpool_limits(1):
+        return method(study, settings)

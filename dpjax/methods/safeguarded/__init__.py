@@ -1,0 +1,1 @@
+"""The default method: Algorithm 1 above a floor that tuning cannot lower."""

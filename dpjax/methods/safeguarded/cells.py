@@ -1,0 +1,61 @@
+"""Cells of neighbouring bench rows, which the worst case must weight together.
+
+Left free, each row's weight can follow that row's noise, or hop across the failure limit to its
+neighbour, at almost no cost in MMD. No real input distribution does either, and more rows only offer
+more such moves. With a fixed number of cells, the worst case falls with the sampling noise instead.
+"""
+
+import heapq
+from collections.abc import Callable
+
+import numpy as np
+
+from dpjax.evidence.features import Standardiser, nearest_rows
+
+CELLS = 100  # the size at which the programs are quick, and the worst case no larger than the sampling noise
+# The trend counts for this much more than all inputs together, so that a cell's rows behave alike.
+_TREND_WEIGHT = 2.0
+_DIGITS = 6  # kept of a coordinate, and 3 more of a variance, so that rounding decides no tie
+
+
+def _halves(points: np.ndarray, mass: np.ndarray) -> np.ndarray | None:
+    """A mask that splits the mass evenly along the widest coordinate. None if all points coincide."""
+    centred = points - np.average(points, axis=0, weights=mass)
+    widths = np.where(np.ptp(points, axis=0) > 0, np.round(mass @ centred**2 / mass.sum(), _DIGITS + 3), -1.0)
+    levels, level_of = np.unique(points[:, np.argmax(widths)], return_inverse=True)
+    if len(levels) == 1:
+        return None
+    below = np.cumsum(np.bincount(level_of, mass))
+    return level_of <= np.argmin(np.abs(2 * below[:-1] - below[-1]))
+
+
+def find_cells(bench: np.ndarray, trend: Callable[[np.ndarray], np.ndarray], reaching: np.ndarray) -> np.ndarray:
+    """The cell of each row of `bench`. Up to `CELLS` rows, each is its own.
+
+    `trend` is the emulator's prediction, a function of a row's inputs alone. The
+    heaviest cell is split first, and half of all mass is that of the `reaching` particles, on their
+    nearest rows. So where the field is concentrated, cells shrink to single rows.
+    """
+    if len(bench) <= CELLS:
+        return np.arange(len(bench))
+    distinct, first, point_of = np.unique(bench + 0.0, axis=0, return_index=True, return_inverse=True)
+    standardise = Standardiser(distinct)
+    inputs = standardise(distinct)
+    nearest = nearest_rows(inputs, standardise(reaching))
+    # Whole masses and rounded coordinates give a regular design the same cells in any units.
+    mass = len(reaching) + len(inputs) * np.bincount(nearest, minlength=len(inputs))
+    predicted = trend(bench)[first]
+    behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser(predicted)(predicted)
+    points = np.round(np.hstack([inputs, behaviour]), _DIGITS)
+
+    cells, count = np.zeros(len(points), int), 1
+    waiting = [(-mass.sum(), 0)]
+    while waiting and count < CELLS:
+        cell = heapq.heappop(waiting)[1]
+        rows = np.flatnonzero(cells == cell)
+        if (lower := _halves(points[rows], mass[rows])) is not None:
+            cells[rows[~lower]] = count
+            heapq.heappush(waiting, (-mass[rows[lower]].sum(), cell))
+            heapq.heappush(waiting, (-mass[rows[~lower]].sum(), count))
+            count += 1
+    return cells[point_of.ravel()]

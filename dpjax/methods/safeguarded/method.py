@@ -1,0 +1,166 @@
+"""The default method: radii that always hold the witness, and a failure program on the last benches."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpjax.errors import quoted
+from dpjax.evidence.balancing import balance
+from dpjax.evidence.features import evenly
+from dpjax.kernels.mmd import Pool, Sample
+from dpjax.methods import notes
+from dpjax.methods.interface import LogScales
+from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
+from dpjax.methods.propagation.method import Propagation
+from dpjax.methods.propagation.supports import Weighting, weighting
+from dpjax.methods.propagation.walk import Plan, Walk
+from dpjax.methods.safeguarded.cells import CELLS, find_cells
+from dpjax.methods.safeguarded.dwelling import find_dwelling
+from dpjax.methods.safeguarded.floor import Floor, combination, failing_shares, find_floor
+from dpjax.methods.scales import features_of, least_open_factor
+from dpjax.results.records import Breakdown, Distribution
+from dpjax.results.result import Result
+from dpjax.system import columns
+from dpjax.system.failure import axes_of
+from dpjax.system.graph import OUTPUT, Edge
+
+# Of tuning, as factors of the data's scale. Beyond either end a kernel has no gradient left.
+_REACH = (1e-3, 10.0)
+# Particles in an anchor: enough to stand for the field, and few enough for a quadratic cost.
+_PARTICLES_PER_FIELD_ROW = 2
+_ANCHOR_PARTICLES = (200, 4_000)
+_TINY = 1e-300  # keeps a division defined
+
+
+def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, field_rows: int) -> Sample:
+    """The simulation is only an anchor, so it may be moved toward the field.
+
+    Weights alone cannot reach where no run has been, so some particles join the runs.
+    """
+    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * field_rows, *_ANCHOR_PARTICLES))
+    points = np.concatenate([simulated, evenly(particles, count)])
+    return Sample(points, balance(points, particles))
+
+
+def _escape(edge: EdgePlan) -> float:
+    """The share of the field that a stated radius lets lie far from all data, where it has MMD share · √c."""
+    return edge.stated / max(edge.data.anchor_mean(edge.scales.initial), _TINY) ** 0.5 if edge.stated else 0.0
+
+
+class Safeguarded(Propagation):
+    computation = 1
+    dense = False
+    captions = {
+        "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
+        "mean discrepancy (MMD) under that edge's kernel. The simulation is first weighted toward the field.",
+        "outputs": "The simulation, and the worst case that the data allow. The worst case is a weighting of the "
+        "bench rows; the other terms of the bound come on top of it.",
+    }
+
+    def weighting(self, component: str) -> Weighting:
+        """Within a cell, weights keep the witness's proportions. So the witness is still one of the choices."""
+        bench, witness = self.study.operating_points(component), self.witness
+        cells = find_cells(bench, witness.emulators[component].trend, witness.covered[component])
+        weights = witness.weights[component] + _TINY
+        points = Pool(cells, weights / np.bincount(cells, weights)[cells], int(cells.max()) + 1)
+        return weighting(self.study.point_of_row(component), points, low_rank=False)
+
+    def lay_out(self) -> Plan:
+        edges = {edge.name: self._plan_edge(edge) for edge in self.study.graph.edges}
+        shares = failing_shares(self.study)
+        self.parts = self.find_floor(shares, sum(map(_escape, edges.values())))
+        self.floor = self.parts.total
+        failing = {name: jnp.asarray(self.weightings[name].average(share)) for name, share in shares.items()}
+        kept = {
+            name: np.bincount(self.weightings[name].points.groups, weights)
+            for name, weights in self.witness.weights.items()
+        }
+        return Plan(self.study.graph, edges, failing, None, kept, self._finish)
+
+    def find_floor(self, shares: dict[str, np.ndarray], escape: float) -> Floor:
+        return find_floor(self.study, self.witness, shares, escape, self.settings.confidence, self.settings.seed)
+
+    def anchor(self, edge: Edge) -> Sample | None:
+        """None leaves the simulation as it is, which a stated radius needs."""
+        if edge.name in self.study.radii:
+            return None
+        tables = (self.study.simulation, self.witness.particles)
+        simulated, particles = (features_of(self.study, edge, table) for table in tables)
+        return guarded_anchor(simulated, particles, self.witness.field_rows)
+
+    def _plan_edge(self, edge: Edge) -> EdgePlan:
+        plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.anchor(edge))
+        natural = plan.scales.natural
+        if edge.target == OUTPUT or not (factor := least_open_factor(plan.data.scaled_target(natural))):
+            return plan
+        return with_lowest(plan, np.clip(natural + np.log(factor), plan.scales.lowest, natural))
+
+    def _rate(self, rates: Sequence[Array]) -> Any:
+        return sum(c * rate for c, rate in zip(combination(self.study, rates), rates, strict=True))
+
+    def _finish(self, rates: Sequence[Array]) -> tuple[Array, list[Any]]:
+        rate = self._rate(rates)
+        slopes = [self.parts.slope(rate) * c for c in combination(self.study, rates)]
+        return self.floor + self.parts.worst_case(rate), slopes
+
+    def recheck(self, saved: Result) -> Result:
+        """Early files of format 1 have no warning of where the field dwells."""
+        again, optional = super().recheck(saved), set(self._dwelling_warnings())
+        return dataclasses.replace(again, warnings=[each for each in again.warnings if each not in optional])
+
+    def findings(self) -> list[str]:
+        listed = list(self._dwelling_warnings())
+        if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
+            listed.append("The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.")
+        if any(self.study.radii.values()):
+            listed.append(
+                "A stated radius does not say where the field lies. The share that it allows far from all data is "
+                "counted as failing, and coverage is judged on the simulation. Give field samples if you can."
+            )
+        return [*listed, *notes.coverage_warnings(self.coverage, notes.COUNTED)]
+
+    def _dwelling_warnings(self) -> Iterator[str]:
+        study, witness, covered = self.study, self.witness, ~self.witness.uncovered
+        for name, component in study.components.items():
+            points = study.inputs_of(name, witness.particles)[covered]
+            labels = columns.labels(witness.particles, component.inputs)
+            if gap := find_dwelling(study.inputs_of(name), points, labels, witness.field_rows):
+                yield (
+                    f"{gap.share * covered.mean():.0%} of the field reaches component {name!r} in one narrow gap "
+                    "between its bench rows. The bound assumes that nothing special happens there. "
+                    f"Measure it at {gap}."
+                )
+
+    def _assumptions(self) -> list[str]:
+        listed = ["Where a bench covers the field, the component behaves between its rows as it does at them."]
+        if pooled := [name for name, each in self.weightings.items() if each.points.count < len(each.points.groups)]:
+            listed.append(
+                f"The bench rows of {quoted(pooled)} form at most {CELLS} cells of neighbours. Within a cell, "
+                "the field is spread as the fitted weights are."
+            )
+        return [
+            *notes.common_assumptions(self.study),
+            *listed,
+            f"Weighted toward the field, the data are as good as {self.parts.effective_rows:.0f} independent runs. "
+            "The confidence level is exact only if the fitted weights are right.",
+        ]
+
+    def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
+        parts, rate = self.parts, self._rate([each.value for each in found.failures.values()])
+        breakdown = Breakdown(parts.estimate, parts.uncovered, parts.sampling, float(parts.worst_case(rate)))
+        worst = []
+        for name, solution in found.failures.items():
+            signals = self.study.edges[f"{name}->{OUTPUT}"]
+            weights = self.weightings[name].rows.spread(solution.weights)
+            worst.append(Distribution(signals, columns.stack(self.study.benches[name], signals), weights))
+        return {
+            "breakdown": breakdown,
+            "terms": breakdown.terms(),
+            "worst_case": tuple(worst),
+            "assumptions": self._assumptions(),
+            "warnings": self.findings(),
+        }

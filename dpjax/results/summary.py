@@ -1,0 +1,62 @@
+"""Plain text for a terminal."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+from dpjax.results import wording
+from dpjax.results.records import Coverage
+from dpjax.results.result import Result
+
+
+def printable(text: str) -> str:
+    """Names come from users' files, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def bullets(title: str, items: Sequence[str]) -> list[str]:
+    wrapped = [textwrap.fill(printable(item), 110, initial_indent="  - ", subsequent_indent="    ") for item in items]
+    return ["", title, *wrapped] if items else []
+
+
+def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
+    rows = [
+        (
+            name,
+            str(each.rows),
+            f"{each.effective_rows:.0f}",
+            f"{each.uncovered:.1%}",
+            str(each.gaps[0]) if each.gaps else "",
+        )
+        for name, each in coverage.items()
+    ]
+    return ["", "Bench coverage", *table(("component", "rows", "effective", "field outside", "where"), rows)]
+
+
+def summarise(result: Result) -> str:
+    lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
+    lines += [f"  {term.value:7.2%}  {printable(term.label)}" for term in result.terms]
+    lines.append(f"The simulation alone fails in {result.simulated_rate:.2%} of its runs.")
+    if result.initial_f_max is not None:
+        lines.append(wording.tuning(result))
+    rows = [
+        (
+            name,
+            ", ".join(edge.signals),
+            f"{edge.bound:.4f}",
+            wording.ORIGINS[edge.origin] + " (reused)" * edge.reused,
+            "" if edge.tightness is None else f"{edge.tightness:.2f}",
+            "" if edge.gap is None else f"{edge.gap:.2%}",
+            f"{edge.kernel} {wording.numbers(edge.lengthscale)}",
+        )
+        for name, edge in result.edges.items()
+    ]
+    lines += ["", "Edges (radius: how far the real signals can lie from the simulated ones, as an MMD)"]
+    lines += table(("edge", "signals", "radius", "from", "tightness", "gap", "kernel, lengthscales"), rows)
+    lines += coverage_table(result.coverage)
+    return "\n".join([*lines, *bullets("Assumptions", result.assumptions), *bullets("Warnings", result.warnings)])

@@ -1,0 +1,44 @@
+"""Sentences and figures shared by the terminal summary and the report."""
+
+import math
+
+from dpjax.results.result import Result
+
+ORIGINS = {
+    "field": "field samples",
+    "stated": "stated",
+    "sdp": "SDP",
+    "low-rank": "low-rank bound",
+    "witness": "witness",
+}
+
+
+def percent_up(fraction: float) -> str:
+    """Rounded upward, so that the printed figure is a bound too."""
+    decimals = 2 if fraction >= 0.001 else 4
+    return f"{math.ceil(round(100 * fraction * 10**decimals, 9)) / 10**decimals:.{decimals}f}%"
+
+
+def claim(result: Result) -> str:
+    sentence = f"The probability that {result.failure} in real use is at most {percent_up(result.f_max)}"
+    if result.confidence is None:
+        return f"{sentence}, by the method {result.method!r}, which makes no allowance for finite samples."
+    return f"{sentence}, at {100 * result.confidence:.10g}% confidence, under the listed assumptions."
+
+
+def tuning(result: Result) -> str:
+    assert result.initial_f_max is not None
+    ending = {"converged": "converged", "budget": "used up its steps", "interrupted": "was interrupted"}[
+        str(result.stopped)
+    ]
+    count = len(result.history)
+    if count == 1 and result.stopped == "converged":
+        return "There was nothing to tune: no choice of kernels can lower this bound. Only more data can."
+    return (
+        f"Tuning ({result.optimizer}) began at {percent_up(result.initial_f_max)} "
+        f"and {ending} after {count} evaluation{'s' * (count != 1)}."
+    )
+
+
+def numbers(values: tuple[float, ...]) -> str:
+    return ", ".join(f"{value:.3g}" for value in values[:8]) + (", ..." if len(values) > 8 else "")

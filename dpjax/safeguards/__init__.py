@@ -1,1 +1,0 @@
-"""What keeps the default method true. Nothing here depends on a tuned lengthscale."""

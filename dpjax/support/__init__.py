@@ -1,0 +1,1 @@
+"""Services that know nothing of studies: safe files, JAX's settings, and confidence limits."""
