@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import dpjax
 from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
@@ -25,6 +26,14 @@ def load(name: str, folder: Path = RESULTS) -> list[Record]:
 
 def key_of(case: Record) -> str:
     return " ".join(f"{name}={value}" for name, value in case.items())
+
+
+def tuned(study: dpjax.Study, **options: Any) -> float | None:
+    """F_max from `tune`, or None for a refusal."""
+    try:
+        return dpjax.tune(study, progress=False, **options).f_max
+    except dpjax.NoBoundError:
+        return None
 
 
 def _rounded(value: Any) -> Any:

@@ -49,7 +49,7 @@ def _bench_inputs(kind: str, inputs: np.ndarray, harm: np.ndarray, rows: int, rn
     return inputs[kept][:rows]
 
 
-def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100) -> Problem:
+def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100, field_rows: int | None = None) -> Problem:
     rng = np.random.default_rng([seed, 77])
     shapes = (
         {"y": ["a", "b", "c"]},
@@ -75,7 +75,7 @@ def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100) -> Probl
         components.append(dpjax.Component(f"make_{name}", inputs, [name], data, model=functions[name][1]))
     failure = dpjax.Failure("y", above=float(np.quantile(run(400_000)["y"], 1 - rate)))
     simulated = {name: 0.8 * values for name, values in run(max(500, rows)).items()}
-    return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(rows)), rate, {}, {})
+    return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(field_rows or rows)), rate, {}, {})
 
 
 def pocket_problem(seed: int, dimensions: int, rows: int, others: int = 0) -> Problem:

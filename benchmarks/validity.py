@@ -48,7 +48,7 @@ def _growing_cases() -> Iterator[Record]:
 
 
 def build(suite: str, seed: int, rows: int = 100, **case: Any) -> problems.Problem:
-    sizes = {"bench_rows": rows, "field_rows": rows, "simulation_rows": max(500, rows)}
+    sizes: dict[str, Any] = {"bench_rows": rows, "field_rows": rows, "simulation_rows": max(500, rows)}
     if suite == "shift":
         return problems.linear_gaussian(field_shift=case["shift"], seed=seed, **sizes)
     if suite == "gloomy":

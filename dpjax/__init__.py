@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dpjax.bounds.verification import verify
     from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
     from dpjax.files.study_file import load_study
-    from dpjax.kernels.families import IMQ, RBF, Kernel
+    from dpjax.kernels.families import IMQ, RBF, Kernel, Matern32, Matern52
     from dpjax.problems.baselines import mccp, surr_model
     from dpjax.report.page import write_report
     from dpjax.results.result import Result
@@ -31,7 +31,7 @@ _HOMES = {
     "bounds.objective": ("Objective",),
     "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
     "files.study_file": ("load_study",),
-    "kernels": ("IMQ", "RBF", "Kernel"),
+    "kernels": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
     "bounds.ranking": ("priorities",),
     "report.page": ("write_report",),
     "results.result": ("Result",),
@@ -52,6 +52,8 @@ __all__ = [
     "IMQ",
     "InputError",
     "Kernel",
+    "Matern32",
+    "Matern52",
     "NoBoundError",
     "Objective",
     "Polygon",

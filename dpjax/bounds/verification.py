@@ -1,7 +1,7 @@
 """Checking all that a result claims against the data."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.results.result import Result
 from dpjax.results.storage import checksum
-from dpjax.solvers.replay import agrees
+from dpjax.solvers.replay import ABSOLUTE_TOLERANCE
 from dpjax.system.study import Study
 
 _REMEDY = "Restore the original, or compute the bound again."
@@ -28,23 +28,25 @@ def check_hashes(result: Result, study: Study) -> None:
         raise VerificationError(f"the result was computed from other data: {quoted(changed)} changed. {_REMEDY}")
 
 
-def _differences(stated: Any, proved: Any, place: str) -> Iterator[tuple[str, Any, Any]]:
+def _differences(
+    stated: Any, proved: Any, place: str, close: Callable[[Any, Any], bool]
+) -> Iterator[tuple[str, Any, Any]]:
     """Every field is compared unless it is listed above, so that a new one cannot go unchecked."""
     key = place.rpartition(".")[2]
     if dataclasses.is_dataclass(proved) and type(stated) is type(proved):
         for name in (field.name for field in dataclasses.fields(proved)):
             if name not in _RECORD | _CHECKED_APART:
-                yield from _differences(getattr(stated, name), getattr(proved, name), f"{place}.{name}".lstrip("."))
+                yield from _differences(
+                    getattr(stated, name), getattr(proved, name), f"{place}.{name}".lstrip("."), close
+                )
     elif isinstance(proved, dict) and isinstance(stated, dict) and set(stated) == set(proved):
         for name in proved:
-            yield from _differences(stated[name], proved[name], f"{place}[{name!r}]")
+            yield from _differences(stated[name], proved[name], f"{place}[{name!r}]", close)
     elif isinstance(proved, list | tuple) and isinstance(stated, list | tuple) and len(stated) == len(proved):
         for index, pair in enumerate(zip(stated, proved, strict=True)):
-            yield from _differences(*pair, f"{place}[{index}]")
+            yield from _differences(*pair, f"{place}[{index}]", close)
     elif isinstance(proved, float | np.ndarray) and isinstance(stated, int | float | np.ndarray):
-        if not (
-            agrees(stated, proved) or key in _DIAGNOSTICS and np.allclose(stated, proved, 0, _DIAGNOSTIC_TOLERANCE)
-        ):
+        if not (close(stated, proved) or key in _DIAGNOSTICS and np.allclose(stated, proved, 0, _DIAGNOSTIC_TOLERANCE)):
             yield place, stated, proved
     # Where the witness lies on a radius, rounding decides which of the two is named.
     elif stated != proved and not (key == "origin" and "witness" in (stated, proved)):
@@ -62,10 +64,18 @@ def verify(result: Result, study: Study) -> None:
     with working_on(study):
         try:
             settings = Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed)
-            again = prepare(study, settings, result.computation).recheck(result)
+            method = prepare(study, settings, result.computation)
+            again = method.recheck(result)
         except (InputError, NoBoundError) as error:
             raise VerificationError(f"the result does not fit this study: {error}") from None
-    for place, stated, proved in _differences(result, again, ""):
+
+    def close(stated: Any, proved: Any) -> bool:
+        """An array is judged by its largest entry, and a small term by the bound that it is part of."""
+        size = np.max(np.abs(proved), initial=again.f_max)
+        allowed = method.tolerance * size + ABSOLUTE_TOLERANCE
+        return np.shape(stated) == np.shape(proved) and bool(np.all(np.abs(stated - proved) <= allowed))
+
+    for place, stated, proved in _differences(result, again, "", close):
         raise VerificationError(
             f"{place} is given as {_shown(stated)}, but the data and certificates give {_shown(proved)}. {_REMEDY}"
         )

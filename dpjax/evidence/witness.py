@@ -13,8 +13,8 @@ from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.evidence.emulator import Emulator
 from dpjax.results.records import Coverage
 from dpjax.system import columns
-from dpjax.system.columns import Table
-from dpjax.system.study import Study, named_generator
+from dpjax.system.columns import Table, named_generator
+from dpjax.system.study import Study
 
 _PARTICLES = 2_000  # at least; their own sampling noise is then small beside that of 100 field rows
 
@@ -38,9 +38,7 @@ def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
 def emulate_component(study: Study, name: str, emulator: Emulator, signals: Table, seed: int) -> Table:
     """One draw of the component's outputs for each row of `signals`."""
     drawn = emulator.draw(study.inputs_of(name, signals), named_generator(seed, name))
-    outputs = study.outputs_of(name)
-    ends = np.cumsum([study.benches[name][signal].shape[1] for signal in outputs])[:-1]
-    return dict(zip(outputs, np.split(drawn, ends, axis=1), strict=True))
+    return columns.unstack(drawn, study.outputs_of(name), study.simulation)
 
 
 def _start(study: Study, seed: int) -> tuple[Table, int]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpjax import embeddings, limits
-from dpjax.errors import InputError, choice, suggestion
+from dpjax.errors import InputError, choice, finite_number, suggestion
 from dpjax.files.sheets import decodings
 from dpjax.files.tables import Source, read_table
 from dpjax.kernels.families import BUILT_IN, Kernel
@@ -18,6 +18,7 @@ from dpjax.support.atomic import PathLike, read_bytes
 from dpjax.system.columns import Table
 from dpjax.system.component import Component
 from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
+from dpjax.system.field import DRAWS
 from dpjax.system.graph import build_graph
 from dpjax.system.study import Study, field_signals
 
@@ -63,7 +64,7 @@ def _parse(path: Path) -> dict[str, Any]:
             f"'format' is {version!r}, and this dpjax reads format {FORMAT}. Correct it, or upgrade dpjax."
         )
     required = ("format", "simulation", "failure", "components")
-    return _section(content, "top level", required, ("field", "kernels", "radii", "series"))
+    return _section(content, "top level", required, ("field", "distributions", "draws", "kernels", "radii", "series"))
 
 
 def _failure(section: Any) -> AnyFailure:
@@ -109,6 +110,22 @@ def _kernel(name: str, value: Any) -> Kernel:
         return BUILT_IN[choice(fields.get("type", "rbf"), BUILT_IN, "kernel type")](fields.get("lengthscale"))
 
 
+def _distribution(name: str, value: Any) -> Any:
+    from scipy import stats
+
+    place = f"[distributions] {name!r}"
+    fields = dict(_section(value, place, ("type",)))
+    known = [key for key in stats.__all__ if isinstance(getattr(stats, key), stats.rv_continuous | stats.rv_discrete)]
+    with _within(place):
+        family = getattr(stats, choice(fields.pop("type"), known, "distribution of scipy.stats"))
+        shapes = family.shapes.split(", ") if family.shapes else []
+        _section(fields, "its parameters", shapes, ("loc", "scale")[: 1 + isinstance(family, stats.rv_continuous)])
+        frozen = family(**{key: finite_number(each, repr(key)) for key, each in fields.items()})
+        if np.isnan(frozen.support()).any():
+            raise InputError(f"{fields} are no parameters of {family.name}. See scipy.stats.{family.name} for them.")
+    return frozen
+
+
 def _series(name: str, value: Any) -> tuple[list[str], Callable[[np.ndarray], Any]]:
     """The columns that make up a signal, and its embedding."""
     place = f"[series.{name}]"
@@ -147,6 +164,11 @@ def load_study(path: PathLike) -> Study:
         }
         series = {name: _series(name, value) for name, value in _section(content.get("series", {}), "[series]").items()}
         radii = _section(content.get("radii", {}), "[radii]")
+        stated = _section(content.get("distributions", {}), "[distributions]")
+        stated = {
+            choice(key, graph.inputs, "system input in [distributions]:"): _distribution(key, each)
+            for key, each in stated.items()
+        }
         tables = {
             key: _source(content[key], repr(key), path.parent) for key in ("simulation", "field") if key in content
         }
@@ -171,8 +193,9 @@ def load_study(path: PathLike) -> Study:
         raise InputError(
             f"{path}: [components.{reader}] reads {unknown!r}, which no component outputs, and {error}"
         ) from None
-    wanted = field_signals(graph, radii)
-    field = read(tables["field"], wanted, limits.TABLE_ROWS) if wanted and "field" in tables else None
+    wanted = [signal for signal in field_signals(graph, radii) if signal not in stated]
+    measured = read(tables["field"], wanted, limits.FIELD_ROWS) if wanted and "field" in tables else {}
+    field = (measured | stated) or None
     components = []
     for each in outlines:
         used = [*each.inputs, *(signal for signal in each.outputs if signal in carried)]
@@ -181,7 +204,14 @@ def load_study(path: PathLike) -> Study:
     with _within(path):
         embedded = {name: embedding for name, (_, embedding) in series.items()}
         study = Study(
-            components, failure, simulation=simulation, field=field, kernels=kernels, radii=radii, embeddings=embedded
+            components,
+            failure,
+            simulation=simulation,
+            field=field,
+            kernels=kernels,
+            radii=radii,
+            embeddings=embedded,
+            draws=content.get("draws", DRAWS),
         )
     study.files = tuple(
         str(each.resolve()) for each in (path, *(s.path for s in (*tables.values(), *benches.values())))

@@ -57,8 +57,8 @@ class Radial(Kernel):
     def _profile(self, squared: Array) -> Array:
         raise NotImplementedError
 
-    def _decay(self, value: Array) -> Array:
-        """−2 dk/dr², given k."""
+    def _decay(self, squared: Array, value: Array) -> Array:
+        """−2 dk/dr², given r² and k."""
         raise NotImplementedError
 
     def evaluate(self, x: Array, y: Array) -> Array:
@@ -74,7 +74,7 @@ class RBF(Radial):
     def _profile(self, squared: Array) -> Array:
         return jnp.exp(-0.5 * squared)
 
-    def _decay(self, value: Array) -> Array:
+    def _decay(self, squared: Array, value: Array) -> Array:
         return value
 
 
@@ -84,11 +84,39 @@ class IMQ(Radial):
     def _profile(self, squared: Array) -> Array:
         return jax.lax.rsqrt(1.0 + squared)
 
-    def _decay(self, value: Array) -> Array:
+    def _decay(self, squared: Array, value: Array) -> Array:
         return value**3
 
 
-BUILT_IN: dict[str, type[Kernel]] = {"rbf": RBF, "imq": IMQ}
+def _root(squared: Array) -> Array:
+    """With a gradient of 0 and not NaN where two points coincide."""
+    return jnp.sqrt(squared + jnp.finfo(squared.dtype).tiny ** 0.5)
+
+
+class Matern32(Radial):
+    """k = (1 + s) exp(−s), with s = √3 r and r as for `RBF`: once differentiable. Arguments as for `Kernel`."""
+
+    def _profile(self, squared: Array) -> Array:
+        distance = _root(3 * squared)
+        return (1 + distance) * jnp.exp(-distance)
+
+    def _decay(self, squared: Array, value: Array) -> Array:
+        return 3 * value / (1 + _root(3 * squared))
+
+
+class Matern52(Radial):
+    """k = (1 + s + s²/3) exp(−s), with s = √5 r and r as for `RBF`: twice differentiable. Arguments as for `Kernel`."""
+
+    def _profile(self, squared: Array) -> Array:
+        distance = _root(5 * squared)
+        return (1 + distance + 5 / 3 * squared) * jnp.exp(-distance)
+
+    def _decay(self, squared: Array, value: Array) -> Array:
+        distance = _root(5 * squared)
+        return 5 / 3 * value * (1 + distance) / (1 + distance + 5 / 3 * squared)
+
+
+BUILT_IN: dict[str, type[Kernel]] = {"rbf": RBF, "imq": IMQ, "matern32": Matern32, "matern52": Matern52}
 
 
 def kernel_name(kernel: Kernel) -> str:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dpjax.kernels.families import Kernel, Radial, is_built_in
+from dpjax.kernels.families import Kernel, Radial, is_built_in, squared_distances
 
 BLOCK = 256  # rows; a block of kernel values then fits a processor's cache
 RANK = 128  # of the low-rank bound, whose certificate grows as its square
@@ -81,8 +81,9 @@ def _block_mean_and_slope(kernel: Kernel, a: Sample, b: Sample) -> tuple[Array, 
         )
         return value, -jnp.sum(by_x * x, axis=0) - jnp.sum(by_y * y, axis=0)
     # Σ k'(r²)·(x − y)² by one matrix product, which for the RBF kernel gives the value too.
-    matrix = kernel._matrix(x, y)
-    decay = kernel._decay(matrix)
+    squared = squared_distances(x, y)
+    matrix = kernel._profile(squared)
+    decay = kernel._decay(squared, matrix)
     moments = jnp.concatenate([jnp.ones_like(y[:, :1]), y, y**2], axis=1) * b.weights[:, None]
     zeroth, first, second = jnp.split(decay @ moments, [1, 1 + y.shape[1]], axis=1)
     value = a.weights @ (zeroth[:, 0] if decay is matrix else matrix @ b.weights)

@@ -38,9 +38,9 @@ class Settings:
 
 
 class Accuracy(enum.Enum):
-    """How close to its least value a bound is wanted. It is a bound at each."""
+    """How close to its least value a bound is wanted."""
 
-    SEARCH = enum.auto()  # a step of tuning
+    SEARCH = enum.auto()  # a step of tuning, which may look at a sample of the rows
     RESULT = enum.auto()
     GRADIENT = enum.auto()  # for users' gradients, which converge later than values
 
@@ -70,6 +70,8 @@ class Method(abc.ABC):
     # Saved with each result. Raise it with any change to the numbers or sentences that `verify` rechecks.
     computation: ClassVar[int]
     states_confidence: ClassVar[bool] = True
+    # How far, relative to its size, a number may differ when it is rechecked on another processor.
+    tolerance: ClassVar[float] = 1e-6
     default_kernel: ClassVar[Kernel] = RBF()
     # What the report says above its table of edges ("edges") and its picture of the output ("outputs").
     captions: ClassVar[Mapping[str, str]]

@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator, Mapping
 
+from dpjax.errors import NoBoundError, quoted
 from dpjax.results.records import Coverage
+from dpjax.results.wording import share
 from dpjax.system.study import Study
 
 COUNTED = "That share is counted as failing."
 SAYS_NOTHING = 0.999  # a bound above this is as good as 100%
-_WORTH_MENTIONING = 0.01  # of the field
+WORTH_MENTIONING = 0.01  # of the field
+_HOPELESS = 0.95  # with this much of the field uncovered, too little is left to judge a bench by
 _FEW_ROWS = 20  # effective ones, which alone allow a rate of 14%
 _NAMED_GAPS = 3
 
 
 def common_assumptions(study: Study) -> list[str]:
     listed = ["Each component behaves in the system as it did on its bench, and depends only on its listed inputs."]
-    if study.field:
+    if study.stated_inputs:
+        listed.append(f"In real use, {quoted(study.stated_inputs)} follow the stated distribution.")
+    if set(study.field) - set(study.stated_inputs):
         listed.append("The field rows are independent samples of real use.")
     for name, radius in study.radii.items():
         listed.append(f"The field is within an MMD of {radius:g} of the simulation on edge {name!r}, as stated.")
@@ -26,15 +31,20 @@ def common_assumptions(study: Study) -> list[str]:
 def advice(name: str, coverage: Coverage) -> str:
     where = "; ".join(str(gap) for gap in coverage.gaps[:_NAMED_GAPS])
     return (
-        f"{coverage.uncovered:.1%} of the field reaches component {name!r} outside its bench data. "
+        f"{share(coverage.uncovered)} of the field reaches component {name!r} outside its bench data. "
         f"Measure it at {where}."
     )
 
 
-def coverage_warnings(coverage: Mapping[str, Coverage], effect: str) -> Iterator[str]:
+def require_coverage(uncovered: float, coverage: Mapping[str, Coverage]) -> None:
+    if uncovered >= _HOPELESS:
+        raise NoBoundError(advice(*max(coverage.items(), key=lambda item: item[1].uncovered)))
+
+
+def coverage_warnings(coverage: Mapping[str, Coverage], effect: str, least: float = WORTH_MENTIONING) -> Iterator[str]:
     """`effect` says what the method does about field mass outside a bench."""
     for name, each in coverage.items():
-        if each.uncovered >= _WORTH_MENTIONING:
+        if each.uncovered >= least:
             yield f"{advice(name, each)} {effect}"
         if each.effective_rows < min(_FEW_ROWS, each.rows / 2):
             yield (

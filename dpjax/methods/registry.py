@@ -18,6 +18,7 @@ class Entry(NamedTuple):
 METHODS = {
     "safeguarded": Entry("the default", ("safeguarded.method:Safeguarded",)),
     "paper": Entry("Algorithm 1 as published", ("paper.method:Paper",)),
+    "smooth": Entry("for components that respond smoothly", ("smooth.method:Smooth",)),
 }
 
 

@@ -19,17 +19,18 @@ def mccp(study: Study, *, confidence: float = 0.95) -> float:
     return upper_limit(float(fails.mean()), len(fails), confidence_level(confidence))
 
 
-def _surrogate_run(study: Study) -> Table:
-    signals = {name: study.simulation[name] for name in study.graph.inputs}
+def surrogate_run(study: Study, inputs: Table) -> Table:
+    """Every signal, from Gaussian processes fitted to the benches and chained."""
+    signals = {name: inputs[name] for name in study.graph.inputs}
     for name, component in study.components.items():
         bench = study.benches[name]
         if columns.row_count(bench) > _MOST_ROWS:
             raise InputError(
                 f"SurrModel fits exact Gaussian processes, and {name!r} has over {_MOST_ROWS} rows. Thin it."
             )
-        inputs, at = columns.stack(bench, component.inputs), columns.stack(signals, component.inputs)
+        rows, at = columns.stack(bench, component.inputs), columns.stack(signals, component.inputs)
         for output in set(bench) - set(component.inputs):
-            signals[output] = np.column_stack([fit_gaussian_process(inputs, y).predict(at) for y in bench[output].T])
+            signals[output] = np.column_stack([fit_gaussian_process(rows, y).predict(at) for y in bench[output].T])
     return signals
 
 
@@ -45,7 +46,7 @@ def surr_model(study: Study, *, quantile: float = 0.95) -> float:
     if not 0 <= finite_number(quantile, "quantile") <= 1:
         raise InputError(f"quantile is {quantile}. Give a fraction from 0 to 1.")
     simulated = study.simulation[failure.signal][:, 0]
-    deviations = _surrogate_run(study)[failure.signal][:, 0] - simulated
+    deviations = surrogate_run(study, study.simulation)[failure.signal][:, 0] - simulated
     fails = np.zeros(len(simulated), bool)
     if failure.above is not None:
         fails |= simulated > failure.above - np.quantile(deviations, quantile)

@@ -11,13 +11,15 @@ from scipy.special import ndtr, ndtri
 from dpjax.errors import InputError, choice, finite_number, whole_number
 from dpjax.problems.gaussian_process import fit_gaussian_process
 from dpjax.problems.systems import SYSTEMS, Part, System, normal, uniform
+from dpjax.system.columns import named_generator
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure
-from dpjax.system.study import Study, named_generator
+from dpjax.system.study import Study
 
 NAMES = tuple(SYSTEMS)
 _TRUTH_ROWS = 1_000_000
 _TRAINING_ROWS = 100
+_RANGE_ROWS = 20_000
 
 Models = Mapping[str, Callable[..., np.ndarray]]
 
@@ -58,6 +60,14 @@ def _harmless_rows(system: System, rng: np.random.Generator, rows: int) -> dict[
     return {name: values[kept] for name, values in pool.items()}
 
 
+def _designed_rows(system: System, part: Part, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
+    """A Latin hypercube over the range that each of the component's inputs takes in many real runs."""
+    runs, table = run_system(system, np.random.default_rng(0), _RANGE_ROWS), {}
+    for name in part.inputs:
+        table[name] = runs[name].min() + np.ptp(runs[name]) * (rng.permutation(rows) + rng.random(rows)) / rows
+    return table | {part.output: part.function(*table.values())}
+
+
 def draw_problem(
     system: System,
     threshold: float,
@@ -68,18 +78,26 @@ def draw_problem(
     models: Models | None = None,
     biased_input: bool = False,
     harmless_bench: bool = False,
+    designed_bench: bool = False,
+    stated_field: bool = False,
 ) -> Problem:
     """`rows` counts bench, field and simulation rows. Every table is an independent draw."""
     bench_rows, field_rows, simulation_rows = (whole_number(count, "a number of rows", 1) for count in rows)
     real = {name: part.function for name, part in system.parts.items()}
     models = {**real, **(models or {})}
-    draw_bench = _harmless_rows if harmless_bench else run_system
+
+    def draw_bench(name: str) -> dict[str, np.ndarray]:
+        rng = named_generator(seed, f"bench {name}")
+        if designed_bench:
+            return _designed_rows(system, system.parts[name], rng, bench_rows)
+        return (_harmless_rows if harmless_bench else run_system)(system, rng, bench_rows)
+
     components = [
         Component(
             name,
             part.inputs,
             [part.output],
-            draw_bench(system, named_generator(seed, f"bench {name}"), bench_rows),
+            draw_bench(name),
             model=models[name],
         )
         for name, part in system.parts.items()
@@ -88,7 +106,10 @@ def draw_problem(
         components,
         Failure("y", above=threshold),
         simulation=run_system(system, named_generator(seed, "simulation"), simulation_rows, biased_input),
-        field=run_system(system, named_generator(seed, "field"), field_rows),
+        field=functools.partial(run_system, system)
+        if stated_field
+        else run_system(system, named_generator(seed, "field"), field_rows),
+        seed=seed * stated_field,
     )
     return Problem(study, truth, real, models)
 
@@ -127,6 +148,8 @@ def benchmark(
     field_rows: int = 100,
     simulation_rows: int = 500,
     failure_rate: float = 0.01,
+    designed_bench: bool = False,
+    stated_field: bool = False,
 ) -> Problem:
     """One of the paper's systems, named in `NAMES`.
 
@@ -135,10 +158,14 @@ def benchmark(
         biased_input: Simulate on inputs shifted toward harmless outputs.
         harmless_bench: Draw the bench inputs off the field's distribution, toward harmless outputs.
         failure_rate: The truth. The threshold is that quantile of a million runs.
+        designed_bench: Measure each component on a Latin hypercube over the range of its inputs.
+        stated_field: Give the field as a distribution, in place of `field_rows` samples.
     """
     choice(name, NAMES, "problem")
     if not 0 < finite_number(failure_rate, "failure_rate") < 1:
         raise InputError(f"failure_rate is {failure_rate}. Give a fraction between 0 and 1.")
+    if harmless_bench and designed_bench:
+        raise InputError("a bench is either harmless or designed. Choose one.")
     return draw_problem(
         SYSTEMS[name],
         _threshold(name, failure_rate),
@@ -148,6 +175,8 @@ def benchmark(
         models=_misfit_models(name, seed) if misfit_model else None,
         biased_input=biased_input,
         harmless_bench=harmless_bench,
+        designed_bench=designed_bench,
+        stated_field=stated_field,
     )
 
 
@@ -188,11 +217,11 @@ _DRIVE = System(
 
 
 def example(seed: int = 0) -> Problem:
-    """A made-up drive of motor, fan and housing, which fails when its temperature y passes 85 °C.
+    """A made-up drive of motor, fan and housing, which fails when its temperature y passes 80 °C.
 
     Its motor model runs cool and its simulation assumes mild use, so the simulation is too hopeful.
     """
-    threshold = 85.0
+    threshold = 80.0
     truth = float(np.mean(run_system(_DRIVE, np.random.default_rng(0), _TRUTH_ROWS)["y"] > threshold))
     cool = {"motor": lambda load, ambient: 330 * load**2 + 110 * load + 1.5 * ambient}
     return draw_problem(_DRIVE, threshold, truth, seed, (100, 100, 500), models=cool, biased_input=True)

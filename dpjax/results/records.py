@@ -37,7 +37,9 @@ class Breakdown:
     estimate: float  # failures that the data point to
     uncovered: float  # field mass outside a bench, counted as failing
     sampling: float  # the allowance for finite samples
-    worst_case: float  # what the worst weights within the radii add; the only term that tuning changes
+    worst_case: (
+        float  # what the worst weights within the radii add, or the envelopes; the only term that tuning changes
+    )
 
     def terms(self) -> tuple["Term", ...]:
         return (
@@ -64,7 +66,7 @@ class EdgeResult:
     kernel: str
     lengthscale: tuple[float, ...]
     bound: float  # B, an MMD and not its square
-    origin: str  # "field", "stated", "sdp", "low-rank" or "witness"
+    origin: str  # "field", "stated", "sdp", "low-rank", "witness" or "envelope"
     tightness: float | None = None  # γ
     gap: float | None = None  # the relative distance of B² from the solver's primal estimate
     weights: np.ndarray | None = None  # the worst case, one per bench row of the source
@@ -78,6 +80,21 @@ class Distribution:
     signals: tuple[str, ...]
     values: np.ndarray  # [points, signals]
     weights: np.ndarray  # [points]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Check:
+    """The test of one output's envelope: each bench row against what the other rows predict for it."""
+
+    component: str
+    signal: str
+    model: str  # "function", "table" or "none"
+    rows: np.ndarray  # the numbers, from 1, of the rows below. A large bench shows a sample
+    measured: np.ndarray
+    predicted: np.ndarray
+    low: np.ndarray  # the ends of the envelope with its noise, before any widening
+    high: np.ndarray
+    refuting: tuple[int, ...]  # the rows that refute smoothness
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.results.records import Breakdown, Coverage, Distribution, EdgeResult, Step, Term
+from dpjax.results.records import Breakdown, Check, Coverage, Distribution, EdgeResult, Step, Term
 from dpjax.support.atomic import PathLike
 
 
@@ -33,6 +33,8 @@ class Result:
     stopped: str | None = None  # "converged", "budget" or "interrupted"
     history: tuple[Step, ...] = ()
     worst_case: tuple[Distribution, ...]
+    checks: tuple[Check, ...] = ()
+    caution: tuple[tuple[float, float], ...] = ()  # a factor on the envelopes, and F_max there
     hashes: dict[str, str]
     versions: dict[str, str]
     _certificates: dict[str, dict[str, np.ndarray]]

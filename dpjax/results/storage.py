@@ -61,7 +61,7 @@ def checksum(result: Result, without: Collection[str] = ()) -> str:
 
 def _from_format_1(content: dict[str, Any]) -> Result:
     """Format 1 lacks some fields, and its checksum covers only the others."""
-    added: dict[str, Any] = {"computation": 1, "terms": []}
+    added: dict[str, Any] = {"computation": 1, "terms": [], "checks": [], "caution": []}
     result = _decode(content | added, Result)
     intact = result._checksum == checksum(result, without=added)
     result = dataclasses.replace(result, terms=result.breakdown.terms() if result.breakdown else ())

@@ -30,7 +30,7 @@ def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
             name,
             str(each.rows),
             f"{each.effective_rows:.0f}",
-            f"{each.uncovered:.1%}",
+            wording.share(each.uncovered),
             str(each.gaps[0]) if each.gaps else "",
         )
         for name, each in coverage.items()
@@ -40,8 +40,8 @@ def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
 
 def summarise(result: Result) -> str:
     lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
-    lines += [f"  {term.value:7.2%}  {printable(term.label)}" for term in result.terms]
-    lines.append(f"The simulation alone fails in {result.simulated_rate:.2%} of its runs.")
+    lines += [f"  {wording.share(term.value, 2):>9}  {printable(term.label)}" for term in result.terms]
+    lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
     if result.initial_f_max is not None:
         lines.append(wording.tuning(result))
     rows = [
@@ -56,7 +56,10 @@ def summarise(result: Result) -> str:
         )
         for name, edge in result.edges.items()
     ]
-    lines += ["", "Edges (radius: how far the real signals can lie from the simulated ones, as an MMD)"]
+    lines += ["", "Edges (each radius is an MMD under that edge's kernel)"]
     lines += table(("edge", "signals", "radius", "from", "tightness", "gap", "kernel, lengthscales"), rows)
     lines += coverage_table(result.coverage)
+    if result.caution:
+        steps = [(f"{factor:g}", wording.percent_up(f_max)) for factor, f_max in result.caution]
+        lines += ["", "With more caution", *table(("envelopes times", "F_max"), steps)]
     return "\n".join([*lines, *bullets("Assumptions", result.assumptions), *bullets("Warnings", result.warnings)])

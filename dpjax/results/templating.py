@@ -18,7 +18,7 @@ def _environment(package: str) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals["wording"] = wording
-    environment.filters["percent"] = "{:.1%}".format
+    environment.filters["percent"] = wording.share
     return environment
 
 

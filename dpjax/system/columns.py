@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -68,8 +69,8 @@ def headers_of(table: Any, place: str) -> list[Any]:
     )
 
 
-def numeric(values: Any, name: str, place: str) -> np.ndarray:
-    """One signal as [rows, dimensions]. Rows in messages count from 1."""
+def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarray:
+    """One signal as [rows, dimensions]. Rows in messages count from 1. Unless `strict`, a bad number becomes NaN."""
     if np.ma.is_masked(values):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
@@ -87,7 +88,8 @@ def numeric(values: Any, name: str, place: str) -> np.ndarray:
         array = np.array([[_number(cell, row, name, place) for cell in cells] for row, cells in enumerate(array)])
     array = np.array(array, dtype=np.float64)
     bad = np.argwhere(~(np.abs(array) < 1e150))
-    if len(bad):
+    array[tuple(bad.T)] = array[tuple(bad.T)] if strict else np.nan
+    if strict and len(bad):
         raise bad_cell(place, bad[0][0] + 1, name, array[tuple(bad[0])].item())
     return array
 
@@ -129,6 +131,12 @@ def stack(table: Table, names: Sequence[str]) -> np.ndarray:
     return np.concatenate([table[name] for name in names], axis=1)
 
 
+def unstack(values: np.ndarray, names: Sequence[str], like: Table) -> Table:
+    """The inverse of `stack` along the second axis, for signals as wide as in `like`."""
+    ends = np.cumsum([like[name].shape[1] for name in names])[:-1]
+    return dict(zip(names, np.split(values, ends, axis=1), strict=True))
+
+
 def row_count(table: Table) -> int:
     return len(next(iter(table.values())))
 
@@ -147,6 +155,11 @@ def spread(points: np.ndarray) -> np.ndarray:
     """The standard deviation of each column. A constant column gets its size, or 1, so that it can divide."""
     deviation = np.std(points - points[0], axis=0)
     return np.where(deviation > 0, deviation, np.where(points[0] != 0, np.abs(points[0]), 1.0))
+
+
+def named_generator(seed: int, name: str) -> np.random.Generator:
+    """A random stream of its own for each name, so that a change in one component moves no other."""
+    return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
 
 def digest(table: Table) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -55,20 +56,46 @@ class Component:
             raise InputError(f"component {name!r}: the model is not callable. Give a function of its inputs.")
 
 
-def _takes_rng(model: Callable[..., Any]) -> bool:
+class KeptModel:
+    """A study's reference to a model. A study can always be pickled: a model that cannot stays behind."""
+
+    def __init__(self, function: Callable[..., Any] | None) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        try:
+            return _restored, (cloudpickle.dumps(self.function),)
+        except Exception:  # a model may hold anything, and pickling may fail in any way
+            return KeptModel, (None,)
+
+
+def _restored(pickled: bytes) -> KeptModel:
+    try:
+        return KeptModel(pickle.loads(pickled))
+    except (ImportError, AttributeError):  # its module is not installed here
+        return KeptModel(None)
+
+
+def takes_rng(model: Callable[..., Any]) -> bool:
     try:
         return "rng" in inspect.signature(model).parameters
     except (TypeError, ValueError):  # built-in functions have no signature
         return False
 
 
-def run_model(component: Component, signals: Table, rng: np.random.Generator) -> Table:
-    """The outputs of a component's model on the given inputs."""
+def run_model(component: Component, signals: Table, rng: np.random.Generator | None) -> Table:
+    """The outputs of a component's model on the given inputs.
+
+    Without a generator the run is a probe, which may lie outside the model's domain and give NaN there.
+    """
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
     # Copies, since a model may write into its arguments.
     arguments = [np.array(signals[n][:, 0] if signals[n].shape[1] == 1 else signals[n]) for n in component.inputs]
-    returned = component.model(*arguments, **({"rng": rng} if _takes_rng(component.model) else {}))
+    with np.errstate(**({"all": "ignore"} if rng is None else {})):  # type: ignore[arg-type]
+        returned = component.model(*arguments, **({"rng": rng} if takes_rng(component.model) else {}))
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)
     elif not isinstance(returned, tuple):
@@ -77,7 +104,9 @@ def run_model(component: Component, signals: Table, rng: np.random.Generator) ->
         raise InputError(
             f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each."
         )
-    outputs = {name: numeric(values, name, place) for name, values in zip(names, returned, strict=True)}
+    outputs = {
+        name: numeric(values, name, place, rng is not None) for name, values in zip(names, returned, strict=True)
+    }
     for name, values in outputs.items():
         if len(values) != row_count(signals):
             raise InputError(

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,18 +10,17 @@ import numpy as np
 from dpjax import limits
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
 from dpjax.system import columns
-from dpjax.system.columns import Table
-from dpjax.system.component import Component, run_model
+from dpjax.system.columns import Table, named_generator
+from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure, Polygon
+from dpjax.system.field import DRAWS, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
 
-
-def named_generator(seed: int, name: str) -> np.random.Generator:
-    """A random stream of its own for each name, so that a change in one component moves no other."""
-    return np.random.default_rng([seed, zlib.crc32(name.encode())])
+# A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
+_LEAST_DRAWS = 1_000
 
 
 def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
@@ -42,11 +40,13 @@ class Study:
         failure: A `Failure`, `Region` or `Polygon`.
         simulation: One row per simulated run and one column per signal. The outputs of components
             that have a `model` are computed, and need no column.
-        field: Real-world samples of the system inputs.
+        field: Real-world samples of the system inputs. Or their distribution: a dict of frozen SciPy
+            distributions, or for dependent inputs a function `sampler(rng, rows)` that returns a table.
         kernels: Edge name -> kernel. Edges left out get a data-scaled RBF.
         radii: Input edge name -> a stated MMD between field and simulation, under that edge's kernel.
         embeddings: Signal name -> a function from [rows, d] to [rows, features], for time series.
-        seed: For stochastic models.
+        seed: For stochastic models, and for drawing a stated field.
+        draws: The rows that are drawn of a stated field.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
@@ -66,6 +66,7 @@ class Study:
         radii: Mapping[str, float] | None = None,
         embeddings: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
         seed: int = 0,
+        draws: int = DRAWS,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -80,14 +81,19 @@ class Study:
         self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
         self._check_settings()
         self.simulation = self._embed(self._simulate(simulation, whole_number(seed, "seed", 0)), "simulation")
-        self.field = self._read_field(field)
+        self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
         self.benches = {name: self._read_bench(component) for name, component in self.components.items()}
+        self.field = self.whole_field
+        if self.stated_inputs and len(self.stated_inputs) == len(self.field):
+            rows = max(_LEAST_DRAWS, 2 * max(map(columns.row_count, self.benches.values())))
+            self.field = {name: values[:rows] for name, values in self.field.items()}
         self._check_widths()
         self.files: tuple[str, ...] = ()
         self.notes = [
             f"Component {name!r} does not lead to the failure signal, so it is left out." for name in self.graph.unused
         ]
-        # Models and frames need not survive pickling, and are not needed again.
+        self._models = {name: KeptModel(each.model) for name, each in self.components.items()}
+        # Frames need not survive pickling, and are not needed again.
         self.components = {
             name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self.components.items()
         }
@@ -110,6 +116,18 @@ class Study:
         changed.kernels = dict(kernels)
         changed._check_settings()
         return changed
+
+    def callable_model(self, component: str) -> Callable[..., Any] | None:
+        """Its model, if that is a plain function of the signals as the study holds them."""
+        model, part = self._models[component].function, self.components[component]
+        embedded = any(
+            self.embeddings.get(name, np.asarray) is not np.asarray for name in (*part.inputs, *part.outputs)
+        )
+        return None if model is None or embedded or takes_rng(model) else model
+
+    @property
+    def whole_field_rows(self) -> int:
+        return columns.row_count(self.whole_field)
 
     def __repr__(self) -> str:
         return f"Study(components {quoted(self.graph.order)}; fails when {self.failure})"
@@ -149,17 +167,16 @@ class Study:
                 signals |= run_model(component, signals, named_generator(seed, name))
         return {name: values for name, values in signals.items() if name in carried}
 
-    def _read_field(self, table: Any) -> Table:
+    def _read_field(self, field: Any, draws: int, seed: int) -> None:
         wanted = field_signals(self.graph, self.radii)
-        if wanted and table is None:
+        if wanted and field is None:
             raise InputError(
                 f"nothing is known about the real inputs {quoted(wanted)}. "
-                "Give 'field' samples of them, or state a radius for each input edge."
+                "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
-        return (
-            self._embed(columns.select(table, wanted, "field", limits.TABLE_ROWS, self._signals), "field")
-            if wanted
-            else {}
+        table, self.stated_inputs = draw_field(field, wanted, draws, seed) if wanted else ({}, [])
+        self.whole_field = self._embed(
+            columns.select(table, wanted, "field", limits.FIELD_ROWS, self._signals), "field"
         )
 
     def _read_bench(self, component: Component) -> Table:
@@ -200,6 +217,8 @@ class Study:
         repeats = [name for name, component in self.components.items() if component.repeats]
         description = repr((self.edges, self.failure, sorted(self.radii.items()), repeats))
         hashes = {place: columns.digest(table) for place, table in self.tables().items()}
+        if self.stated_inputs:  # draws differ in their last digits between processors
+            hashes["field"] = columns.digest({name: each.astype(np.float32) for name, each in self.whole_field.items()})
         return hashes | {"graph and failure": hashlib.sha256(description.encode()).hexdigest()}
 
     def point_of_row(self, component: str) -> np.ndarray:

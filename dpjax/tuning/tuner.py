@@ -16,6 +16,7 @@ from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.results.records import Step
 from dpjax.results.result import Result
+from dpjax.results.wording import percent_up
 from dpjax.support.atomic import PathLike, check_target
 from dpjax.system.study import Study
 from dpjax.tuning import checkpoint as checkpoints
@@ -82,7 +83,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
         def after(search: Search) -> None:
             if path:
                 checkpoints.save_checkpoint(path, fingerprint, search.evaluations, search.warm)
-            bar.set_postfix_str(f"best F_max {min(search.best.value, 1):.2%}", refresh=False)
+            bar.set_postfix_str(f"best F_max {percent_up(min(search.best.value, 1))}", refresh=False)
             bar.update(len(search.evaluations) - bar.n)
 
         search = Search(method, options.steps, after, *restored)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dpjax import limits
+from dpjax.errors import InputError
 from dpjax.evidence.witness import Witness, find_witness
 from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
@@ -18,7 +19,7 @@ from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
-from dpjax.system.columns import Table
+from dpjax.system.columns import Table, row_count
 from dpjax.system.study import Study
 
 EFFORTS = {Accuracy.SEARCH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
@@ -32,6 +33,11 @@ class Propagation(Method):
 
     def __init__(self, study: Study, settings: Settings) -> None:
         super().__init__(study, settings)
+        if study.field and row_count(study.field) > limits.TABLE_ROWS:
+            raise InputError(
+                f"the field has more than {limits.TABLE_ROWS:,} rows, the limit of this method. "
+                "Give a random sample of it, or use the smooth method."
+            )
         self.backend = backend_named(settings.backend)
         self.witness = self.find_witness(study, settings.seed)
         self.coverage = self.witness.coverage

@@ -6,17 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import NoBoundError
 from dpjax.evidence.witness import Witness
-from dpjax.methods.notes import advice
+from dpjax.methods.notes import require_coverage
 from dpjax.methods.safeguarded.pockets import through_pockets
 from dpjax.methods.safeguarded.simulation import simulated_rate, unrefuted_rate
 from dpjax.support.binomial import upper_limit
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
-
-_HOPELESS = 0.95  # with this much of the field uncovered, too few particles are left to weight a bench toward
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +72,7 @@ def find_floor(
 ) -> Floor:
     """`escape` is the share of the field that stated radii leave unaccounted for."""
     outside = float(witness.uncovered.mean())
-    if outside >= _HOPELESS:
-        name, coverage = max(witness.coverage.items(), key=lambda item: item[1].uncovered)
-        raise NoBoundError(advice(name, coverage))
+    require_coverage(outside, witness.coverage)
     rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
     witness_rate = float(np.dot(combination(study, rates), rates))
     streams = (witness.particles, through_pockets(study, witness, seed))

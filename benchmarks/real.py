@@ -1,0 +1,112 @@
+"""Studies drawn from real measurements. REAL_DATA names their folder: they are not part of this project.
+
+docs/validity.md credits them. Every signal was measured together, so the true failure rate is known.
+"""
+
+import functools
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import dpjax
+from dpjax.problems import Problem
+
+Columns = dict[str, np.ndarray]
+
+
+class Rig(NamedTuple):
+    file: str
+    parts: dict[str, tuple[list[str], list[str]]]  # in the order in which they run
+    signal: str
+    limit: float
+
+
+RIGS = {
+    "light_tunnel": Rig(
+        "light_tunnel.csv",
+        {
+            "source": (["red", "green", "blue"], ["ir_1"]),
+            "tunnel": (["ir_1"], ["ir_2"]),
+            "polarisers": (["ir_2", "pol_1", "pol_2"], ["ir_3"]),
+        },
+        "ir_3",
+        935.0,
+    ),
+    "hydraulic": Rig(
+        "hydraulic.csv",
+        {"circuit": (["TS1", "leak", "valve"], ["FS1", "PS1"]), "motor": (["FS1", "PS1"], ["EPS1"])},
+        "EPS1",
+        2640.0,
+    ),
+    "turbine": Rig(
+        "turbine_2012.csv",
+        {
+            "compressor": (["AT", "AP", "TEY"], ["CDP"]),
+            "combustor": (["AT", "CDP"], ["TIT"]),
+            "exhaust": (["AT", "AH", "TIT"], ["NOX"]),
+        },
+        "NOX",
+        100.0,
+    ),
+}
+_TRAINING_ROWS, _RUNS = 200, 500
+
+
+def available() -> bool:
+    return "REAL_DATA" in os.environ
+
+
+@functools.cache
+def measurements(file: str) -> Columns:
+    table = np.genfromtxt(Path(os.environ["REAL_DATA"], file), delimiter=",", names=True)
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def rows_of(table: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in table.items()}
+
+
+def simulate(rig: Rig, training: Columns, rng: np.random.Generator) -> Columns:
+    """A chain of quadratic regressions with resampled residuals, run on resampled inputs."""
+    runs = rows_of(training, rng.integers(len(training[rig.signal]), size=_RUNS))
+
+    def terms(table: Columns, inputs: list[str]) -> np.ndarray:
+        scaled = [(table[name] - training[name].mean()) / (training[name].std() or 1.0) for name in inputs]
+        products = [a * b for index, a in enumerate(scaled) for b in scaled[index:]]
+        return np.column_stack([np.ones(len(scaled[0])), *scaled, *products])
+
+    for inputs, outputs in rig.parts.values():
+        for output in outputs:
+            coefficients = np.linalg.lstsq(terms(training, inputs), training[output])[0]
+            residuals = training[output] - terms(training, inputs) @ coefficients
+            runs[output] = terms(runs, inputs) @ coefficients + rng.choice(residuals, _RUNS)
+    return runs
+
+
+def real_problem(
+    name: str, seed: int, rows: int = 100, field_rows: int | None = 100, rate: float | None = None, logged: bool = False
+) -> Problem:
+    """Benches, field and the simulation's training rows are separate random sets of rows.
+
+    Without `field_rows`, the field is every row that is left. A `logged` field is a block of consecutive rows.
+    `rate` moves the limit to where that share fails. The turbine's simulation is fitted to the year before.
+    """
+    rig, rng = RIGS[name], np.random.default_rng([seed, 80])
+    table = measurements(rig.file)
+    count = len(table[rig.signal])
+    block = (rng.integers(count - field_rows) + np.arange(field_rows)) if logged and field_rows else np.zeros(0, int)
+    free = rng.permutation(np.setdiff1d(np.arange(count), block))
+    *benches, training, rest = np.split(
+        free, [*rows * np.arange(1, len(rig.parts) + 1), rows * len(rig.parts) + _TRAINING_ROWS]
+    )
+    components = [
+        dpjax.Component(part, *ends, rows_of(table, chosen))
+        for (part, ends), chosen in zip(rig.parts.items(), benches, strict=True)
+    ]
+    simulation = simulate(rig, measurements("turbine_2011.csv") if name == "turbine" else rows_of(table, training), rng)
+    limit = rig.limit if rate is None else float(np.quantile(table[rig.signal], 1 - rate))
+    field = rows_of(table, block if logged else rest[:field_rows])
+    study = dpjax.Study(components, dpjax.Failure(rig.signal, above=limit), simulation=simulation, field=field)
+    return Problem(study, float(np.mean(table[rig.signal] > limit)), {}, {})

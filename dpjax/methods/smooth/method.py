@@ -1,0 +1,215 @@
+"""The smooth method behind the common interface. docs/smooth.md explains it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpjax.errors import InputError, VerificationError
+from dpjax.evidence.features import evenly
+from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in, kernel_name
+from dpjax.methods import notes, scales
+from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
+from dpjax.methods.scales import Scales
+from dpjax.methods.smooth import account, process
+from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.resizing import KEPT, Contest, blocked, counted, outputs_of
+from dpjax.methods.smooth.response import Choices, Response
+from dpjax.methods.smooth.survey import survey_field
+from dpjax.results.records import EdgeResult
+from dpjax.results.result import Result
+from dpjax.support.binomial import upper_limit
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.graph import OUTPUT
+from dpjax.system.study import Study
+
+_REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
+_SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
+_PICTURED_ROWS = 4_000
+# A fit made on another processor can end elsewhere. It passes if it is as likely, or gives nearly as high a floor.
+_AS_LIKELY, _AS_HIGH = 0.01, 0.99
+
+
+class Smooth(Method):
+    computation = 1
+    default_kernel = Matern52()
+    tolerance = 1e-3  # kernel matrices near singular magnify the differences between processors
+    captions = {
+        "edges": "A radius is the typical MMD between a field row and the best weighting of the component's bench, "
+        "under its kernel. The envelope of the component is in proportion to it.",
+        "outputs": "The simulation, and the end of each field row's interval that lies nearer to failure. Uncovered "
+        "rows and the allowance for finite samples come on top of it.",
+    }
+
+    def __init__(self, study: Study, settings: Settings, saved: Mapping[str, Choices] | None = None) -> None:
+        super().__init__(study, settings)
+        _check_scope(study)
+        self.responses = _responses(study, saved)
+        self.survey = survey = survey_field(study, self.responses, settings.confidence, settings.seed)
+        self.coverage = account.coverage(self.responses, survey)
+        notes.require_coverage(survey.uncovered / survey.rows, self.coverage)
+        self.limit = Limit(
+            survey.rows,
+            survey.failing + survey.uncovered,
+            len(survey.margins),
+            study.whole_field_rows,
+            settings.confidence,
+        )
+        self.scales = {}
+        self._axes: dict[str, np.ndarray] = {}  # edge -> its columns among its target's inputs
+        factors = {name: self._plan_component(name) for name in self.responses}
+        for edge in study.graph.into(OUTPUT):
+            natural = np.log(columns.spread(columns.stack(study.benches[edge.source], edge.signals)))
+            self.scales[edge.name] = Scales(natural, natural, natural, natural)
+        self.scales = {name: self.scales[name] for name in study.edges}
+        self.tunable = [name for name in study.edges if name in self._axes]
+        every = np.arange(len(survey.margins))
+        self._whole = self._contest(every, factors)
+        self._sample = (
+            self._whole if len(every) <= _SEARCHED_ROWS else self._contest(evenly(every, _SEARCHED_ROWS), factors)
+        )
+        # Where no kernel can change a band, the envelopes stay as fitted.
+        self.floor = self._least(self._whole)
+
+    def at(self, factor: Any) -> float:
+        """F_max with the contested rows' half-widths multiplied by the factor, or by one for each."""
+        return self.limit.exact(float(np.sum(counted(self.survey.margins, factor))))
+
+    def _least(self, contest: Contest) -> float:
+        tunable = [bool(each) for each in contest.outputs.values()]
+        return self.at(np.sqrt(1 - (1 - KEPT**2) * self.survey.shares[:, tunable].sum(axis=1).clip(0, 1)))
+
+    def _plan_component(self, name: str) -> tuple[tuple[Kernel, tuple[int, ...]], ...]:
+        """The scales of its edges, and the factors of its kernel: none, unless one is stated."""
+        study, response = self.study, self.responses[name]
+        inputs, width = study.components[name].inputs, response.bench.shape[1]
+        axes = columns.unstack(np.arange(width)[None], inputs, study.simulation)
+        fitted = np.mean([each.parameters.lengthscales[:width] for each in response.envelopes], axis=0)
+        natural = fitted + np.log(columns.spread(response.bench))
+        family = process.FAMILIES[response.envelopes[0].choice.family]
+        groups: dict[Any, tuple[Kernel, tuple[int, ...]]] = {}
+        for edge in study.graph.into(name):
+            own = self._axes[edge.name] = np.concatenate([axes[signal][0] for signal in edge.signals])
+            kernel = self.kernels[edge.name] = study.kernels.get(edge.name, family)
+            initial, form = scales.stated_scale(edge.name, kernel, natural[own]), form_of(kernel, len(own), edge.name)
+            if not is_built_in(kernel):
+                scales.check_own_kernel(edge.name, form, response.bench[:, own] / np.exp(initial))
+            self.scales[edge.name] = Scales(natural[own], initial, natural[own] - _REACH, natural[own] + _REACH)
+            key = form if is_built_in(kernel) else edge.name
+            groups[key] = form, (*groups.get(key, (form, ()))[1], *own.tolist())
+        return () if list(groups) == [family] else tuple(groups.values())
+
+    def _contest(self, rows: np.ndarray, factors: Mapping[str, tuple]) -> Contest:
+        survey, outputs = self.survey, {}
+        for name, response in self.responses.items():
+            visit = survey.visits[name]
+            visit = visit._replace(inputs=visit.inputs[rows], model=visit.model[rows])
+            outputs[name] = outputs_of(response, visit, factors[name], self.settings.confidence) if len(rows) else []
+        real = blocked(np.ones(len(rows), bool)).ravel()
+        margins = np.where(real, blocked(survey.margins[rows]).ravel(), 1e9)
+        shares = blocked(survey.shares[rows].astype(float)).reshape(len(real), -1)
+        return Contest(jax.device_put(margins), jax.device_put(shares), outputs)
+
+    def _count(self, contest: Contest, log_scales: LogScales, with_slopes: bool) -> tuple[Array, Array, dict]:
+        stretches = {}
+        for name, response in self.responses.items():
+            stretch = jnp.zeros(process.padded_width(response.bench.shape[1]))
+            for edge in self.study.graph.into(name):
+                stretch = stretch.at[self._axes[edge.name]].set(log_scales[edge.name] - self.scales[edge.name].natural)
+            stretches[name] = stretch
+        return contest.tally(stretches, with_slopes)
+
+    def evaluate(
+        self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, warm: Mapping[str, Any] | None = None
+    ) -> Value:
+        """A step of a search looks at a sample of the contested rows. Its value then only estimates the bound."""
+        sampled = accuracy is Accuracy.SEARCH and self._sample is not self._whole
+        count, _, by_stretch = self._count(self._sample if sampled else self._whole, log_scales, with_slopes)
+        weight = len(self.survey.margins) / _SEARCHED_ROWS if sampled else 1.0
+        f_max, slope = self.limit.traced(weight * count)
+        slopes = {
+            edge.name: weight * slope * by_stretch[edge.target][self._axes[edge.name]]
+            for edge in self.study.graph.edges
+            if with_slopes and edge.target != OUTPUT
+        }
+        return Value(f_max, slopes, False, {}, {})
+
+    def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
+        study, survey = self.study, self.survey
+        count, padded, _ = self._count(self._whole, log_scales, with_slopes=False)
+        f_max, factors = float(self.limit.traced(count)[0]), np.asarray(padded)[: len(survey.margins)]
+        radii = {name: account.radius(each, survey.first.visits[name]) for name, each in self.responses.items()}
+        edges = {
+            edge.name: EdgeResult(
+                edge.signals,
+                kernel_name(self.kernels[edge.name]),
+                as_written(np.asarray(log_scales[edge.name])),
+                radii[edge.source if edge.target == OUTPUT else edge.target],
+                "envelope",
+            )
+            for edge in study.graph.edges
+        }
+        return self.result(
+            f_max=f_max,
+            gap=0.0,
+            edges=edges,
+            **account.split(self.responses, survey, np.asarray(counted(survey.margins, factors)), f_max),
+            checks=account.checks(self.responses, self.settings.confidence),
+            caution=tuple((each, max(self.at(each * factors), f_max)) for each in account.CAUTIONS),
+            worst_case=account.worst_case(study.failure, survey),
+            assumptions=account.assumptions(study, self.responses, self.settings.confidence),
+            warnings=[*self.findings(), *self._against_the_simulation(f_max)],
+            _certificates={name: each.choices for name, each in self.responses.items()},
+        )
+
+    def _against_the_simulation(self, f_max: float) -> Iterator[str]:
+        fails = self.study.failure.fails(self.study.simulation)
+        if 1 - upper_limit(float(np.mean(~fails)), len(fails), self.settings.confidence) > f_max:
+            yield (
+                f"The simulation fails more often than this bound allows, in {np.mean(fails):.2%} of its runs. "
+                "Check that its inputs or models explain that, and that it knows of no failure between bench rows."
+            )
+
+    def recheck(self, saved: Result) -> Result:
+        method, fits = self, saved._certificates
+        own = {(name, key): each for name, response in self.responses.items() for key, each in response.choices.items()}
+        stated = {place: fits.get(place[0], {}).get(place[1], np.zeros(0)) for place in own}
+        if any(each.shape != own[place].shape or not np.all(np.isfinite(each)) for place, each in stated.items()):
+            raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
+        if not all(np.array_equal(each, own[place]) for place, each in stated.items()):
+            method = Smooth(self.study, self.settings, fits)
+            pairs = zip(method.responses.values(), self.responses.values(), strict=True)
+            if not (method.floor >= _AS_HIGH * self.floor or all(a.loss() <= b.loss() + _AS_LIKELY for a, b in pairs)):
+                raise VerificationError("the saved fits are not the likeliest, and lower the bound. Compute it again.")
+        return method.describe(method.saved_scales(saved))
+
+    def findings(self) -> list[str]:
+        share = min(self.floor / 10, notes.WORTH_MENTIONING)
+        return [*account.refutations(self.responses), *notes.coverage_warnings(self.coverage, notes.COUNTED, share)]
+
+    @classmethod
+    def reaching(cls, study: Study, seed: int) -> Table:
+        first = survey_field(study, _responses(study, None), Settings.confidence, seed, _PICTURED_ROWS).first
+        return {name: each.centre for name, each in first.signals.items()}
+
+
+def _responses(study: Study, saved: Mapping[str, Choices] | None) -> dict[str, Response]:
+    return {name: Response(study, name, None if saved is None else saved[name]) for name in study.components}
+
+
+def _check_scope(study: Study) -> None:
+    for name in study.radii:
+        raise InputError(
+            f"radii: the smooth method follows field rows, and the radius of {name!r} does not say where they lie. "
+            "Give field samples or a distribution, or use the default method."
+        )
+    for edge in study.graph.edges:
+        if edge.target != OUTPUT and getattr(study.kernels.get(edge.name), "embedding", None):
+            raise InputError(
+                f"kernels: the smooth method takes no embedding on the edge {edge.name!r}. "
+                "Give it for the signal instead, in the study's 'embeddings'."
+            )
