@@ -14,13 +14,14 @@ from dpjax.methods.smooth.process import Neighbourhoods, Parameters
 # The band of a Gaussian process is exact only if the component was drawn from it. This is the allowance for
 # its not being so: the least at which the bounds on the development seeds held. See docs/smooth.md.
 _CAUTION = 1.75
-_NOISY_CAUTION = 1.2  # where the band stems from noise, which needs no assumption about the component
+_NOISY_CAUTION = 1.1  # where the band stems from noise, which needs no assumption about the component
+_ALL_NOISE = 0.7  # the share of the residuals' variance that is noise, once the band only averages noise
 _EXACT_POINTS = 1_000  # that the band rests on. Further ones only test it, as its cost is their square per field row
 _NEIGHBOURS = 6  # over which a row widens the band. One event in V rows allows a rate of 4.7 / V
 _ORDINARY = 2.0  # deviations by which a row may be missed before its neighbourhood is widened in proportion
 _FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
 _REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
-_PATCHY = 0.35  # deviations. The median residual of Gaussian noise is 0.67, and of heavy-tailed noise 0.55
+_PATCHY = 0.3  # deviations. The median residual of Gaussian noise is 0.67, and of heavy-tailed noise 0.55
 _NEGLIGIBLE = 1e-4  # of the output's spread: a miss below this refutes nothing
 _BEYOND = 1.0  # leaving a row out tests no extrapolation, so the band grows by this per deviation outside the bench
 
@@ -92,7 +93,7 @@ class Envelope:
 
     def multiplier(self, confidence: float) -> float:
         """β, the half-width of the envelope in deviations."""
-        caution = _CAUTION + self.noisy * (_NOISY_CAUTION - _CAUTION)
+        caution = _CAUTION + min(self.noisy / _ALL_NOISE, 1.0) * (_NOISY_CAUTION - _CAUTION)
         return caution * float(stdtrit(self.rows, (1 + confidence) / 2))
 
     def power(self, inputs: np.ndarray, model: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Choosing one output's Gaussian process by its likelihood. Tuning never touches this choice."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ _FITTED_POINTS = 150  # on which the parameters are chosen, since each step cost
 _EXACT = 1e-9  # of an output's spread: a model this close to every measurement differs by rounding only
 _WORTH_A_LOGARITHM = 1.5  # the ratio of a signal's ends, below which its logarithm is nearly a line
 _FIRST_STEPS, _STEPS = 30, 100  # of L-BFGS: enough to rank the candidates, then to settle
+_USUAL_DOUBT = 4.0  # times the median variance of a model that was read off a table
 _REFUSED = 1e30
 _FLAT = 1e-6  # the relative fall of the loss at which it stops
 # A choice must be this much likelier, as a logarithm, to replace a plainer or more cautious one.
@@ -23,7 +25,8 @@ _EVIDENCE = 3.0
 _LOWEST = Parameters(np.log(0.03), np.log(1e-4), np.log(1e-4), np.log(1e-4), np.log(1e-7), -0.5)
 _HIGHEST = Parameters(np.log(300.0), np.log(1e4), np.log(1e3), np.log(1e3), np.log(3.0), 0.5)
 _SMOOTHEST = 1  # among FAMILIES
-_STARTS = ((0.0, np.log(0.05)), (np.log(0.15), np.log(0.01)))  # log-lengthscale above the usual one, and log-noise
+# The log-lengthscale above the usual one, and the log-noise: for a noisy component, and for a wavy one.
+_STARTS = ((0.5, np.log(0.2)), (np.log(0.15), np.log(0.01)))
 
 
 class Sample(NamedTuple):
@@ -75,7 +78,8 @@ class Frame:
         scatter = np.bincount(self.point_of, (self.errors - means[self.point_of]) ** 2)
         points, feature = self.inputs(sample.inputs[self.first]), self.feature(modelled[self.first])
         doubt = self.warped_doubt(sample.model, sample.doubt)[self.first] / self.unit
-        self.data = Data(points, feature, means, counts * 1.0, scatter, doubt**2)
+        # The usual doubt is left to the process, or it would pass for the bench's noise. What exceeds it discounts a row.
+        self.data = Data(points, feature, means, counts * 1.0, scatter, np.maximum(doubt**2 - np.median(doubt**2) * _USUAL_DOUBT, 0.0))
 
     def inputs(self, values: np.ndarray) -> np.ndarray:
         return np.clip(self._coordinates(values), -FAR, FAR)
@@ -130,34 +134,35 @@ def _worth_a_logarithm(values: np.ndarray) -> bool:
     return bool(np.any((low > 0) & (high > _WORTH_A_LOGARITHM * low)))
 
 
-def _least(tried: list[tuple[float, Choice]]) -> tuple[float, Choice]:
+def _least(tried: list[tuple[float, Choice]], read: bool) -> tuple[float, Choice]:
+    """A model that is a function is kept unless it harms. One that was `read` brings doubt, and must help."""
+
     def cost(pair: tuple[float, Choice]) -> float:
         loss, choice = pair
-        return loss + _EVIDENCE * (
-            choice.log_inputs + choice.log_output + (not choice.with_model) + (choice.family == _SMOOTHEST)
-        )
+        departures = choice.log_inputs, choice.log_output, choice.with_model == read, choice.family == _SMOOTHEST
+        return loss + _EVIDENCE * sum(departures)
 
     return min(tried, key=cost)
 
 
 def choose(sample: Sample) -> Choice:
     """The likeliest warps and kernel, with or without the model."""
-    with_model = sample.model is not None
+    with_model, least = sample.model is not None, functools.partial(_least, read=bool(sample.doubt.any()))
     if Frame(sample, False, False, with_model).exact:
         width = padded_width(sample.inputs.shape[1])
         return Choice(False, False, with_model, 0, np.zeros(2 * width + 4))
     logarithms = [(False, True)[: 1 + _worth_a_logarithm(each)] for each in (sample.inputs, sample.values)]
     candidates = {form: _Candidate(sample, form) for form in itertools.product(*logarithms, {with_model, False})}
     tried = [each.descend(each.start(*_STARTS[0]), 0, _FIRST_STEPS) for each in candidates.values()]
-    best = _least(tried)[1]
+    best = least(tried)[1]
     candidate = candidates[best[:3]]
-    best = _least([candidate.descend(start, 0, _STEPS) for start in (best.parameters, candidate.start(*_STARTS[1]))])[1]
+    best = least([candidate.descend(start, 0, _STEPS) for start in (best.parameters, candidate.start(*_STARTS[1]))])[1]
     settled = [candidate.descend(best.parameters, family, _STEPS) for family in range(len(FAMILIES))]
     if best.with_model:
         # A rippled model can hide that the component itself is very smooth.
-        alone = _least([each for each in tried if not each[1].with_model])[1]
+        alone = least([each for each in tried if not each[1].with_model])[1]
         settled.append(candidates[alone[:3]].descend(alone.parameters, _SMOOTHEST, _STEPS))
-    return _least(settled)[1]
+    return least(settled)[1]
 
 
 def loss_of(sample: Sample, choice: Choice) -> float:

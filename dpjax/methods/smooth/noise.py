@@ -32,7 +32,9 @@ class Noise(NamedTuple):
             [np.quantile(scores, [1 - each, each]) * [-1, 1] / quantile(each) for each in _SHOULDERS], axis=0
         )
         kurtosis = max(np.mean(scores**4) / max(np.mean(scores**2) ** 2, np.finfo(float).tiny), _GAUSSIAN_KURTOSIS)
-        return cls(*np.maximum(tails, 1.0), float(np.sqrt((kurtosis - 1) / (4 * rows))))
+        below, above = np.maximum(tails, 1.0)
+        # A tail that had to be stretched rests on a few rows, and half of the stretch may be missing.
+        return cls(below, above, float(np.hypot(np.sqrt((kurtosis - 1) / (4 * rows)), (max(below, above) - 1) / 2)))
 
     def shaped(self, draws: np.ndarray) -> np.ndarray:
         return draws * np.where(draws > 0, self.above, self.below)

@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, flat: Any) -> "Parameters":
         width = (len(flat) - 4) // 2
-        return cls(flat[:width], *flat[width : width + 4], flat[width + 4 :])
+        return cls._make([flat[:width], *flat[width : width + 4], flat[width + 4 :]])
 
     def flat(self) -> np.ndarray:
         return np.hstack(self)
@@ -104,7 +104,7 @@ def noise_at(parameters: Parameters, points: Array) -> Array:
     return jnp.exp(parameters.noise + jnp.clip(points, -_NOISE_REACH, _NOISE_REACH) @ parameters.noise_trend)
 
 
-def _jitter(parameters: Parameters) -> Array:
+def _jitter(parameters: Parameters) -> Any:
     return _JITTER * sum(jnp.exp(2 * each) for each in (parameters.amplitude, parameters.slope, parameters.rescaling))
 
 
