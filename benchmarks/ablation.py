@@ -22,7 +22,7 @@ from dpjax.methods.safeguarded import method as plan
 SEEDS = range(8)  # development seeds
 
 
-def _even(points: np.ndarray, *_: Any) -> np.ndarray:
+def _even(points: np.ndarray, *_: Any, **__: Any) -> np.ndarray:
     return np.full(len(points), 1 / len(points))
 
 
@@ -49,7 +49,7 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
 }
 
 Patch = tuple[Any, str, Any]
-_NO_COVERAGE: Patch = (witness, "find_uncovered", lambda *_: [])
+_NO_COVERAGE: Patch = (plan.Safeguarded, "rules", witness.Rules(find_uncovered=lambda *_: []))
 _NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
 _NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found, seed: found.particles)
 # The part taken out -> its problems, and the patches that take it out.

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 import dpjax
 from dpjax.problems import Problem
@@ -68,8 +69,11 @@ def rows_of(table: Columns, rows: np.ndarray) -> Columns:
     return {name: values[rows] for name, values in table.items()}
 
 
-def simulate(rig: Rig, training: Columns, rng: np.random.Generator) -> Columns:
-    """A chain of quadratic regressions with resampled residuals, run on resampled inputs."""
+def simulate(rig: Rig, training: Columns, rng: np.random.Generator, lookup: bool) -> Columns:
+    """A chain of quadratic regressions with resampled residuals, run on resampled inputs.
+
+    With `lookup`, each component instead returns one of its five nearest training rows, which keeps clusters.
+    """
     runs = rows_of(training, rng.integers(len(training[rig.signal]), size=_RUNS))
 
     def terms(table: Columns, inputs: list[str]) -> np.ndarray:
@@ -78,6 +82,11 @@ def simulate(rig: Rig, training: Columns, rng: np.random.Generator) -> Columns:
         return np.column_stack([np.ones(len(scaled[0])), *scaled, *products])
 
     for inputs, outputs in rig.parts.values():
+        if lookup:
+            known, asked = (terms(table, inputs)[:, 1 : 1 + len(inputs)] for table in (training, runs))
+            donors = KDTree(known).query(asked, 5)[1][np.arange(_RUNS), rng.integers(5, size=_RUNS)]
+            runs |= {output: training[output][donors] for output in outputs}
+            continue
         for output in outputs:
             coefficients = np.linalg.lstsq(terms(training, inputs), training[output])[0]
             residuals = training[output] - terms(training, inputs) @ coefficients
@@ -86,7 +95,13 @@ def simulate(rig: Rig, training: Columns, rng: np.random.Generator) -> Columns:
 
 
 def real_problem(
-    name: str, seed: int, rows: int = 100, field_rows: int | None = 100, rate: float | None = None, logged: bool = False
+    name: str,
+    seed: int,
+    rows: int = 100,
+    field_rows: int | None = 100,
+    rate: float | None = None,
+    logged: bool = False,
+    lookup: bool = False,
 ) -> Problem:
     """Benches, field and the simulation's training rows are separate random sets of rows.
 
@@ -105,7 +120,9 @@ def real_problem(
         dpjax.Component(part, *ends, rows_of(table, chosen))
         for (part, ends), chosen in zip(rig.parts.items(), benches, strict=True)
     ]
-    simulation = simulate(rig, measurements("turbine_2011.csv") if name == "turbine" else rows_of(table, training), rng)
+    simulation = simulate(
+        rig, measurements("turbine_2011.csv") if name == "turbine" else rows_of(table, training), rng, lookup
+    )
     limit = rig.limit if rate is None else float(np.quantile(table[rig.signal], 1 - rate))
     field = rows_of(table, block if logged else rest[:field_rows])
     study = dpjax.Study(components, dpjax.Failure(rig.signal, above=limit), simulation=simulation, field=field)

@@ -3,17 +3,30 @@
 import argparse
 import functools
 import json
+import multiprocessing
+import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dpjax
+from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.registry import METHODS, prepare
 from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
 RESULTS = Path(__file__).parent / "results"
 SEEDS = range(2349, 2354)  # the paper's. The method was developed on seeds below 100.
+
+
+def seeds(count: int) -> range:
+    """The reported seeds. FIRST_SEED=0 gives development seeds in their place."""
+    first = int(os.environ.get("FIRST_SEED", SEEDS[0]))
+    return range(first, first + count)
+
 
 Record = dict[str, Any]
 
@@ -36,12 +49,36 @@ def tuned(study: dpjax.Study, **options: Any) -> float | None:
         return None
 
 
+def floor(study: dpjax.Study, method: str = "safeguarded", computation: int | None = None) -> float:
+    """What no tuning goes below. A refusal counts as 1."""
+    try:
+        with working_on(study):
+            return min(prepare(study, Settings(method), computation).floor, 1.0)
+    except dpjax.NoBoundError:
+        return 1.0
+
+
+def as_first_computation() -> AbstractContextManager[Any]:
+    """Within it, the default method has the safeguards of release 1.0.0."""
+    entry = METHODS["safeguarded"]
+    return mock.patch.dict(METHODS, safeguarded=entry._replace(classes=entry.classes[-1:]))
+
+
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _rounded(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [_rounded(each) for each in value]
     return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def _on_one_core(measure: Callable[..., Record], case: Record) -> Record:
+    """Workers that each spread over all cores only get in each other's way."""
+    if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
+        number = int(re.findall(r"\d+", multiprocessing.current_process().name)[-1])
+        os.sched_setaffinity(0, {cores[number % len(cores)]})
+    keep_compilations()
+    return measure(**case)
 
 
 def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], description: str | None) -> None:
@@ -60,7 +97,12 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
         print("\n".join(waiting))
         return
     options.results.mkdir(parents=True, exist_ok=True)
-    jobs = {key: functools.partial(measure, **case) for key, case in waiting.items()}
+    jobs = {
+        key: functools.partial(_on_one_core, measure, case)
+        if options.workers > 1
+        else functools.partial(measure, **case)
+        for key, case in waiting.items()
+    }
     for count, (key, record) in enumerate(run_jobs(jobs, options.workers, options.scheduler), 1):
         if isinstance(record, Exception):
             raise record

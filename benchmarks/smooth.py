@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +17,6 @@ from dpjax import problems
 from dpjax.problems.baselines import surrogate_run
 from dpjax.system import columns
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", runner.SEEDS[0]))  # a number below 100 gives development seeds
 # The default method's time is quadratic in the field rows, and beside 100 bench rows more would not help it.
 DEFAULT_FIELD_ROWS = 300
 # Suite -> its bench, true rate, and whether its models are misfit.
@@ -32,19 +30,15 @@ SYSTEM_SUITES = {
 }
 
 
-def _seeds(count: int) -> range:
-    return range(FIRST_SEED, FIRST_SEED + count)
-
-
 def cases() -> Iterator[Record]:
     for suite, (*_, misfits) in SYSTEM_SUITES.items():
-        for seed, name, misfit in itertools.product(_seeds(5), problems.NAMES, misfits):
+        for seed, name, misfit in itertools.product(runner.seeds(5), problems.NAMES, misfits):
             yield {"suite": suite, "name": name, "misfit": misfit, "seed": seed}
-    for seed, bench, rate in itertools.product(_seeds(3), BENCHES, RATES):
+    for seed, bench, rate in itertools.product(runner.seeds(3), BENCHES, RATES):
         yield {"suite": "unseen", "bench": bench, "rate": rate, "seed": seed}
-    for seed, flaw, dimensions, designed in itertools.product(_seeds(3), FLAWS, (1, 3), (False, True)):
+    for seed, flaw, dimensions, designed in itertools.product(runner.seeds(3), FLAWS, (1, 3), (False, True)):
         yield {"suite": "rough", "flaw": flaw, "dimensions": dimensions, "designed": designed, "seed": seed}
-    for seed in _seeds(10):
+    for seed in runner.seeds(10):
         yield {"suite": "line", "seed": seed}
         yield from (
             {"suite": "real", "name": name, "seed": seed} for name in ("turbine", "light_tunnel") if real.available()

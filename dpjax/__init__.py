@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dpjax.results.storage import load_result
     from dpjax.system.component import Component
     from dpjax.system.failure import Failure, Polygon, Region
+    from dpjax.system.rows import Rows
     from dpjax.system.study import Study
     from dpjax.tuning.sweeps import sweep
     from dpjax.tuning.tuner import tune
@@ -39,6 +40,7 @@ _HOMES = {
     "bounds.verification": ("verify",),
     "system.component": ("Component",),
     "system.failure": ("Failure", "Polygon", "Region"),
+    "system.rows": ("Rows",),
     "system.study": ("Study",),
     "tuning.sweeps": ("sweep",),
     "tuning.tuner": ("tune",),
@@ -60,6 +62,7 @@ __all__ = [
     "RBF",
     "Region",
     "Result",
+    "Rows",
     "Study",
     "VerificationError",
     "__version__",

@@ -6,6 +6,7 @@ FIELD_ROWS = 1_000_000  # only the smooth method takes more than TABLE_ROWS
 BENCH_ROWS = 50_000
 COMPONENTS = 200
 EDGE_DIMENSIONS = 256
+LEVELS = 64  # of a categorical signal
 GRID_POINTS = 2_500
 
 # Above this many bench rows the paper's method uses the low-rank bound instead of the full SDP.

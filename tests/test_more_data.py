@@ -75,14 +75,14 @@ def test_a_search_on_thinned_tables_says_so_and_is_certified_on_every_row(monkey
 def test_cells_are_neighbours_and_shrink_to_rows_where_the_field_dwells():
     bench = np.random.default_rng(0).permutation(1000)[:, None] / 1000
     field = np.concatenate([bench, np.repeat(np.arange(500, 505), 100)[:, None] / 1000])
-    cells = find_cells(bench, np.asarray, field)[np.argsort(bench[:, 0])]
+    cells = find_cells(bench, lambda: bench, field)[np.argsort(bench[:, 0])]
     assert len(set(cells)) == 1 + np.count_nonzero(np.diff(cells)) == 100
     assert np.all(np.bincount(cells)[cells[500:505]] == 1)
 
 
 def test_equal_inputs_share_a_cell():
     bench = np.arange(300)[:, None] % 3 * 1.0
-    cells = find_cells(bench, np.zeros_like, bench)
+    cells = find_cells(bench, lambda: 0 * bench, bench)
     assert len(set(zip(cells, bench[:, 0], strict=True))) == len(set(cells)) == 3
 
 

@@ -6,6 +6,7 @@ import json
 import pytest
 
 import dpjax
+from dpjax.methods.registry import METHODS
 from tests.helpers import DATA
 from tests.released import SAVED, STUDIES
 
@@ -13,7 +14,9 @@ NUMBERS = json.loads((DATA / "format1" / "numbers.json").read_text())
 
 
 @pytest.mark.parametrize("case", NUMBERS)
-def test_its_numbers_are_unchanged(case):
+def test_computation_1_still_gives_its_numbers(case, monkeypatch):
+    for name in ("safeguarded", "paper"):
+        monkeypatch.setitem(METHODS, name, METHODS[name]._replace(classes=METHODS[name].classes[-1:]))
     (name, method), pinned = case.split(), NUMBERS[case]
     study = STUDIES[name]()
     result = dpjax.bound(study, method=method)

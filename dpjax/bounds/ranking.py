@@ -58,7 +58,7 @@ def _misfits(method: Safeguarded, name: str) -> dict[str, float]:
     """The model's outputs against the bench's, on the same simulated inputs, so that upstream errors cancel."""
     study, plan, inputs = method.study, method.plan, method.study.components[name].inputs
     points = columns.stack(study.simulation, inputs)
-    bench, labels = columns.stack(study.benches[name], inputs), columns.labels(study.simulation, inputs)
+    bench, labels = columns.stack(study.benches[name], inputs), study.labels(inputs)
     measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
     runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
     real = emulate_component(study, name, method.witness.emulators[name], runs, method.settings.seed)

@@ -11,12 +11,17 @@ _RIDGE_AT_100_ROWS = 0.02  # leaves alone a gap in the means that chance explain
 # Each dimension's mean is balanced as well, so that no shift hides among many dimensions.
 _LINEAR_WEIGHT = 0.5
 _LINEAR_REACH = 4.0  # standard deviations, beyond which a row pulls no harder
+_CHANCE = 1.5  # times its mean, which the squared gap between two samples of one distribution stays under mostly
 # Newton's method needs about ten steps. It takes full ones below the first decrement, and ends at the second.
 _STEPS, _QUADRATIC, _SOLVED, _SHORTEST = 100, 1e-6, 1e-18, 1e-9
 
 
-def balance(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The weights on `source` closest to uniform whose feature means come close to those of `target`."""
+def balance(source: np.ndarray, target: np.ndarray, *, samples: int | None = None) -> np.ndarray:
+    """The weights on `source` closest to uniform whose feature means come close to those of `target`.
+
+    If `target` stems from this many `samples`, the part of the gap that chance explains is left alone. Chasing
+    it would cost effective rows and correct nothing.
+    """
     standardise = Standardiser(target)
     # Where the target is constant, the source's own spread is the only scale there is.
     standardise.scale = np.where(np.ptp(target, axis=0) > 0, standardise.scale, Standardiser(source).scale)
@@ -28,7 +33,12 @@ def balance(source: np.ndarray, target: np.ndarray) -> np.ndarray:
         return np.hstack([smooth(points), _LINEAR_WEIGHT * np.clip(points, -_LINEAR_REACH, _LINEAR_REACH)])
 
     ridge = _RIDGE_AT_100_ROWS * np.sqrt(100 / min(len(source), len(target)))
-    return _tilt(features(source) - features(target).mean(axis=0), ridge)
+    own, wanted = features(source), features(target)
+    gap = wanted.mean(axis=0) - own.mean(axis=0)
+    chance = 0.0 if samples is None else np.var(wanted, axis=0).sum() * (1 / len(source) + 1 / samples)
+    # The square lets a clear shift through almost whole.
+    explained = min(_CHANCE * chance / max(gap @ gap, _SOLVED), 1.0) ** 2
+    return _tilt(own - wanted.mean(axis=0) + explained * gap, ridge)
 
 
 def _tilt(gaps: np.ndarray, ridge: float) -> np.ndarray:

@@ -1,138 +1,112 @@
 """What a component would output near its bench rows, judging by its bench alone.
 
-Kernel ridge regression gives the trend. Each prediction then gets the leave-one-out residual of
-a nearby bench row, so that both noise and the regression's own error reach the next component.
+Real signals are skewed, and keep to clusters. So the regression runs in whichever coordinates predict best, and
+a draw that falls between clusters, by no more than the regression's own error, goes to a measured output.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dpjax.evidence.features import SmoothFeatures, Standardiser, evenly
+from dpjax.evidence.dependence import normal_scores
+from dpjax.evidence.features import evenly
+from dpjax.evidence.regression import Regression
+from dpjax.evidence.taming import bulk, without_wild
 
-_LANDMARKS = 300
-_LENGTHSCALES = (0.12, 0.25, 0.5, 1.0, 2.0, 4.0)  # standard deviations, times √dimensions
-_RIDGES = np.logspace(-6, 2, 9)
-_BLOCK = 5_000
-
-
-class _Fit(NamedTuple):
-    error: float
-    smooth: SmoothFeatures
-    coefficients: np.ndarray
-    residuals: np.ndarray  # leave-one-out
-
-    def predict(self, points: np.ndarray) -> np.ndarray:
-        blocks = np.array_split(points, -(-len(points) // _BLOCK))
-        return np.concatenate([_design(self.smooth, block) @ self.coefficients for block in blocks])
+_TRIAL_ROWS = 150  # on which the coordinates are compared
+_BETTER = 0.8  # the share of the plain error that other coordinates must beat
+_TAIL = 0.1  # of the rows, whose slope carries a map past its last one
+_SKEWED = 2.0  # the ratio of a positive signal's ends, below which its logarithm is nearly a line
+_CLUSTER_GAP = 0.2  # of an output's range, that is empty between two clusters
+_CLUSTER_ROWS = 3
+_WITHIN = 3.0  # errors of the regression
 
 
-def _design(smooth: SmoothFeatures, points: np.ndarray) -> np.ndarray:
-    # The linear part carries a trend past the last bench row, where the smooth part fades.
-    return np.hstack([smooth(points), points, np.full((len(points), 1), 10.0)])
+class _Map(NamedTuple):
+    """A monotone map of each column, piecewise linear through these knots and straight beyond them."""
+
+    knots: list[tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def through(cls, values: np.ndarray, images: np.ndarray) -> "_Map":
+        knots = []
+        for column, image in zip(values.T, images.T, strict=True):
+            levels, first = np.unique(column, return_index=True)
+            knots.append((levels, image[first]) if len(levels) > 1 else (np.array([0.0, 1.0]),) * 2)
+        return cls(knots)
+
+    def __call__(self, values: np.ndarray, back: bool = False) -> np.ndarray:
+        mapped = []
+        for column, pair in zip(values.T, self.knots, strict=True):
+            (x, y), inner = pair[::-1] if back else pair, max(int(_TAIL * len(pair[0])), 1)
+            slopes = [(y[a] - y[b]) / (x[a] - x[b]) if x[a] != x[b] else 0.0 for a, b in ((inner, 0), (-1, -1 - inner))]
+            beyond = slopes[0] * np.minimum(column - x[0], 0) + slopes[1] * np.maximum(column - x[-1], 0)
+            mapped.append(np.interp(column, x, y) + beyond)
+        return np.column_stack(mapped)
 
 
-def _fit(points: np.ndarray, values: np.ndarray, lengthscale: np.ndarray) -> _Fit:
-    """The ridge with the least leave-one-out error."""
-    smooth = SmoothFeatures(evenly(points, _LANDMARKS), lengthscale)
-    design = _design(smooth, points)
-    spectrum, basis = np.linalg.eigh(design.T @ design)
-    rotated = design @ basis
-    fits = []
-    for ridge in _RIDGES:
-        inverse = 1 / (np.maximum(spectrum, 0.0) + ridge)
-        coefficients = inverse * (values @ rotated)
-        residuals = (values - rotated @ coefficients) / np.maximum(1 - rotated**2 @ inverse, 1e-9)
-        fits.append(_Fit(float(np.mean(residuals**2)), smooth, basis @ coefficients, residuals))
-    return min(fits, key=lambda fit: fit.error)
+def _scores(values: np.ndarray) -> np.ndarray:
+    return np.column_stack([normal_scores(column) for column in values.T])
 
 
-def _best_fit(points: np.ndarray, values: np.ndarray) -> _Fit:
-    """Search one lengthscale for all dimensions, then again with each stretched by how little it matters."""
-    dimensions = points.shape[1]
-
-    def search(shape: np.ndarray) -> _Fit:
-        return min((_fit(points, values, scale * shape) for scale in _LENGTHSCALES), key=lambda fit: fit.error)
-
-    even = search(np.full(dimensions, np.sqrt(dimensions)))
-    if dimensions == 1:
-        return even
-    probes = evenly(points, _LANDMARKS)
-    here = even.predict(probes)
-    relevance = np.array([np.mean((even.predict(probes + 0.5 * axis) - here) ** 2) for axis in np.eye(dimensions)])
-    relevance = np.sqrt(relevance) + 1e-9
-    return min(even, search(np.sqrt(np.sum(relevance) / relevance)), key=lambda fit: fit.error)
+def _maps(values: np.ndarray) -> tuple[_Map, _Map, _Map]:
+    """Plain, logarithmic where that is possible, and by rank."""
+    plain = without_wild(values)[0]
+    skewed = (plain.min(axis=0) > 0) & (plain.max(axis=0) > _SKEWED * plain.min(axis=0))
+    logarithmic = np.where(skewed, np.log(np.where(skewed, plain, 1.0)), plain)
+    return _Map.through(values, plain), _Map.through(values, logarithmic), _Map.through(values, _scores(values))
 
 
-def _respect_shape(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Keep to the levels of a discrete output, and within the stops of one that saturates."""
-    levels = np.unique(measured)
-    if len(levels) <= max(1, min(10, len(measured) // 5)):
-        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, predicted)]
-    near = 0.01 * (levels[-1] - levels[0])
-    piled = [np.sum(np.abs(measured - end) <= near) >= max(5, 0.1 * len(measured)) for end in levels[[0, -1]]]
-    return np.clip(predicted, levels[0] if piled[0] else -np.inf, levels[-1] if piled[1] else np.inf)
-
-
-def _donors(points: np.ndarray, queries: np.ndarray, repeats: float, rng: np.random.Generator) -> np.ndarray:
-    """For each query, one of its nearest rows at random."""
-    count = int(min(len(points), np.ceil(2 * max(np.sqrt(len(points)), repeats))))
-    # The jitter settles ties between equally near rows, which rounding would settle otherwise.
-    tree = KDTree(points + 1e-5 * rng.standard_normal(points.shape))
-    ranks, shaken = rng.integers(count, size=len(queries)), queries + 1e-5 * rng.standard_normal(queries.shape)
-    donors, size = np.empty(len(queries), int), max(1, 10**6 // count)
-    for start in range(0, len(queries), size):
-        block = slice(start, start + size)
-        nearest = tree.query(shaken[block], range(1, count + 1))[1]
-        donors[block] = nearest[np.arange(len(nearest)), ranks[block]]
-    return donors
+def _clustered(outputs: np.ndarray) -> bool:
+    ordered = np.sort(without_wild(outputs)[0], axis=0)
+    gaps = np.diff(ordered, axis=0)[_CLUSTER_ROWS - 1 : len(ordered) - _CLUSTER_ROWS]
+    return bool(np.any(gaps > _CLUSTER_GAP * np.ptp(ordered, axis=0)))
 
 
 class Emulator:
     """Of one component, from a bench of `inputs` [rows, d] and `outputs` [rows, k]."""
 
     def __init__(self, inputs: np.ndarray, outputs: np.ndarray) -> None:
-        self._standardise, self._units = Standardiser(inputs), Standardiser(outputs)
-        self._outputs, self._points = outputs, self._standardise(inputs)
-        # Rows with equal inputs are left out together, or a row's twin would hide the error between points.
-        self._rows_at: dict[bytes, list[int]] = {}
-        for index, row in enumerate(inputs + 0.0):
-            self._rows_at.setdefault(bytes(row), []).append(index)
-        groups = np.empty(len(inputs), int)
-        for group, rows in enumerate(self._rows_at.values()):
-            groups[rows] = group
-        distinct = self._points[[rows[0] for rows in self._rows_at.values()]]
-        self._fits, residuals = [], []
-        for values in self._units(outputs).T:
-            means = np.bincount(groups, values) / np.bincount(groups)
-            self._fits.append(_best_fit(distinct, means))
-            residuals.append(self._fits[-1].residuals[groups] + values - means[groups])
-        self._residuals = np.column_stack(residuals)
-
-    def _queries(self, at: np.ndarray) -> np.ndarray:
-        return np.clip(self._standardise(at), -1e6, 1e6)
+        self._outputs, trial = outputs, evenly(np.arange(len(inputs)), _TRIAL_ROWS)
+        into, out = _maps(inputs), _maps(outputs)
+        tried: dict[bytes, tuple[float, Any, Any, Regression]] = {}
+        for first, second in ((into[0], out[0]), (into[1], out[1]), (into[2], out[2])):
+            x, y = first(inputs[trial]), second(outputs[trial])
+            if (key := x.tobytes() + y.tobytes()) not in tried:
+                fit = Regression(x, y)
+                # Ranks judge all coordinates alike, and see clusters and tails as well as the bulk.
+                error = np.mean((out[2](second(y - fit.residuals(), back=True)) - out[2](outputs[trial])) ** 2)
+                tried[key] = np.round(error * (1.0 if tried else _BETTER), 9), first, second, fit
+        _, self._into, self._out, self._fit = min(tried.values(), key=lambda each: each[0])
+        if len(trial) < len(inputs):
+            self._fit = Regression(self._into(inputs), self._out(outputs))
 
     def trend(self, at: np.ndarray) -> np.ndarray:
         """The regression alone, for each row of `at`."""
-        queries = self._queries(at)
-        return np.column_stack([fit.predict(queries) for fit in self._fits]) * self._units.scale + self._units.origin
+        return self._out(self._fit.trend(self._into(at)), back=True)
 
     def error(self) -> np.ndarray:
         """The root mean square of each output's leave-one-out residuals."""
-        return np.sqrt(np.mean(self._residuals**2, axis=0)) * self._units.scale
+        predicted = self._out(self._out(self._outputs) - self._fit.residuals(), back=True)
+        return np.sqrt(np.mean(np.subtract(*without_wild(self._outputs, predicted)) ** 2, axis=0))
 
     def misses(self) -> np.ndarray:
-        """The leave-one-out residuals [rows, k] over their root mean square. An exact fit leaves only rounding."""
-        return self._residuals / np.maximum(self.error() / self._units.scale, 1e-6)
+        """The leave-one-out residuals [rows, k] over their root mean square."""
+        return self._fit.misses()
+
+    def unexplained(self) -> np.ndarray:
+        """The residuals' share of each output's variance."""
+        low, high = bulk(self._out(self._outputs))
+        spread = np.var(np.clip(self._out(self._outputs), low, high), axis=0)
+        return np.minimum(self._fit.error() ** 2 / np.maximum(spread, np.finfo(float).tiny ** 0.5), 1.0)
 
     def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of the outputs for each row of `at`."""
-        donors = _donors(self._points, self._queries(at), len(self._points) / len(self._rows_at), rng)
-        predicted = self.trend(at) + self._residuals[donors] * self._units.scale
-        drawn = np.column_stack([_respect_shape(*pair) for pair in zip(predicted.T, self._outputs.T, strict=True)])
-        # At a point that the bench has measured, there is nothing to guess.
-        for index, row in enumerate(at + 0.0):
-            if rows := self._rows_at.get(bytes(row), []):
-                drawn[index] = self._outputs[rng.choice(rows)]
-        return drawn
+        drawn, measured = self._fit.draw(self._into(at), rng), self._out(self._outputs)
+        outputs = self._out(drawn, back=True)
+        if _clustered(self._outputs):
+            unit = np.maximum(self._fit.error(), 1e-9 * (np.ptp(measured, axis=0) + 1e-9))
+            distances, nearest = KDTree(measured / unit).query(drawn / unit, p=np.inf)
+            outputs = np.where((distances <= _WITHIN)[:, None], self._outputs[nearest], outputs)
+        return outputs

@@ -36,6 +36,12 @@ def extent(values: np.ndarray) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
+def nearest_level(ordered: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per value, the index of its gap among the sorted levels, and its distance from the nearer side."""
+    slot, padded = np.searchsorted(ordered, values), np.concatenate([[-np.inf], ordered, [np.inf]])
+    return slot, np.minimum(values - padded[slot], padded[slot + 1] - values)
+
+
 def nearest_rows(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The index of the row nearest to each point. Both are standardised."""
     # On a regular design points lie midway between rows. The nudge settles that, and not rounding.

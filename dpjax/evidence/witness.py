@@ -5,22 +5,39 @@ dependence between edges. Each bench is then weighted toward the particles that 
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpjax.evidence.balancing import balance, effective_rows
-from dpjax.evidence.coverage import find_uncovered, union
+from dpjax.evidence.coverage import Region, find_uncovered, union
+from dpjax.evidence.dependence import Worth, bench_worth, field_worth
 from dpjax.evidence.emulator import Emulator
+from dpjax.evidence.taming import tamed, without_wild
 from dpjax.results.records import Coverage
 from dpjax.system import columns
+from dpjax.system.categories import on_levels
 from dpjax.system.columns import Table, named_generator
-from dpjax.system.study import Study
+from dpjax.system.study import Study, bench_place
 
 _PARTICLES = 2_000  # at least; their own sampling noise is then small beside that of 100 field rows
 
 
+class Rules(NamedTuple):
+    """The parts that a computation may replace, so that results of an earlier one can still be rechecked."""
+
+    find_uncovered: Callable[..., list[Region]] = find_uncovered
+    emulator: Callable[[np.ndarray, np.ndarray], Any] = Emulator
+    tamed: Callable[..., Sequence[np.ndarray]] = tamed
+    without_wild: Callable[..., Sequence[np.ndarray]] = without_wild
+    spares_chance: bool = True
+    counts_dependence: bool = True
+
+
 @dataclasses.dataclass(frozen=True)
 class Witness:
+    rules: Rules
     particles: Table
     uncovered: np.ndarray  # [particles]: left some bench on the way
     emulators: dict[str, Emulator]
@@ -29,16 +46,17 @@ class Witness:
     covered: dict[str, np.ndarray]  # component -> the inputs of the particles that its bench covers
     coverage: dict[str, Coverage]
     field_rows: int
+    worths: dict[str, Worth]  # of the field's rows and each bench's residuals, by the table's place
 
 
-def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
-    return Emulator(study.inputs_of(name, table), columns.stack(table, study.outputs_of(name)))
+def fit_emulator(study: Study, name: str, table: Table, rules: Rules) -> Emulator:
+    return rules.emulator(study.inputs_of(name, table), columns.stack(table, study.outputs_of(name)))
 
 
 def emulate_component(study: Study, name: str, emulator: Emulator, signals: Table, seed: int) -> Table:
     """One draw of the component's outputs for each row of `signals`."""
     drawn = emulator.draw(study.inputs_of(name, signals), named_generator(seed, name))
-    return columns.unstack(drawn, study.outputs_of(name), study.simulation)
+    return on_levels(columns.unstack(drawn, study.outputs_of(name), study.simulation), study.levels)
 
 
 def _start(study: Study, seed: int) -> tuple[Table, int]:
@@ -62,22 +80,28 @@ def _worth(weights: np.ndarray, row_weights: np.ndarray, bench: np.ndarray, reac
     return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
 
 
-def find_witness(study: Study, seed: int) -> Witness:
+def find_witness(study: Study, seed: int, rules: Rules) -> Witness:
     particles, field_rows = _start(study, seed)
-    count = columns.row_count(particles)
+    count, worths = columns.row_count(particles), field_worth(study) if rules.counts_dependence else {}
     emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
     for name, component in study.components.items():
         bench = study.operating_points(name)
-        reaching, names = (columns.stack(particles, component.inputs), columns.labels(particles, component.inputs))
-        regions = find_uncovered(bench, reaching, names, field_rows, len(study.benches))
+        reaching, names = (columns.stack(particles, component.inputs), study.labels(component.inputs))
+        regions = rules.find_uncovered(bench, reaching, names, field_rows, len(study.benches))
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
         covered[name] = reaching if outside.all() else reaching[~outside]
-        weights[name], points = balance(bench, covered[name]), study.point_of_row(name)
+        weights[name], points = (
+            balance(*rules.tamed(bench, covered[name]), samples=field_rows if rules.spares_chance else None),
+            study.point_of_row(name),
+        )
         row_weights[name] = (weights[name] / np.bincount(points))[points]
         worth[name] = _worth(weights[name], row_weights[name], bench, reaching)
-        emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
+        emulator = emulators[name] = fit_emulator(study, name, study.benches[name], rules)
+        if rules.counts_dependence:
+            own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
+            worth[name] = 1 / (1 / worth[name] + 1 / own.rows - 1 / len(points))
         particles |= emulate_component(study, name, emulator, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
@@ -92,4 +116,4 @@ def find_witness(study: Study, seed: int) -> Witness:
         for name, regions in counted.items()
     }
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows)
+    return Witness(rules, particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths)

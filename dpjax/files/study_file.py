@@ -216,5 +216,5 @@ def load_study(path: PathLike) -> Study:
     study.files = tuple(
         str(each.resolve()) for each in (path, *(s.path for s in (*tables.values(), *benches.values())))
     )
-    study.notes += notes
+    study.reading_notes = notes
     return study

@@ -16,8 +16,8 @@ class Entry(NamedTuple):
 
 
 METHODS = {
-    "safeguarded": Entry("the default", ("safeguarded.method:Safeguarded",)),
-    "paper": Entry("Algorithm 1 as published", ("paper.method:Paper",)),
+    "safeguarded": Entry("the default", ("safeguarded.method:Safeguarded", "release1.methods:FirstSafeguarded")),
+    "paper": Entry("Algorithm 1 as published", ("paper.method:Paper", "release1.methods:FirstPaper")),
     "smooth": Entry("for components that respond smoothly", ("smooth.method:Smooth",)),
 }
 
@@ -37,6 +37,8 @@ def prepare(study: "Study", settings: "Settings", computation: int | None = None
     from threadpoolctl import threadpool_limits
 
     method = method_named(settings.method, computation)
+    if study.objections and method is method_named(settings.method):
+        raise InputError(study.objections[0])
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1):
         return method(study, settings)

@@ -69,10 +69,10 @@ def _neighbours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return probes, distinct[KDTree(distinct).query(probes, 2)[1][:, 1]]
 
 
-def least_open_factor(scaled: np.ndarray) -> float:
-    """The factor on the lengthscales down to which a typical bench row still sees its nearest neighbour."""
+def least_open_factor(scaled: np.ndarray, share: float) -> float:
+    """The factor on the lengthscales down to which this share of the bench rows still see their nearest neighbour."""
     probes, nearest = _neighbours(scaled)
-    return float(np.median(np.linalg.norm(probes - nearest, axis=1)) / 2) if len(probes) else 0.0
+    return float(np.quantile(np.linalg.norm(probes - nearest, axis=1), share) / 2) if len(probes) else 0.0
 
 
 def has_collapsed(kernel: Kernel, scaled: np.ndarray) -> bool:

@@ -107,7 +107,7 @@ def coverage(result: Result, study: Study) -> Figure:
     entries = []
     for name, component in study.components.items():
         arrays = (columns.stack(table, component.inputs).T for table in (study.benches[name], particles))
-        for label, bench, field in zip(columns.labels(particles, component.inputs), *arrays, strict=True):
+        for label, bench, field in zip(study.labels(component.inputs), *arrays, strict=True):
             gaps = [gap.ranges[label] for gap in result.coverage[name].gaps if list(gap.ranges) == [label]]
             entries.append((name, label, bench, field, gaps))
     if len(entries) > _MOST_PANELS:

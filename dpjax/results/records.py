@@ -4,6 +4,14 @@ import dataclasses
 
 import numpy as np
 
+from dpjax.system.columns import LEVEL
+
+
+def _range(name: str, low: float, high: float) -> str:
+    if LEVEL in name and {low, high} <= {0, 1}:
+        return name if high else name.replace(LEVEL, " other than ")
+    return f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
+
 
 @dataclasses.dataclass(frozen=True)
 class Gap:
@@ -13,10 +21,9 @@ class Gap:
     share: float  # of the field
 
     def __str__(self) -> str:
-        parts = [
-            f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
-            for name, (low, high) in self.ranges.items()
-        ]
+        # Of a categorical signal, only the levels that occur are named.
+        named = {name: ends for name, ends in self.ranges.items() if LEVEL not in name or ends != (0, 0)}
+        parts = [_range(name, *ends) for name, ends in (named or self.ranges).items()]
         return parts[0] if len(parts) == 1 else "combinations of " + " with ".join(parts)
 
 

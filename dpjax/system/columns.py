@@ -1,10 +1,11 @@
 """In-memory tables: any mapping, frame or structured array becomes checked float64 columns."""
 
+import functools
 import hashlib
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from dpjax.errors import InputError, quoted, suggestion
 
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
 
+LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
+BOOLEANS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
 
 
@@ -71,10 +74,8 @@ def headers_of(table: Any, place: str) -> list[Any]:
 
 def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarray:
     """One signal as [rows, dimensions]. Rows in messages count from 1. Unless `strict`, a bad number becomes NaN."""
-    if np.ma.is_masked(values):
-        values = np.ma.filled(values.astype(float), np.nan)
     try:
-        array = np.asarray(values)
+        array = np.asarray(_plain(values))
         if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
             array = np.stack(list(array))
     except ValueError:
@@ -94,9 +95,42 @@ def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarr
     return array
 
 
+def label_of(cell: Any) -> str:
+    """One spelling for a level, whether it comes as 2, 2.0 or "2". Empty where the cell holds none."""
+    text = "" if cell is None else tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
+    try:
+        number = float(BOOLEANS.get(text.casefold(), text))
+    except ValueError:
+        return "" if text in ("<NA>", "NaT") else text
+    return f"{number + 0.0:.15g}" if np.isfinite(number) else ""
+
+
+def labelled(values: Any, name: str, place: str) -> np.ndarray:
+    """A column of levels or groups as text [rows, 1]."""
+    cells = np.asarray(_plain(values), object)
+    if cells.ndim == 0 or not cells.size or cells.size != len(cells):
+        raise InputError(f"{place}: column {name!r} is not a list of labels. Give one per row, and at least one row.")
+    spelled = functools.lru_cache(None)(label_of)
+    found = np.array([spelled(cell) if isinstance(cell, Hashable) else "" for cell in cells.ravel().tolist()])
+    for row in np.flatnonzero(found == ""):
+        raise bad_cell(place, int(row) + 1, name, None)
+    return found[:, None]
+
+
+def _plain(values: Any) -> Any:
+    """Masked cells and Arrow's nulls stay missing. NumPy alone would fill a dictionary column's with a neighbour."""
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmaskarray(values), np.array(None), np.ma.getdata(values))
+    if hasattr(values, "to_pylist") and (
+        values.null_count or not str(values.type).startswith(("double", "float", "int"))
+    ):
+        return values.to_pylist()
+    return values
+
+
 def _number(cell: Any, row: int, name: str, place: str) -> float:
     try:
-        return float(cell)
+        return float(BOOLEANS.get(cell.strip().casefold(), cell) if isinstance(cell, str) else cell)
     except (TypeError, ValueError):
         raise bad_cell(place, row + 1, name, cell) from None
 
@@ -111,10 +145,23 @@ def bad_cell(place: str, row: int, name: str, cell: Any) -> InputError:
     )
 
 
-def select(table: Any, names: Sequence[str], place: str, most_rows: int, signals: Iterable[str] = ()) -> Table:
+def select(
+    table: Any,
+    names: Sequence[str],
+    place: str,
+    most_rows: int,
+    signals: Iterable[str] = (),
+    labels: Collection[str] = (),
+) -> Table:
+    """The columns among `labels` hold text, and the others numbers."""
     headers = headers_of(table, place)
     signals = [*signals, *names]
-    chosen = {name: numeric(table[headers[locate(name, headers, place, signals)]], name, place) for name in names}
+    chosen = {
+        name: (labelled if name in labels else numeric)(
+            table[headers[locate(name, headers, place, signals)]], name, place
+        )
+        for name in names
+    }
     lengths = {name: len(values) for name, values in chosen.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"{place}: the columns differ in length ({lengths}). Give every signal in every row.")

@@ -3,13 +3,13 @@
 import dataclasses
 import inspect
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from dpjax.errors import InputError
-from dpjax.system.columns import Table, numeric, row_count
+from dpjax.system.columns import Table, labelled, numeric, row_count
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,15 +85,26 @@ def takes_rng(model: Callable[..., Any]) -> bool:
         return False
 
 
-def run_model(component: Component, signals: Table, rng: np.random.Generator | None) -> Table:
+def _argument(values: np.ndarray) -> np.ndarray:
+    """A copy, since a model may write into its arguments. Levels that are numbers come as numbers."""
+    values = values[:, 0] if values.shape[1] == 1 else values
+    try:
+        return values.astype(float)
+    except ValueError:
+        return values.copy()
+
+
+def run_model(
+    component: Component, signals: Table, rng: np.random.Generator | None, labels: Collection[str] = ()
+) -> Table:
     """The outputs of a component's model on the given inputs.
 
     Without a generator the run is a probe, which may lie outside the model's domain and give NaN there.
+    The signals among `labels` are categorical.
     """
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
-    # Copies, since a model may write into its arguments.
-    arguments = [np.array(signals[n][:, 0] if signals[n].shape[1] == 1 else signals[n]) for n in component.inputs]
+    arguments = [_argument(signals[name]) for name in component.inputs]
     with np.errstate(**({"all": "ignore"} if rng is None else {})):  # type: ignore[arg-type]
         returned = component.model(*arguments, **({"rng": rng} if takes_rng(component.model) else {}))
     if isinstance(returned, dict):
@@ -105,7 +116,8 @@ def run_model(component: Component, signals: Table, rng: np.random.Generator | N
             f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each."
         )
     outputs = {
-        name: numeric(values, name, place, rng is not None) for name, values in zip(names, returned, strict=True)
+        name: labelled(values, name, place) if name in labels else numeric(values, name, place, rng is not None)
+        for name, values in zip(names, returned, strict=True)
     }
     for name, values in outputs.items():
         if len(values) != row_count(signals):

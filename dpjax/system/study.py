@@ -1,26 +1,33 @@
 """A whole study, checked and held as float64 tables."""
 
 import copy
+import dataclasses
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dpjax import limits
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
-from dpjax.system import columns
-from dpjax.system.columns import Table, named_generator
+from dpjax.system import categories, columns
+from dpjax.system.columns import LEVEL, Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure, Polygon
 from dpjax.system.field import DRAWS, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
+from dpjax.system.plausibility import code_remedy, first_code, mismatches
+from dpjax.system.rows import Remarks, Rows, read_rows
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
+
+
+def bench_place(component: str) -> str:
+    return f"bench of {component}"
 
 
 def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
@@ -33,7 +40,7 @@ class Study:
     """Everything that is known about a system.
 
     A table is a dict of arrays, a pandas or Polars frame, or a structured array. A column of shape
-    [rows, d] is a vector signal.
+    [rows, d] is a vector signal. `Rows` adds a statement about a table's rows.
 
     Args:
         components: The parts of the system, in any order.
@@ -47,6 +54,7 @@ class Study:
         embeddings: Signal name -> a function from [rows, d] to [rows, features], for time series.
         seed: For stochastic models, and for drawing a stated field.
         draws: The rows that are drawn of a stated field.
+        categorical: Signals whose values are levels, such as a gear or a mode, as text or as numbers.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
@@ -67,6 +75,7 @@ class Study:
         embeddings: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
         seed: int = 0,
         draws: int = DRAWS,
+        categorical: Sequence[str] = (),
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -74,41 +83,88 @@ class Study:
             raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
         self.failure, self.kernels = failure, dict(kernels or {})
         self.graph = build_graph(components, failure.signals)
-        self.components = {name: next(c for c in components if c.name == name) for name in self.graph.order}
+        given = {name: next(c for c in components if c.name == name) for name in self.graph.order}
+        # Frames need not survive pickling, and are not needed again.
+        self.components = {n: Component(n, c.inputs, c.outputs, None, repeats=c.repeats) for n, c in given.items()}
+        self._models = {name: KeptModel(each.model) for name, each in given.items()}
         self.embeddings = dict(embeddings or {})
         self.edges = {edge.name: edge.signals for edge in self.graph.edges}
         self.radii = {name: finite_number(value, f"radii: {name!r}") for name, value in (radii or {}).items()}
+        self.levels: dict[str, tuple[str, ...]] = dict.fromkeys(
+            [categorical] if isinstance(categorical, str) else categorical, ()
+        )
         self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
         self._check_settings()
-        self.simulation = self._embed(self._simulate(simulation, whole_number(seed, "seed", 0)), "simulation")
-        self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
-        self.benches = {name: self._read_bench(component) for name, component in self.components.items()}
-        self.field = self.whole_field
-        if self.stated_inputs and len(self.stated_inputs) == len(self.field):
-            rows = max(_LEAST_DRAWS, 2 * max(map(columns.row_count, self.benches.values())))
-            self.field = {name: values[:rows] for name, values in self.field.items()}
-        self._check_widths()
+
+        self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
         self.files: tuple[str, ...] = ()
-        self.notes = [
-            f"Component {name!r} does not lead to the failure signal, so it is left out." for name in self.graph.unused
-        ]
-        self._models = {name: KeptModel(each.model) for name, each in self.components.items()}
-        # Frames need not survive pickling, and are not needed again.
-        self.components = {
-            name: Component(name, c.inputs, c.outputs, None, repeats=c.repeats) for name, c in self.components.items()
-        }
+        self.reading_notes: list[str] = []
+        self.objections: list[str] = []  # to its files. No bound is computed while any stands
+        seed = whole_number(seed, "seed", 0)
+        self.simulation = self._simulate(given, simulation, seed)
+        self.whole_field = self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
+        self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
+        self._finish([self.simulation, self.whole_field, *self.benches.values()])
 
     def with_data(self, component: str, data: Any) -> "Study":
         """A copy with new bench measurements for one component. See `reuse` in `dpjax.bound`."""
         if component not in self.components:
             raise InputError(f"there is no component {component!r}. {suggestion(component, self.components)}")
-        old = self.components[component]
         changed = copy.copy(self)
-        changed.benches = self.benches | {
-            component: self._read_bench(Component(component, old.inputs, old.outputs, data))
-        }
-        changed._check_widths()
+        changed.remarks = dict(self.remarks)
+        changed.benches = self.benches | {component: changed._read_bench(component, data)}
+        changed._finish([changed.benches[component]])
         return changed
+
+    def _finish(self, read: Sequence[Table]) -> None:
+        """Once these tables have been read."""
+        self.levels = categories.with_levels_of(read, self.levels)
+        self.simulation, self.whole_field = (
+            categories.encoded(t, self.levels) for t in (self.simulation, self.whole_field)
+        )
+        self.benches = {name: categories.encoded(table, self.levels) for name, table in self.benches.items()}
+        self.field = self.whole_field
+        if self.field_is_stated:
+            rows = max(_LEAST_DRAWS, 2 * max(map(columns.row_count, self.benches.values())))
+            self.field = {name: values[:rows] for name, values in self.field.items()}
+        self._check_widths()
+        self._own_notes = list(self._doubts())
+
+    def _doubts(self) -> Iterator[str]:
+        for name in self.graph.unused:
+            yield f"Component {name!r} does not lead to the failure signal, so it is left out."
+        for place, table in self.tables().items():
+            for name, values in table.items():
+                if found := first_code(values, self.remarks[place].real_values):
+                    remedy = code_remedy(found[1], "dpjax.Rows(table, {})")
+                    yield f"In data row {found[0] + 1} of the {place}, column {name!r}: {remedy}"
+        for name, bench in self.benches.items():
+            outputs = [signal for signal in self.outputs_of(name) if signal not in self.levels]
+            if outputs:
+                pairs = [
+                    (self.inputs_of(name, each), columns.stack(each, outputs)) for each in (bench, self.simulation)
+                ]
+                yield from mismatches(name, pairs[0], pairs[1], self.labels(outputs))
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about the tables themselves, which hold under any method."""
+        return [*self._own_notes, *self.reading_notes]
+
+    @property
+    def field_is_stated(self) -> bool:
+        return bool(self.stated_inputs) and len(self.stated_inputs) == len(self.whole_field)
+
+    def labels(self, signals: Sequence[str]) -> list[str]:
+        """One name per column of these signals."""
+        return [
+            label
+            for name in signals
+            for label in (
+                [f"{name}{LEVEL}{level}" for level in self.levels.get(name, ())]
+                or columns.labels(self.simulation, [name])
+            )
+        ]
 
     def with_kernels(self, kernels: "Mapping[str, Kernel]") -> "Study":
         """A copy whose stated kernels are these alone."""
@@ -138,6 +194,7 @@ class Study:
             ("kernels", self.kernels, "edge", list(self.edges)),
             ("radii", self.radii, "input edge", inputs),
             ("embeddings", self.embeddings, "signal", self._signals),
+            ("categorical", self.levels, "signal", self._signals),
         ):
             for name in set(stated) - set(known):
                 raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
@@ -154,35 +211,46 @@ class Study:
                 )
         for name in set(self.failure.signals) & set(self.embeddings):
             raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
+        for name in set(self.levels) & {*self.failure.signals, *self.embeddings}:
+            raise InputError(f"categorical: {name!r} has a limit or an embedding, which need numbers. Leave it out.")
         if isinstance(self.failure, Polygon) and len(self.graph.into(OUTPUT)) > 1:
             raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
 
-    def _simulate(self, table: Any, seed: int) -> Table:
-        carried = {signal for signals in self.edges.values() for signal in signals}
-        modelled = {s for c in self.components.values() if c.model for s in c.outputs}
-        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = columns.select(table, wanted, "simulation", limits.TABLE_ROWS, self._signals)
-        for name, component in self.components.items():
-            if component.model is not None:
-                signals |= run_model(component, signals, named_generator(seed, name))
-        return {name: values for name, values in signals.items() if name in carried}
+    def _read(self, given: Any, names: Sequence[str], place: str, named: str, most_rows: int) -> Table:
+        table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
+        return table
 
-    def _read_field(self, field: Any, draws: int, seed: int) -> None:
+    def _simulate(self, components: Mapping[str, Component], table: Any, seed: int) -> Table:
+        carried = {signal for signals in self.edges.values() for signal in signals}
+        modelled = {s for c in components.values() if c.model for s in c.outputs}
+        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
+        signals = self._read(table, wanted, "simulation", "simulation", limits.TABLE_ROWS)
+        for name, component in components.items():
+            if component.model is not None:
+                signals |= run_model(component, signals, named_generator(seed, name), self.levels)
+        return self._embed({name: values for name, values in signals.items() if name in carried}, "simulation")
+
+    def _read_field(self, field: Any, draws: int, seed: int) -> Table:
         wanted = field_signals(self.graph, self.radii)
-        if wanted and field is None:
+        self.stated_inputs: list[str] = []
+        self.remarks["field"] = Remarks()
+        if not wanted:
+            return {}
+        if field is None:
             raise InputError(
                 f"nothing is known about the real inputs {quoted(wanted)}. "
                 "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
-        table, self.stated_inputs = draw_field(field, wanted, draws, seed) if wanted else ({}, [])
-        self.whole_field = self._embed(
-            columns.select(table, wanted, "field", limits.FIELD_ROWS, self._signals), "field"
+        rows = field if isinstance(field, Rows) else Rows(field)
+        table, self.stated_inputs = draw_field(rows.table, wanted, draws, seed)
+        return self._embed(
+            self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", limits.FIELD_ROWS), "field"
         )
 
-    def _read_bench(self, component: Component) -> Table:
-        place = f"the data of component {component.name!r}"
+    def _read_bench(self, name: str, data: Any) -> Table:
+        component, named = self.components[name], f"the data of component {name!r}"
         wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
-        return self._embed(columns.select(component.data, wanted, place, limits.BENCH_ROWS, self._signals), place)
+        return self._embed(self._read(data, wanted, bench_place(name), named, limits.BENCH_ROWS), named)
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
@@ -191,7 +259,7 @@ class Study:
         }
 
     def tables(self) -> dict[str, Table]:
-        benches = {f"bench of {name}": table for name, table in self.benches.items()}
+        benches = {bench_place(name): table for name, table in self.benches.items()}
         return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
 
     def _check_widths(self) -> None:
@@ -216,6 +284,8 @@ class Study:
         """SHA-256 of every table, and of what the study says about them."""
         repeats = [name for name, component in self.components.items() if component.repeats]
         description = repr((self.edges, self.failure, sorted(self.radii.items()), repeats))
+        stated = {place: identity for place, each in sorted(self.remarks.items()) if (identity := each.identity())}
+        description += repr((stated, sorted(self.levels.items()))) if stated or self.levels else ""
         hashes = {place: columns.digest(table) for place, table in self.tables().items()}
         if self.stated_inputs:  # draws differ in their last digits between processors
             hashes["field"] = columns.digest({name: each.astype(np.float32) for name, each in self.whole_field.items()})
@@ -257,6 +327,7 @@ class Study:
             return table and thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name)
 
         small = copy.copy(self)
+        small.remarks = {place: each._replace(groups=None) for place, each in self.remarks.items()}
         small.benches = {
             name: thin(table, self.point_of_row(name), limits.SEARCH_BENCH_ROWS, name)
             if dense

@@ -7,6 +7,7 @@ back restores any optimiser exactly.
 import io
 import json
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,14 +42,14 @@ def save_checkpoint(path: PathLike, fingerprint: str, evaluations: list[Evaluati
     write_atomically(path, buffer.getvalue())
 
 
-def load_checkpoint(path: PathLike, fingerprint: str) -> tuple[list[Evaluation], dict[str, Any]]:
+def load_checkpoint(path: PathLike, fingerprints: Iterable[str]) -> tuple[list[Evaluation], dict[str, Any]]:
     if not Path(path).exists() or not Path(path).stat().st_size:
         return [], {}
     raw = read_bytes(path)
     try:
         arrays = dict(np.load(io.BytesIO(raw)))
         header = json.loads(str(arrays[SIGNATURE.decode()]))
-        if header["format"] == FORMAT and header["fingerprint"] == fingerprint:
+        if header["format"] == FORMAT and header["fingerprint"] in fingerprints:
             rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True)
             warm = {
                 name: Iterate(*(jnp.asarray(arrays[f"{field}{i}"]) for field in Iterate._fields))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,10 +74,17 @@ def _fingerprint(method: Method, options: _Options, start: int) -> str:
     return hashlib.sha256(identity.encode()).hexdigest()
 
 
+def _fingerprints(method: Method, options: _Options, start: int) -> Iterator[str]:
+    """Today's, then those of earlier computations, which may have started from other lengthscales."""
+    yield _fingerprint(method, options, start)
+    for computation in range(1, method.computation):
+        yield _fingerprint(prepare(method.study, method.settings, computation), options, start)
+
+
 def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
     fingerprint = _fingerprint(method, options, start)
     path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
-    restored = checkpoints.load_checkpoint(path, fingerprint) if path else (None, None)
+    restored = checkpoints.load_checkpoint(path, _fingerprints(method, options, start)) if path else (None, None)
 
     with tqdm(total=options.steps, desc="tuning", unit="step", leave=False, disable=not progress) as bar:
 

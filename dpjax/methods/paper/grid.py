@@ -1,12 +1,13 @@
 """The paper method's grid over the failure signals, with its shape assumptions."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from dpjax import limits
 from dpjax.errors import InputError
+from dpjax.evidence.taming import without_wild
 from dpjax.solvers.programs import NO_LIMIT
 from dpjax.system.columns import Table, spread
 from dpjax.system.failure import AnyFailure, Failure, axes_of
@@ -72,13 +73,20 @@ def _steps(limit: Failure, grid: np.ndarray, simulated: np.ndarray) -> tuple[np.
     return (steps if assumptions else None), assumptions
 
 
-def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mapping[str, float]) -> Grid:
+def build_grid(
+    failure: AnyFailure,
+    tables: Sequence[Table],
+    lengthscales: Mapping[str, float],
+    without_wild: Callable[..., Sequence[np.ndarray]] = without_wild,
+) -> Grid:
     """`tables` starts with the simulation. `lengthscales` holds the least output lengthscale per signal."""
     axes, assumptions, warnings = axes_of(failure), [], []
     lines = {}
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
-        line = lines[limit.signal] = _axis(limit, seen, len(axes), lengthscales.get(limit.signal, np.inf))
+        line = lines[limit.signal] = _axis(
+            limit, without_wild(seen)[0], len(axes), lengthscales.get(limit.signal, np.inf)
+        )
         assumptions.append(
             f"{limit.signal} takes only the {len(line)} grid values from {line[0]:.5g} to {line[-1]:.5g}."
         )

@@ -29,7 +29,7 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 
 
 class Paper(Propagation):
-    computation = 1
+    computation = 2
     states_confidence = False
     dense = True
     captions = {
@@ -56,22 +56,26 @@ class Paper(Propagation):
             kernel = self.kernels[edge.name]
             if kernel.lengthscale is not None and kernel.embedding is None:
                 lengthscales |= dict.fromkeys(edge.signals, float(np.min(kernel.lengthscale)))
-        self.floor = 0.0
-        grid = self.grid = build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales)
+        self.floor = lost = self.failed_share
+        grid = self.grid = build_grid(
+            study.failure, [study.simulation, *study.benches.values()], lengthscales, self.rules.without_wild
+        )
         return Plan(
             study.graph,
             {edge.name: self._plan_edge(edge) for edge in study.graph.edges},
             {OUTPUT: jnp.asarray(grid.failing)},
             None if grid.steps is None else jnp.asarray(grid.steps),
             {} if grid.binned is None else {OUTPUT: grid.binned},
-            lambda rates: (rates[0], [1.0]),
+            lambda rates: (lost + (1 - lost) * rates[0], [1 - lost]),
         )
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
         study, kernel = self.study, self.kernels[edge.name]
         if edge.target != OUTPUT:
-            return plan_edge(study, edge, kernel, self.weightings, _REACH)
-        plan = plan_edge(study, edge, kernel, self.weightings, _REACH, grid=features_of(study, edge, self.grid.points))
+            return plan_edge(study, edge, kernel, self.weightings, _REACH, self.rules)
+        plan = plan_edge(
+            study, edge, kernel, self.weightings, _REACH, self.rules, grid=features_of(study, edge, self.grid.points)
+        )
         least = plan.scales.natural + np.log(_LEAST_EMBEDDED)
         if kernel.embedding is None:
             least = np.log(self._least_lengthscale(edge))
@@ -82,7 +86,12 @@ class Paper(Propagation):
 
     def findings(self) -> list[str]:
         ignored = "The paper's method ignores this, so it may be too low."
-        return [*self.grid.warnings, *notes.coverage_warnings(self.coverage, ignored)]
+        return [
+            *self.grid.warnings,
+            *notes.coverage_warnings(self.coverage, ignored),
+            *notes.dependence_warnings(self.study, self.witness.worths, ignored),
+            *notes.failed_run_warnings(self.study, self.failed_share),
+        ]
 
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         signals = tuple(self.grid.points)
@@ -92,7 +101,7 @@ class Paper(Propagation):
             "terms": (),
             "worst_case": (Distribution(signals, columns.stack(self.grid.points, signals), weights),),
             "assumptions": [
-                *notes.common_assumptions(self.study),
+                *notes.common_assumptions(self.study, {}),
                 "Every input that a component meets in the field is one of its bench rows.",
                 *self.grid.assumptions,
             ],

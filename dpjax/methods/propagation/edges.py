@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dpjax.evidence.witness import Rules
 from dpjax.kernels.families import Kernel, form_of, is_built_in
 from dpjax.kernels.mmd import Sample
 from dpjax.methods import scales
@@ -39,6 +40,7 @@ def plan_edge(
     kernel: Kernel,
     weightings: Mapping[str, Weighting],
     reach: tuple[float, float],
+    rules: Rules,
     anchor: Sample | None = None,
     grid: np.ndarray | None = None,
 ) -> EdgePlan:
@@ -51,7 +53,7 @@ def plan_edge(
     table = study.benches[edge.source] if edge.source != INPUT else study.field if stated is None else study.simulation
     real = features_of(study, edge, table)
     pooled = np.concatenate([real, simulated])
-    natural = np.log(columns.spread(pooled) * np.sqrt(pooled.shape[1]))
+    natural = np.log(columns.spread(np.concatenate(rules.without_wild(real, simulated))) * np.sqrt(pooled.shape[1]))
     initial, form = scales.stated_scale(edge.name, kernel, natural), form_of(kernel, len(natural), edge.name)
     # A radial kernel ignores the origin, and signals near 1e9 would lose digits to it.
     origin = np.median(pooled, axis=0) if is_built_in(kernel) else 0.0

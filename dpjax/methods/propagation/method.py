@@ -8,7 +8,8 @@ import numpy as np
 
 from dpjax import limits
 from dpjax.errors import InputError
-from dpjax.evidence.witness import Witness, find_witness
+from dpjax.evidence.failed_runs import failed_share
+from dpjax.evidence.witness import Rules, find_witness
 from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
 from dpjax.methods.notes import SAYS_NOTHING
@@ -30,6 +31,7 @@ class Propagation(Method):
 
     # The programs have one weight per operating point, so a search needs smaller benches.
     dense: ClassVar[bool]
+    rules: ClassVar[Rules] = Rules()
 
     def __init__(self, study: Study, settings: Settings) -> None:
         super().__init__(study, settings)
@@ -39,16 +41,13 @@ class Propagation(Method):
                 "Give a random sample of it, or use the smooth method."
             )
         self.backend = backend_named(settings.backend)
-        self.witness = self.find_witness(study, settings.seed)
+        self.witness = find_witness(study, settings.seed, self.rules)
+        self.failed_share = failed_share(study, self.witness.particles)
         self.coverage = self.witness.coverage
         self.weightings = {name: self.weighting(name) for name in study.components}
         self.plan = self.lay_out()
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}
         self.tunable = [name for name, edge in self.plan.edges.items() if edge.tunable]
-
-    @classmethod
-    def find_witness(cls, study: Study, seed: int) -> Witness:
-        return find_witness(study, seed)
 
     @abc.abstractmethod
     def weighting(self, component: str) -> Weighting:
@@ -64,7 +63,7 @@ class Propagation(Method):
 
     @classmethod
     def reaching(cls, study: Study, seed: int) -> Table:
-        return cls.find_witness(study, seed).particles
+        return find_witness(study, seed, cls.rules).particles
 
     @property
     def traceable(self) -> bool:

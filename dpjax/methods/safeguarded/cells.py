@@ -29,10 +29,10 @@ def _halves(points: np.ndarray, mass: np.ndarray) -> np.ndarray | None:
     return level_of <= np.argmin(np.abs(2 * below[:-1] - below[-1]))
 
 
-def find_cells(bench: np.ndarray, trend: Callable[[np.ndarray], np.ndarray], reaching: np.ndarray) -> np.ndarray:
+def find_cells(bench: np.ndarray, trend: Callable[[], np.ndarray], reaching: np.ndarray) -> np.ndarray:
     """The cell of each row of `bench`. Up to `CELLS` rows, each is its own.
 
-    `trend` is the emulator's prediction, a function of a row's inputs alone. The
+    `trend` gives the emulator's prediction for each row, a function of its inputs alone. The
     heaviest cell is split first, and half of all mass is that of the `reaching` particles, on their
     nearest rows. So where the field is concentrated, cells shrink to single rows.
     """
@@ -44,7 +44,7 @@ def find_cells(bench: np.ndarray, trend: Callable[[np.ndarray], np.ndarray], rea
     nearest = nearest_rows(inputs, standardise(reaching))
     # Whole masses and rounded coordinates give a regular design the same cells in any units.
     mass = len(reaching) + len(inputs) * np.bincount(nearest, minlength=len(inputs))
-    predicted = trend(bench)[first]
+    predicted = trend()[first]
     behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser(predicted)(predicted)
     points = np.round(np.hstack([inputs, behaviour]), _DIGITS)
 

@@ -70,7 +70,7 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
 def find_floor(
     study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float, seed: int
 ) -> Floor:
-    """`escape` is the share of the field that stated radii leave unaccounted for."""
+    """`escape` is the share of the field that stated radii and failed runs leave unaccounted for."""
     outside = float(witness.uncovered.mean())
     require_coverage(outside, witness.coverage)
     rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
@@ -79,7 +79,8 @@ def find_floor(
     emulated = max(float(np.mean(study.failure.fails(particles)[~witness.uncovered])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
-    rows = min(witness.field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
+    field_rows = witness.worths["field"].rows if "field" in witness.worths else witness.field_rows
+    rows = min(field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
 
     def allowance(estimate: float, rows: float = rows) -> float:
         return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)

@@ -1,6 +1,5 @@
 """The default method: radii that always hold the witness, and a failure program on the last benches."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from dpjax.errors import quoted
 from dpjax.evidence.balancing import balance
 from dpjax.evidence.features import evenly
+from dpjax.evidence.witness import Witness
 from dpjax.kernels.mmd import Pool, Sample
 from dpjax.methods import notes
 from dpjax.methods.interface import LogScales
@@ -19,11 +19,10 @@ from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.safeguarded.cells import CELLS, find_cells
-from dpjax.methods.safeguarded.dwelling import find_dwelling
-from dpjax.methods.safeguarded.floor import Floor, combination, failing_shares, find_floor
+from dpjax.methods.safeguarded.dwelling import crowds, find_dwelling
+from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
 from dpjax.methods.scales import features_of, least_open_factor
 from dpjax.results.records import Breakdown, Distribution
-from dpjax.results.result import Result
 from dpjax.system import columns
 from dpjax.system.failure import axes_of
 from dpjax.system.graph import OUTPUT, Edge
@@ -33,17 +32,20 @@ _REACH = (1e-3, 10.0)
 # Particles in an anchor: enough to stand for the field, and few enough for a quadratic cost.
 _PARTICLES_PER_FIELD_ROW = 2
 _ANCHOR_PARTICLES = (200, 4_000)
+# Tuning ends where only this share of a bench's rows still see their nearest neighbour. Where the field crowds
+# onto a few rows, the fitted weights are least right and the worst case is needed most, so it ends sooner.
+_SEEING, _SEEING_IN_A_CROWD = 0.15, 0.5
 _TINY = 1e-300  # keeps a division defined
 
 
-def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, field_rows: int) -> Sample:
+def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, witness: Witness) -> Sample:
     """The simulation is only an anchor, so it may be moved toward the field.
 
     Weights alone cannot reach where no run has been, so some particles join the runs.
     """
-    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * field_rows, *_ANCHOR_PARTICLES))
+    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * witness.field_rows, *_ANCHOR_PARTICLES))
     points = np.concatenate([simulated, evenly(particles, count)])
-    return Sample(points, balance(points, particles))
+    return Sample(points, balance(*witness.rules.tamed(points, particles)))
 
 
 def _escape(edge: EdgePlan) -> float:
@@ -52,8 +54,9 @@ def _escape(edge: EdgePlan) -> float:
 
 
 class Safeguarded(Propagation):
-    computation = 1
+    computation = 2
     dense = False
+    seeing = _SEEING
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
         "mean discrepancy (MMD) under that edge's kernel. The simulation is first weighted toward the field.",
@@ -64,15 +67,20 @@ class Safeguarded(Propagation):
     def weighting(self, component: str) -> Weighting:
         """Within a cell, weights keep the witness's proportions. So the witness is still one of the choices."""
         bench, witness = self.study.operating_points(component), self.witness
-        cells = find_cells(bench, witness.emulators[component].trend, witness.covered[component])
+        rows, reaching = self.rules.tamed(bench, witness.covered[component])
+        cells = find_cells(rows, lambda: self.rules.tamed(witness.emulators[component].trend(bench))[0], reaching)
         weights = witness.weights[component] + _TINY
         points = Pool(cells, weights / np.bincount(cells, weights)[cells], int(cells.max()) + 1)
         return weighting(self.study.point_of_row(component), points, low_rank=False)
 
     def lay_out(self) -> Plan:
+        self._crowded = {
+            name: crowds(*self.rules.tamed(self.study.inputs_of(name), covered), field_rows=self.witness.field_rows)
+            for name, covered in self.witness.covered.items()
+        }
         edges = {edge.name: self._plan_edge(edge) for edge in self.study.graph.edges}
-        shares = failing_shares(self.study)
-        self.parts = self.find_floor(shares, sum(map(_escape, edges.values())))
+        shares, escape = failing_shares(self.study), self.failed_share + sum(map(_escape, edges.values()))
+        self.parts = find_floor(self.study, self.witness, shares, escape, self.settings.confidence, self.settings.seed)
         self.floor = self.parts.total
         failing = {name: jnp.asarray(self.weightings[name].average(share)) for name, share in shares.items()}
         kept = {
@@ -81,21 +89,23 @@ class Safeguarded(Propagation):
         }
         return Plan(self.study.graph, edges, failing, None, kept, self._finish)
 
-    def find_floor(self, shares: dict[str, np.ndarray], escape: float) -> Floor:
-        return find_floor(self.study, self.witness, shares, escape, self.settings.confidence, self.settings.seed)
-
     def anchor(self, edge: Edge) -> Sample | None:
         """None leaves the simulation as it is, which a stated radius needs."""
         if edge.name in self.study.radii:
             return None
         tables = (self.study.simulation, self.witness.particles)
         simulated, particles = (features_of(self.study, edge, table) for table in tables)
-        return guarded_anchor(simulated, particles, self.witness.field_rows)
+        return guarded_anchor(simulated, particles, self.witness)
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
-        plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.anchor(edge))
+        plan = plan_edge(
+            self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.rules, self.anchor(edge)
+        )
         natural = plan.scales.natural
-        if edge.target == OUTPUT or not (factor := least_open_factor(plan.data.scaled_target(natural))):
+        if edge.target == OUTPUT:
+            return plan
+        seeing = _SEEING_IN_A_CROWD if self._crowded[edge.target] else self.seeing
+        if not (factor := least_open_factor(plan.data.scaled_target(natural), seeing)):
             return plan
         return with_lowest(plan, np.clip(natural + np.log(factor), plan.scales.lowest, natural))
 
@@ -107,13 +117,8 @@ class Safeguarded(Propagation):
         slopes = [self.parts.slope(rate) * c for c in combination(self.study, rates)]
         return self.floor + self.parts.worst_case(rate), slopes
 
-    def recheck(self, saved: Result) -> Result:
-        """Early files of format 1 have no warning of where the field dwells."""
-        again, optional = super().recheck(saved), set(self._dwelling_warnings())
-        return dataclasses.replace(again, warnings=[each for each in again.warnings if each not in optional])
-
     def findings(self) -> list[str]:
-        listed = list(self._dwelling_warnings())
+        listed = list(self.dwelling_warnings())
         if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
             listed.append("The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.")
         if any(self.study.radii.values()):
@@ -121,14 +126,19 @@ class Safeguarded(Propagation):
                 "A stated radius does not say where the field lies. The share that it allows far from all data is "
                 "counted as failing, and coverage is judged on the simulation. Give field samples if you can."
             )
-        return [*listed, *notes.coverage_warnings(self.coverage, notes.COUNTED)]
+        return [
+            *listed,
+            *notes.coverage_warnings(self.coverage, notes.COUNTED),
+            *notes.dependence_warnings(self.study, self.witness.worths, notes.ALLOWED_FOR),
+            *notes.failed_run_warnings(self.study, self.failed_share),
+        ]
 
-    def _dwelling_warnings(self) -> Iterator[str]:
+    def dwelling_warnings(self) -> Iterator[str]:
         study, witness, covered = self.study, self.witness, ~self.witness.uncovered
         for name, component in study.components.items():
             points = study.inputs_of(name, witness.particles)[covered]
-            labels = columns.labels(witness.particles, component.inputs)
-            if gap := find_dwelling(study.inputs_of(name), points, labels, witness.field_rows):
+            labels = study.labels(component.inputs)
+            if gap := find_dwelling(study.inputs_of(name), points, labels, witness):
                 yield (
                     f"{gap.share * covered.mean():.0%} of the field reaches component {name!r} in one narrow gap "
                     "between its bench rows. The bound assumes that nothing special happens there. "
@@ -143,7 +153,7 @@ class Safeguarded(Propagation):
                 "the field is spread as the fitted weights are."
             )
         return [
-            *notes.common_assumptions(self.study),
+            *notes.common_assumptions(self.study, self.witness.worths),
             *listed,
             f"Weighted toward the field, the data are as good as {self.parts.effective_rows:.0f} independent runs. "
             "The confidence level is exact only if the fitted weights are right.",

@@ -101,7 +101,7 @@ def through_pockets(study: Study, witness: Witness, seed: int) -> Table:
     signals, changed = dict(witness.particles), False
     for name in study.components:
         emulator, weights = witness.emulators[name], witness.row_weights[name]
-        bench, reaching = study.inputs_of(name), study.inputs_of(name, signals)
+        bench, reaching = witness.rules.tamed(study.inputs_of(name), study.inputs_of(name, signals))
         if changed:
             signals |= emulate_component(study, name, emulator, signals, seed)
         rows = find_pockets(bench, weights, emulator.misses(), reaching, witness.field_rows, len(study.benches))

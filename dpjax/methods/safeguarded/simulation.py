@@ -17,7 +17,9 @@ def simulated_rate(study: Study, witness: Witness) -> tuple[float, float]:
     fails, inputs = study.failure.fails(study.simulation), study.graph.inputs
     if not fails.any():
         return 0.0, len(fails)
-    weights = balance(columns.stack(study.simulation, inputs), columns.stack(witness.particles, inputs))
+    weights = balance(
+        *witness.rules.tamed(*(columns.stack(each, inputs) for each in (study.simulation, witness.particles)))
+    )
     return float(weights @ fails), effective_rows(weights)
 
 
@@ -39,6 +41,7 @@ def _unvisited_share(study: Study, witness: Witness) -> float:
         runs = evenly(columns.stack(study.simulation, component.inputs), _RUNS)
         reaching = columns.stack(witness.particles, component.inputs)[~witness.uncovered]
         bench = study.operating_points(name)
+        runs, reaching, bench = witness.rules.tamed(runs, reaching, bench)
         points = np.concatenate([reaching, bench])
         signed = np.concatenate([np.full(len(reaching), 1 / len(reaching)), -witness.weights[name]])
         nearby = (_fails_nearby(runs[:, view], fails, points[:, view]) for view in views(runs.shape[1]))
@@ -55,7 +58,10 @@ def _doubt(study: Study, witness: Witness) -> float:
     runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
     errors, distances = [], []
     for name, component in study.components.items():
-        model, bench = fit_emulator(study, name, runs), columns.stack(study.benches[name], component.inputs)
+        model, bench = (
+            fit_emulator(study, name, runs, witness.rules),
+            columns.stack(study.benches[name], component.inputs),
+        )
         scale = columns.spread(columns.stack(runs, study.outputs_of(name)))
         errors += list(model.error() / scale)
         # The median, as the simulation need not reach every bench row.

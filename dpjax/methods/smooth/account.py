@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dpjax.errors import quoted
+from dpjax.evidence.dependence import Worth
 from dpjax.evidence.features import evenly
 from dpjax.methods import notes
 from dpjax.methods.smooth import noise
@@ -29,7 +30,7 @@ Responses = Mapping[str, Response]
 def coverage(responses: Responses, survey: Survey) -> dict[str, Coverage]:
     """A row counts at the first bench that it leaves, and each gap counts all of its rows."""
     return {
-        name: Coverage(len(each.bench), each.worth, survey.outside[name] / survey.rows, tuple(survey.gaps[name]))
+        name: Coverage(len(each.bench), each.worth.rows, survey.outside[name] / survey.rows, tuple(survey.gaps[name]))
         for name, each in responses.items()
     }
 
@@ -42,11 +43,15 @@ def radius(response: Response, visit: Visit) -> float:
     return float(np.sqrt(max(squares)))
 
 
-def split(responses: Responses, survey: Survey, counts: np.ndarray, f_max: float) -> dict[str, Any]:
+def split(responses: Responses, survey: Survey, counts: np.ndarray, failed: float, f_max: float) -> dict[str, Any]:
     """A row that counts for its interval's width is charged to the components in proportion to their parts in it."""
     shares = survey.shares / np.maximum(survey.shares.sum(axis=1, keepdims=True, dtype=float), np.finfo(float).tiny)
     envelopes = counts @ shares / survey.rows
-    estimate, uncovered, widths = survey.failing / survey.rows, survey.uncovered / survey.rows, float(envelopes.sum())
+    estimate, uncovered, widths = (
+        survey.failing / survey.rows,
+        survey.uncovered / survey.rows + failed,
+        float(envelopes.sum()),
+    )
     breakdown = Breakdown(estimate, uncovered, max(f_max - estimate - uncovered - widths, 0.0), widths)
     first, outside, sampling, _ = breakdown.terms()
     own = (Term(f"envelope of {name}", float(each)) for name, each in zip(responses, envelopes, strict=True))
@@ -96,8 +101,8 @@ def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
     return tuple(found)
 
 
-def assumptions(study: Study, responses: Responses, confidence: float) -> list[str]:
-    listed = notes.common_assumptions(study)
+def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth], confidence: float) -> list[str]:
+    listed = notes.common_assumptions(study, worths)
     for source, words in _SOURCES.items():
         if names := [name for name, each in responses.items() if each.source == source]:
             listed.append(f"Each of {quoted(names)} differs from {words} by a smooth error, and by noise.")

@@ -18,6 +18,7 @@ from dpjax.system.study import Study
 
 _INNER_PROBES = 4  # on each side of an interval, shared among its uncertain dimensions
 _NARROW = 0.02  # of a signal's spread on the bench: across less than this, the ends of an interval enclose it
+_PAST_A_LEVEL = 0.1
 _CONTAINED = 1.25  # times a refuting row's miss, so that the narrowest envelope that tuning allows still holds it
 
 ReachFor = Callable[[str, np.ndarray], Reach]  # a component, and the inputs that reach it
@@ -102,6 +103,11 @@ def _through(
     centre = response.on_levels(response.unwarped(warped))
     down = np.maximum(centre - response.unwarped(warped - np.hypot(fall, own)), 0.0)
     up = np.maximum(response.unwarped(warped + np.hypot(rise, own)) - centre, 0.0)
+    if response.categorical.any():
+        # A level is either sure, or may be any. Probes past the ends then try each level downstream.
+        unsure = np.any(np.maximum(down, up)[:, response.categorical] > 0.5, axis=1, keepdims=True)
+        down = np.where(response.categorical, unsure * (centre + _PAST_A_LEVEL), down)
+        up = np.where(response.categorical, unsure * (1 - centre + _PAST_A_LEVEL), up)
     tiny = np.finfo(float).tiny
     own_share = own**2 / (own**2 + np.maximum(fall, rise) ** 2 + tiny)
     model = np.zeros_like(centre) if modelled.values is None else modelled.values

@@ -68,6 +68,7 @@ class Envelope:
         self.refuting = np.flatnonzero(refuting)
         self.predicted = frame.warp(sample.values) - self.misses * frame.unit
         self.deviations, self.noisy = deviations * frame.unit, float(np.mean(noisy))
+        self.noise_share = min(float(np.mean(self.misses**2) * (frame.unit / frame.spread) ** 2), 1.0)
         # The parameters were chosen on these rows, which makes their residuals too small.
         spent = min(sample.inputs.shape[1] + 2, rows / 2)
         self._inflation = max(np.sqrt(np.mean(self.scores**2)), 1.0) * np.sqrt(rows / (rows - spent))
@@ -90,6 +91,12 @@ class Envelope:
 
     def fitted(self, points: np.ndarray, feature: np.ndarray) -> np.ndarray:
         return process.in_blocks(process.band_at, (self.posterior, self._around), points, feature)
+
+    def discount(self, rows_as_one: float) -> None:
+        """Where the residuals hang together, noise averages out no better than over that many times fewer rows."""
+        self._inflation *= np.sqrt(1 + (rows_as_one - 1) * self.noisy)
+        self.rows = max(self.rows / rows_as_one, 1.0)
+        self.noise = noise.Noise.of(self.scores, self.rows)
 
     def multiplier(self, confidence: float) -> float:
         """β, the half-width of the envelope in deviations."""

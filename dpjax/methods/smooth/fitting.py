@@ -78,8 +78,15 @@ class Frame:
         scatter = np.bincount(self.point_of, (self.errors - means[self.point_of]) ** 2)
         points, feature = self.inputs(sample.inputs[self.first]), self.feature(modelled[self.first])
         doubt = self.warped_doubt(sample.model, sample.doubt)[self.first] / self.unit
-        # The usual doubt is left to the process, or it would pass for the bench's noise. What exceeds it discounts a row.
-        self.data = Data(points, feature, means, counts * 1.0, scatter, np.maximum(doubt**2 - np.median(doubt**2) * _USUAL_DOUBT, 0.0))
+        # The usual doubt is left to the process, or it would pass for noise. What exceeds it discounts a row.
+        self.data = Data(
+            points,
+            feature,
+            means,
+            counts * 1.0,
+            scatter,
+            np.maximum(doubt**2 - np.median(doubt**2) * _USUAL_DOUBT, 0.0),
+        )
 
     def inputs(self, values: np.ndarray) -> np.ndarray:
         return np.clip(self._coordinates(values), -FAR, FAR)

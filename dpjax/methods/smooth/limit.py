@@ -15,7 +15,7 @@ _KNOTS = 2_000  # spaced as the square, they leave the limit within a millionth 
 @dataclasses.dataclass(frozen=True)
 class Limit:
     rows: int  # that were carried through the graph
-    certain: int  # of those, that count in full at any lengthscales
+    certain: float  # of those, that count in full at any lengthscales
     contested: int  # that may count
     worth: float  # the independent samples that they stem from
     confidence: float

@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 
 from dpjax.errors import InputError, VerificationError
+from dpjax.evidence.dependence import field_worth
+from dpjax.evidence.failed_runs import failed_share
 from dpjax.evidence.features import evenly
+from dpjax.evidence.taming import without_wild
 from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in, kernel_name
 from dpjax.methods import notes, scales
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
@@ -25,7 +28,7 @@ from dpjax.support.binomial import upper_limit
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.graph import OUTPUT
-from dpjax.system.study import Study
+from dpjax.system.study import Study, bench_place
 
 _REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
 _SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
@@ -52,13 +55,15 @@ class Smooth(Method):
         self.survey = survey = survey_field(study, self.responses, settings.confidence, settings.seed)
         self.coverage = account.coverage(self.responses, survey)
         notes.require_coverage(survey.uncovered / survey.rows, self.coverage)
-        self.limit = Limit(
-            survey.rows,
-            survey.failing + survey.uncovered,
-            len(survey.margins),
-            study.whole_field_rows,
-            settings.confidence,
-        )
+        self.worths = field_worth(study) | {bench_place(name): each.worth for name, each in self.responses.items()}
+        worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
+        self.failed_share = failed_share(study, {name: each.centre for name, each in survey.first.signals.items()})
+        if self.failed_share:
+            # That share is counted on the benches' rows too, and is as uncertain as they leave it.
+            counted_on = min(len(each.bench) for each in self.responses.values())
+            self.failed_share = upper_limit(self.failed_share, counted_on, settings.confidence)
+        certain = survey.failing + survey.uncovered + self.failed_share * survey.rows
+        self.limit = Limit(survey.rows, certain, len(survey.margins), worth, settings.confidence)
         self.scales = {}
         self._axes: dict[str, np.ndarray] = {}  # edge -> its columns among its target's inputs
         factors = {name: self._plan_component(name) for name in self.responses}
@@ -89,7 +94,7 @@ class Smooth(Method):
         inputs, width = study.components[name].inputs, response.bench.shape[1]
         axes = columns.unstack(np.arange(width)[None], inputs, study.simulation)
         fitted = np.mean([each.parameters.lengthscales[:width] for each in response.envelopes], axis=0)
-        natural = fitted + np.log(columns.spread(response.bench))
+        natural = fitted + np.log(columns.spread(without_wild(response.bench)[0]))
         family = process.FAMILIES[response.envelopes[0].choice.family]
         groups: dict[Any, tuple[Kernel, tuple[int, ...]]] = {}
         for edge in study.graph.into(name):
@@ -157,11 +162,13 @@ class Smooth(Method):
             f_max=f_max,
             gap=0.0,
             edges=edges,
-            **account.split(self.responses, survey, np.asarray(counted(survey.margins, factors)), f_max),
+            **account.split(
+                self.responses, survey, np.asarray(counted(survey.margins, factors)), self.failed_share, f_max
+            ),
             checks=account.checks(self.responses, self.settings.confidence),
             caution=tuple((each, max(self.at(each * factors), f_max)) for each in account.CAUTIONS),
             worst_case=account.worst_case(study.failure, survey),
-            assumptions=account.assumptions(study, self.responses, self.settings.confidence),
+            assumptions=account.assumptions(study, self.responses, self.worths, self.settings.confidence),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates={name: each.choices for name, each in self.responses.items()},
         )
@@ -189,7 +196,12 @@ class Smooth(Method):
 
     def findings(self) -> list[str]:
         share = min(self.floor / 10, notes.WORTH_MENTIONING)
-        return [*account.refutations(self.responses), *notes.coverage_warnings(self.coverage, notes.COUNTED, share)]
+        return [
+            *account.refutations(self.responses),
+            *notes.coverage_warnings(self.coverage, notes.COUNTED, share),
+            *notes.dependence_warnings(self.study, self.worths, notes.ALLOWED_FOR),
+            *notes.failed_run_warnings(self.study, self.failed_share),
+        ]
 
     @classmethod
     def reaching(cls, study: Study, seed: int) -> Table:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dpjax.evidence.features import FAR, TOUCHING, Standardiser, evenly
+from dpjax.evidence.features import FAR, TOUCHING, Standardiser, evenly, nearest_level
+from dpjax.evidence.taming import Taming
 
 _TAIL_ROWS = 3  # whose spacing says how far a tail runs on unseen. The outermost row is left out, as it may be wild
 _TAIL_FACTOR = 2.5  # a sample's tail ends within that many such spans, but for about a tenth of a row's share
@@ -59,7 +60,7 @@ class Line(NamedTuple):
         reach[[0, -1]] = below, above
 
         close = _SPACINGS * bulk / len(ordered) + rounding
-        slot, distance = cls(levels, reach, (0, 0))._nearest(field)
+        slot, distance = nearest_level(levels, field)
         shares = np.bincount(slot[distance > close], minlength=len(reach)) / len(field)
         # Where more of the field lies than chance explains, the bench has avoided the place.
         avoided = shares > _chance_share(len(ordered), tests * len(levels))
@@ -71,13 +72,9 @@ class Line(NamedTuple):
         ends = (min(ends[0], levels[0] - below), max(ends[1], levels[-1] + above))
         return cls(levels, np.where(avoided, np.minimum(close, reach), reach), ends)
 
-    def _nearest(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slot, padded = np.searchsorted(self.levels, values), np.concatenate([[-np.inf], self.levels, [np.inf]])
-        return slot, np.minimum(values - padded[slot], padded[slot + 1] - values)
-
     def gap_of(self, values: np.ndarray) -> np.ndarray:
         """The index of the gap in which each value is out of reach, or −1."""
-        slot, distance = self._nearest(values)
+        slot, distance = nearest_level(self.levels, values)
         return np.where(distance > self.reach[slot], slot, -1)
 
 
@@ -87,8 +84,9 @@ class Reach:
     def __init__(self, bench: np.ndarray, field: np.ndarray, tests: int) -> None:
         self.lines = [Line.of(*pair, tests) for pair in zip(bench.T, field.T, strict=True)]
         self.ends = np.transpose([line.ends for line in self.lines])
-        self._standardise = Standardiser(np.clip(bench, *self.ends))
-        rows = np.unique(self._standardise(bench), axis=0)
+        self._tame = Taming(bench, field)
+        self._standardise = Standardiser(Taming(bench)(bench))
+        rows = np.unique(self._scaled(bench), axis=0)
         self._tree = KDTree(rows)
         spacings = np.nan_to_num(self._tree.query(rows, 2)[0][:, 1], posinf=0.0)
         self._apart = max(_APART * np.quantile(spacings, _WIDER, method="lower"), _LEAST_APART)
@@ -105,7 +103,7 @@ class Reach:
                     self._holes.append((probe, radius))
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(self._standardise(points), -FAR, FAR)
+        return np.clip(self._standardise(self._tame(points)), -FAR, FAR)
 
     def jointly_outside(self, points: np.ndarray) -> np.ndarray:
         """Far from every row, or in a ball that is empty of the bench and full of the field."""

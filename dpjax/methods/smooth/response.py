@@ -1,22 +1,23 @@
 """One component as the smooth method sees it: a model, and an envelope around it for each output."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dpjax.errors import NoBoundError
+from dpjax.evidence.dependence import bench_worth
 from dpjax.evidence.features import evenly
+from dpjax.evidence.regression import MOST_LEVELS, ROWS_PER_LEVEL
 from dpjax.methods.smooth.envelope import Band, Envelope
 from dpjax.methods.smooth.fitting import Choice, Sample, choose, loss_of
-from dpjax.system import columns
+from dpjax.system import categories, columns
 from dpjax.system.component import run_model
 from dpjax.system.study import Study
 
 _LEAST_ROWS = 8  # and three more than the inputs. Fewer cannot test a band
 _RUNS = 300  # of the simulation, from which a model is read
-_ROWS_PER_LEVEL, _MOST_LEVELS = 5, 10  # an output with so few values is stepped
 
 Choices = Mapping[str, np.ndarray]  # packed, by the name of their fit
 
@@ -43,7 +44,7 @@ class Response:
                 f"component {name!r} has {len(self.bench)} bench rows, too few to test that it responds smoothly. "
                 f"Measure at least {needed}, or use the default method."
             )
-        self.labels = columns.labels(study.benches[name], outputs)
+        self.labels = study.labels(outputs)
         self.measured = columns.stack(study.benches[name], outputs)
         self.choices: dict[str, np.ndarray] = {}
         self._samples: dict[str, Sample] = {}
@@ -60,9 +61,14 @@ class Response:
         self.envelopes = self._fit("bench", self.bench, self.measured, self.model(self.bench))
         if not any(each.frame.with_model for each in self.envelopes):
             self.source = "none"
-        self.worth = float(len(np.unique(self.bench + 0.0, axis=0)))
+        scores = np.column_stack([each.scores for each in self.envelopes])
+        self.worth = bench_worth(study, name, scores, np.array([each.noise_share for each in self.envelopes]))
+        for envelope in self.envelopes:
+            envelope.discount(len(self.bench) / self.worth.rows)
+        categorical = [signal in study.levels for signal in outputs for _ in study.labels([signal])]
+        self.categorical = np.array(categorical)
         distinct = (np.unique(values) for values in self.measured.T)
-        most = min(_MOST_LEVELS, len(self.bench) // _ROWS_PER_LEVEL)
+        most = min(MOST_LEVELS, len(self.bench) // ROWS_PER_LEVEL)
         self.levels = [levels if 1 < len(levels) <= most else None for levels in distinct]
 
     def _fit(self, kind: str, inputs: np.ndarray, values: np.ndarray, modelled: Modelled) -> list[Envelope]:
@@ -86,7 +92,8 @@ class Response:
             dataclasses.replace(self._study.components[self.name], model=self._study.callable_model(self.name)),
         )
         signals = columns.unstack(inputs, component.inputs, study.simulation)
-        return columns.stack(run_model(component, signals, None), study.outputs_of(self.name))
+        found = run_model(component, categories.decoded(signals, study.levels), None, study.levels)
+        return columns.stack(categories.encoded(found, study.levels), study.outputs_of(self.name))
 
     def model(self, inputs: np.ndarray, with_doubt: bool = True) -> Modelled:
         certain = np.zeros((len(inputs), len(self.labels)))
@@ -104,11 +111,13 @@ class Response:
 
     def means(self, inputs: np.ndarray) -> np.ndarray:
         """[rows, outputs], in each output's warped units."""
+        inputs = self._on_categories(inputs, self._study.components[self.name].inputs)
         modelled = self.model(inputs, with_doubt=False)
         return np.column_stack([each.mean(inputs, modelled.column(i)) for i, each in enumerate(self.envelopes)])
 
     def bands(self, inputs: np.ndarray, with_doubt: bool = True) -> tuple[Band, Modelled]:
         """Each part of the band as [rows, outputs]."""
+        inputs = self._on_categories(inputs, self._study.components[self.name].inputs)
         modelled = self.model(inputs, with_doubt)
         bands = [each.band(inputs, modelled.column(i), modelled.doubt[:, i]) for i, each in enumerate(self.envelopes)]
         return Band(*map(np.column_stack, zip(*bands, strict=True))), modelled
@@ -116,9 +125,15 @@ class Response:
     def unwarped(self, warped: np.ndarray) -> np.ndarray:
         return np.column_stack([each.frame.warp.back(w) for each, w in zip(self.envelopes, warped.T, strict=True)])
 
+    def _on_categories(self, values: np.ndarray, signals: Sequence[str]) -> np.ndarray:
+        if not set(signals) & set(self._study.levels):
+            return values
+        table = columns.unstack(values, signals, self._study.simulation)
+        return columns.stack(categories.on_levels(table, self._study.levels), signals)
+
     def on_levels(self, values: np.ndarray) -> np.ndarray:
-        """A stepped output takes its nearest level."""
-        values = values.copy()
+        """A stepped or categorical output takes its nearest level. A model's own outputs are left to it."""
+        values = self._on_categories(values, self._study.outputs_of(self.name)).copy()
         for column, levels in zip(values.T, self.levels, strict=True):
             if levels is not None and self.source != "function":
                 column[:] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, column)]

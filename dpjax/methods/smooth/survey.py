@@ -10,7 +10,6 @@ from dpjax.methods.smooth.carrying import Carried, Visit, blocks_of, carry
 from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.response import Response
 from dpjax.results.records import Gap
-from dpjax.system import columns
 from dpjax.system.study import Study, named_generator
 
 # A short field is repeated to this many rows, so that the draws of the noise add little error of their own.
@@ -89,7 +88,7 @@ def survey_field(
     visits = {
         name: Visit(*map(np.concatenate, zip(*(v[name] for v in each_visits), strict=True))) for name in responses
     }
-    labels = {name: columns.labels(study.simulation, study.components[name].inputs) for name in responses}
+    labels = {name: study.labels(study.components[name].inputs) for name in responses}
     gaps = {name: _gaps(found[name], labels[name], counts[0]) for name in responses}
     assert first is not None
     rows, failing, uncovered = counts.tolist()

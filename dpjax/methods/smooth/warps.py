@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpjax.evidence.features import Standardiser
+from dpjax.evidence.taming import wild_taming
 
 # A logarithm turns into a line at this share of the least value seen, so that it is defined everywhere.
 _LINEAR_BELOW = 0.01
@@ -38,11 +39,12 @@ class Warp(NamedTuple):
 
 
 class Coordinates:
-    """Warped, then standardised on the rows given."""
+    """Warped, then standardised on the rows given. A wild row is drawn in, or it would set the scale."""
 
     def __init__(self, values: np.ndarray, logarithmic: bool) -> None:
         self.warp = Warp.of(values, logarithmic)
-        self.standardise = Standardiser(self.warp(values))
+        self._tame = wild_taming(self.warp(values))
+        self._standardise = Standardiser(self._tame(self.warp(values)))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.standardise(self.warp(values))
+        return self._standardise(self._tame(self.warp(values)))

@@ -1,0 +1,28 @@
+"""The share of the field that counts as failing because a table marks runs as failed."""
+
+import numpy as np
+
+from dpjax.evidence.features import Standardiser, nearest_rows
+from dpjax.evidence.taming import tamed
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study, bench_place
+
+
+def failed_share(study: Study, reaching: Table) -> float:
+    """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them."""
+    tables, shares = study.tables(), {}
+    for place, remarks in study.remarks.items():
+        if remarks.failed is not None:
+            count = columns.row_count(remarks.failed)
+            shares[place] = count / (count + columns.row_count(tables[place]))
+    for name, component in study.components.items():
+        if (failed := study.remarks[bench_place(name)].failed) is None:
+            continue
+        if signals := [each for each in component.inputs if each in failed and each not in study.embeddings]:
+            bench, lost, points = (columns.stack(each, signals) for each in (study.benches[name], failed, reaching))
+            rows, points = tamed(np.concatenate([bench, lost[np.isfinite(lost).all(axis=1)]]), points)
+            standardise = Standardiser(rows)
+            nearest = np.mean(nearest_rows(standardise(rows), standardise(points)) >= len(bench))
+            shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
+    return min(sum(shares.values()), 1.0)

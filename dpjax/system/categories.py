@@ -1,0 +1,47 @@
+"""Categorical signals. Each becomes one column of 0 and 1 per level, so that all levels are equally far apart."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from dpjax import limits
+from dpjax.errors import InputError
+from dpjax.system.columns import Table
+
+Levels = Mapping[str, tuple[str, ...]]  # by signal
+
+
+def with_levels_of(tables: Iterable[Table], known: Levels) -> dict[str, tuple[str, ...]]:
+    """The known levels, then the further ones in these tables of labels."""
+    found, tables = {}, list(tables)
+    for name, levels in known.items():
+        seen = {str(label) for table in tables if name in table for label in np.unique(table[name])}
+        found[name] = (*levels, *sorted(seen - set(levels)))
+        if len(found[name]) > limits.LEVELS:
+            raise InputError(
+                f"categorical: {name!r} has {len(found[name])} levels, and the limit is {limits.LEVELS}. "
+                "Merge some, or leave it out of 'categorical' if it is a quantity."
+            )
+    return found
+
+
+def encoded(table: Table, levels: Levels) -> Table:
+    """A label that is no level gives NaN. A table that was encoded before gets the levels added since."""
+    changed = dict(table)
+    for name in set(table) & set(levels):
+        values = table[name]
+        if values.dtype.kind == "f":
+            changed[name] = np.pad(values, ((0, 0), (0, len(levels[name]) - values.shape[1])))
+        else:
+            hits = values == np.array(levels[name])
+            changed[name] = np.where(hits.any(axis=1, keepdims=True), hits, np.nan)
+    return changed
+
+
+def decoded(table: Table, levels: Levels) -> Table:
+    """Each row takes the level whose column is largest."""
+    return table | {name: np.array(levels[name])[table[name].argmax(axis=1), None] for name in set(table) & set(levels)}
+
+
+def on_levels(table: Table, levels: Levels) -> Table:
+    return encoded(decoded(table, levels), levels)
