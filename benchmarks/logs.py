@@ -16,7 +16,8 @@ from benchmarks.runner import Record
 from dpjax.problems import Problem
 
 COEFFICIENTS = (0.0, 0.9, 0.99)
-RUNS, TUNED_RUNS, ROWS = 100, 20, 1_000
+RUNS, COMPARED_RUNS, TUNED_RUNS, ROWS = 100, 40, 20, 1_000
+_BENCH_ROWS = 200  # of the turbine
 BLOCKS = (200, 500, 1_000, 3_000)  # hours
 
 
@@ -42,15 +43,15 @@ def logged_problem(coefficient: float, seed: int, rate: float = 0.1, rows: int =
 def measure(source: float | str, seed: int) -> Record:
     rate = (0.1, 0.15, 0.2)[seed % 3]
     if isinstance(source, str):
-        problem = real.real_problem(source, seed, field_rows=BLOCKS[seed % len(BLOCKS)], rate=rate, logged=True)
+        problem = real.real_problem(
+            source, seed, _BENCH_ROWS, field_rows=BLOCKS[seed % len(BLOCKS)], rate=rate, logged=True
+        )
     else:
         problem = logged_problem(source, seed, rate)
-    record = {
-        "truth": problem.truth,
-        "floor": runner.floor(problem.study),
-        "smooth": runner.floor(problem.study, "smooth"),
-    }
-    record["as_independent"] = runner.floor(problem.study, computation=1)
+    record: Record = {"truth": problem.truth, "floor": runner.floor(problem.study)}
+    if seed in runner.seeds(COMPARED_RUNS):
+        record["smooth"] = runner.floor(problem.study, "smooth")
+        record["as_independent"] = runner.floor(problem.study, computation=1)
     if source == 0 and seed in runner.seeds(TUNED_RUNS):
         record["f_max"] = runner.tuned(problem.study)
         with runner.as_first_computation():

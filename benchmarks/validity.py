@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import dpjax
-from benchmarks import runner
+from benchmarks import real, runner
 from benchmarks.runner import SEEDS, Record
 from benchmarks.unseen import BENCHES, RATES, pocket_problem, unseen_problem
 from dpjax import problems
@@ -15,6 +15,12 @@ SHIFTS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
 SIZES = (100, 300, 1000)
 GROWING_SHIFTS = (0.0, 1.0, 2.0)
 GROWING_RATE = 0.1
+REAL = (
+    ("hydraulic", True),
+    ("hydraulic", False),
+    ("light_tunnel", False),
+    ("turbine", False),
+)  # and whether it looks up
 GLOOM = 1.5  # added to the output of a gloomy model
 
 
@@ -26,6 +32,8 @@ def cases() -> Iterator[Record]:
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
     for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
         yield {"suite": "unseen", "method": "safeguarded", "bench": bench, "rate": rate, "seed": seed}
+    for seed, (name, lookup) in itertools.product(range(2349, 2369), REAL if real.available() else ()):
+        yield {"suite": "real", "method": "safeguarded", "name": name, "lookup": lookup, "seed": seed}
     yield from _growing_cases()
 
 
@@ -55,6 +63,8 @@ def build(suite: str, seed: int, rows: int = 100, **case: Any) -> problems.Probl
         return problems.linear_gaussian(model_offset=GLOOM, seed=seed, **sizes)
     if suite == "unseen":
         return unseen_problem(seed, case["bench"], case["rate"], rows)
+    if suite == "real":
+        return real.real_problem(case["name"], seed, lookup=case["lookup"])
     if suite == "pocket":
         return pocket_problem(seed, case["dimensions"], rows)
     return problems.benchmark(

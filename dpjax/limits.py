@@ -1,11 +1,14 @@
 """Size limits. docs/study-file.md lists them for users."""
 
 FILE_BYTES = 200_000_000
+UNPACKED_BYTES = 400_000_000  # of the columns that are read from a packed file
+HEADER_ROWS = 2_000  # how far down a header may stand
 TABLE_ROWS = 200_000
 FIELD_ROWS = 1_000_000  # only the smooth method takes more than TABLE_ROWS
 BENCH_ROWS = 50_000
 COMPONENTS = 200
 EDGE_DIMENSIONS = 256
+SERIES_COLUMNS = 4_000  # named by a range
 LEVELS = 64  # of a categorical signal
 GRID_POINTS = 2_500
 

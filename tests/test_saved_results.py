@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dpjax
+from benchmarks.runner import as_first_computation
 from dpjax import VerificationError
 from tests.helpers import DATA, edit, lattice_study, rebuilt
 
@@ -101,6 +102,12 @@ def test_files_of_format_1_still_open(study, tmp_path):
     dpjax.verify(result, study)
     resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
     assert [step.seconds for step in resumed.history] == [step.seconds for step in result.history]
+    assert [step.lengthscales.keys() for step in resumed.history] == [
+        step.lengthscales.keys() for step in result.history
+    ]
+    dpjax.verify(resumed, study)
+    with as_first_computation():
+        resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
     assert np.isclose(resumed.f_max, result.f_max, rtol=1e-3)
 
 

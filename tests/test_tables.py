@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from dpjax import InputError, limits
 from dpjax.files.numbers import parse_columns
-from dpjax.files.tables import Source, read_table
+from dpjax.files.source import Request, Source
+from dpjax.files.tables import read_table
 
 CLEAN = {"Größe": [1.5, -0.25, 1234.5], "y": [3.0, 4e-9, 5.0]}
 TEXT = "Größe,y\n1.5,3\n-0.25,4e-9\n1234.5,5\n"
@@ -14,7 +15,12 @@ GERMAN = "Größe;y\r\n1,5;3\r\n-0,25;4E-09\r\n1.234,5;5\r\n"
 
 
 def read(path, names=tuple(CLEAN), notes=None, **options):
-    table = read_table(Source(path, **options), names, names, 100, [] if notes is None else notes)
+    found = read_table(Source(path, **options), Request(names, names, (), 100))
+    for objection in found.objections:
+        raise InputError(objection)
+    if notes is not None:
+        notes += found.notes
+    table = found.columns
     return {name: values[:, 0].tolist() for name, values in table.items()}
 
 
@@ -51,7 +57,7 @@ def test_layouts(tmp_path, content):
     assert read(write(tmp_path, content)) == CLEAN
 
 
-@pytest.mark.parametrize("units", ["mm,°C", "[mm],[-]", "mg/m³,%", "kg,", "Grad C,mg/Nm³"])
+@pytest.mark.parametrize("units", ["mm,°C", "[mm],[-]", "mg/m³,%", "kg,", "-,-", "Grad C,mg/Nm³"])
 def test_a_units_row_is_skipped_and_reported(tmp_path, units):
     notes = []
     assert read(write(tmp_path, TEXT.replace("y\n", f"y\n{units}\n")), notes=notes) == CLEAN
@@ -68,7 +74,15 @@ def test_a_units_row_is_skipped_and_reported(tmp_path, units):
         ),
         *(
             (TEXT.replace("1.5,3", bad), "row 2, column 'Größe'")
-            for bad in ("n/a,n/a", "N/A,N/A", "[error],(failed)", "overload,overload", "-,-", "(1),(2)")
+            for bad in (
+                "n/a,n/a",
+                "N/A,N/A",
+                "[error],(failed)",
+                "overload,overload",
+                "OL,OL",
+                "stalled,stalled",
+                "(1),(2)",
+            )
         ),
         (TEXT.replace("1.5,3", "1,5,3"), "row 2: it has 3 cells under 2 headers"),
         (GERMAN.replace("-0,25", "-0.25"), "row 3, column 'Größe': '-0.25' does not use"),

@@ -39,14 +39,16 @@ def init(options: Namespace) -> int:
     for side in ("above", "below"):
         if getattr(options, side) is not None:
             finite_number(getattr(options, side), f"--{side}")
-    path, complete = write_study(options.folder, options.example, options.signal, options.above, options.below)
+    path, complete, remarks = write_study(options.folder, options.example, options.signal, options.above, options.below)
     todo = "Read it" if complete else "Enter the limit under [failure]"
+    for remark in remarks:
+        print(summary.printable(remark))
     print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}")
     return 0
 
 
 def check(options: Namespace) -> int:
-    study = load_study(options.study)
+    study = load_study(options.study, run_models=options.run_models)
     with _about(options.study), working_on(study):
         method = prepare(study, Settings(seed=options.seed))
     warnings, coverage = [*study.notes, *method.findings()], method.coverage
@@ -86,7 +88,7 @@ def _check_outputs(options: Namespace, study: Study) -> None:
 
 
 def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -> int:
-    study = load_study(options.study)
+    study = load_study(options.study, run_models=options.run_models)
     _check_outputs(options, study)
     if options.confidence is not None:
         if not method_named(options.method).states_confidence:
@@ -127,7 +129,7 @@ def verify(options: Namespace) -> int:
     study_path, result_path = options.study, options.result
     if result_path.suffix == ".toml":
         study_path, result_path = result_path, study_path
-    study, result = load_study(study_path), storage.load_result(result_path)
+    study, result = load_study(study_path, run_models=options.run_models), storage.load_result(result_path)
     keep_compilations()
     with _about(result_path):
         dpjax.verify(result, study)

@@ -60,6 +60,7 @@ def parser() -> argparse.ArgumentParser:
     for each in (check, bound, tune, verify):
         each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        each.add_argument("--run-models", action="store_true", help="allow the study's Python files and FMUs to run")
     for each in (check, bound, tune):
         each.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result")
     verify.add_argument("result", type=Path, metavar="RESULT", help="a file written with --save")

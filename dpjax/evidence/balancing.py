@@ -7,7 +7,8 @@ from dpjax.evidence.features import SmoothFeatures, Standardiser, evenly
 
 _LANDMARKS = 96  # about one feature per row of a usual bench
 _LENGTHSCALE = 0.7  # standard deviations, times √dimensions: what 100 rows can resolve
-_RIDGE_AT_100_ROWS = 0.02  # leaves alone a gap in the means that chance explains, and shrinks with that gap
+_USUAL_ROWS = 100
+_USUAL_RIDGE = 0.02  # leaves alone a gap in the means that chance explains, and shrinks with that gap
 # Each dimension's mean is balanced as well, so that no shift hides among many dimensions.
 _LINEAR_WEIGHT = 0.5
 _LINEAR_REACH = 4.0  # standard deviations, beyond which a row pulls no harder
@@ -32,12 +33,15 @@ def balance(source: np.ndarray, target: np.ndarray, *, samples: int | None = Non
     def features(points: np.ndarray) -> np.ndarray:
         return np.hstack([smooth(points), _LINEAR_WEIGHT * np.clip(points, -_LINEAR_REACH, _LINEAR_REACH)])
 
-    ridge = _RIDGE_AT_100_ROWS * np.sqrt(100 / min(len(source), len(target)))
+    ridge = _USUAL_RIDGE * np.sqrt(_USUAL_ROWS / min(len(source), len(target)))
     own, wanted = features(source), features(target)
     gap = wanted.mean(axis=0) - own.mean(axis=0)
-    chance = 0.0 if samples is None else np.var(wanted, axis=0).sum() * (1 / len(source) + 1 / samples)
+    distinct = len(np.unique(source, axis=0))
+    chance = 0.0 if samples is None else np.var(wanted, axis=0).sum() * (1 / distinct + 1 / samples)
     # The square lets a clear shift through almost whole.
     explained = min(_CHANCE * chance / max(gap @ gap, _SOLVED), 1.0) ** 2
+    # A large source loses next to nothing by the chase, and a witness near the field leaves smaller radii.
+    explained *= min(_USUAL_ROWS / len(source), 1.0) ** 2
     return _tilt(own - wanted.mean(axis=0) + explained * gap, ridge)
 
 

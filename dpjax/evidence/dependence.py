@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
+from dpjax.evidence.taming import bulk
 from dpjax.system import columns
 from dpjax.system.rows import Remarks
 from dpjax.system.study import Study, bench_place
@@ -19,6 +20,7 @@ _SORTING_STEPS = 20  # that a further sort key must show, so that chance does no
 _DEGREE = 6  # of the polynomial that takes out what a sort key explains
 _MATTERS = 10.0  # a part of a signal with a tenth of its variance can still decide which rows fail
 _CAUTION = 0.8  # the confidence with which the effect of a few groups is not underrated
+_DIGITS = 9
 _SETTLED = 20.0  # a log that is worth fewer rows has seen its slowest change only a few times
 _SLOW = 20.0  # rows that count as one, from which that can be the case
 
@@ -32,6 +34,9 @@ class Worth(NamedTuple):
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
     """Ranks, with ties sharing theirs, on the scale of a standard normal. No wild value has any say in them."""
+    low, high = bulk(values)
+    # Values that differ by rounding alone are ties.
+    values = np.round((values - low) / (high - low), _DIGITS) if high > low else values
     _, level_of, counts = np.unique(values, return_inverse=True, return_counts=True)
     return ndtri((np.cumsum(counts) - counts / 2) / len(values))[level_of]
 
@@ -77,7 +82,10 @@ def _correlation_time(series: np.ndarray, tests: int) -> float:
     closed = (windows >= _WINDOW * times) & (windows > np.flatnonzero(standing)[-1])
     window = int(np.argmax(times[: np.argmax(closed) + 1 if closed.any() else None])) + 1
     # Taking out the mean has removed the slowest part, which makes every correlation too small.
-    return float(max(times[window - 1], 1.0) / max(1 - (2 * window + 1) / rows, 1 / _WINDOW))
+    share = (2 * window + 1) / rows
+    excess = max(times[window - 1] - 1, 0.0) / max(1 - share, 1 / _WINDOW)
+    # One standard error more, since a log that happens to look quick is also one that missed the extremes.
+    return float(1 + excess * (1 + np.sqrt(2 * share)))
 
 
 def _design_effect(series: np.ndarray, groups: np.ndarray) -> float:

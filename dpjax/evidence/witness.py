@@ -83,11 +83,13 @@ def _worth(weights: np.ndarray, row_weights: np.ndarray, bench: np.ndarray, reac
 def find_witness(study: Study, seed: int, rules: Rules) -> Witness:
     particles, field_rows = _start(study, seed)
     count, worths = columns.row_count(particles), field_worth(study) if rules.counts_dependence else {}
+    # A log lingers by chance, and that is no sign of a place that a bench avoids.
+    independent = min(field_rows, round(worths["field"].rows)) if "field" in worths else field_rows
     emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
     for name, component in study.components.items():
         bench = study.operating_points(name)
         reaching, names = (columns.stack(particles, component.inputs), study.labels(component.inputs))
-        regions = rules.find_uncovered(bench, reaching, names, field_rows, len(study.benches))
+        regions = rules.find_uncovered(bench, reaching, names, independent, len(study.benches))
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
@@ -101,7 +103,9 @@ def find_witness(study: Study, seed: int, rules: Rules) -> Witness:
         emulator = emulators[name] = fit_emulator(study, name, study.benches[name], rules)
         if rules.counts_dependence:
             own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
-            worth[name] = 1 / (1 / worth[name] + 1 / own.rows - 1 / len(points))
+            # Uneven weights and dependence each add to the variance. Repeats were counted once already.
+            by_rows = 1 / (1 / effective_rows(row_weights[name]) + 1 / own.rows - 1 / len(points))
+            worth[name] = min(worth[name], by_rows)
         particles |= emulate_component(study, name, emulator, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)

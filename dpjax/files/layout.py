@@ -1,122 +1,229 @@
-"""Finding the header and the data rows in a sheet, without ever dropping a measurement."""
+"""Reading the needed columns of a sheet, without ever dropping a measurement or letting a column slip."""
 
+import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from dpjax import limits
 from dpjax.errors import InputError
+from dpjax.files import units
+from dpjax.files.headers import Header, blank, find_header, rows_under
 from dpjax.files.numbers import parse_columns, readings
-from dpjax.files.sheets import HEADER_ROWS, Row, Sheet
-from dpjax.system.columns import bad_cell, locate, matches, tidy
+from dpjax.files.sheets import Row, Sheet
+from dpjax.files.source import Reading, Request, Source
+from dpjax.files.workbooks import Percent
+from dpjax.system.columns import bad_cell, label_of, locate, tidy, too_many_rows, without_unit
 
-_SYMBOL = (
-    r"(?:[numµμcdhkMG]?(?:m|g|s|A|K|mol|Hz|N|Nm|Pa|bar|J|W|Wh|Ah|V|Ω|Ohm|F|H|T|l|L|t|rad)|"
-    r"°\s?[CF]?|deg[CF]?|C|%|‰|ppm|ppb|rpm|U|min|h|d|psi|atm|dB|ft|in|lb|mph|hp|MWH|1|-|–|a\.u\.|units?)\^?-?\d?"
-)
-_UNIT = re.compile(rf"\[.*\]|\(.*\)|{_SYMBOL}(?:\s?[/·*]\s?{_SYMBOL})*")
-_NO_READING = re.compile(r"\b(n[/.]?a|nan|null|none)\b|err|fail|fehl|over|miss|inval|[#<>]", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|avg|mittelwert|median|std(ev)?", re.IGNORECASE)
+_OPTIONAL = re.compile(
+    r"(comment|note|remark|kommentar|bemerkung|event|marker)\w*", re.IGNORECASE
+)  # often left off a row
+_LAST_ROWS = 5  # among which a summary is looked for
+_FIRST_ROWS = 200  # from which the table's shape is judged
+SURVEYED_ROWS = 200
 
 
-def _blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
+def merit(names: Sequence[str], listed: Sequence[str] | None, head: list[Row]) -> tuple[int, ...]:
+    """Of one way to split a text: whether it is perfect, how good it is, and whether it gives several columns."""
+    if listed is not None:
+        fitting = sum(len(cells) == len(listed) and any(map(readings, cells)) for _, cells in head[:_FIRST_ROWS])
+        return 0, fitting, len(listed) > 1
+    header = find_header(head, names)
+    below = [cells for _, cells in head[header.position + 1 : header.position + 20]]
+    numbers = sum(bool(readings(cell)) for cells in below for cell in cells[:_FIRST_ROWS])
+    several = len(header.cells) > 1
+    if not names:
+        return 0, header.score * (numbers > 0), several
+    return header.score == len(names) and several and numbers > 0, header.score, numbers > 0, several
 
 
-def header_score(names: Sequence[str], cells: list[Any]) -> int:
-    """How many of the names the row holds. With no names, how many cells of text, if it holds no number."""
-    if names:
-        cells = [cell for cell in cells if isinstance(cell, str) and cell]
-        return sum(bool(matches(name, cells)) for name in names) if len(cells) < 5000 else 0
-    return 0 if any(map(readings, cells)) else sum(not _blank(cell) for cell in cells)
+def _stated_header(sheet: Sheet, listed: Sequence[str], found: Reading) -> Header:
+    """The study's names stand for the file's own, if it has any."""
+    first = next((index for index, (_, cells) in enumerate(sheet.head) if any(map(readings, cells))), 0)
+    passed = [number for number, cells in sheet.head[:first] if not all(map(blank, cells))]
+    if passed:
+        found.note(f"the text down to row {passed[-1]} was passed over, since 'columns' names the columns.")
+    return Header(first - 1, list(listed), len(listed))
 
 
-def find_header(sheet: Sheet, names: Sequence[str]) -> tuple[int, int]:
-    """The index of the first row that scores best as a header, and its score."""
-    scores = [header_score(names, cells) for _, cells in sheet.rows[:HEADER_ROWS]]
-    if not any(scores):
-        scores = [min(header_score((), cells), 1) for _, cells in sheet.rows[:HEADER_ROWS]]
-        return (scores.index(1) if 1 in scores else 0), 0
-    return scores.index(max(scores)), max(scores)
+def _own_header(sheet: Sheet, names: Sequence[str]) -> Header:
+    header = find_header(sheet.head, names)
+    if not header.score and any(map(readings, header.cells)):
+        raise InputError(
+            f"{sheet.place}: there is no header row in its first {limits.HEADER_ROWS:,} rows. Add one, or name its "
+            'columns in the study file, as in { path = "table.txt", columns = ["time", "x", "y"] }.'
+        )
+    return header
 
 
-def _is_units(cells: list[Any]) -> bool:
-    """At least one cell is plainly a unit, and none is a number or a word for a failed reading."""
-    # A row of ones is data, and a row of dashes may be a run that gave no reading.
-    texts = [text for cell in cells if not _blank(cell) and (text := tidy(cell)) not in ("1", "-", "–")]
-    if any(readings(text.strip("()")) or _NO_READING.search(text) for text in texts):
-        return False
-    return any(_UNIT.fullmatch(text) for text in texts)
+def _look(cells: Sequence[Any]) -> list[str]:
+    return [
+        "0" if readings(cell) else re.sub(r"\d", "1", re.sub(r"[^\d]", "a", str(cell).strip()[:1])) for cell in cells
+    ]
 
 
-def _check_shape(sheet: Sheet, header: list[Any], rows: list[Row], used: Sequence[int]) -> None:
-    named = max(index for index, cell in enumerate(header) if not _blank(cell)) + 1
-    numeric_until = max(
-        (i + 1 for _, cells in rows[:200] for i, cell in enumerate(cells[:named]) if readings(cell)), default=0
+def _check_above(sheet: Sheet, header: Header, first: list[Any], used: Sequence[int]) -> None:
+    """A preamble may hold numbers, but not a row that looks like the data."""
+    for number, cells in sheet.head[: max(header.position, 0)]:
+        alike = all(a == b or "" in (a, b) for a, b in zip(_look(cells), _look(first), strict=False))
+        if alike and all(index < len(cells) and readings(cells[index]) for index in used):
+            raise InputError(
+                f"{sheet.place}, row {number}: there are numbers above the header. Move them below it, or delete them."
+            )
+
+
+def _slipped(sheet: Sheet, number: int, cells: int, headers: int) -> str:
+    return (
+        f"{sheet.place}, row {number}: it has {cells} cells under {headers} headers, so its columns may have slipped. "
+        "Give each row one cell per header, and quote any cell or name that holds the separator."
     )
-    for position, (number, cells) in enumerate(rows):
-        where = f"{sheet.place}, row {number}"
+
+
+def _data_rows(sheet: Sheet, header: Header, after: int, used: Sequence[int], found: Reading) -> Iterator[Row]:
+    """The rows below row `after`, each checked against the header."""
+    cells_named, last_used = header.cells, max(used)
+    named = max(index for index, cell in enumerate(cells_named) if not blank(cell)) + 1
+    sample = [cells for number, cells in sheet.head if number > after][:_FIRST_ROWS]
+    numeric = max((i + 1 for cells in sample for i, cell in enumerate(cells[:named]) if readings(cell)), default=0)
+    needed = (
+        max(index for index, cell in enumerate(cells_named[:named]) if not index or not _OPTIONAL.fullmatch(tidy(cell)))
+        + 1
+    )
+    widest, first, empty = 0, None, None
+    last: collections.deque[Row] = collections.deque(maxlen=_LAST_ROWS)
+    for row in sheet.rows():
+        number, cells = row
+        if number <= after:
+            continue
+        if all(map(blank, cells)):
+            empty = empty or number
+            continue
         if sheet.delimiter is not None:
-            if not all(map(_blank, cells[len(header) :])) or max(used) < len(cells) < numeric_until:
-                raise InputError(
-                    f"{where}: it has {len(cells)} cells under {len(header)} headers, so its columns may have slipped. "
-                    "Give each row one cell per header, and quote any cell that holds the separator."
-                )
+            # Between spaces a missing cell leaves no trace, so no row may be short.
+            short = len(cells) < needed if sheet.delimiter == " " else last_used < len(cells) < numeric
+            if short or (len(cells) > len(cells_named) and not all(map(blank, cells[len(cells_named) :]))):
+                raise InputError(_slipped(sheet, number, len(cells), len(cells_named)))
             if sheet.delimiter and any("\n" in c and c.count(sheet.delimiter) >= max(named - 1, 2) for c in cells):
                 raise InputError(
-                    f"{where}: a quoted cell seems to swallow the rows below it. Close its quotation mark."
+                    f"{sheet.place}, row {number}: a quoted cell seems to swallow the rows below it. "
+                    "Close its quotation mark."
                 )
+        if first is not None:
+            last.append(row)
+        widest, first = max(widest, len(cells)), first or row
+        yield row
+    if first is None:
+        return
+    if sheet.delimiter and widest < needed:
+        found.objections.append(_slipped(sheet, first[0], widest, len(cells_named)))
+    if empty and sheet.hides_errors:
+        found.objections.append(
+            f"{sheet.place}, row {empty}: the row is empty or holds only errors, which this kind of workbook does not "
+            "tell apart. Delete it if it is empty, or save the workbook as xlsx."
+        )
+    elif empty and named == 1 and empty < (last or [first])[-1][0]:
+        found.note("empty rows in its only column were passed over. Check that no reading is missing.")
+    for number, cells in last:
         label = next((c for c in cells if isinstance(c, str) and _SUMMARY.fullmatch(c.strip(" :"))), None)
-        if label and position >= max(len(rows) - 5, 1) and label not in rows[0][1]:
+        if label and label not in first[1]:
             raise InputError(
-                f"{where}: {label!r} looks like a summary and not a measurement. Delete the row, or relabel it."
+                f"{sheet.place}, row {number}: {label!r} looks like a summary and not a measurement. "
+                "Delete the row, or relabel it."
             )
 
 
-def read_sheet(
-    sheet: Sheet, names: Sequence[str], signals: Sequence[str], decimal: str | None, notes: list[str]
-) -> dict[str, np.ndarray]:
-    """The named columns. Whatever was passed over and might matter is added to `notes`."""
-    if all(_blank(cell) for _, cells in sheet.rows for cell in cells):
+def _units(sheet: Sheet, header: Header, under: list[Row], used: dict[str, int]) -> dict[str, str]:
+    """From the header, the rows under it, or LabVIEW's row of labels above it."""
+    labelled = [cells for _, cells in sheet.head[: max(header.position, 0)] if cells[:1] == ["Y_Unit_Label"]]
+    rows, found = [cells for _, cells in under] + labelled, {}
+    for name, index in used.items():
+        own = (
+            ""
+            if tidy(header.cells[index]) == tidy(name) and units.signal_name(name) == name
+            else units.in_header(header.cells[index])
+        )
+        spelled = [own, *(str(cells[index]) for cells in rows if index < len(cells))]
+        if unit := next(filter(units.canonical, spelled), None):
+            found[name] = unit.strip("[]()")
+    return found
+
+
+def _check_meaning(found: Reading, name: str, title: str, cells: Sequence[Any]) -> None:
+    values = found.columns[name]
+    if any(isinstance(cell, Percent) for cell in cells):
+        shown = (
+            f"column {name!r} is formatted as percent, so a cell that shows {100 * values[0]:g}% holds {values[0]:g}."
+        )
+        if units.canonical(found.units.get(name, "")) == "%":
+            found.objections.append(
+                f"{found.place}: {shown} Its header says percent. Store plain numbers in that unit."
+            )
+        found.note(f"{shown} That fraction was read.")
+        found.units[name] = units.FRACTION
+    if len(name) == 1 and without_unit(title) != name:
+        if without_unit(title) == "t" and len(values) > 2 and np.all(np.diff(values) > 0):
+            found.objections.append(
+                f"{found.place}: there is no column {name!r}, and the column {title!r} rises like a time. "
+                f'Add the column, or map this one to it, as in columns = {{ t = "{name}" }}.'
+            )
+        found.note(f"the signal {name!r} was read from the column {title!r}, in another letter case.")
+
+
+def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
+    found, names = Reading(sheet.place), request.names
+    if all(blank(cell) for _, cells in sheet.head for cell in cells):
         raise InputError(f"{sheet.place}: the table is empty. Add a header row and the measurements.")
-    start, _ = find_header(sheet, names)
-    number, header = sheet.rows[start]
-    used = {name: locate(name, header, f"{sheet.place}, row {number}", signals) for name in names}
-    for above, cells in sheet.rows[:start]:
-        if all(index < len(cells) and readings(cells[index]) for index in used.values()):
-            raise InputError(
-                f"{sheet.place}, row {above}: there are numbers above the header. Move them below it, or delete them."
-            )
-    rows = [(n, cells) for n, cells in sheet.rows[start + 1 :] if not all(map(_blank, cells))]
+    header = _own_header(sheet, names) if source.listed is None else _stated_header(sheet, source.listed, found)
+    after = sheet.head[header.position][0] if header.position >= 0 else 0
+    used = {name: locate(name, header.cells, f"{sheet.place}, row {max(after, 1)}", request.signals) for name in names}
+    numbers = {name: index for name, index in used.items() if name not in request.labels}
+    under = (
+        rows_under(sheet.head, header, list((numbers or used).values())) if numbers and source.listed is None else []
+    )
+    for after, _ in under:
+        found.note(f"row {after} was read as units. They are not converted.")
+    found.units = _units(sheet, header, under, numbers)
 
-    def pick(cells: list[Any]) -> list[Any]:
-        return [cells[index] if index < len(cells) else None for index in used.values()]
-
-    shown = sheet.place.replace("\\", "/").rpartition("/")[2]
-    if rows and _is_units(pick(rows[0][1])):
-        notes.append(f"{shown}: row {rows.pop(0)[0]} was read as units. They are not converted.")
-    elif rows and not any(map(readings, pick(rows[0][1]))):
-        first = bad_cell(sheet.place, rows[0][0], names[0], pick(rows[0][1])[0])
-        raise InputError(f"{first} If this row holds units, put them in brackets, as in [kg] or [-].")
+    rows: list[int] = []
+    cells: dict[str, list[Any]] = {name: [] for name in used}
+    for number, row in _data_rows(sheet, header, after, list(used.values()), found):
+        if not rows:
+            _check_above(sheet, header, row, list(used.values()))
+        if len(rows) == request.most_rows:
+            raise too_many_rows(sheet.place, request.most_rows)
+        rows.append(number)
+        for name, index in used.items():
+            cells[name].append(row[index] if index < len(row) else None)
     if not rows:
         raise InputError(f"{sheet.place}: the table has a header but no rows. Add the measurements.")
-    if sum(not _blank(cell) for cell in header) == 1 and rows[-1][0] - rows[0][0] >= len(rows):
-        notes.append(f"{shown}: empty rows in its only column were passed over. Check that no reading is missing.")
-    _check_shape(sheet, header, rows, list(used.values()))
-    cells_by_name = dict(zip(used, zip(*(pick(cells) for _, cells in rows), strict=True), strict=True))
-    return parse_columns(cells_by_name, [n for n, _ in rows], sheet.place, decimal, sheet.delimiter == ";")
+    found.rows = rows
+    found.columns = parse_columns(
+        {name: cells[name] for name in numbers}, rows, sheet.place, source.decimal, sheet.delimiter == ";"
+    )
+    for name, index in numbers.items():
+        _check_meaning(found, name, tidy(header.cells[index]), cells[name])
+    for name in set(used) - set(numbers):
+        for number, cell in zip(rows, cells[name], strict=True):
+            if blank(cell) or not label_of(cell) or str(cell).startswith(("#", "=")) and not str(cell)[1:2].isdigit():
+                raise bad_cell(sheet.place, number, name, cell)
+        found.columns[name] = np.array(cells[name], object)
+    return found
 
 
-def numeric_headers(sheet: Sheet) -> list[str]:
-    """The headers of the columns that hold numbers, for a table whose signals are not known yet."""
-    if not sheet.rows:
-        return []
-    start, _ = find_header(sheet, ())
-    rows = [cells for _, cells in sheet.rows[start + 1 : start + 30] if not all(map(_blank, cells))]
-    return [
-        tidy(name)
-        for index, name in enumerate(sheet.rows[start][1])
-        if not _blank(name)
-        and 2 * sum(index < len(cells) and bool(readings(cells[index])) for cells in rows) >= max(len(rows), 1)
+def survey_sheet(sheet: Sheet) -> dict[str, list[Any]]:
+    """The first cells of each named column, with numbers as numbers, for a table whose signals are not known yet."""
+    header = find_header(sheet.head, ())
+    if not header.score:
+        return {}
+    skipped = len(rows_under(sheet.head, header, range(len(header.cells))))
+    rows = [cells for _, cells in sheet.head[header.position + 1 :] if not all(map(blank, cells))][skipped:][
+        :SURVEYED_ROWS
     ]
+    return {
+        tidy(name): [next(iter(readings(cells[index]).values()), cells[index]) for cells in rows if index < len(cells)]
+        for index, name in enumerate(header.cells)
+        if not blank(name)
+    }

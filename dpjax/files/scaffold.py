@@ -3,20 +3,69 @@
 import json
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpjax.errors import InputError, quoted
-from dpjax.files.tables import SUFFIXES, survey
+from dpjax.files.tables import survey
+from dpjax.files.units import signal_name
+from dpjax.results.summary import printable
 from dpjax.support.atomic import write_atomically
-from dpjax.system.columns import stack, without_unit
+from dpjax.system.columns import stack
+
+# Files that are no tables, and that a folder may hold without `init` asking about them.
+_OTHER = (
+    ".md",
+    ".rst",
+    ".py",
+    ".toml",
+    ".ipynb",
+    ".pdf",
+    ".html",
+    ".png",
+    ".jpg",
+    ".svg",
+    ".docx",
+    ".fmu",
+    ".tdms_index",
+)
+_OTHER_NAMES = re.compile(r"(readme|license|licence|makefile|notice)(\.txt)?|\..*|~\$.*", re.IGNORECASE)
+_COUNTER = re.compile(r"id|index|no\.?|nr\.?|run|row|#|record|\w+[ _-](id|no\.?|nr\.?)", re.IGNORECASE)
+_CLOCK = re.compile(r"t|time|zeit|timestamp|x_value|sample|step|iter\w*|count\w*|case|trial", re.IGNORECASE)
+_SIMULATION, _FIELD = "^sim|simul", "field|^feld"
+_MOST_LEVELS = 20  # of a text column that is taken for categorical
 
 
 class _Table(NamedTuple):
     name: str
     source: str  # as TOML
-    columns: list[str]
+    cells: dict[str, list[Any]]  # the first ones, by the name of the signal
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that hold numbers or a few levels."""
+        return [
+            name
+            for name, cells in self.cells.items()
+            if _is_numeric(cells) or 1 < len(set(map(str, cells))) <= min(_MOST_LEVELS, len(cells) / 3)
+        ]
+
+
+def _is_numeric(cells: list[Any]) -> bool:
+    return 2 * sum(isinstance(cell, int | float) for cell in cells) >= max(len(cells), 1)
+
+
+def _counts_rows(name: str, tables: list["_Table"]) -> bool:
+    """By its name, or because it rises by one, or like a clock, in every table that has it."""
+    found = [
+        np.diff(np.array(t.cells[name], object))
+        for t in tables
+        if name in t.cells and all(isinstance(c, int | float) for c in t.cells[name])
+    ]
+    rising = len(found) > 1 and all(len(steps) > 1 and np.all(steps > 0) for steps in found)
+    by_one = rising and all(np.all(steps == 1) for steps in found)
+    return bool(_COUNTER.fullmatch(name) or by_one or rising and _CLOCK.fullmatch(name) and name != "T")
 
 
 class _Part(NamedTuple):
@@ -30,19 +79,39 @@ def _toml(value: str | list[str]) -> str:
 
 
 def _table_files(folder: Path) -> list[Path]:
-    files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [path for path in files if path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))]
+    """Any file may be a table, whatever it is called."""
+    files = sorted(path for path in folder.iterdir() if path.is_file()) if folder.is_dir() else []
+    return [path for path in files if path.suffix.lower() not in _OTHER and not _OTHER_NAMES.fullmatch(path.name)]
 
 
-def _find_tables(folder: Path) -> list[_Table]:
+def _find_tables(folder: Path, remarks: list[str]) -> list[_Table]:
     tables = []
     for path in _table_files(folder):
-        sheets = {sheet: names for sheet, names in survey(path).items() if names}
-        for sheet, names in sheets.items():
-            alone = sheet is None or len(sheets) == 1
-            source = _toml(path.name) if alone else f"{{ path = {_toml(path.name)}, sheet = {_toml(str(sheet))} }}"
+        try:
+            found = {key: cells for key, cells in survey(path).items() if any(map(_is_numeric, cells.values()))}
+        except InputError as error:
+            if re.search(f"{_SIMULATION}|{_FIELD}", path.stem, re.IGNORECASE) or "needs the extra" in str(error):
+                raise
+            found = {}
+        # Sections that share no channel are parts of one recording.
+        names = [name for cells in found.values() for name in cells]
+        if len(found) > 1 and all(key and key[0] == "section" for key in found) and len(set(names)) == len(names):
+            found = {None: {name: column for cells in found.values() for name, column in cells.items()}}
+        if not found:
+            remarks.append(f"{path.name} is not used, since no table with a header was found in it.")
+        for key, cells in found.items():
+            alone = key is None or len(found) == 1
+            source = (
+                _toml(path.name)
+                if key is None or alone
+                else f"{{ path = {_toml(path.name)}, {key[0]} = {_toml(key[1])} }}"
+            )
             tables.append(
-                _Table(path.stem if alone else str(sheet), source, [without_unit(name) or name for name in names])
+                _Table(
+                    path.stem if key is None or alone else key[1],
+                    source,
+                    {signal_name(name): each for name, each in cells.items()},
+                )
             )
     return tables
 
@@ -52,13 +121,15 @@ def _take(tables: list[_Table], pattern: str, role: str, folder: Path) -> _Table
     if len(named) != 1:
         raise InputError(
             f"{folder}: {len(named)} of the tables {quoted(t.name for t in tables)} are named like the {role}. "
-            f"Name exactly one file or sheet {role!r}."
+            f"Name exactly one file or sheet {role!r}, and give it a header row. For an example, name a new folder."
         )
     tables.remove(named[0])
     return named[0]
 
 
-def _connect(benches: list[_Table], simulation: _Table, field: _Table) -> tuple[list[_Part], list[_Table]]:
+def _connect(
+    benches: list[_Table], simulation: _Table, field: _Table, counters: set[str]
+) -> tuple[list[_Part], list[_Table]]:
     """The parts, each producing those of its columns that nothing before it has; and the tables left over."""
     spelling = {name.casefold(): name for name in simulation.columns}
 
@@ -66,10 +137,6 @@ def _connect(benches: list[_Table], simulation: _Table, field: _Table) -> tuple[
         found = (name if name in simulation.columns else spelling.get(name.casefold()) for name in table.columns)
         return [name for name in found if name is not None]
 
-    # A column that every table has, and calls by such a name, numbers the rows.
-    counters = {
-        name for name in simulation.columns if re.fullmatch(r"id|index|no\.?|nr\.?|run|row|#", name, re.IGNORECASE)
-    }
     known, waiting = set(signals(field)) - counters, list(benches)
     parts: list[_Part] = []
     while True:
@@ -89,24 +156,41 @@ def _connect(benches: list[_Table], simulation: _Table, field: _Table) -> tuple[
         waiting.remove(parts[-1].table)
 
 
-def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None) -> str:
-    tables = _find_tables(folder)
+def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None, remarks: list[str]) -> str:
+    tables = _find_tables(folder, remarks)
+    counters = {name for table in tables for name in table.cells if _counts_rows(name, tables)}
     simulation, field = (
-        _take(tables, "^sim|simul", "simulation", folder),
-        _take(tables, "field|^feld", "field", folder),
+        _take(tables, _SIMULATION, "simulation", folder),
+        _take(tables, _FIELD, "field", folder),
     )
-    parts, left_over = _connect(tables, simulation, field)
+    parts, left_over = _connect(tables, simulation, field, counters)
     if not parts:
         raise InputError(
             f"{folder}: no table links the field's columns to further columns of the simulation. "
             "Add one table per component, with the same column names as in the simulation."
         )
+    used = {name.casefold() for part in parts for name in (*part.inputs, *part.outputs)}
+    for part in parts:
+        for name in (name for name in part.table.cells if name.casefold() not in used):
+            reason = (
+                "counts the rows"
+                if name in counters
+                else "is not in the simulation"
+                if name in part.table.columns
+                else "holds neither numbers nor a few levels"
+            )
+            remarks.append(f"The column {name!r} of {part.table.name} is left out, since it {reason}.")
+    remarks += [f"{table.source} is not used, since it adds no signal of the simulation." for table in left_over]
+    categorical = [
+        name for name, cells in simulation.cells.items() if name.casefold() in used and not _is_numeric(cells)
+    ]
     stated = [f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None]
     lines = [
         "# A dpjax study. Paths are relative to this file. Run `dpjax check` on it, then `dpjax tune`.",
         "format = 1",
         f"simulation = {simulation.source}  # one row per simulated run, one column per signal",
         f"field = {field.source}  # real-world samples of the system inputs",
+        *[f"categorical = {_toml(categorical)}  # levels, not quantities"] * bool(categorical),
         "",
         "# The system fails when this signal passes the limit: `above`, `below`, or both for a band.",
         "[failure]",
@@ -127,9 +211,14 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         lines += [
             f"data = {part.table.source}",
             "# repeats = true  # if rows with equal inputs are repeated measurements",
+            *(
+                f"# model = {{ fmu = {_toml(each.name)}, stop_time = 1.0 }}  # needs --run-models"
+                for each in folder.iterdir()
+                if each.name == f"{part.table.name}.fmu"
+            ),
             "",
         ]
-    lines += [f"# Not used, since it adds no signal of the simulation: {table.source}" for table in left_over]
+    lines += [f"# {printable(remark)}" for remark in remarks]
     return "\n".join(lines).rstrip() + "\n"
 
 
@@ -145,9 +234,10 @@ def _write_example(folder: Path) -> float:
 
 def write_study(
     folder: Path, example: bool, signal: str | None, above: float | None, below: float | None
-) -> tuple[Path, bool]:
-    """The study file's path, and whether it has its limit. A folder without tables gets the example."""
+) -> tuple[Path, bool, list[str]]:
+    """Its path, whether it has its limit, and what was left out. A folder without tables gets the example."""
     target = folder / "study.toml"
+    remarks: list[str] = []
     if target.exists() or (example and _table_files(folder)):
         raise InputError(
             f"{folder}: it already holds a study or tables, and nothing is overwritten. Name a new folder."
@@ -158,6 +248,7 @@ def write_study(
         except OSError as error:
             raise InputError(f"{folder}: cannot be made ({error.strerror}). Name another folder.") from None
         limit = _write_example(folder)
+        remarks.append("These tables are made up, as a worked example.")
         above = limit if above is None and below is None else above
-    write_atomically(target, _study_text(folder, signal, above, below).encode())
-    return target, above is not None or below is not None
+    write_atomically(target, _study_text(folder, signal, above, below, remarks).encode())
+    return target, above is not None or below is not None, remarks

@@ -1,21 +1,22 @@
-"""Text files and workbooks as grids of cells."""
+"""Text files as grids of cells."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
-import zipfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from dpjax import limits
-from dpjax.errors import InputError, suggestion
-from dpjax.system.columns import tidy, too_many_rows
+from dpjax.errors import InputError
 
-HEADER_ROWS = 60  # how far down the header may stand
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
+_HEAD_CHARACTERS = 1_000_000
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_SNIFFED, _BINARY = 2_000, 0.03  # a file is binary if this share of its first characters are control codes
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,8 +42,10 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 
 class Sheet(NamedTuple):
     place: str
-    rows: list[Row]
+    head: list[Row]  # the first rows, among which the header stands
+    rows: Callable[[], Iterator[Row]]  # all of them, so that only the needed cells are ever kept
     delimiter: str | None  # None in a workbook
+    hides_errors: bool = False  # its reader shows an error cell as empty
 
 
 def decodings(raw: bytes) -> Iterator[str]:
@@ -60,73 +63,74 @@ def decodings(raw: bytes) -> Iterator[str]:
             return
 
 
-def _split(text: str, delimiter: str, strict: bool) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
+def _spaced(cells: list[str], names: Sequence[str]) -> list[str]:
+    """Between spaces, a unit in brackets belongs to the name before it, and a comment mark is no column."""
+    joined: list[str] = []
+    for cell in filter(None, cells):
+        last = joined[-1] if joined else ""
+        opened = last.count("(") + last.count("[") > last.count(")") + last.count("]")
+        if (
+            joined
+            and (opened or cell[0] in "([" and last[0] not in "([" and not last[0].isdigit())
+            and cell not in names
+        ):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _split(text: str, delimiter: str, strict: bool, names: Sequence[str]) -> Iterator[Row]:
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
+    if delimiter == " ":
+        lines = (line.replace("\t", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = 1
     for cells in reader:
+        if delimiter == " ":
+            cells = (
+                _spaced(cells, names)
+                if any("(" in c or "[" in c for c in cells)
+                else cells[: len(cells) - (cells[-1:] == [""])]
+            )
         yield number, cells
         number = reader.line_num + 1
 
 
-def text_sheet(raw: bytes, place: str, score: Callable[[list[Any]], int], most_rows: int) -> Sheet:
-    """The decoding and delimiter under which some row scores best as a header.
+def _rows(text: str, delimiter: str, place: str, names: Sequence[str]) -> Iterator[Row]:
+    number = 0
+    try:
+        for number, cells in _split(text, delimiter, True, names):  # noqa: B007 (the error names the next row)
+            yield number, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{place}, row {number + 1}: a quotation mark is misplaced ({error}). Remove or close it."
+        ) from None
+
+
+def text_sheet(raw: bytes, place: str, score: Callable[[list[Row]], tuple[int, ...]], names: Sequence[str]) -> Sheet:
+    """The decoding and delimiter under which the first rows score best. A score whose first part is 1 is perfect.
 
     Numbers read alike in every code page, so the study's own names can settle which one a file uses.
     """
-    best: tuple[tuple[int, int], str, str] | None = None
-    for text in decodings(raw):
-        for delimiter in _DELIMITERS:
-            try:
-                head = list(itertools.islice(_split(text[:1_000_000], delimiter, False), HEADER_ROWS))
-            except csv.Error:
-                continue
-            merit = max(((score(cells), len(cells) > 1) for _, cells in head), default=(0, 0))
-            if best is None or merit > best[0]:
-                best = merit, text, delimiter
-    if best is None or best[1][:2000].count("\0") > 100:
-        raise InputError(f"{place}: this is not a text table. Save it as CSV, TSV, Excel, Parquet or NumPy.")
-    (_, several), text, delimiter = best
-    rows: list[Row] = []
-    filled = 0
-    try:
-        for row in _split(text, delimiter, True):
-            rows.append(row)
-            filled += any(row[1])
-            if filled > most_rows + HEADER_ROWS:
-                raise too_many_rows(place, most_rows)
-    except csv.Error as error:
-        line = rows[-1][0] + 1 if rows else 1
-        raise InputError(f"{place}, row {line}: a quotation mark is misplaced ({error}). Remove or close it.") from None
-    return Sheet(place, rows, delimiter if several else "")
-
-
-def workbook_sheets(raw: bytes, path: Path, wanted: str | None) -> dict[str, Sheet]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    check_unpacked_size(raw, path)
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        names = book.sheet_names
-        if wanted is not None:
-            names = [name for name in names if name == wanted] or [
-                n for n in names if tidy(n).casefold() == tidy(wanted).casefold()
-            ]
-            if not names:
-                raise InputError(f"{path}: there is no sheet {wanted!r}. {suggestion(wanted, book.sheet_names)}")
-        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except CalamineError as error:
+    best: tuple[tuple[int, ...], str, str, list[Row]] | None = None
+    # Without a name beyond ASCII, the first code page that fits is as good as any.
+    texts = itertools.islice(decodings(raw), None if not all(map(str.isascii, names)) else 1)
+    for text, delimiter in ((text, delimiter) for text in texts for delimiter in _DELIMITERS):
+        if len(_CONTROL.findall(text[:_SNIFFED])) > _BINARY * min(len(text), _SNIFFED):
+            continue
+        head: list[Row] = []
+        with contextlib.suppress(csv.Error):
+            head.extend(itertools.islice(_split(text[:_HEAD_CHARACTERS], delimiter, False, names), limits.HEADER_ROWS))
+        if (merit := score(head)) > (best[0] if best else ()):
+            best = merit, text, delimiter, head
+        if merit[0]:
+            break
+    if best is None:
         raise InputError(
-            f"{path}: the workbook cannot be opened ({error}). Save it again, without a password."
-        ) from None
-    return {name: Sheet(f"{path}, sheet {name!r}", list(enumerate(grid, 1)), None) for name, grid in grids.items()}
-
-
-def check_unpacked_size(raw: bytes, path: Path) -> None:
-    try:
-        size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-    except zipfile.BadZipFile:
-        return
-    if size > 2 * limits.FILE_BYTES:
-        raise InputError(
-            f"{path}: it unpacks to over {2 * limits.FILE_BYTES // 10**6} MB, the limit. Give a smaller file."
+            f"{place}: this is a binary file of a kind that dpjax does not read. Export it as text, Excel, Parquet, "
+            "NumPy, MATLAB, HDF5, TDMS or MDF."
         )
+    merit, text, delimiter, head = best
+    # One column has no delimiter, and a cell with a decimal comma stays whole.
+    return Sheet(place, head, lambda: _rows(text, delimiter, place, names), delimiter if merit[-1] else "")

@@ -1,60 +1,33 @@
 """The study file. docs/study-file.md is its reference."""
 
-import contextlib
+import dataclasses
+import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dpjax import embeddings, limits
-from dpjax.errors import InputError, choice, finite_number, suggestion
+from dpjax import limits
+from dpjax.errors import InputError, choice, quoted
+from dpjax.files import sections
+from dpjax.files.sections import Entry, section_of, within
 from dpjax.files.sheets import decodings
-from dpjax.files.tables import Source, read_table
-from dpjax.kernels.families import BUILT_IN, Kernel
+from dpjax.files.study_tables import Reader
 from dpjax.support.atomic import PathLike, read_bytes
-from dpjax.system.columns import Table
 from dpjax.system.component import Component
-from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
 from dpjax.system.field import DRAWS
-from dpjax.system.graph import build_graph
+from dpjax.system.graph import Graph, build_graph
+from dpjax.system.rows import Rows
 from dpjax.system.study import Study, field_signals
 
 FORMAT = 1
-_LIMIT_KEYS = ("above", "below", "range", "grid_points", "monotone", "lipschitz")
-_NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")
-
-
-@contextlib.contextmanager
-def _within(place: PathLike) -> Iterator[None]:
-    """Puts the place in front of any message about bad input that does not begin with it."""
-    try:
-        yield
-    except InputError as error:
-        raise (error if str(error).startswith(str(place)) else InputError(f"{place}: {error}")) from None
-
-
-def _section(
-    value: Any, place: str, required: Sequence[str] = (), optional: Sequence[str] | None = None
-) -> dict[str, Any]:
-    """A TOML table with these keys. With `optional` None, its keys are the user's own names."""
-    if not isinstance(value, dict):
-        raise InputError(f"{place} is {value!r}. Write it as a table of keys and values.")
-    for key in value:
-        if optional is not None and key not in (*required, *optional):
-            raise InputError(f"{place}: unknown key {key!r}. {suggestion(key, (*required, *optional))}")
-    for key in required:
-        if key not in value:
-            raise InputError(f"{place}: the key {key!r} is missing. Add it.")
-    return value
+_OPTIONAL = ("simulation", "field", "distributions", "draws", "categorical", "kernels", "radii", "series")
 
 
 def _parse(path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads(re.sub(r"\r\n?", "\n", next(decodings(read_bytes(path, 10**7)), "\0")))
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"this is not valid TOML: {error}. Correct that place; write paths with forward slashes."
         ) from None
@@ -63,146 +36,94 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(
             f"'format' is {version!r}, and this dpjax reads format {FORMAT}. Correct it, or upgrade dpjax."
         )
-    required = ("format", "simulation", "failure", "components")
-    return _section(content, "top level", required, ("field", "distributions", "draws", "kernels", "radii", "series"))
+    return section_of(content, "top level", ("format", "failure", "components"), _OPTIONAL)
 
 
-def _failure(section: Any) -> AnyFailure:
-    def limit(value: Any, place: str) -> Failure:
-        return Failure(**_section(value, place, ("signal",), _LIMIT_KEYS))
-
-    section = _section(section, "[failure]")
-    for when in ("all", "any"):
-        if when in section:
-            listed = _section(section, "[failure]", (when,), ())[when]
-            listed = listed if isinstance(listed, list) else [listed]
-            return Region(when, [limit(each, f"[failure] {when}") for each in listed])
-    for side in ("inside", "outside"):
-        if side in section:
-            return Polygon(_section(section, "[failure]", ("signals", side), ())["signals"], side, section[side])
-    return limit(section, "[failure]")
-
-
-def _source(value: Any, place: str, folder: Path) -> Source:
-    fields = _section(
-        value if isinstance(value, dict) else {"path": value}, place, ("path",), ("sheet", "decimal", "columns")
-    )
-    for key in ("path", "sheet"):
-        if not isinstance(fields.get(key, ""), str):
-            raise InputError(f"{place}: the {key} is {fields[key]!r}. Give its name in quotes.")
-    if "decimal" in fields:
-        choice(fields["decimal"], ".,", f"decimal mark in {place}:")
-    if "columns" in fields:
-        _names(fields["columns"], place)
-    return Source(**(fields | {"path": folder / fields["path"].replace("\\", "/")}))
-
-
-def _names(value: Any, place: str) -> list[str]:
-    if not isinstance(value, list) or not value or not all(isinstance(name, str) for name in value):
-        raise InputError(f"{place}: 'columns' is {value!r}. Give a list of column names.")
-    return value
-
-
-def _kernel(name: str, value: Any) -> Kernel:
-    place = f"[kernels] {name!r}"
-    fields = _section(value, place, (), ("type", "lengthscale"))
-    with _within(place):
-        return BUILT_IN[choice(fields.get("type", "rbf"), BUILT_IN, "kernel type")](fields.get("lengthscale"))
-
-
-def _distribution(name: str, value: Any) -> Any:
-    from scipy import stats
-
-    place = f"[distributions] {name!r}"
-    fields = dict(_section(value, place, ("type",)))
-    known = [key for key in stats.__all__ if isinstance(getattr(stats, key), stats.rv_continuous | stats.rv_discrete)]
-    with _within(place):
-        family = getattr(stats, choice(fields.pop("type"), known, "distribution of scipy.stats"))
-        shapes = family.shapes.split(", ") if family.shapes else []
-        _section(fields, "its parameters", shapes, ("loc", "scale")[: 1 + isinstance(family, stats.rv_continuous)])
-        frozen = family(**{key: finite_number(each, repr(key)) for key, each in fields.items()})
-        if np.isnan(frozen.support()).any():
-            raise InputError(f"{fields} are no parameters of {family.name}. See scipy.stats.{family.name} for them.")
-    return frozen
-
-
-def _series(name: str, value: Any) -> tuple[list[str], Callable[[np.ndarray], Any]]:
-    """The columns that make up a signal, and its embedding."""
-    place = f"[series.{name}]"
-    fields = _section(value, place, (), ("columns", "embedding", "features"))
-    names = fields.get("columns", [name])
-    if isinstance(names, str) and (parts := _NUMBERED.fullmatch(names)):
-        before, first, last, after = parts.groups()
-        names = [f"{before}{index:0{len(first)}d}{after}" for index in range(int(first), int(last) + 1)]
-    with _within(place):
-        kind = choice(fields.get("embedding", "none"), ("none", "summary", "cosine"), "embedding")
-        if "features" in fields and kind != "cosine":
-            raise InputError("'features' belongs to the cosine embedding. Remove it, or set embedding = \"cosine\".")
-        kinds = {
-            "none": np.asarray,
-            "summary": embeddings.summary,
-            "cosine": embeddings.Cosine(fields.get("features", 4)),
-        }
-    return _names(names, place), kinds[kind]  # type: ignore[return-value]
-
-
-def load_study(path: PathLike) -> Study:
-    """Read a study file and the tables that it names."""
-    path = Path(path)
-    path = path / "study.toml" if path.is_dir() else path
-    with _within(path):
-        content = _parse(path)
-        failure = _failure(content["failure"])
-        sections = {
-            name: _section(value, f"[components.{name}]", ("inputs", "outputs", "data"), ("repeats",))
-            for name, value in _section(content["components"], "[components]").items()
-        }
-        outlines = [Component(name, **fields) for name, fields in sections.items()]
-        graph = build_graph(outlines, failure.signals)
-        kernels = {
-            name: _kernel(name, value) for name, value in _section(content.get("kernels", {}), "[kernels]").items()
-        }
-        series = {name: _series(name, value) for name, value in _section(content.get("series", {}), "[series]").items()}
-        radii = _section(content.get("radii", {}), "[radii]")
-        stated = _section(content.get("distributions", {}), "[distributions]")
-        stated = {
-            choice(key, graph.inputs, "system input in [distributions]:"): _distribution(key, each)
-            for key, each in stated.items()
-        }
-        tables = {
-            key: _source(content[key], repr(key), path.parent) for key in ("simulation", "field") if key in content
-        }
-        benches = {each.name: _source(each.data, f"[components.{each.name}] data", path.parent) for each in outlines}
-
-    carried = list(dict.fromkeys(signal for edge in graph.edges for signal in edge.signals))
-    notes: list[str] = []
-
-    def read(source: Source, signals: Sequence[str], most_rows: int) -> Table:
-        parts = {signal: series[signal][0] if signal in series else [signal] for signal in signals}
-        names = list(dict.fromkeys(name for each in parts.values() for name in each))
-        table = read_table(source, names, [*carried, *names], most_rows, notes)
-        return {signal: np.hstack([table[name] for name in each]) for signal, each in parts.items()}
-
+def _simulation(path: Path, reader: Reader, entry: Entry, graph: Graph, signals: list[str]) -> Rows:
+    """A misspelt signal passes for a system input, and first shows here."""
     try:
-        simulation = read(tables["simulation"], carried, limits.TABLE_ROWS)
+        return reader.read(entry, signals, limits.TABLE_ROWS)
     except InputError as error:
         unknown = next((name for name in graph.inputs if f"no column {name!r}" in str(error)), None)
         if unknown is None:
             raise
-        reader = next(edge.target for edge in graph.edges if unknown in edge.signals)
+        target = next(edge.target for edge in graph.edges if unknown in edge.signals)
         raise InputError(
-            f"{path}: [components.{reader}] reads {unknown!r}, which no component outputs, and {error}"
+            f"{path}: [components.{target}] reads {unknown!r}, which no component outputs, and {error}"
         ) from None
+
+
+def load_study(path: PathLike, *, run_models: bool = False) -> Study:
+    """Read a study file and the tables that it names.
+
+    Args:
+        run_models: Allow the study to run the Python files and FMUs that it names. They can do anything that you can.
+    """
+    path = Path(path)
+    path = path / "study.toml" if path.is_dir() else path
+
+    def each(key: str, read: Any) -> dict[str, Any]:
+        return {name: read(name, value) for name, value in section_of(content.get(key, {}), f"[{key}]").items()}
+
+    with within(path):
+        content = _parse(path)
+        failure = sections.read_failure(content["failure"])
+        parts = each(
+            "components",
+            lambda name, value: section_of(
+                value, f"[components.{name}]", ("inputs", "outputs", "data"), ("repeats", "model")
+            ),
+        )
+        outlines = {name: Component(name, **(fields | {"model": None})) for name, fields in parts.items()}
+        graph = build_graph(list(outlines.values()), failure.signals)
+        kernels, series, radii = (
+            each("kernels", sections.read_kernel),
+            each("series", sections.read_series),
+            each("radii", lambda _, value: value),
+        )
+        stated = each("distributions", sections.read_distribution)
+        for name in stated:
+            choice(name, graph.inputs, "system input in [distributions]:")
+        categorical = content.get("categorical", [])
+        if not isinstance(categorical, list) or not all(isinstance(name, str) for name in categorical):
+            raise InputError(f"'categorical' is {categorical!r}. Give a list of signal names.")
+        tables = {
+            key: sections.read_entry(content[key], repr(key), path.parent)
+            for key in ("simulation", "field")
+            if key in content
+        }
+        benches = {
+            name: sections.read_entry(part.data, f"[components.{name}] data", path.parent)
+            for name, part in outlines.items()
+        }
+        models = {
+            name: sections.read_model(parts[name]["model"], outlines[name], path.parent)
+            for name in graph.order
+            if "model" in parts[name]
+        }
+        if models and not run_models:
+            raise InputError(
+                f"it names code to run: {quoted(file.name for file, _ in models.values())}. None was run. "
+                "If you trust that code, add --run-models, or in Python run_models=True."
+            )
+
+    carried = list(dict.fromkeys(signal for edge in graph.edges for signal in edge.signals))
+    reader = Reader(carried, {name: columns for name, (columns, _) in series.items()}, categorical)
+    simulation = None
+    if "simulation" in tables:
+        modelled = [signal for name in models for signal in outlines[name].outputs]
+        simulation = _simulation(path, reader, tables["simulation"], graph, [s for s in carried if s not in modelled])
     wanted = [signal for signal in field_signals(graph, radii) if signal not in stated]
-    measured = read(tables["field"], wanted, limits.FIELD_ROWS) if wanted and "field" in tables else {}
-    field = (measured | stated) or None
+    field: Any = stated or None
+    if wanted and "field" in tables:
+        measured = reader.read(tables["field"], wanted, limits.FIELD_ROWS)
+        field = dataclasses.replace(measured, table=measured.table | stated)
     components = []
-    for each in outlines:
-        used = [*each.inputs, *(signal for signal in each.outputs if signal in carried)]
-        data = read(benches[each.name], used, limits.BENCH_ROWS) if each.name in graph.order else None
-        components.append(Component(each.name, each.inputs, each.outputs, data, repeats=each.repeats))
-    with _within(path):
-        embedded = {name: embedding for name, (_, embedding) in series.items()}
+    for name, part in outlines.items():
+        used = [*part.inputs, *(signal for signal in part.outputs if signal in carried)]
+        data = reader.read(benches[name], used, limits.BENCH_ROWS) if name in graph.order else None
+        components.append(dataclasses.replace(part, data=data, model=models[name][1]() if name in models else None))
+    with within(path):
         study = Study(
             components,
             failure,
@@ -210,11 +131,15 @@ def load_study(path: PathLike) -> Study:
             field=field,
             kernels=kernels,
             radii=radii,
-            embeddings=embedded,
+            embeddings={name: embedding for name, (_, embedding) in series.items()},
             draws=content.get("draws", DRAWS),
+            categorical=categorical,
         )
-    study.files = tuple(
-        str(each.resolve()) for each in (path, *(s.path for s in (*tables.values(), *benches.values())))
+    files = (
+        path,
+        *(entry.source.path for entry in (*tables.values(), *benches.values())),
+        *(file for file, _ in models.values()),
     )
-    study.reading_notes = notes
+    study.files = tuple(os.path.realpath(file) for file in files)
+    study.reading_notes, study.objections = reader.notes, reader.objections
     return study

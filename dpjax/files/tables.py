@@ -1,115 +1,117 @@
 """Reading the columns that a study needs from a file of any supported kind."""
 
-import io
-import zipfile
-from collections.abc import Sequence
-from functools import partial
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from dpjax import limits
 from dpjax.errors import InputError, quoted
-from dpjax.files.layout import find_header, header_score, numeric_headers, read_sheet
-from dpjax.files.sheets import Sheet, check_unpacked_size, text_sheet, workbook_sheets
+from dpjax.files import arrays, rigs
+from dpjax.files.channels import read_channels, survey_channels
+from dpjax.files.headers import find_header
+from dpjax.files.layout import SURVEYED_ROWS, merit, read_sheet, survey_sheet
+from dpjax.files.sheets import Sheet, text_sheet
+from dpjax.files.source import Reading, Request, Source, reading
+from dpjax.files.workbooks import workbook_sheets
 from dpjax.support.atomic import read_bytes
 from dpjax.system import columns
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".npz", ".npy")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_OPENERS = {
+    "Parquet file": arrays.parquet,
+    "NumPy file": arrays.numpy,
+    "MATLAB file": rigs.matlab,
+    "HDF5 file": rigs.hdf5,
+    "TDMS file": rigs.tdms,
+    "MDF file": rigs.mdf,
+}
+_SHEETS = ("text file", "workbook")
+_KEYS = {"sheet": ("workbook",), "decimal": _SHEETS, "section": tuple(_OPENERS), "align": tuple(_OPENERS)}
 
 
-class Source(NamedTuple):
-    path: Path
-    sheet: str | None = None
-    decimal: str | None = None
-    columns: Sequence[str] | None = None  # names for a plain NumPy array
-
-
-def _kind(raw: bytes, path: Path) -> str:
+def _kind(path: Path) -> str:
     """By content, since files are often named for what they are not."""
-    if raw.startswith(b"PAR1"):
-        return "parquet"
-    if raw.startswith(b"\x93NUMPY") or (raw.startswith(b"PK\3\4") and b".npy" in raw[:300]) or path.suffix == ".npz":
-        return "numpy"
-    return "workbook" if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")) else "text"
-
-
-def _parquet(raw: bytes, path: Path, most_rows: int) -> Any:
-    import pyarrow
-    import pyarrow.parquet
-
     try:
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw))
-        if file.metadata.num_rows > most_rows:
-            raise columns.too_many_rows(str(path), most_rows)
-        return file.read(use_threads=False)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise InputError(f"{path}: the Parquet file cannot be read ({error}). Save it again.") from None
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is no file. Name the file that holds the table.")
+        with path.open("rb") as file:
+            start = file.read(2_056)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None
+    zipped, suffix = start.startswith(b"PK\3\4"), path.suffix.lower()
+    signs = {
+        "Parquet file": start.startswith(b"PAR1"),
+        "NumPy file": start.startswith(b"\x93NUMPY") or (zipped and b".npy" in start[:300]) or suffix == ".npz",
+        "HDF5 file": any(start[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048)),
+        "MATLAB file": start[126:128] in (b"IM", b"MI")
+        and b"\0" in start[116:126]
+        or suffix == ".mat"
+        and 0 in start[:4],
+        "TDMS file": start.startswith(b"TDSm"),
+        "MDF file": start.startswith((b"MDF     ", b"UnFinMF ")),
+        "workbook": zipped or start.startswith(b"\xd0\xcf\x11\xe0"),
+    }
+    return next((kind for kind, found in signs.items() if found), "text file")
 
 
-def _numpy(raw: bytes, source: Source) -> Any:
-    check_unpacked_size(raw, source.path)
-    try:
-        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
-        loaded = loaded if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"{source.path}: the NumPy file is damaged or holds Python objects. Save plain arrays with numpy.savez."
-        ) from None
-    if isinstance(loaded, dict) or loaded.dtype.names:
-        return loaded
-    loaded = loaded[:, None] if loaded.ndim == 1 else loaded
-    if loaded.ndim != 2 or len(source.columns or ()) != loaded.shape[1]:
-        raise InputError(
-            f"{source.path}: an array of shape {loaded.shape} needs a name for each column. "
-            'Give them in the study file, as in { path = "table.npy", columns = ["x", "y"] }.'
-        )
-    if len(set(source.columns or ())) < loaded.shape[1]:
-        raise InputError(f"{source.path}: 'columns' lists a name twice. Give each column its own.")
-    return dict(zip(source.columns or (), loaded.T, strict=True))
-
-
-def _open(source: Source, names: Sequence[str], most_rows: int) -> dict[str | None, Any]:
-    """Sheet name -> a `Sheet`, or None -> the file's only table."""
+def _sheets(kind: str, source: Source, names: Sequence[str]) -> dict[str | None, Sheet]:
     raw = read_bytes(source.path, limits.FILE_BYTES)
-    kind = _kind(raw, source.path)
-    for key, kinds in (("sheet", ["workbook"]), ("columns", ["numpy"]), ("decimal", ["workbook", "text"])):
-        if getattr(source, key) is not None and kind not in kinds:
-            raise InputError(f"{source.path}: {key!r} does not apply to a {kind} file. Remove it from the study file.")
     if kind == "workbook":
         return dict(workbook_sheets(raw, source.path, source.sheet).items())
-    if kind == "text":
-        return {None: text_sheet(raw, str(source.path), partial(header_score, names), most_rows)}
-    return {None: _parquet(raw, source.path, most_rows) if kind == "parquet" else _numpy(raw, source)}
+    return {None: text_sheet(raw, str(source.path), functools.partial(merit, names, source.listed), names)}
 
 
-def read_table(
-    source: Source, names: Sequence[str], signals: Sequence[str], most_rows: int, notes: list[str]
-) -> columns.Table:
-    """`signals` lists every name in the study, so that none is mistaken for another in a different letter case."""
-    tables = _open(source, names, most_rows)
-    if len(tables) != 1:
-        fitting = {name: sheet for name, sheet in tables.items() if find_header(sheet, names)[1] == len(names)}
+def _read(source: Source, request: Request) -> Reading:
+    kind = _kind(source.path)
+    for key, kinds in _KEYS.items():
+        if getattr(source, key) is not None and kind not in kinds:
+            raise InputError(f"{source.path}: {key!r} does not apply to a {kind}. Remove it from the study file.")
+    if source.listed is not None and len(set(source.listed)) < len(source.listed):
+        raise InputError(f"{source.path}: 'columns' lists a name twice. Give each column its own.")
+    if kind in _OPENERS:
+        with reading(source.path, kind), _OPENERS[kind](source.path) as channels:
+            return read_channels(channels, source, request)
+    sheets, names = _sheets(kind, source, request.names), request.names
+    if len(sheets) != 1:
+        fitting = {name: sheet for name, sheet in sheets.items() if find_header(sheet.head, names).score == len(names)}
         if len(fitting) != 1:
             raise InputError(
-                f"{source.path}: {len(fitting)} of its sheets {quoted(tables)} have the columns {quoted(names)}. "
+                f"{source.path}: {len(fitting)} of its sheets {quoted(sheets)} have the columns {quoted(names)}. "
                 'Name the sheet in the study file, as in { path = "book.xlsx", sheet = "bench" }.'
             )
-        tables = fitting
-    (table,) = tables.values()
-    if isinstance(table, Sheet):
-        table = read_sheet(table, names, signals, source.decimal, notes)
-    return columns.select(table, names, str(source.path), most_rows, signals)
+        sheets = fitting
+    return read_sheet(next(iter(sheets.values())), source, request)
 
 
-def survey(path: Path) -> dict[str | None, list[str]]:
-    """The numeric columns of each table in a file, by sheet name."""
-    found = {}
-    for name, table in _open(Source(path), (), limits.TABLE_ROWS).items():
-        if isinstance(table, Sheet):
-            found[name] = numeric_headers(table)
-        else:
-            headers = columns.headers_of(table, str(path))
-            found[name] = [str(header) for header in headers if np.asarray(table[header]).dtype.kind in "fiu"]
+def read_table(source: Source, request: Request) -> Reading:
+    """The request and the reading are by the study's names, whatever the file calls its columns."""
+    mapped = {signal: name for name, signal in source.columns.items()} if isinstance(source.columns, Mapping) else {}
+    own = {signal: mapped.get(signal, signal) for signal in request.names}
+    for signal in set(own) & set(mapped.values()) - set(mapped):
+        raise InputError(
+            f"{source.path}: 'columns' maps {signal!r} to another signal, so {signal!r} has no column. Map one to it."
+        )
+    labels = [own[signal] for signal in request.labels if signal in own]
+    found = _read(
+        source, Request(list(dict.fromkeys(own.values())), [*request.signals, *own.values()], labels, request.most_rows)
+    )
+    table = {signal: found.columns[name] for signal, name in own.items()}
+    with reading(source.path, "table"):
+        found.columns = columns.select(table, list(own), found.place, request.most_rows, (), request.labels)
+    found.units = {signal: found.units[name] for signal, name in own.items() if name in found.units}
     return found
+
+
+def survey(path: Path) -> dict[tuple[str, str] | None, dict[str, list[Any]]]:
+    """The first cells of each column of each table in a file. A table goes by the key and value that select it."""
+    source, kind = Source(path), _kind(path)
+    if kind not in _OPENERS:
+        return {
+            ("sheet", name) if name else None: survey_sheet(sheet) for name, sheet in _sheets(kind, source, ()).items()
+        }
+    with reading(path, kind), _OPENERS[kind](path) as channels:
+        return {
+            ("section", name) if name else None: table
+            for name, table in survey_channels(channels, source, SURVEYED_ROWS).items()
+        }

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import json
 import re
 import unicodedata
 import zlib
@@ -15,28 +16,33 @@ from dpjax.errors import InputError, quoted, suggestion
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
 
 LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
-BOOLEANS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
+BOOLEANS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0", "yes": "1", "no": "0", "on": "1", "off": "0"}
+_CELL_ERROR = re.compile(r"#[A-ZÀ-Ü/0_]+[!?]|#N/?[AV]|Err:\d+")
+_LONGEST_HEADER = 300
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
 
 
 def tidy(header: Any) -> str:
     """A header without invisible characters and stray spaces."""
-    text = unicodedata.normalize("NFKC", str(header))
+    if (text := str(header)).isascii():
+        return " ".join(text.split())
+    text = unicodedata.normalize("NFKC", text)
     return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
 
 
 def without_unit(header: Any) -> str:
-    return _UNIT.sub("", tidy(header))
+    text = tidy(header)
+    return text if len(text) > _LONGEST_HEADER else _UNIT.sub("", text)
 
 
 def matches(name: str, headers: Sequence[Any], signals: Iterable[str] = ()) -> list[int]:
-    """The headers that stand for `name`: exactly, else in another letter case, else with a unit after them.
+    """The headers that stand for `name`: exactly, else with a unit after them, else in another letter case.
 
     A header that is the exact name of another of the study's `signals` never does.
     """
     others = {tidy(signal) for signal in signals} - {tidy(name)}
-    for clean in (tidy, without_unit):
-        for fold in (str, str.casefold):
+    for fold in (str, str.casefold):
+        for clean in (tidy, without_unit):
             found = [i for i, h in enumerate(headers) if fold(clean(h)) == fold(tidy(name)) and clean(h) not in others]
             if found:
                 return found
@@ -86,7 +92,9 @@ def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarr
         raise InputError(f"{place}: the table has no rows. Add at least one.")
     array = array.reshape(len(array), -1)
     if array.dtype.kind not in "fiub":
-        array = np.array([[_number(cell, row, name, place) for cell in cells] for row, cells in enumerate(array)])
+        array = np.array(
+            [[_number(cell, row, name, place, array[:, 0]) for cell in cells] for row, cells in enumerate(array)]
+        )
     array = np.array(array, dtype=np.float64)
     bad = np.argwhere(~(np.abs(array) < 1e150))
     array[tuple(bad.T)] = array[tuple(bad.T)] if strict else np.nan
@@ -128,21 +136,40 @@ def _plain(values: Any) -> Any:
     return values
 
 
-def _number(cell: Any, row: int, name: str, place: str) -> float:
+def _number(cell: Any, row: int, name: str, place: str, column: Any) -> float:
     try:
         return float(BOOLEANS.get(cell.strip().casefold(), cell) if isinstance(cell, str) else cell)
-    except (TypeError, ValueError):
-        raise bad_cell(place, row + 1, name, cell) from None
+    except (TypeError, ValueError, OverflowError):
+        raise bad_cell(place, row + 1, name, cell, column) from None
 
 
-def bad_cell(place: str, row: int, name: str, cell: Any) -> InputError:
-    fault = (
-        "the cell is empty" if cell is None or not str(cell).strip() else f"{str(cell)[:60]!r} is not a finite number"
-    )
-    return InputError(
-        f"{place}, row {row}, column {name!r}: {fault}. "
-        "Enter the measured value. No row is skipped for you, because it may be the failure."
-    )
+class Uncomputed(str):
+    """A workbook's formula that has no saved value."""
+
+
+def bad_cell(place: str, row: int, name: str, cell: Any, column: Sequence[Any] = ()) -> InputError:
+    """The cause and its remedy. `column` holds the cell's neighbours."""
+    text, kept = "" if cell is None else str(cell).strip(), "No row is skipped for you, because it may be the failure."
+    shown, words = repr(text[:60]), sum(isinstance(each, str) and each.strip()[:1].isalpha() for each in column[:100])
+    if isinstance(cell, Uncomputed):
+        fault = f"the formula {shown} has no saved value. Open the workbook in a spreadsheet, recalculate and save it."
+    elif not text:
+        fault = f"the cell is empty. Enter the measured value. {kept}"
+    elif _CELL_ERROR.fullmatch(text):
+        fault = f"the cell holds the error {text}. Correct its formula, or enter the measured value. {kept}"
+    elif text.endswith("%"):
+        fault = (
+            f"{shown} has a percent sign, and could mean a percentage or a fraction. "
+            "Write plain numbers in the unit of the other tables."
+        )
+    elif words > max(len(column[:100]) / 2, 2) and text.casefold() != "nan":
+        fault = (
+            f"{shown} is text, as is most of the column. If these are categories, code them as numbers, "
+            f"or list the signal in the study, as in categorical = [{json.dumps(name, ensure_ascii=False)}]."
+        )
+    else:
+        fault = f"{shown} is not a finite number. Enter the measured value. {kept}"
+    return InputError(f"{place}, row {row}, column {name!r}: {fault}")
 
 
 def select(

@@ -74,7 +74,7 @@ class KeptModel:
 def _restored(pickled: bytes) -> KeptModel:
     try:
         return KeptModel(pickle.loads(pickled))
-    except (ImportError, AttributeError):  # its module is not installed here
+    except (ImportError, AttributeError, InputError):  # its module or its file is not here
         return KeptModel(None)
 
 
@@ -105,7 +105,10 @@ def run_model(
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
     arguments = [_argument(signals[name]) for name in component.inputs]
-    with np.errstate(**({"all": "ignore"} if rng is None else {})):  # type: ignore[arg-type]
+    if rng is None:
+        with np.errstate(all="ignore"):
+            returned = getattr(component.model, "lenient", component.model)(*arguments)
+    else:
         returned = component.model(*arguments, **({"rng": rng} if takes_rng(component.model) else {}))
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)
@@ -116,7 +119,7 @@ def run_model(
             f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each."
         )
     outputs = {
-        name: labelled(values, name, place) if name in labels else numeric(values, name, place, rng is not None)
+        name: labelled(values, name, place) if name in labels else numeric(values, name, place, strict=False)
         for name, values in zip(names, returned, strict=True)
     }
     for name, values in outputs.items():
@@ -125,4 +128,16 @@ def run_model(
                 f"{place} returned {len(values)} rows of {name!r} for {row_count(signals)} rows of input. "
                 "Return one row per input row."
             )
+        if rng is not None and name not in labels and len(failed := np.flatnonzero(np.isnan(values).any(axis=1))):
+            where = inputs_at(component.inputs, [_argument(signals[each]) for each in component.inputs], failed[0])
+            raise InputError(
+                f"{place} gives no finite number for {name!r} in row {failed[0] + 1}, at {where}. Make it run there."
+            )
     return outputs
+
+
+def inputs_at(names: Sequence[str], arguments: Sequence[np.ndarray], row: Any) -> str:
+    shown = (
+        np.array2string(each[row], precision=10, threshold=8) if each.ndim > 1 else each[row] for each in arguments
+    )
+    return ", ".join(f"{name} = {value}" for name, value in zip(names, shown, strict=True))

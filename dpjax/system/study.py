@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
+_RUNS = 500  # that are simulated where no table is given, as in the paper
 
 
 def bench_place(component: str) -> str:
@@ -46,7 +47,8 @@ class Study:
         components: The parts of the system, in any order.
         failure: A `Failure`, `Region` or `Polygon`.
         simulation: One row per simulated run and one column per signal. The outputs of components
-            that have a `model` are computed, and need no column.
+            that have a `model` are computed, and need no column. If all have one, it may be left
+            out, and the models run on field rows.
         field: Real-world samples of the system inputs. Or their distribution: a dict of frozen SciPy
             distributions, or for dependent inputs a function `sampler(rng, rows)` that returns a table.
         kernels: Edge name -> kernel. Edges left out get a data-scaled RBF.
@@ -68,7 +70,7 @@ class Study:
         components: Sequence[Component],
         failure: AnyFailure,
         *,
-        simulation: Any,
+        simulation: Any = None,
         field: Any = None,
         kernels: "Mapping[str, Kernel] | None" = None,
         radii: Mapping[str, float] | None = None,
@@ -101,8 +103,11 @@ class Study:
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed = whole_number(seed, "seed", 0)
-        self.simulation = self._simulate(given, simulation, seed)
-        self.whole_field = self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
+        field = self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
+        self.simulation = self._simulate(
+            given, self._runs_from(field, given) if simulation is None else simulation, seed
+        )
+        self.whole_field = self._embed(field, "field")
         self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
         self._finish([self.simulation, self.whole_field, *self.benches.values()])
 
@@ -220,6 +225,13 @@ class Study:
         table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
         return table
 
+    def _runs_from(self, field: Table, components: Mapping[str, Component]) -> Table:
+        lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
+        for reason in (*lacking, *(f"the field has no {name!r}" for name in self.graph.inputs if name not in field)):
+            raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
+        rows = columns.row_count(field)
+        return columns.take(field, np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
+
     def _simulate(self, components: Mapping[str, Component], table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
         modelled = {s for c in components.values() if c.model for s in c.outputs}
@@ -243,9 +255,7 @@ class Study:
             )
         rows = field if isinstance(field, Rows) else Rows(field)
         table, self.stated_inputs = draw_field(rows.table, wanted, draws, seed)
-        return self._embed(
-            self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", limits.FIELD_ROWS), "field"
-        )
+        return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", limits.FIELD_ROWS)
 
     def _read_bench(self, name: str, data: Any) -> Table:
         component, named = self.components[name], f"the data of component {name!r}"

@@ -32,7 +32,7 @@ def _fails_nearby(runs: np.ndarray, fails: np.ndarray, points: np.ndarray) -> np
 
 
 def _unvisited_share(study: Study, witness: Witness) -> float:
-    """The share of the covered field that lies where the simulation fails, and that the witness does not match.
+    """The share of the covered field that lies where the simulation fails, and that the weighted benches do not match.
 
     Each bench is searched along every signal and jointly. Its largest shortfall counts.
     """
@@ -41,9 +41,11 @@ def _unvisited_share(study: Study, witness: Witness) -> float:
         runs = evenly(columns.stack(study.simulation, component.inputs), _RUNS)
         reaching = columns.stack(witness.particles, component.inputs)[~witness.uncovered]
         bench = study.operating_points(name)
+        # Not the witness, which leaves chance gaps open. They would count as places that the bench avoids.
+        matched = balance(*witness.rules.tamed(bench, witness.covered[name]))
         runs, reaching, bench = witness.rules.tamed(runs, reaching, bench)
         points = np.concatenate([reaching, bench])
-        signed = np.concatenate([np.full(len(reaching), 1 / len(reaching)), -witness.weights[name]])
+        signed = np.concatenate([np.full(len(reaching), 1 / len(reaching)), -matched])
         nearby = (_fails_nearby(runs[:, view], fails, points[:, view]) for view in views(runs.shape[1]))
         total += max(0.0, *(signed @ each for each in nearby))
     return float(total)

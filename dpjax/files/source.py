@@ -1,0 +1,80 @@
+"""Where a table is, and what reading it gives."""
+
+import contextlib
+import dataclasses
+import importlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dpjax import limits
+from dpjax.errors import DpjaxError, InputError
+
+
+class Source(NamedTuple):
+    path: Path
+    sheet: str | None = None
+    decimal: str | None = None
+    # Names for a table without any, or the file's names -> signals.
+    columns: Sequence[str] | Mapping[str, str] | None = None
+    section: str | None = None  # the group, struct or channel group to read from
+    align: str | None = None  # the channel onto whose times the others are held
+
+    @property
+    def listed(self) -> Sequence[str] | None:
+        return None if isinstance(self.columns, Mapping) else self.columns
+
+
+class Request(NamedTuple):
+    """The columns that are needed, by the file's names for them. With none, a reader surveys the first rows."""
+
+    names: Sequence[str]
+    signals: Sequence[str]  # every name in the study, so that none is taken for another in a different letter case
+    labels: Collection[str]  # those that hold text
+    most_rows: int
+
+
+@dataclasses.dataclass
+class Reading:
+    place: str
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    rows: Sequence[int] | None = None  # their numbers in the file, unless those count from 1
+    notes: list[str] = dataclasses.field(default_factory=list)
+    objections: list[str] = dataclasses.field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """A result may be passed on, so it names the file without its folder."""
+        name = self.place.replace("\\", "/").rpartition("/")[2]
+        self.notes.append(f"{name}: {text}")
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str, remedy: str = "Save it again.") -> Iterator[None]:
+    """A library may fail in any way on a damaged file, even by a panic, which is no `Exception`."""
+    try:
+        yield
+    except (DpjaxError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise InputError(
+            f"{path}: the {kind} cannot be read ({str(error)[:200] or type(error).__name__}). {remedy}"
+        ) from None
+
+
+def check_size(path: Path, size: float) -> None:
+    """Of what a reader is about to unpack, in bytes."""
+    if size > limits.UNPACKED_BYTES:
+        raise InputError(
+            f"{path}: it unpacks to over {limits.UNPACKED_BYTES // 10**6} MB, the limit. "
+            "Give fewer rows or shorter series."
+        )
+
+
+def optional(module: str, extra: str, what: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{what} needs the extra {extra!r}. In the dpjax checkout, run: pip install '.[{extra}]'"
+        ) from None

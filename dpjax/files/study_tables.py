@@ -1,0 +1,52 @@
+"""Reading all tables of one study, and what only shows when they are seen together."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dpjax.files import units
+from dpjax.files.sections import Entry
+from dpjax.files.source import Reading, Request
+from dpjax.files.tables import read_table
+from dpjax.system.plausibility import code_remedy, first_code
+from dpjax.system.rows import Rows
+
+
+class Reader:
+    """`series` gives the columns of each signal that has several. `signals` lists all, and `labels` those with text."""
+
+    def __init__(self, signals: Sequence[str], series: Mapping[str, Sequence[str]], labels: Sequence[str]) -> None:
+        self._signals, self._series, self._labels = signals, series, labels
+        self._units: dict[str, tuple[str, str]] = {}  # column -> its first unit, and where that stood
+        self.notes: list[str] = []
+        self.objections: list[str] = []
+
+    def read(self, entry: Entry, signals: Sequence[str], most_rows: int) -> Rows:
+        parts = {signal: self._series.get(signal, [signal]) for signal in signals}
+        group = [entry.rows.group] if entry.rows.group and entry.rows.group not in parts else []
+        names = list(dict.fromkeys(name for each in (*parts.values(), group) for name in each))
+        found = read_table(entry.source, Request(names, [*self._signals, *names], [*self._labels, *group], most_rows))
+        self.notes += found.notes
+        self.objections += found.objections
+        self._check_codes(found, entry.rows)
+        if not entry.ignore_units:
+            self._check_units(found)
+        table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
+        return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in group})
+
+    def _check_codes(self, found: Reading, rows: Rows) -> None:
+        for name, values in found.columns.items():
+            if coded := first_code(values, [*rows.real_values, *rows.failed_values]):
+                row = coded[0] + 1 if found.rows is None else found.rows[coded[0]]
+                remedy = code_remedy(coded[1], '{{ path = "table.csv", {} }}')
+                self.objections.append(f"{found.place}, row {row}, column {name!r}: {remedy}")
+
+    def _check_units(self, found: Reading) -> None:
+        for name, unit in found.units.items():
+            first, place = self._units.setdefault(name, (unit, found.place))
+            if units.disagree(first, unit):
+                self.objections.append(
+                    f"{found.place}: {name!r} is in {unit} here, but in {first} in {place}. Units are never converted. "
+                    "Convert one table. If only its label is wrong, give that table ignore_units = true."
+                )
