@@ -1,5 +1,7 @@
 """Random systems outside the paper's suite, with benches that are wrong in the ways that real ones are."""
 
+import functools
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -74,8 +76,11 @@ def unseen_problem(seed: int, bench: str, rate: float, rows: int = 100, field_ro
         data = dict(zip(inputs, points, strict=True)) | {name: functions[name][0](*points, rng=rng)}
         components.append(dpjax.Component(f"make_{name}", inputs, [name], data, model=functions[name][1]))
     failure = dpjax.Failure("y", above=float(np.quantile(run(400_000)["y"], 1 - rate)))
+    system = {f"make_{name}": functools.partial(real, rng=rng) for name, (real, _) in functions.items()}
     simulated = {name: 0.8 * values for name, values in run(max(500, rows)).items()}
-    return Problem(dpjax.Study(components, failure, simulation=simulated, field=run(field_rows or rows)), rate, {}, {})
+    return Problem(
+        dpjax.Study(components, failure, simulation=simulated, field=run(field_rows or rows)), rate, system, {}
+    )
 
 
 def pocket_problem(seed: int, dimensions: int, rows: int, others: int = 0) -> Problem:

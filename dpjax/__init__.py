@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
     from dpjax.files.study_file import load_study
     from dpjax.kernels.families import IMQ, RBF, Kernel, Matern32, Matern52
+    from dpjax.planning.planner import plan
+    from dpjax.planning.record import Plan
     from dpjax.problems.baselines import mccp, surr_model
     from dpjax.report.page import write_report
     from dpjax.results.result import Result
@@ -34,6 +36,8 @@ _HOMES = {
     "files.study_file": ("load_study",),
     "kernels": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
     "bounds.ranking": ("priorities",),
+    "planning.planner": ("plan",),
+    "planning.record": ("Plan",),
     "report.page": ("write_report",),
     "results.result": ("Result",),
     "results.storage": ("load_result",),
@@ -58,6 +62,7 @@ __all__ = [
     "Matern52",
     "NoBoundError",
     "Objective",
+    "Plan",
     "Polygon",
     "RBF",
     "Region",
@@ -71,6 +76,7 @@ __all__ = [
     "load_result",
     "load_study",
     "mccp",
+    "plan",
     "plots",
     "priorities",
     "problems",

@@ -52,7 +52,11 @@ def test_only_the_system_package_uses_private_members_of_a_study(join):
 
 
 def test_no_caller_asks_which_method_it_holds():
-    callers = {path: tree for path, tree in SOURCES.items() if path.parts[0] in ("tuning", "plots", "report", "cli")}
+    callers = {
+        path: tree
+        for path, tree in SOURCES.items()
+        if path.parts[0] in ("tuning", "planning", "plots", "report", "cli")
+    }
     callers |= {path: tree for path, tree in SOURCES.items() if path.stem in ("bounding", "objective", "verification")}
     for path, tree in callers.items():
         assert not [name for name in imports(tree) if name[1:2] == ["methods"] and name[2] in registry.METHODS], path
@@ -72,7 +76,7 @@ class Bowl(Method):
         super().__init__(study, settings)
         self.scales = dict.fromkeys(study.edges, Scales(*np.array([[0.0], [1.0], [-3.0], [3.0]])))
         self.tunable, self.floor = list(study.edges), 0.0
-        self.coverage = dpjax.bound(study).coverage
+        self.coverage, self.reaching = dpjax.bound(study).coverage, study.simulation
 
     def evaluate(self, log_scales, accuracy, with_slopes, warm=None):
         def value(scales):
@@ -99,10 +103,6 @@ class Bowl(Method):
 
     def findings(self):
         return []
-
-    @classmethod
-    def reaching(cls, study, seed):
-        return study.simulation
 
 
 def test_one_class_and_one_registration_make_a_method(cli, folder, monkeypatch):

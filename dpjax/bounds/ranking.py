@@ -1,4 +1,4 @@
-"""What to fix first: how much the input shift and each component's model set simulation and reality apart."""
+"""How much the input shift and each component's model set simulation and reality apart."""
 
 import dataclasses
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class _AroundTheSimulation(Safeguarded):
 class Priority(NamedTuple):
     component: str | None  # None stands for the input shift
     discrepancy: float  # the MMD that it causes by itself, the largest over its edges
-    share: float  # of the sum over all causes of discrepancy × the bound's derivative by it
+    share: float  # of the sum over all causes of discrepancy × the output radius's derivative by it
 
     @property
     def name(self) -> str:
@@ -66,10 +66,12 @@ def _misfits(method: Safeguarded, name: str) -> dict[str, float]:
 
 
 def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
-    """The input shift and each component's model, the largest contribution to the bound first.
+    """The input shift and each component's model, by how far each sets the simulated output apart from reality.
+
+    It guides work on the simulation. For what would lower F_max, see `plan` and the report.
 
     A cause's contribution is the discrepancy that it puts on its edges, times the derivative of the output
-    radius by those edges' radii. F_max rises with that radius, and unlike F_max it has no plateau. Both are
+    radius by those edges' radii. Both are
     taken around the unweighted simulation at data-scaled kernels, since tuned ones work around a bad model.
     """
     stated = {name: kernel for name, kernel in study.kernels.items() if study.radii.get(name)}

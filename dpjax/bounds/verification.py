@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dpjax.errors import InputError, NoBoundError, VerificationError, quoted
-from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.registry import prepare
+from dpjax.methods.interface import working_on
+from dpjax.methods.registry import prepare_as
 from dpjax.results.result import Result
 from dpjax.results.storage import checksum
 from dpjax.solvers.replay import ABSOLUTE_TOLERANCE
@@ -63,8 +63,7 @@ def verify(result: Result, study: Study) -> None:
     check_hashes(result, study)
     with working_on(study):
         try:
-            settings = Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed)
-            method = prepare(study, settings, result.computation)
+            method = prepare_as(result, study)
             again = method.recheck(result)
         except (InputError, NoBoundError) as error:
             raise VerificationError(f"the result does not fit this study: {error}") from None

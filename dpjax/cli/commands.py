@@ -9,13 +9,14 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import dpjax
 from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.registry import method_named, prepare
+from dpjax.methods.registry import METHODS, method_named, prepare
 from dpjax.results import storage, summary, wording
 from dpjax.results.result import Result
 from dpjax.support.atomic import check_target, same_file
@@ -30,9 +31,19 @@ def _about(path: Path) -> Iterator[None]:
     try:
         yield
     except (InputError, NoBoundError, VerificationError) as error:
-        if isinstance(error, InputError) and not str(error).startswith(("kernels", "failure", "component")):
+        if isinstance(error, InputError) and not str(error).startswith(("kernels", "failure", "component", "radii")):
             raise
         raise type(error)(f"{path}: {error}") from None
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    if options.confidence is not None and not method_named(options.method).states_confidence:
+        raise InputError(
+            f"--confidence does not apply to --method {options.method}, which makes no such allowance. "
+            "Drop one of them."
+        )
+    confidence = Settings.confidence if options.confidence is None else options.confidence
+    return {"method": options.method, "seed": options.seed, "confidence": confidence}
 
 
 def init(options: Namespace) -> int:
@@ -49,24 +60,37 @@ def init(options: Namespace) -> int:
 
 def check(options: Namespace) -> int:
     study = load_study(options.study, run_models=options.run_models)
+    keep_compilations()
     with _about(options.study), working_on(study):
-        method = prepare(study, Settings(seed=options.seed))
+        method = prepare(study, Settings(**_settings(options)))
+    others = [text for name in METHODS if name != options.method and (text := method_named(name).recommendation(study))]
     warnings, coverage = [*study.notes, *method.findings()], method.coverage
     if options.json:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}
         covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
-        print(json.dumps({"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}))
+        print(
+            json.dumps(
+                {
+                    "failure": str(study.failure),
+                    "edges": edges,
+                    "coverage": covered,
+                    "warnings": warnings,
+                    "recommendations": others,
+                }
+            )
+        )
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
         f"It has {row_count(study.simulation)} simulated runs and "
-        f"{row_count(study.field) if study.field else 'no'} field samples.",
-        f"With these data, tuning the default method cannot go below {min(method.floor, 1):.1%}.",
+        f"{study.whole_field_rows if study.field else 'no'} field samples.",
+        f"With these data, tuning cannot take --method {options.method} below {wording.share(min(method.floor, 1))}.",
         "",
         "Graph",
         *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
         *summary.coverage_table(coverage),
         *summary.bullets("Warnings", warnings),
+        *summary.bullets("Other methods", others),
     ]
     print("\n".join(lines))
     return 0
@@ -90,16 +114,9 @@ def _check_outputs(options: Namespace, study: Study) -> None:
 def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -> int:
     study = load_study(options.study, run_models=options.run_models)
     _check_outputs(options, study)
-    if options.confidence is not None:
-        if not method_named(options.method).states_confidence:
-            raise InputError(
-                f"--confidence does not apply to --method {options.method}, which makes no such allowance. "
-                "Drop one of them."
-            )
-        extra["confidence"] = options.confidence
     keep_compilations()
     with _about(options.study):
-        result = solver(study, method=options.method, backend=options.backend, seed=options.seed, **extra)
+        result = solver(study, backend=options.backend, **_settings(options), **extra)
     try:
         if options.save:
             result.save(options.save)
@@ -123,6 +140,23 @@ def bound(options: Namespace) -> int:
 def tune(options: Namespace) -> int:
     names = ("optimizer", "steps", "starts", "workers", "scheduler", "checkpoint")
     return _solve(options, dpjax.tune, **{name: getattr(options, name) for name in names})
+
+
+def plan(options: Namespace) -> int:
+    study = load_study(options.study, run_models=options.run_models)
+    keep_compilations()
+    goal = {name: getattr(options, name) for name in ("rows", "budget", "require")}
+    with _about(options.study):
+        found = dpjax.plan(study, costs=dict(options.cost or ()), **goal, **_settings(options))
+    files = [str(path) for path in found.write(options.out)] if options.out and found.cost else []
+    if options.json:
+        print(json.dumps(found.to_dict() | {"files": files}, allow_nan=False))
+    else:
+        where = (
+            f"The operating points are in {options.out}." if files else "Add --out FOLDER to get the operating points."
+        )
+        print(found, *[summary.printable(where)] * bool(found.cost), sep="\n")
+    return 1 if found.reachable is False else 0
 
 
 def verify(options: Namespace) -> int:
@@ -149,4 +183,4 @@ def verify(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {"init": init, "check": check, "bound": bound, "tune": tune, "verify": verify}
+COMMANDS = {"init": init, "check": check, "bound": bound, "tune": tune, "plan": plan, "verify": verify}

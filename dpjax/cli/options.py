@@ -26,12 +26,27 @@ def _fraction(text: str) -> float:
     return value
 
 
+def _cost(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    try:
+        return name, float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a cost. Write it as motor=5, or field=0.1") from None
+
+
+def _add_plan_options(command: argparse.ArgumentParser) -> None:
+    goal = command.add_mutually_exclusive_group(required=True).add_argument
+    goal("--rows", type=int, metavar="N", help="share this many new rows out")
+    goal("--budget", type=float, metavar="B", help="share this much cost out")
+    goal("--require", type=_fraction, metavar="P", help="find the least cost that is likely to give F_max at most P")
+    add = command.add_argument
+    add("--cost", type=_cost, action="append", metavar="NAME=C", help="of one row of a component, or of the field")
+    add("--out", type=Path, metavar="FOLDER", help="write each bench's operating points to FOLDER/<component>.csv")
+
+
 def _add_bound_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
-    add("--method", choices=METHODS, default="safeguarded", help=methods)
     add("--backend", choices=("jax", "cvxpylayers"), default="jax", help="cvxpylayers: the slower reference solvers")
-    add("--confidence", type=_fraction, metavar="C", help="of the allowance for finite samples (default 0.95)")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--save", type=Path, metavar="FILE.json", help="save the result with its certificates")
     add("--require", type=_fraction, metavar="P", help="exit 1 unless F_max is at most P")
@@ -57,15 +72,20 @@ def parser() -> argparse.ArgumentParser:
     bound = command("bound", "F_max at the stated or default kernels")
     tune = command("tune", "minimise F_max over the lengthscales, and report the bound there")
     verify = command("verify", "recheck all that a saved result claims against the data")
-    for each in (check, bound, tune, verify):
+    plan = command("plan", "choose what to measure next, and forecast the bound after it")
+    for each in (check, bound, tune, verify, plan):
         each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
         each.add_argument("--run-models", action="store_true", help="allow the study's Python files and FMUs to run")
-    for each in (check, bound, tune):
+    methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
+    for each in (check, bound, tune, plan):
+        each.add_argument("--method", choices=METHODS, default="safeguarded", help=methods)
+        each.add_argument("--confidence", type=_fraction, metavar="C", help="of the bound (default 0.95)")
         each.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result")
     verify.add_argument("result", type=Path, metavar="RESULT", help="a file written with --save")
     _add_bound_options(bound)
     _add_bound_options(tune)
+    _add_plan_options(plan)
     bound.add_argument(
         "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"
     )

@@ -115,7 +115,12 @@ def find_worth(
     shares = np.ones(judged.shape[1]) if shares is None else shares
     varying = np.flatnonzero(np.ptp(judged, axis=0) > 0)
     scores = np.column_stack([np.zeros((rows, 0)), *(normal_scores(judged[:, index]) for index in varying)])
-    series = np.hstack([scores, np.abs(scores)])
+
+    def watched(scores: np.ndarray) -> np.ndarray:
+        # Residuals shrink wherever later rows were planned closer together, which is no dependence.
+        return np.hstack([scores, np.abs(scores) * (residuals is None)])
+
+    series = watched(scores)
     weights = np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2)[np.ptp(series, axis=0) > 0]
     series = series[:, np.ptp(series, axis=0) > 0]
 
@@ -131,7 +136,7 @@ def find_worth(
         return found
     if keys:
         ranks = np.column_stack([normal_scores(values[:, key]) for key in keys])
-        left = np.hstack([scores := _unexplained(scores, ranks), np.abs(scores)])
+        left = watched(scores := _unexplained(scores, ranks))
         kept = np.tile(np.var(scores, axis=0), 2)
         # What is left of a key, or of a function of it, is the polynomial's misfit.
         weights = (

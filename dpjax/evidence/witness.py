@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpjax.evidence.advice import worth_measuring
 from dpjax.evidence.balancing import balance, effective_rows
 from dpjax.evidence.coverage import Region, find_uncovered, union
 from dpjax.evidence.dependence import Worth, bench_worth, field_worth
 from dpjax.evidence.emulator import Emulator
 from dpjax.evidence.taming import tamed, without_wild
-from dpjax.results.records import Coverage
+from dpjax.results.records import Coverage, Gap
 from dpjax.system import columns
 from dpjax.system.categories import on_levels
 from dpjax.system.columns import Table, named_generator
@@ -31,6 +32,7 @@ class Rules(NamedTuple):
     emulator: Callable[[np.ndarray, np.ndarray], Any] = Emulator
     tamed: Callable[..., Sequence[np.ndarray]] = tamed
     without_wild: Callable[..., Sequence[np.ndarray]] = without_wild
+    advised: Callable[[Study, str, Gap], Gap] = worth_measuring
     spares_chance: bool = True
     counts_dependence: bool = True
 
@@ -115,7 +117,7 @@ def find_witness(study: Study, seed: int, rules: Rules) -> Witness:
             columns.row_count(study.benches[name]),
             worth[name],
             float(union(regions, count).mean()),
-            tuple(sorted((region.gap for region in regions), key=lambda gap: -gap.share)),
+            tuple(sorted((rules.advised(study, name, region.gap) for region in regions), key=lambda gap: -gap.share)),
         )
         for name, regions in counted.items()
     }

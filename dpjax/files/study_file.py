@@ -21,7 +21,7 @@ from dpjax.system.rows import Rows
 from dpjax.system.study import Study, field_signals
 
 FORMAT = 1
-_OPTIONAL = ("simulation", "field", "distributions", "draws", "categorical", "kernels", "radii", "series")
+_OPTIONAL = ("simulation", "field", "distributions", "draws", "categorical", "kernels", "radii", "series", "limits")
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -134,6 +134,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             embeddings={name: embedding for name, (_, embedding) in series.items()},
             draws=content.get("draws", DRAWS),
             categorical=categorical,
+            limits=each("limits", lambda _, value: value),
         )
     files = (
         path,

@@ -13,6 +13,7 @@ import numpy as np
 
 from dpjax.errors import InputError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
+from dpjax.methods.outlook import Outlook
 from dpjax.methods.scales import Scales
 from dpjax.results.records import Coverage
 from dpjax.results.result import Result
@@ -65,6 +66,7 @@ class Method(abc.ABC):
         tunable: The edges that tuning may change.
         floor: No lengthscales give a lower F_max.
         coverage: By component.
+        reaching: A sample of every signal as the method takes it to be in the field, for pictures.
     """
 
     # Saved with each result. Raise it with any change to the numbers or sentences that `verify` rechecks.
@@ -80,6 +82,7 @@ class Method(abc.ABC):
     tunable: list[str]
     floor: float
     coverage: dict[str, Coverage]
+    reaching: Table
 
     def __init__(self, study: Study, settings: Settings) -> None:
         self.study, self.settings = study, settings
@@ -103,10 +106,14 @@ class Method(abc.ABC):
     def findings(self) -> list[str]:
         """The warnings that hold at any lengthscales."""
 
+    def outlook(self) -> Outlook | None:
+        """For `plan` and the report's advice. None where the method cannot say what more rows would give."""
+        return None
+
     @classmethod
-    @abc.abstractmethod
-    def reaching(cls, study: Study, seed: int) -> Table:
-        """Every signal as this method takes it to be in the field, for pictures."""
+    def recommendation(cls, study: Study) -> str | None:
+        """What `check` says of this method, where it is worth trying in place of another."""
+        return None
 
     def for_search(self) -> tuple[Study, str | None]:
         """A smaller study to search on, with a sentence that says so. Or the study itself."""

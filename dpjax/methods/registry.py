@@ -7,6 +7,7 @@ from dpjax.errors import InputError, choice
 
 if TYPE_CHECKING:
     from dpjax.methods.interface import Method, Settings
+    from dpjax.results.result import Result
     from dpjax.system.study import Study
 
 
@@ -42,3 +43,11 @@ def prepare(study: "Study", settings: "Settings", computation: int | None = None
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1):
         return method(study, settings)
+
+
+def prepare_as(result: "Result", study: "Study") -> "Method":
+    """The method behind a result, with its settings. Call it within `working_on`."""
+    from dpjax.methods.interface import Settings
+
+    settings = Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed)
+    return prepare(study, settings, result.computation)

@@ -1,5 +1,6 @@
 """The report's pictures. Each function returns a Matplotlib figure, which also displays in a notebook."""
 
 from dpjax.plots.figures import coverage, graph, outputs, tuning
+from dpjax.plots.outlooks import caution, effort, envelopes
 
-__all__ = ["coverage", "graph", "outputs", "tuning"]
+__all__ = ["caution", "coverage", "effort", "envelopes", "graph", "outputs", "tuning"]

@@ -1,47 +1,25 @@
 """The pictures that every method's result has."""
 
-import io
-import textwrap
 from collections import Counter
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError
-from dpjax.methods.registry import method_named
+from dpjax.methods.interface import working_on
+from dpjax.methods.registry import prepare_as
+from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
-from dpjax.results.summary import printable
 from dpjax.system import columns
+from dpjax.system.columns import Table
 from dpjax.system.failure import Polygon, axes_of
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.system.study import Study
 
-_BLUE, _RED, _GREY, _AMBER = "#1f6aa5", "#c0392b", "#6b7785", "#c97a00"
 _MOST_PANELS = 24
-# A dollar sign in a name is not the start of a formula.
-_LITERAL: dict[str, Any] = {"parse_math": False}
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=90)
-        return buffer.getvalue()
-
-
-def _panels(rows: int, across: int, height: float, width: float = 7.0) -> tuple[Figure, Any]:
-    figure = _Figure(figsize=(width, height), layout="constrained")
-    panels = figure.subplots(rows, across, squeeze=False)
-    for panel in panels.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _label(text: str, width: int) -> str:
-    return textwrap.fill(printable(text), width, max_lines=2, placeholder="…")
 
 
 def graph(result: Result) -> Figure:
@@ -49,28 +27,28 @@ def graph(result: Result) -> Figure:
     nodes, paths = lay_out([(name.partition("->")[0], name.partition("->")[2]) for name in result.edges])
     depth = max(y for _, y in nodes.values())
     widest = max(Counter(y for _, y in {point for path in paths for point in path}).values())
-    figure, panels = _panels(1, 1, min(0.55 * depth + 0.7, 60), min(max(7.0, 1.1 * widest), 60))
+    figure, panels = new_panels(1, 1, min(0.55 * depth + 0.7, 60), min(max(7.0, 1.1 * widest), 60))
     panel = panels[0, 0]
     panel.set(xlim=(0, 1), ylim=(depth + 0.5, -0.5))
     panel.axis("off")
     for edge, path in zip(result.edges.values(), paths, strict=True):
-        panel.plot(*np.transpose(path[:-1]), color=_GREY, linewidth=1.2)
-        arrow = {"arrowstyle": "-|>", "color": _GREY, "shrinkA": 0, "linewidth": 1.2}
+        panel.plot(*np.transpose(path[:-1]), color=GREY, linewidth=1.2)
+        arrow = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "linewidth": 1.2}
         panel.annotate("", (path[-1][0], path[-1][1] - 0.3), path[-2], arrowprops=arrow)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-        text = f"{_label(', '.join(edge.signals), 18)}\n{edge.bound:.3f}"
-        panel.text(*path[-2], text, ha="center", va="center", fontsize=9, bbox=box, **_LITERAL)
+        text = f"{wrapped(', '.join(edge.signals), 18)}\n{edge.bound:.3f}"
+        panel.text(*path[-2], text, ha="center", va="center", fontsize=9, bbox=box, **LITERAL)
     for name, place in nodes.items():
-        colour = _GREY if name in (INPUT, OUTPUT) else _BLUE
+        colour = GREY if name in (INPUT, OUTPUT) else BLUE
         shape = {"boxstyle": "round,pad=0.4", "facecolor": colour, "edgecolor": "none"}
-        panel.text(*place, _label(name, 20), ha="center", va="center", color="white", bbox=shape, **_LITERAL)
+        panel.text(*place, wrapped(name, 20), ha="center", va="center", color="white", bbox=shape, **LITERAL)
     return figure
 
 
 def outputs(result: Result, study: Study) -> Figure:
     """The simulated and the worst-case distribution of each failure signal, as shares and as tails."""
     limits = axes_of(study.failure)
-    figure, panels = _panels(len(limits), 2, 3.1 * len(limits))
+    figure, panels = new_panels(len(limits), 2, 3.1 * len(limits))
     for limit, (shares, tails) in zip(limits, panels, strict=True):
         worst = next(each for each in result.worst_case if limit.signal in each.signals)
         values, simulated = (worst.values[:, worst.signals.index(limit.signal)], study.simulation[limit.signal][:, 0])
@@ -80,8 +58,8 @@ def outputs(result: Result, study: Study) -> Figure:
         bins = first + width * np.arange(32)
         sign = 1 if limit.above is not None else -1
         for points, weights, name, colour in (
-            (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", _BLUE),
-            (values, worst.weights, "worst case", _RED),
+            (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", BLUE),
+            (values, worst.weights, "worst case", RED),
         ):
             shares.stairs(np.histogram(points, bins, weights=weights)[0], bins, color=colour, label=name, linewidth=1.5)
             order = np.argsort(-sign * points)
@@ -92,8 +70,8 @@ def outputs(result: Result, study: Study) -> Figure:
         shares.set_ylabel("share")
         for panel in (shares, tails):
             panel.set_xlim(bins[0], bins[-1])
-            panel.set_xlabel(_label(limit.signal, 40), **_LITERAL)
-            panel.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+            panel.set_xlabel(wrapped(limit.signal, 40), **LITERAL)
+            as_percent(panel.yaxis)
             for index, threshold in enumerate(limit.thresholds):
                 name = "extent of the polygon" if isinstance(study.failure, Polygon) else "limit"
                 panel.axvline(threshold, color="black", linestyle="--", linewidth=1, label=None if index else name)
@@ -103,7 +81,11 @@ def outputs(result: Result, study: Study) -> Figure:
 
 def coverage(result: Result, study: Study) -> Figure:
     """Each component's inputs on the bench and in the field. Of more than 24, those with gaps come first."""
-    particles = method_named(result.method, result.computation).reaching(study, result.seed)
+    with working_on(study):
+        return coverage_of(result, study, prepare_as(result, study).reaching)
+
+
+def coverage_of(result: Result, study: Study, particles: Table) -> Figure:
     entries = []
     for name, component in study.components.items():
         arrays = (columns.stack(table, component.inputs).T for table in (study.benches[name], particles))
@@ -114,7 +96,7 @@ def coverage(result: Result, study: Study) -> Figure:
         entries = sorted(entries, key=lambda entry: not entry[4])[:_MOST_PANELS]
     across = min(3, len(entries))
     rows = -(-len(entries) // across)
-    figure, panels = _panels(rows, across, 1.45 * rows + 0.5)
+    figure, panels = new_panels(rows, across, 1.45 * rows + 0.5)
     legend: dict[str, Any] = {}
     for panel in panels.flat:
         panel.set_visible(False)
@@ -122,14 +104,14 @@ def coverage(result: Result, study: Study) -> Figure:
         low, high = min(bench.min(), field.min()), max(bench.max(), field.max())
         margin = 0.02 * (high - low) + 1e-9 * abs(high) or 1.0
         bins = np.linspace(low - margin, high + margin, 21)
-        panel.stairs(np.histogram(field, bins)[0] / len(field), bins, fill=True, color=_GREY, alpha=0.4, label="field")
-        panel.stairs(np.histogram(bench, bins)[0] / len(bench), bins, color=_BLUE, linewidth=1.4, label="bench")
+        panel.stairs(np.histogram(field, bins)[0] / len(field), bins, fill=True, color=GREY, alpha=0.4, label="field")
+        panel.stairs(np.histogram(bench, bins)[0] / len(bench), bins, color=BLUE, linewidth=1.4, label="bench")
         for start, end in gaps:
-            panel.axvspan(start - margin, end + margin, color=_AMBER, alpha=0.4, linewidth=0, label="not measured")
+            panel.axvspan(start - margin, end + margin, color=AMBER, alpha=0.4, linewidth=0, label="worth measuring")
         panel.set(visible=True, yticks=[])
         panel.spines["left"].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(4))
-        panel.set_title(_label(f"{name}: {label}", 28), fontsize=10, **_LITERAL)
+        panel.set_title(wrapped(f"{name}: {label}", 28), fontsize=10, **LITERAL)
         legend |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(legend.values(), legend.keys(), loc="outside upper center", ncols=3, frameon=False)
     return figure
@@ -141,12 +123,12 @@ def tuning(result: Result) -> Figure:
         raise InputError("this result has no tuning history. Give one from dpjax.tune.")
     values = np.array([np.nan if step.f_max is None else step.f_max for step in result.history])
     counts = np.arange(1, len(values) + 1)
-    figure, panels = _panels(1, 1, 2.8)
+    figure, panels = new_panels(1, 1, 2.8)
     panel = panels[0, 0]
-    panel.plot(counts, values, ".", color=_GREY, label="each evaluation")
-    panel.step(counts, np.fmin.accumulate(values), where="post", color=_BLUE, label="best so far")
+    panel.plot(counts, values, ".", color=GREY, label="each evaluation")
+    panel.step(counts, np.fmin.accumulate(values), where="post", color=BLUE, label="best so far")
     panel.set(xlabel="evaluation", ylabel="F_max", ylim=(0, None))
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.yaxis.set_major_formatter(PercentFormatter(1))
+    as_percent(panel.yaxis)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

@@ -10,14 +10,18 @@ from matplotlib.figure import Figure
 from dpjax import plots
 from dpjax.bounds.ranking import priorities
 from dpjax.bounds.verification import check_hashes
-from dpjax.errors import InputError, VerificationError
-from dpjax.methods.registry import method_named
+from dpjax.errors import InputError, NoBoundError, VerificationError
+from dpjax.methods.interface import working_on
+from dpjax.methods.registry import prepare_as
+from dpjax.plots.figures import coverage_of
+from dpjax.plots.outlooks import effort_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
 from dpjax.system.study import Study
 
 SIGNATURE = b'content="dpjax report"'
+_WORTH_LISTING = 0.01  # of F_max
 
 
 def _picture(figure: Figure) -> str:
@@ -36,15 +40,34 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
         check_hashes(result, study)
     except VerificationError as error:
         raise InputError(str(error)) from None
+    with working_on(study):
+        method = prepare_as(result, study)
+        outlook = method.outlook()
+        fixes = (
+            []
+            if outlook is None
+            else [each for each in outlook.fixes(result) if each.saving > _WORTH_LISTING * result.f_max]
+        )
+        figures = {
+            "graph": plots.graph(result),
+            "outputs": plots.outputs(result, study),
+            "coverage": coverage_of(result, study, method.reaching),
+            "tuning": plots.tuning(result) if len(result.history) > 1 else None,
+            "envelopes": plots.envelopes(result) if result.checks else None,
+            "caution": plots.caution(result) if result.caution else None,
+            "effort": outlook and effort_of(result, study, outlook),
+        }
+    try:
+        ranked = priorities(study, seed=result.seed)
+    except (NoBoundError, InputError):  # it has needs of its own, which this result's method need not share
+        ranked = []
     page = render(
         "dpjax.report",
         "report.html",
         result=result,
-        captions=method_named(result.method, result.computation).captions,
-        priorities=priorities(study, seed=result.seed),
-        graph=_picture(plots.graph(result)),
-        outputs=_picture(plots.outputs(result, study)),
-        coverage=_picture(plots.coverage(result, study)),
-        tuning=_picture(plots.tuning(result)) if len(result.history) > 1 else None,
+        captions=method.captions,
+        fixes=sorted(fixes, key=lambda each: -each.saving),
+        priorities=ranked,
+        **{name: figure and _picture(figure) for name, figure in figures.items()},
     )
     write_atomically(path, page.encode())

@@ -17,7 +17,7 @@ def _range(name: str, low: float, high: float) -> str:
 class Gap:
     """Values that reach a component and that its bench has not measured."""
 
-    ranges: dict[str, tuple[float, float]]  # signal -> lowest and highest; several for a combination
+    ranges: dict[str, tuple[float, float]]  # signal -> a range worth measuring; several for a combination
     share: float  # of the field
 
     def __str__(self) -> str:

@@ -3,13 +3,14 @@
 import copy
 import dataclasses
 import hashlib
+import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dpjax import limits
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
+from dpjax.limits import BENCH_ROWS, EDGE_DIMENSIONS, FIELD_ROWS, SEARCH_BENCH_ROWS, SEARCH_TABLE_ROWS, TABLE_ROWS
 from dpjax.system import categories, columns
 from dpjax.system.columns import LEVEL, Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
@@ -25,6 +26,13 @@ if TYPE_CHECKING:
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
 _RUNS = 500  # that are simulated where no table is given, as in the paper
+
+
+def _ends(name: str, ends: Any) -> tuple[float, float]:
+    listed = np.ravel(np.array(ends, object))
+    if len(listed) != 2 or not all(isinstance(end, numbers.Real) for end in listed) or not listed[0] <= listed[1]:
+        raise InputError(f"limits: {name!r} is {ends!r}. Give [lowest, highest], with inf for an open end.")
+    return float(listed[0]), float(listed[1])
 
 
 def bench_place(component: str) -> str:
@@ -57,6 +65,7 @@ class Study:
         seed: For stochastic models, and for drawing a stated field.
         draws: The rows that are drawn of a stated field.
         categorical: Signals whose values are levels, such as a gear or a mode, as text or as numbers.
+        limits: Signal name -> the lowest and highest value at which a rig can run. `plan` keeps within them.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
@@ -78,6 +87,7 @@ class Study:
         seed: int = 0,
         draws: int = DRAWS,
         categorical: Sequence[str] = (),
+        limits: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -95,6 +105,7 @@ class Study:
         self.levels: dict[str, tuple[str, ...]] = dict.fromkeys(
             [categorical] if isinstance(categorical, str) else categorical, ()
         )
+        self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
         self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
         self._check_settings()
 
@@ -103,7 +114,7 @@ class Study:
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed = whole_number(seed, "seed", 0)
-        field = self._read_field(field, whole_number(draws, "draws", 1, limits.FIELD_ROWS), seed)
+        field = self._read_field(field, whole_number(draws, "draws", 1, FIELD_ROWS), seed)
         self.simulation = self._simulate(
             given, self._runs_from(field, given) if simulation is None else simulation, seed
         )
@@ -199,6 +210,7 @@ class Study:
             ("kernels", self.kernels, "edge", list(self.edges)),
             ("radii", self.radii, "input edge", inputs),
             ("embeddings", self.embeddings, "signal", self._signals),
+            ("limits", self.limits, "signal with a quantity", [s for s in self._signals if s not in self.levels]),
             ("categorical", self.levels, "signal", self._signals),
         ):
             for name in set(stated) - set(known):
@@ -236,7 +248,7 @@ class Study:
         carried = {signal for signals in self.edges.values() for signal in signals}
         modelled = {s for c in components.values() if c.model for s in c.outputs}
         wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = self._read(table, wanted, "simulation", "simulation", limits.TABLE_ROWS)
+        signals = self._read(table, wanted, "simulation", "simulation", TABLE_ROWS)
         for name, component in components.items():
             if component.model is not None:
                 signals |= run_model(component, signals, named_generator(seed, name), self.levels)
@@ -255,12 +267,12 @@ class Study:
             )
         rows = field if isinstance(field, Rows) else Rows(field)
         table, self.stated_inputs = draw_field(rows.table, wanted, draws, seed)
-        return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", limits.FIELD_ROWS)
+        return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", FIELD_ROWS)
 
     def _read_bench(self, name: str, data: Any) -> Table:
         component, named = self.components[name], f"the data of component {name!r}"
         wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
-        return self._embed(self._read(data, wanted, bench_place(name), named, limits.BENCH_ROWS), named)
+        return self._embed(self._read(data, wanted, bench_place(name), named, BENCH_ROWS), named)
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
@@ -284,9 +296,9 @@ class Study:
             if self.simulation[name].shape[1] != 1:
                 raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")
         for name, signals in self.edges.items():
-            if sum(self.simulation[s].shape[1] for s in signals) > limits.EDGE_DIMENSIONS:
+            if sum(self.simulation[s].shape[1] for s in signals) > EDGE_DIMENSIONS:
                 raise InputError(
-                    f"edge {name!r} has more than {limits.EDGE_DIMENSIONS} dimensions, the limit. "
+                    f"edge {name!r} has more than {EDGE_DIMENSIONS} dimensions, the limit. "
                     "Give its long signals an embedding."
                 )
 
@@ -334,14 +346,12 @@ class Study:
             return columns.take(table, np.isin(groups, kept))
 
         def thin_rows(table: Table, name: str) -> Table:
-            return table and thin(table, np.arange(columns.row_count(table)), limits.SEARCH_TABLE_ROWS, name)
+            return table and thin(table, np.arange(columns.row_count(table)), SEARCH_TABLE_ROWS, name)
 
         small = copy.copy(self)
         small.remarks = {place: each._replace(groups=None) for place, each in self.remarks.items()}
         small.benches = {
-            name: thin(table, self.point_of_row(name), limits.SEARCH_BENCH_ROWS, name)
-            if dense
-            else thin_rows(table, name)
+            name: thin(table, self.point_of_row(name), SEARCH_BENCH_ROWS, name) if dense else thin_rows(table, name)
             for name, table in self.benches.items()
         }
         small.simulation, small.field = thin_rows(self.simulation, "simulation"), thin_rows(self.field, "field")

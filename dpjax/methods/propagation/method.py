@@ -20,7 +20,7 @@ from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
-from dpjax.system.columns import Table, row_count
+from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 
 EFFORTS = {Accuracy.SEARCH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
@@ -43,7 +43,7 @@ class Propagation(Method):
         self.backend = backend_named(settings.backend)
         self.witness = find_witness(study, settings.seed, self.rules)
         self.failed_share = failed_share(study, self.witness.particles)
-        self.coverage = self.witness.coverage
+        self.coverage, self.reaching = self.witness.coverage, self.witness.particles
         self.weightings = {name: self.weighting(name) for name in study.components}
         self.plan = self.lay_out()
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}
@@ -60,10 +60,6 @@ class Propagation(Method):
     @abc.abstractmethod
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         """The result's `breakdown`, `terms`, `worst_case`, `assumptions` and `warnings`."""
-
-    @classmethod
-    def reaching(cls, study: Study, seed: int) -> Table:
-        return find_witness(study, seed, cls.rules).particles
 
     @property
     def traceable(self) -> bool:

@@ -42,6 +42,7 @@ _RULES = Rules(
     Regression,
     _as_they_are,
     _as_they_are,
+    advised=lambda study, component, gap: gap,
     spares_chance=False,
     counts_dependence=False,
 )

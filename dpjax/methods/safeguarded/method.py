@@ -21,6 +21,7 @@ from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.safeguarded.cells import CELLS, find_cells
 from dpjax.methods.safeguarded.dwelling import crowds, find_dwelling
 from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
+from dpjax.methods.safeguarded.outlook import SafeguardedOutlook
 from dpjax.methods.scales import features_of, least_open_factor
 from dpjax.results.records import Breakdown, Distribution
 from dpjax.system import columns
@@ -116,6 +117,9 @@ class Safeguarded(Propagation):
         rate = self._rate(rates)
         slopes = [self.parts.slope(rate) * c for c in combination(self.study, rates)]
         return self.floor + self.parts.worst_case(rate), slopes
+
+    def outlook(self) -> SafeguardedOutlook:
+        return SafeguardedOutlook(self.study, self.settings, self.witness, self.parts)
 
     def findings(self) -> list[str]:
         listed = list(self.dwelling_warnings())

@@ -23,6 +23,7 @@ _FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
 _REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
 _PATCHY = 0.3  # deviations. The median residual of Gaussian noise is 0.67, and of heavy-tailed noise 0.55
 _NEGLIGIBLE = 1e-4  # of the output's spread: a miss below this refutes nothing
+_POINT_STEP = 512  # so that few sizes are compiled
 _BEYOND = 1.0  # leaving a row out tests no extrapolation, so the band grows by this per deviation outside the bench
 
 
@@ -109,6 +110,14 @@ class Envelope:
         linear = np.asarray(process.features(self.parameters, points, feature))
         prior = np.exp(2 * self.parameters.amplitude) + np.sum(linear**2, axis=1)
         return self.fitted(points, feature)[:, 1] / np.sqrt(prior)
+
+    def covariance(self, inputs: np.ndarray, model: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Of the mean between all these points, and the variance of one more measurement at each."""
+        frame = self.frame
+        points, feature = frame.inputs(inputs), frame.feature(frame.warped_model(model, len(inputs)))
+        padding = ((0, -len(points) % _POINT_STEP), (0, process.padded_width(points.shape[1]) - points.shape[1]))
+        found = process.joint(self.posterior, np.pad(points, padding), np.pad(feature, padding[0]))
+        return np.array(found[0])[: len(points), : len(points)].copy(), np.asarray(found[1])[: len(points)]
 
     def mean(self, inputs: np.ndarray, model: np.ndarray | None) -> np.ndarray:
         frame = self.frame

@@ -1,5 +1,6 @@
 """How far an interval is from the failure region: the factor by which it must be stretched to touch it."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -59,4 +60,14 @@ def to_failure(failure: AnyFailure, signals: dict[str, Intervals]) -> tuple[np.n
     fails = failure.fails({name: signals[name].centre for name in failure.signals})
     return np.where(fails, 0.0, _to_polygon(corners, centres, widths)), np.argmax(
         widths / np.ptp(corners, axis=0), axis=1
+    )
+
+
+def fails_throughout(failure: AnyFailure, signals: dict[str, Intervals]) -> np.ndarray:
+    """Whether every corner of each row's box fails."""
+    ends = [
+        (signals[name].centre - signals[name].down, signals[name].centre + signals[name].up) for name in failure.signals
+    ]
+    return np.all(
+        [failure.fails(dict(zip(failure.signals, corner, strict=True))) for corner in itertools.product(*ends)], axis=0
     )

@@ -19,20 +19,21 @@ from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
 from dpjax.methods.smooth import account, process
 from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.outlook import SmoothOutlook
 from dpjax.methods.smooth.resizing import KEPT, Contest, blocked, counted, outputs_of
 from dpjax.methods.smooth.response import Choices, Response
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
+from dpjax.results.wording import percent_up
 from dpjax.support.binomial import upper_limit
 from dpjax.system import columns
-from dpjax.system.columns import Table
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study, bench_place
 
 _REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
 _SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
-_PICTURED_ROWS = 4_000
+_ROWS_PER_INPUT = 5  # on every bench, and as many again, from which the method is recommended
 # A fit made on another processor can end elsewhere. It passes if it is as likely, or gives nearly as high a floor.
 _AS_LIKELY, _AS_HIGH = 0.01, 0.99
 
@@ -51,13 +52,16 @@ class Smooth(Method):
     def __init__(self, study: Study, settings: Settings, saved: Mapping[str, Choices] | None = None) -> None:
         super().__init__(study, settings)
         _check_scope(study)
-        self.responses = _responses(study, saved)
+        self.responses = {
+            name: Response(study, name, None if saved is None else saved[name]) for name in study.components
+        }
         self.survey = survey = survey_field(study, self.responses, settings.confidence, settings.seed)
         self.coverage = account.coverage(self.responses, survey)
         notes.require_coverage(survey.uncovered / survey.rows, self.coverage)
+        self.reaching = {name: each.centre for name, each in survey.first.signals.items()}
         self.worths = field_worth(study) | {bench_place(name): each.worth for name, each in self.responses.items()}
         worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
-        self.failed_share = failed_share(study, {name: each.centre for name, each in survey.first.signals.items()})
+        self.failed_share = failed_share(study, self.reaching)
         if self.failed_share:
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
             counted_on = min(len(each.bench) for each in self.responses.values())
@@ -203,14 +207,25 @@ class Smooth(Method):
             *notes.failed_run_warnings(self.study, self.failed_share),
         ]
 
+    def outlook(self) -> SmoothOutlook:
+        return SmoothOutlook(self.study, self.responses, self.survey, self.limit)
+
     @classmethod
-    def reaching(cls, study: Study, seed: int) -> Table:
-        first = survey_field(study, _responses(study, None), Settings.confidence, seed, _PICTURED_ROWS).first
-        return {name: each.centre for name, each in first.signals.items()}
-
-
-def _responses(study: Study, saved: Mapping[str, Choices] | None) -> dict[str, Response]:
-    return {name: Response(study, name, None if saved is None else saved[name]) for name in study.components}
+    def recommendation(cls, study: Study) -> str | None:
+        shapes = [study.inputs_of(name).shape for name in study.components]
+        if study.radii or any(rows < _ROWS_PER_INPUT * (inputs + 1) for rows, inputs in shapes):
+            return None
+        least = percent_up(upper_limit(0.0, study.whole_field_rows, Settings.confidence))
+        advice = (
+            ""
+            if study.whole_field_rows > 2 * min(rows for rows, _ in shapes)
+            else " More field rows, or a stated distribution, would let it go far lower."
+        )
+        return (
+            "--method smooth is worth trying if you can state that every component responds smoothly, with no step, "
+            "spike or cliff between its bench rows or just beyond them. It uses the models and the margin to the "
+            f"limit, and can go down to {least} with this field.{advice}"
+        )
 
 
 def _check_scope(study: Study) -> None:

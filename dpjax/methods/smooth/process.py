@@ -184,6 +184,17 @@ def band_at(posterior: Posterior, around: Neighbourhoods, points: Array, model: 
     return jnp.stack([cross @ posterior.weights, deviation, noise_at(parameters, points), *demands], axis=1)
 
 
+@compiled
+def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
+    """The covariance of the mean between points, and the variance of a measurement at each."""
+    data, parameters = posterior.data, posterior.parameters
+    near, own = (correlation(posterior.family, _distances(parameters, points, each)) for each in (data.points, points))
+    explained = cross_covariance(parameters, data, near, points, model) @ posterior.inverse_root.T
+    linear, jitter = features(parameters, points, model), _jitter(parameters)
+    prior = jnp.exp(2 * parameters.amplitude) * own + linear @ linear.T + jitter * jnp.eye(len(points))
+    return prior - explained @ explained.T, noise_at(parameters, points) ** 2 + jitter
+
+
 def in_blocks(function: Any, fixed: tuple, points: np.ndarray, model: np.ndarray) -> np.ndarray:
     """`function(*fixed, points, model)` on blocks of one size, so that it compiles once for any number of rows."""
     rows, width = points.shape

@@ -122,6 +122,12 @@ class Response:
         bands = [each.band(inputs, modelled.column(i), modelled.doubt[:, i]) for i, each in enumerate(self.envelopes)]
         return Band(*map(np.column_stack, zip(*bands, strict=True))), modelled
 
+    def covariances(self, inputs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """See `Envelope.covariance`. One pair for each output whose band a measurement can narrow."""
+        modelled = self.model(inputs, with_doubt=False)
+        known = Modelled(None if modelled.values is None else np.nan_to_num(modelled.values), modelled.doubt)
+        return [e.covariance(inputs, known.column(i)) for i, e in enumerate(self.envelopes) if not e.frame.exact]
+
     def unwarped(self, warped: np.ndarray) -> np.ndarray:
         return np.column_stack([each.frame.warp.back(w) for each, w in zip(self.envelopes, warped.T, strict=True)])
 

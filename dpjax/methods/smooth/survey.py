@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpjax.evidence.advice import worth_measuring
 from dpjax.evidence.features import evenly
 from dpjax.methods.smooth.carrying import Carried, Visit, blocks_of, carry
+from dpjax.methods.smooth.margins import fails_throughout
 from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.response import Response
 from dpjax.results.records import Gap
@@ -24,6 +26,7 @@ class Survey(NamedTuple):
 
     rows: int
     failing: int  # at the centre of their intervals
+    surely_failing: int  # throughout them
     uncovered: int
     margins: np.ndarray  # [contested rows]
     shares: np.ndarray  # [contested rows, components]
@@ -51,10 +54,7 @@ def _gaps(found: Mapping[tuple[int, int], np.ndarray], labels: list[str], rows: 
     return sorted(gaps, key=lambda gap: -gap.share)
 
 
-def survey_field(
-    study: Study, responses: Mapping[str, Response], confidence: float, seed: int, most_rows: int | None = None
-) -> Survey:
-    """With `most_rows`, it ends after one block of about that many."""
+def survey_field(study: Study, responses: Mapping[str, Response], confidence: float, seed: int) -> Survey:
     tests, reaches = sum(each.bench.shape[1] for each in responses.values()), {}
 
     def reach_for(name: str, arriving: np.ndarray) -> Reach:
@@ -62,17 +62,18 @@ def survey_field(
             reaches[name] = Reach(responses[name].bench, evenly(arriving, _JUDGED_ROWS), tests)
         return reaches[name]
 
-    size = int(np.clip(_BLOCK_CELLS // (tests * len(responses)), 1_000, min(_BLOCK_ROWS, most_rows or _BLOCK_ROWS)))
+    size = int(np.clip(_BLOCK_CELLS // (tests * len(responses)), 1_000, _BLOCK_ROWS))
     noisy = not all(each.frame.exact for response in responses.values() for each in response.envelopes)
     copies = max(_LEAST_ROWS // study.whole_field_rows, 1) if noisy else 1
-    rng, counts, kept, first = named_generator(seed, "noise"), np.zeros(3, int), [], None
+    rng, counts, kept, first = named_generator(seed, "noise"), np.zeros(4, int), [], None
     found: dict[str, dict[tuple[int, int], np.ndarray]] = {name: {} for name in responses}
     outside = dict.fromkeys(responses, 0)
     for block in blocks_of(study.whole_field, copies, size):
         carried = carry(study, responses, reach_for, block, confidence, rng)
         first, covered = first or carried, ~carried.uncovered
         fails = study.failure.fails({name: carried.signals[name].centre for name in study.failure.signals})
-        counts += len(covered), np.sum(fails & covered), np.sum(~covered)
+        surely = fails & fails_throughout(study.failure, carried.signals)
+        counts += len(covered), np.sum(fails & covered), np.sum(surely & covered), np.sum(~covered)
         contested = covered & ~fails & (carried.margins < WIDEST)
         visits = {
             name: Visit(each.inputs[contested], each.model[contested], each.gaps[:0])
@@ -82,16 +83,26 @@ def survey_field(
         for name, visit in carried.visits.items():
             _note_gaps(found[name], visit)
             outside[name] += int(np.sum(visit.gaps.max(axis=1) >= 0))
-        if most_rows is not None:
-            break
     margins, shares, each_visits = zip(*kept, strict=True)
     visits = {
         name: Visit(*map(np.concatenate, zip(*(v[name] for v in each_visits), strict=True))) for name in responses
     }
     labels = {name: study.labels(study.components[name].inputs) for name in responses}
-    gaps = {name: _gaps(found[name], labels[name], counts[0]) for name in responses}
+    gaps = {
+        name: [worth_measuring(study, name, gap) for gap in _gaps(found[name], labels[name], counts[0])]
+        for name in responses
+    }
     assert first is not None
-    rows, failing, uncovered = counts.tolist()
+    rows, failing, surely_failing, uncovered = counts.tolist()
     return Survey(
-        rows, failing, uncovered, np.concatenate(margins), np.concatenate(shares), visits, gaps, outside, first
+        rows,
+        failing,
+        surely_failing,
+        uncovered,
+        np.concatenate(margins),
+        np.concatenate(shares),
+        visits,
+        gaps,
+        outside,
+        first,
     )

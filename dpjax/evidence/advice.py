@@ -1,0 +1,37 @@
+"""From where a few field rows lie to a range that is worth taking to the rig."""
+
+import dataclasses
+
+import numpy as np
+
+from dpjax.evidence.regression import MOST_LEVELS
+from dpjax.evidence.taming import bulk
+from dpjax.results.records import Gap
+from dpjax.system.study import Study
+
+_WORTHWHILE = 0.2  # of the span of the bench's bulk. The next field rows will not lie where these few did
+
+
+def worth_measuring(study: Study, component: str, gap: Gap) -> Gap:
+    """A narrow range grows to a worthwhile width: from the bench's end outward, or else to both sides."""
+    inputs = study.components[component].inputs
+    benches = dict(zip(study.labels(inputs), study.inputs_of(component).T, strict=True))
+    signals = {label: name for name in inputs for label in study.labels([name])}
+    ranges = dict(gap.ranges)
+    for label, (low, high) in gap.ranges.items():
+        bench = benches[label]
+        width = _WORTHWHILE * float(np.ptp(bulk(bench)))
+        if high - low >= width or len(np.unique(bench)) <= MOST_LEVELS:
+            continue
+        if 0 < low - bench.max() < width / _WORTHWHILE:
+            ends = bench.max(), max(high + width / 2, bench.max() + width)
+        elif 0 < bench.min() - high < width / _WORTHWHILE:
+            ends = min(low - width / 2, bench.min() - width), bench.min()
+        else:
+            ends = (low + high - width) / 2, (low + high + width) / 2
+        step = 10 ** np.floor(np.log10(width) - 1)
+        # A signal that has never been negative probably cannot be.
+        least, most = study.limits.get(signals[label], (0.0 if min(low, bench.min()) >= 0 else -np.inf, np.inf))
+        rounded = np.floor(ends[0] / step) * step, np.ceil(ends[1] / step) * step
+        ranges[label] = float(min(max(rounded[0], least), low)), float(max(min(rounded[1], most), high))
+    return dataclasses.replace(gap, ranges=ranges)

@@ -1,0 +1,105 @@
+"""What a method can say about measurements that have not been made yet."""
+
+import abc
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax.evidence.features import Standardiser, evenly
+from dpjax.evidence.regression import MOST_LEVELS
+from dpjax.evidence.taming import tamed
+from dpjax.results.records import Coverage
+from dpjax.results.result import Result
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study
+
+FIELD = "input"  # stands for the field among the components, none of which can have this name
+Rows = Mapping[str, int]  # new ones, by component or FIELD
+
+BETTER_SYSTEM = "Change the system, so that the failures in the data go"
+
+_COVERED = 0.5  # standard deviations around a new row, within which it is expected to cover the field
+_UNCOVERED_POINTS = 300
+
+
+class Forecast(NamedTuple):
+    low: float
+    likely: float
+    high: float
+
+
+class Fix(NamedTuple):
+    action: str
+    saving: float  # of F_max, if this alone were done in full
+
+
+class Outlook(abc.ABC):
+    """Attributes:
+    least_rate: A lower confidence limit on how often the system itself fails.
+    """
+
+    least_rate: float
+
+    @abc.abstractmethod
+    def points(self, component: str, count: int) -> np.ndarray:
+        """The inputs [count, dimensions] at which to measure it next. A larger count begins with the same ones."""
+
+    @abc.abstractmethod
+    def forecast(self, rows: Rows) -> Forecast:
+        """F_max after tuning, once these have been measured."""
+
+    def guide(self, rows: Rows) -> float:
+        """What sharing the rows out minimises. It must fall with any row that is of use."""
+        return self.forecast(rows).likely
+
+    @abc.abstractmethod
+    def fixes(self, result: Result) -> list[Fix]:
+        """What each cause costs in this result of the method."""
+
+
+def allowed(study: Study, component: str, points: np.ndarray) -> np.ndarray:
+    """The points, moved inside the limits that the study states."""
+    table = columns.unstack(points, study.components[component].inputs, study.simulation)
+    return np.hstack(
+        [np.clip(values, *study.limits[name]) if name in study.limits else values for name, values in table.items()]
+    )
+
+
+def is_stepped(study: Study, component: str, field: Table) -> np.ndarray:
+    """Per input, whether real use keeps to a few values, so that a planned point must too."""
+    reaching = study.inputs_of(component, field)
+    return np.array([len(np.unique(values)) <= MOST_LEVELS for values in reaching.T])
+
+
+def covering(study: Study, component: str, uncovered: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points among the `uncovered` ones, each the best given those before it, and the share that each adds.
+
+    A point that only stretches the bench's range covers all that then lies within it. One in a hole covers
+    its surroundings.
+    """
+    bench, targets = study.inputs_of(component), evenly(uncovered, _UNCOVERED_POINTS)
+    if not len(targets):
+        return targets, np.zeros(0)
+    candidates = allowed(study, component, targets)
+    rows, at, options = tamed(bench, targets, candidates)
+    standardise = Standardiser(np.concatenate([rows, evenly(at, len(rows))]))
+    rows, at, options = standardise(rows), standardise(at), standardise(options)
+    beyond = (at < rows.min(axis=0)) | (at > rows.max(axis=0))
+    judged = np.where(beyond.any(axis=1, keepdims=True), beyond, True)  # the inputs that make each target uncovered
+    covers = np.array(
+        [np.linalg.norm((at - each) * judged, axis=1) < _COVERED * np.sqrt(judged.sum(axis=1)) for each in options]
+    )
+    chosen: list[int] = []
+    shares, left = [], np.ones(len(at), bool)
+    while len(chosen) < most and (gains := np.sum(covers & left, axis=1)).any():
+        # Of equals, the outermost, since a bench covers what lies between its rows better than what lies beyond.
+        chosen.append(np.lexsort([np.linalg.norm(options, axis=1), gains])[-1])
+        shares.append(gains[chosen[-1]] / len(at))
+        left &= ~covers[chosen[-1]]
+    return candidates[chosen], np.array(shares)
+
+
+def gap_action(name: str, coverage: Coverage) -> str:
+    return f"Measure {name} at {coverage.gaps[0]}" + ", and in its other gaps" * (len(coverage.gaps) > 1)

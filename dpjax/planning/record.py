@@ -1,0 +1,94 @@
+"""What `plan` returns, and its tables for the rig."""
+
+import csv
+import dataclasses
+import io
+import re
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dpjax.errors import InputError
+from dpjax.results import summary
+from dpjax.results.wording import percent_up, share
+from dpjax.support.atomic import PathLike, check_target, write_atomically
+
+_FORMULA = re.compile(r"[=+\-@\t\r]")
+
+
+def _cell(value: Any) -> str:
+    """A spreadsheet would run text that begins like a formula. A leading space keeps it text, and is not read back."""
+    if not isinstance(value, str):
+        return f"{value:.10g}"
+    return f" {value}" if _FORMULA.match(value) and not re.fullmatch(r"-[\d.]+", value) else value
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plan:
+    """What to measure next. docs/planning.md describes each field."""
+
+    method: str
+    f_max: float  # the least that today's data can give
+    rows: dict[str, int]  # new ones, by component
+    field_rows: int
+    cost: float
+    points: dict[str, dict[str, np.ndarray]]  # component -> input -> its values
+    forecast: tuple[float, float]
+    require: float | None
+    reachable: bool | None  # whether `require` is likely to be met after this plan
+    verdict: str
+    warnings: list[str]
+    _inputs: tuple[str, ...]
+
+    def _files(self, folder: PathLike) -> dict[Path, bytes]:
+        files: dict[Path, bytes] = {}
+        for name, table in self.points.items():
+            stem = re.sub(r'[<>:"/\\|?*\x00-\x1f]|^\.', "_", name)[:200]
+            while any(path.stem.casefold() == stem.casefold() for path in files):
+                stem += "_"
+            columns: dict[str, np.ndarray] = {}
+            for signal, values in table.items():
+                columns |= (
+                    {signal: values}
+                    if values.ndim == 1
+                    else {f"{signal}[{i}]": each for i, each in enumerate(values.T)}
+                )
+            text = io.StringIO()
+            rows = zip(*(each.tolist() for each in columns.values()), strict=True)
+            csv.writer(text, lineterminator="\n").writerows([map(_cell, row) for row in (columns, *rows)])
+            files[Path(folder, f"{stem}.csv")] = text.getvalue().encode()
+        return files
+
+    def write(self, folder: PathLike) -> list[Path]:
+        """One `<component>.csv` each, with a column per input. No file is replaced by other content."""
+        files = self._files(folder)
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
+        for path, content in files.items():
+            check_target(path, self._inputs)
+            # An earlier plan may have had its readings written into it.
+            if path.exists() and (not path.is_file() or path.read_bytes() != content):
+                raise InputError(f"{path}: this file exists, and may hold measurements. Name a new folder.")
+        for path, content in files.items():
+            write_atomically(path, content)
+        return list(files)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: every field but the points."""
+        names = (field.name for field in dataclasses.fields(self))
+        return {name: getattr(self, name) for name in names if name not in ("points", "_inputs")}
+
+    def __repr__(self) -> str:
+        counts = [*((name, str(count)) for name, count in self.rows.items()), ("(the field)", str(self.field_rows))]
+        lines = [textwrap.fill(summary.printable(self.verdict), 110)]
+        if self.cost:
+            lines += ["", *summary.table(("measure", "new rows"), counts), ""]
+            lines.append(
+                f"Forecast of F_max after tuning: {share(self.forecast[0], 2)} to {percent_up(self.forecast[1])}."
+            )
+        lines.append(f"Today's data cannot give less than {percent_up(self.f_max)}.")
+        return "\n".join([*lines, *summary.bullets("Warnings", self.warnings)])

@@ -1,0 +1,48 @@
+"""Sharing effort out among the benches and the field."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from dpjax import limits
+from dpjax.methods.outlook import FIELD, Outlook
+from dpjax.system.columns import row_count
+from dpjax.system.study import Study
+
+_GROWTH = 0.15  # of the effort so far, that one step spends
+_LOOKS = (1, 4)  # steps ahead, since a gap closes only after several rows
+
+
+def room(study: Study) -> dict[str, int]:
+    """How many rows each table can still take. A stated field takes none."""
+    found = {name: limits.BENCH_ROWS - row_count(bench) for name, bench in study.benches.items()}
+    return (
+        found
+        if study.field_is_stated or not study.field
+        else found | {FIELD: max(limits.TABLE_ROWS - study.whole_field_rows, 0)}
+    )
+
+
+def effort(rows: Mapping[str, int], costs: Mapping[str, float]) -> float:
+    return sum(count * costs[name] for name, count in rows.items() if count)
+
+
+def path(
+    outlook: Outlook, costs: Mapping[str, float], most: Mapping[str, int], budget: float = math.inf
+) -> Iterator[dict[str, int]]:
+    """Ever larger plans, from none to the budget. Each step goes where it lowers the bound most for its cost."""
+    rows = dict.fromkeys(most, 0)
+    while True:
+        yield rows
+        spent, now, options = effort(rows, costs), outlook.guide(rows), []
+        for name, cost in ((name, costs[name]) for name in rows):
+            step = max(_GROWTH * spent / cost, 1.0)
+            fitting = int(min((budget - spent) / cost + 1e-9, most[name] - rows[name])) if math.isfinite(cost) else 0
+            if fitting > 0:
+                ahead = [min(int(look * step), fitting) for look in _LOOKS]
+                gain = max((now - outlook.guide(rows | {name: rows[name] + each})) / (each * cost) for each in ahead)
+                # Where nothing is left to gain, the effort is spread evenly.
+                options.append((max(gain, 0.0), -rows[name] * cost, name, ahead[0]))
+        if not options:
+            return
+        *_, name, count = max(options)
+        rows = rows | {name: rows[name] + count}

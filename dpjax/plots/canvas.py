@@ -1,0 +1,36 @@
+"""What all pictures share."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dpjax.results.summary import printable
+
+BLUE, RED, GREY, AMBER = "#1f6aa5", "#c0392b", "#6b7785", "#c97a00"
+# A dollar sign in a name is not the start of a formula.
+LITERAL: dict[str, Any] = {"parse_math": False}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def new_panels(rows: int, across: int, height: float, width: float = 7.0) -> tuple[Figure, Any]:
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    panels = figure.subplots(rows, across, squeeze=False)
+    for panel in panels.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def wrapped(text: str, width: int) -> str:
+    return textwrap.fill(printable(text), width, max_lines=2, placeholder="…")
+
+
+def as_percent(axis: Any) -> None:
+    axis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
