@@ -1,8 +1,8 @@
 """The errors that dpjax raises on purpose, and helpers that word them."""
 
 import difflib
-import math
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,7 +43,7 @@ def choice(value: Any, known: Iterable[str], what: str) -> str:
 
 def finite_number(value: Any, what: str) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= sys.float_info.max:
         raise InputError(f"{what} is {value!r}. Give a finite number, without quotes.")
     return float(value)
 

@@ -14,8 +14,8 @@ TEXT = "Größe,y\n1.5,3\n-0.25,4e-9\n1234.5,5\n"
 GERMAN = "Größe;y\r\n1,5;3\r\n-0,25;4E-09\r\n1.234,5;5\r\n"
 
 
-def read(path, names=tuple(CLEAN), notes=None, **options):
-    found = read_table(Source(path, **options), Request(names, names, (), 100))
+def read(path, names=tuple(CLEAN), notes=None, most_rows=100, **options):
+    found = read_table(Source(path, **options), Request(names, names, (), most_rows))
     for objection in found.objections:
         raise InputError(objection)
     if notes is not None:

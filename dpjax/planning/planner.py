@@ -7,7 +7,7 @@ import numpy as np
 
 from dpjax.errors import InputError, choice, finite_number, whole_number
 from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.outlook import FIELD, Outlook, Rows
+from dpjax.methods.outlook import FIELD, Forecast, Outlook, Rows
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room
@@ -16,6 +16,7 @@ from dpjax.system import categories, columns
 from dpjax.system.study import Study
 
 _LIKELY = 0.5  # of the way from the likely forecast to the high one, which a requirement must hold
+_PARTS = 8  # into which the last stride is cut
 
 
 def _costs(study: Study, stated: Mapping[str, float]) -> dict[str, float]:
@@ -37,44 +38,45 @@ def _costs(study: Study, stated: Mapping[str, float]) -> dict[str, float]:
     return costs
 
 
-def _cautious(outlook: Outlook, rows: Rows) -> float:
-    forecast = outlook.forecast(rows)
-    return forecast.likely + _LIKELY * (forecast.high - forecast.likely)
+def _doubt(forecast: Forecast) -> float:
+    return _LIKELY * (forecast.high - forecast.likely)
 
 
 def _reach(
     outlook: Outlook, costs: Mapping[str, float], most: Mapping[str, int], require: float
 ) -> tuple[Rows | None, str]:
     """The least rows that are likely to meet the requirement, or None, and a sentence that says so."""
-    wanted = f"{100 * require:g}%"
+    wanted, most = f"{100 * require:g}%", {name: count * math.isfinite(costs[name]) for name, count in most.items()}
     if outlook.least_rate > require:
         return None, (
             f"The data show that the system itself fails in at least {share(outlook.least_rate, 2)} of real use, which "
             f"is more than {wanted}. No measurement will change that. Change the system or the requirement."
         )
-    most = {name: count * math.isfinite(costs[name]) for name, count in most.items()}
+    best = outlook.forecast(most)
+
+    def enough(rows: Rows) -> bool:
+        """The doubt that is left at any number of rows is about the system, and more rows cannot make up for it."""
+        forecast = outlook.forecast(rows)
+        return forecast.likely + max(_doubt(forecast) - _doubt(best) * any(rows.values()), 0.0) <= require
+
+    if enough({}):
+        return {}, f"Today's data are likely to meet {wanted} already. Run tune."
     before: Rows = {}
-    for rows in (
-        path(outlook, costs, most) if _cautious(outlook, most) <= require or _cautious(outlook, {}) <= require else ()
-    ):
-        if _cautious(outlook, rows) <= require:
+    for rows in path(outlook, costs, most) if best.likely <= require else ():
+        if enough(rows):
             # The last step was a stride, of which a part may do.
-            for name in (name for name in rows if rows[name] > before.get(name, 0)):
-                counts = np.unique(np.linspace(before.get(name, 0) + 1, rows[name], 8).astype(int)).tolist()
-                rows = next(each for count in counts if _cautious(outlook, each := rows | {name: count}) <= require)
-            if not any(rows.values()):
-                return rows, f"Today's data are likely to meet {wanted} already. Run tune."
-            needed = _cautious(outlook, {**most, FIELD: 0}) > require
-            return (
-                rows,
-                f"These measurements are likely to meet {wanted}." + " No number of bench rows alone would." * needed,
-            )
+            (name,) = (name for name in rows if rows[name] > before.get(name, 0))
+            counts = np.unique(np.linspace(before.get(name, 0) + 1, rows[name], _PARTS).astype(int)).tolist()
+            rows = next(each for count in counts if enough(each := rows | {name: count}))
+            verdict = f"These measurements are likely to meet {wanted}."
+            verdict += " No number of bench rows alone would." * (outlook.forecast(most | {FIELD: 0}).likely > require)
+            risk = " They may also show failures that today's data cannot, so plan again after a part of them."
+            return rows, verdict + risk * (best.high > require)
         before = rows
-    best = outlook.forecast(most).likely
     return None, (
         f"No number of bench rows is likely to meet {wanted}. With as many rows as can be had, F_max would be about "
-        f"{percent_up(best)}. The report shows what it is made of: failures in the data, the field's rows, or real "
-        "use outside the stated limits."
+        f"{percent_up(best.likely)}. The report shows what it is made of: failures in the data, the field's rows, or "
+        "real use outside the stated limits."
     )
 
 

@@ -32,7 +32,8 @@ def _ends(name: str, ends: Any) -> tuple[float, float]:
     listed = np.ravel(np.array(ends, object))
     if len(listed) != 2 or not all(isinstance(end, numbers.Real) for end in listed) or not listed[0] <= listed[1]:
         raise InputError(f"limits: {name!r} is {ends!r}. Give [lowest, highest], with inf for an open end.")
-    return float(listed[0]), float(listed[1])
+    low, high = (float(end) if end in (-np.inf, np.inf) else finite_number(end, f"limits: {name!r}") for end in listed)
+    return low, high
 
 
 def bench_place(component: str) -> str:
