@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+_LARGEST: Any = sys.float_info.max
+
 
 class DpjaxError(Exception):
     """Base class. The message names the cause and the remedy."""
@@ -43,7 +45,7 @@ def choice(value: Any, known: Iterable[str], what: str) -> str:
 
 def finite_number(value: Any, what: str) -> float:
     value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= sys.float_info.max:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= _LARGEST:
         raise InputError(f"{what} is {value!r}. Give a finite number, without quotes.")
     return float(value)
 

@@ -117,13 +117,14 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     keep_compilations()
     with _about(options.study):
         result = solver(study, backend=options.backend, **_settings(options), **extra)
-    try:
+    # Each output is tried even if one before it fails, as when a pipe closes early.
+    with contextlib.ExitStack() as outputs:
+        if options.report:
+            outputs.callback(dpjax.write_report, result, study, options.report)
+        text = json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result)
+        outputs.callback(print, text, flush=True)
         if options.save:
             result.save(options.save)
-    finally:
-        print(json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result), flush=True)
-    if options.report:
-        dpjax.write_report(result, study, options.report)
     if options.require is not None and result.f_max > options.require:
         print(
             f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {100 * options.require:g}%.",

@@ -73,11 +73,12 @@ def is_stepped(study: Study, component: str, field: Table) -> np.ndarray:
     return np.array([len(np.unique(values)) <= MOST_LEVELS for values in reaching.T])
 
 
-def covering(study: Study, component: str, uncovered: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def covering(
+    study: Study, component: str, uncovered: np.ndarray, most: int, spacing: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """Points among the `uncovered` ones, each the best given those before it, and the share that each adds.
 
-    A point that only stretches the bench's range covers all that then lies within it. One in a hole covers
-    its surroundings.
+    A point is taken to cover its surroundings, along the inputs on which they lie outside the bench.
     """
     bench, targets = study.inputs_of(component), evenly(uncovered, _UNCOVERED_POINTS)
     if not len(targets):
@@ -89,7 +90,10 @@ def covering(study: Study, component: str, uncovered: np.ndarray, most: int) -> 
     beyond = (at < rows.min(axis=0)) | (at > rows.max(axis=0))
     judged = np.where(beyond.any(axis=1, keepdims=True), beyond, True)  # the inputs that make each target uncovered
     covers = np.array(
-        [np.linalg.norm((at - each) * judged, axis=1) < _COVERED * np.sqrt(judged.sum(axis=1)) for each in options]
+        [
+            np.linalg.norm((at - each) * judged, axis=1) < spacing * _COVERED * np.sqrt(judged.sum(axis=1))
+            for each in options
+        ]
     )
     chosen: list[int] = []
     shares, left = [], np.ones(len(at), bool)

@@ -55,7 +55,7 @@ class FirstPaper(Paper):
 
 class FirstSafeguarded(Safeguarded):
     computation = 1
-    seeing = 0.5
+    reach, seeing = (1e-3, 10.0), 0.5
     rules = _RULES
 
     def recheck(self, saved: Result) -> Result:

@@ -28,8 +28,8 @@ from dpjax.system import columns
 from dpjax.system.failure import axes_of
 from dpjax.system.graph import OUTPUT, Edge
 
-# Of tuning, as factors of the data's scale. Beyond either end a kernel has no gradient left.
-_REACH = (1e-3, 10.0)
+# Of tuning, as factors of the data's scale. Beyond it no kernel has a gradient, even in tight clusters.
+_REACH = (1e-4, 10.0)
 # Particles in an anchor: enough to stand for the field, and few enough for a quadratic cost.
 _PARTICLES_PER_FIELD_ROW = 2
 _ANCHOR_PARTICLES = (200, 4_000)
@@ -57,7 +57,7 @@ def _escape(edge: EdgePlan) -> float:
 class Safeguarded(Propagation):
     computation = 2
     dense = False
-    seeing = _SEEING
+    reach, seeing = _REACH, _SEEING
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
         "mean discrepancy (MMD) under that edge's kernel. The simulation is first weighted toward the field.",
@@ -100,7 +100,7 @@ class Safeguarded(Propagation):
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
         plan = plan_edge(
-            self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.rules, self.anchor(edge)
+            self.study, edge, self.kernels[edge.name], self.weightings, self.reach, self.rules, self.anchor(edge)
         )
         natural = plan.scales.natural
         if edge.target == OUTPUT:

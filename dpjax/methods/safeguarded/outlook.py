@@ -149,8 +149,9 @@ class SafeguardedOutlook(Outlook):
             float(np.mean(self._witness.uncovered & ~outside)),
         )
         rate = max(floor.estimate + recovered, 1 / worth) if any(rows.values()) else 0.0
+        new = sum(rows.values()) / sum(each.rows for each in self._witness.coverage.values())
         # New rows move the estimate by as much as they outweigh the old ones.
-        moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / worth, 0.5 / worth))
+        moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / worth, min(new, 0.5) / worth))
         uncovered = self._escape + float(outside.mean())
         # The simulation's failures count only beyond the uncovered share, so covering brings them out.
         hidden = min(self._simulated - uncovered, floor.estimate + gained)

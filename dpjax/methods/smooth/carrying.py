@@ -133,9 +133,7 @@ def carry(
         given = Intervals(*(np.hstack(parts) for parts in zip(*(signals[each] for each in inputs), strict=True)))
         handed = np.concatenate([shares[each] for each in inputs], axis=1)
         reach = reach_for(name, given.centre if uncovered.all() else given.centre[~uncovered])
-        along = [line.gap_of(values) for line, values in zip(reach.lines, given.centre.T, strict=True)]
-        gaps = np.column_stack([*along, np.full(rows, -1)])
-        gaps[(gaps.max(axis=1) < 0) & reach.jointly_outside(given.centre), -1] = 0
+        gaps = reach.gaps(given.centre)
         # An interval that reaches far outside the bench is as bad as one that reaches the failure region.
         leaving = to_ends(given, *reach.ends)
         axis = leaving.argmin(axis=1)

@@ -26,6 +26,7 @@ from dpjax.methods.outlook import (
     is_stepped,
 )
 from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.resizing import KEPT, RAMP
 from dpjax.methods.smooth.response import Response
 from dpjax.methods.smooth.survey import Survey
@@ -40,6 +41,8 @@ _EXPLORED = 4  # one point in so many brings the bench nearest to the whole fiel
 # Only such rows can show that the fit was too sure
 _FIELD_POINTS, _EDGE_POINTS = 300, 200
 _BY_ROWS = 0.4  # of a noisy envelope's variance, about, stems from the size of the noise, which any row helps to know
+_ATTEMPTS = 3  # at closing a bench's gaps, each with points twice as close
+_REFITTING = 0.3  # new rows, as a share of a bench's, from which its fit may be quite another
 _NEAR = 1.5  # a row with a larger margin than this is of no concern
 # The forecast, as measured on development seeds: factors on the predicted half-widths, on today's estimate,
 # and the share of today's excess over that estimate that may turn out to be failures, or stay.
@@ -68,11 +71,28 @@ class SmoothOutlook(Outlook):
         self.least_rate = 1 - upper_limit(1 - survey.surely_failing / survey.rows, limit.worth, limit.confidence)
         self._sequence = functools.cache(self._choose)
 
+    def _closing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Points for a bench's gaps, and the share of the field that each adds. The method's own test is the judge."""
+        survey, bench = self._survey, self._responses[name].bench
+        visit, tests = survey.first.visits[name], sum(each.bench.shape[1] for each in self._responses.values())
+        left, points, gains = visit.inputs[visit.gaps.max(axis=1) >= 0], bench[:0], np.zeros(0)
+        field, total = evenly(visit.inputs, 10 * _FIELD_POINTS), survey.outside[name] / survey.rows
+        start = len(left)
+        for attempt in range(_ATTEMPTS):
+            new, shares = covering(self._study, name, left, _CHOSEN, 0.5**attempt)
+            if not len(new):
+                break
+            # New rows move a bench's ends, and with them what lies within reach of the old ones.
+            points, gains = np.concatenate([points, new]), np.concatenate([gains, shares * len(left)])
+            left = visit.inputs[
+                Reach(np.concatenate([bench, points]), field, tests).gaps(visit.inputs).max(axis=1) >= 0
+            ]
+        return points, gains / max(gains.sum(), 1.0) * total * max(1 - len(left) / max(start, 1), 0.0)
+
     def _choose(self, name: str) -> _Sequence:
         study, survey, response = self._study, self._survey, self._responses[name]
         first, targets = survey.first.visits[name], survey.visits[name].inputs[self._targets]
-        gaps, gains = covering(study, name, first.inputs[first.gaps.max(axis=1) >= 0], _CHOSEN)
-        gains = gains * survey.outside[name] / survey.rows
+        gaps, gains = self._closing(name)
         usual = evenly(first.inputs, _FIELD_POINTS)
         # Under noise, a trend is pinned down best from the edges of real use, and not from where it matters.
         low, high, rng = usual.min(axis=0), usual.max(axis=0), named_generator(0, name)
@@ -169,7 +189,12 @@ class SmoothOutlook(Outlook):
         doubt = min(excess / max(estimate, 1 / survey.rows), 1.0)
         added = rows.get(FIELD, 0) / (self._limit.worth + rows.get(FIELD, 0))
         chance = np.sqrt(max(estimate, 1 / self._limit.worth) * added / self._limit.worth)
-        ends = zip(_WIDTHS, _ESTIMATE, _STAYING, (-chance, 0.0, chance), strict=True)
+        # A few rows cannot change a fit much.
+        change = min(
+            sum(rows.get(name, 0) / len(each.bench) for name, each in self._responses.items()) / _REFITTING, 1.0
+        )
+        doubt, widths = doubt * change, 1 + change * (np.array(_WIDTHS) - 1)
+        ends = zip(widths, _ESTIMATE, _STAYING, (-chance, 0.0, chance), strict=True)
         return Forecast(
             *(
                 self._bound(

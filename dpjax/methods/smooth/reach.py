@@ -9,10 +9,10 @@ from dpjax.evidence.features import FAR, TOUCHING, Standardiser, evenly, nearest
 from dpjax.evidence.taming import Taming
 
 _TAIL_ROWS = 3  # whose spacing says how far a tail runs on unseen. The outermost row is left out, as it may be wild
-_TAIL_FACTOR = 2.5  # a sample's tail ends within that many such spans, but for about a tenth of a row's share
-# That reach, as shares of the span of the bench's bulk. A bench that is spread as the field is ends by chance,
-# and a design ends where somebody chose.
-_LEAST_DRAWN, _LEAST_DESIGNED, _MOST = 0.15, 0.05, 0.5
+# The reach past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
+# is spread as the field is ends by chance, and its tail runs on. A design ends where somebody chose to stop.
+_DRAWN, _DESIGNED = (2.5, 0.15), (1.0, 0.05)
+_MOST = 0.5  # of the bulk's span, from any row
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _SPACINGS = 2.0  # an even design ends, or pauses, for up to this many of its rows' mean spacings
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
@@ -46,12 +46,9 @@ class Line(NamedTuple):
         gap = np.searchsorted(np.sort(field), levels, "right") / len(field) - np.searchsorted(
             ordered, levels, "right"
         ) / len(ordered)
-        least = (
-            _LEAST_DRAWN
-            if np.max(np.abs(gap)) < _ALIKE * np.sqrt(1 / len(ordered) + 1 / len(field))
-            else _LEAST_DESIGNED
-        )
-        below, above = (np.clip(_TAIL_FACTOR * tail, least * bulk, _MOST * bulk) + rounding for tail in tails)
+        drawn = np.max(np.abs(gap)) < _ALIKE * np.sqrt(1 / len(ordered) + 1 / len(field))
+        spans, least = _DRAWN if drawn else _DESIGNED
+        below, above = (np.clip(spans * tail, least * bulk, _MOST * bulk) + rounding for tail in tails)
         reach = np.full(len(levels) + 1, _MOST * bulk + rounding)
         # Between the outer rows of a design with few levels lies a whole step, which is no sign of a wild row.
         steps = np.diff(levels[(levels >= low) & (levels <= high)])
@@ -105,7 +102,12 @@ class Reach:
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return np.clip(self._standardise(self._tame(points)), -FAR, FAR)
 
-    def jointly_outside(self, points: np.ndarray) -> np.ndarray:
+    def gaps(self, points: np.ndarray) -> np.ndarray:
+        """[points, d + 1]: the gap in which each is out of reach along each input, or else 0 if jointly; or −1."""
+        along = np.column_stack([line.gap_of(values) for line, values in zip(self.lines, points.T, strict=True)])
+        return np.column_stack([along, np.where((along.max(axis=1) < 0) & self._jointly_outside(points), 0, -1)])
+
+    def _jointly_outside(self, points: np.ndarray) -> np.ndarray:
         """Far from every row, or in a ball that is empty of the bench and full of the field."""
         if len(self.lines) == 1:
             return np.zeros(len(points), bool)
