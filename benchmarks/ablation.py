@@ -10,12 +10,22 @@ import numpy as np
 
 import dpjax
 from benchmarks import runner
+from benchmarks.logs import logged_problem
 from benchmarks.runner import Record
-from benchmarks.unseen import cliff_problem, pocket_problem, unseen_problem
+from benchmarks.unseen import (
+    cliff_problem,
+    pocket_problem,
+    slight_shift_problem,
+    two_state_problem,
+    unseen_problem,
+    wild_problem,
+)
 from dpjax import problems
 from dpjax.evidence import coverage, witness
 from dpjax.evidence.balancing import balance
+from dpjax.evidence.regression import Regression
 from dpjax.kernels.mmd import Sample
+from dpjax.methods.release1.methods import FirstSafeguarded
 from dpjax.methods.safeguarded import cells, floor
 from dpjax.methods.safeguarded import method as plan
 
@@ -40,7 +50,10 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
     ),
     # Every third seed has a single component.
     "box bench, V = 1,000": lambda seed: unseen_problem(3 * seed, "box", 0.1, 1000),
-    "censored bench, V = 1,000": lambda seed: unseen_problem(3 * seed, "censored", 0.3, 1000),
+    "slight shift, noisy bench": slight_shift_problem,
+    "log with coefficient 0.99": lambda seed: logged_problem(0.99, seed, rows=300),
+    "two-state component": two_state_problem,
+    "wild cell, cliff past the bench": wild_problem,
     "field shift 1.5": lambda seed: problems.linear_gaussian(field_shift=1.5, model_offset=-9, seed=seed),
     "blind simulation": lambda seed: problems.linear_gaussian(field_shift=0.3, model_offset=-9, seed=seed),
     "cliff past the bench": lambda seed: cliff_problem(seed, 1, 100, simulated=False),
@@ -49,7 +62,13 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
 }
 
 Patch = tuple[Any, str, Any]
-_NO_COVERAGE: Patch = (plan.Safeguarded, "rules", witness.Rules(find_uncovered=lambda *_: []))
+
+
+def _with_rules(**changes: Any) -> Patch:
+    return plan.Safeguarded, "rules", witness.Rules(**changes)
+
+
+_NO_COVERAGE: Patch = _with_rules(find_uncovered=lambda *_: [])
 _NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
 _NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found, seed: found.particles)
 # The part taken out -> its problems, and the patches that take it out.
@@ -59,12 +78,19 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
         "biased simulation",
         [(plan, "guarded_anchor", lambda runs, field, _: Sample(runs, balance(runs, field)))],
     ),
+    "sparing chance gaps": ("biased simulation", [_with_rules(spares_chance=False)]),
+    "emulators that keep to clusters": ("two-state component", [_with_rules(emulator=Regression)]),
     "cells": ("Branin, V = 1,000", [(cells, "CELLS", 10**6)]),
     "refuting the simulation": ("gloomy model, V = 1,000", [(floor, "unrefuted_rate", lambda s, w, rate, _: rate)]),
     "a hole's room growing with V": ("box bench, V = 1,000", [(coverage, "_room", lambda _: 6.0)]),
     "the coverage tests": ("cliff past the bench", [_NO_COVERAGE]),
     "the sampling allowance": ("blind simulation", [(floor, "upper_limit", lambda rate, *_: rate + 1e-9)]),
-    "the particles' estimate": ("censored bench, V = 1,000", [_NO_PARTICLES, _NO_POCKETS]),
+    "the particles' estimate": ("slight shift, noisy bench", [_NO_PARTICLES, _NO_POCKETS]),
+    "counting dependence": ("log with coefficient 0.99", [_with_rules(counts_dependence=False)]),
+    "scales from the bulk": (
+        "wild cell, cliff past the bench",
+        [_with_rules(find_uncovered=FirstSafeguarded.rules.find_uncovered)],
+    ),
     "the simulation's estimate": ("cliff in 8 dimensions, V = 1,000", [(floor, "simulated_rate", lambda *_: (0, 1))]),
     "pockets": ("pocket on one of 4 inputs, V = 1,000", [_NO_POCKETS]),
     "witness, particles' estimate and coverage": (
@@ -81,15 +107,11 @@ def cases() -> Iterator[Record]:
 
 
 def measure(name: str, without: str | None) -> Record:
-    drawn, found = [PROBLEMS[name](seed) for seed in SEEDS], []
+    drawn = [PROBLEMS[name](seed) for seed in SEEDS]
     with contextlib.ExitStack() as stack:
         for patch in PARTS[without][1] if without else []:
             stack.enter_context(mock.patch.object(*patch))
-        for problem in drawn:
-            try:
-                found.append(dpjax.tune(problem.study, progress=False).f_max)
-            except dpjax.NoBoundError:
-                found.append(1.0)
+        found = [runner.tuned(problem.study) or 1.0 for problem in drawn]
     return {"truth": drawn[0].truth, "f_max": found}
 
 

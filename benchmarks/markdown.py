@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from benchmarks.runner import Record
 
 
@@ -16,3 +18,12 @@ def where(records: Iterable[Record], **wanted: Any) -> list[Record]:
 
 def title(name: str) -> str:
     return name.replace("_", " ").title()
+
+
+def percent(records: Sequence[Record], key: str = "f_max") -> np.ndarray:
+    """A refusal counts as 100%."""
+    return np.array([100 * (1.0 if record[key] is None else record[key]) for record in records])
+
+
+def invalid(records: Sequence[Record], key: str = "f_max") -> int:
+    return int(np.sum(percent(records, key) < percent(records, "truth")))

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.optimiser_tables import draw_convergence
 
 ROOT = Path(__file__).parent.parent
-PAGES = (ROOT / "README.md", ROOT / "docs" / "benchmarks.md")
+PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 
 
 def filled(text: str) -> str:

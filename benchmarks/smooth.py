@@ -1,6 +1,5 @@
 """The smooth method, tuned at default settings, beside the default method and a plain Gaussian-process estimate."""
 
-import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +13,7 @@ from benchmarks.rough import FLAWS, rough_problem
 from benchmarks.runner import Record
 from benchmarks.unseen import BENCHES, RATES, unseen_problem
 from dpjax import problems
-from dpjax.problems.baselines import surrogate_run
-from dpjax.system import columns
 
-# The default method's time is quadratic in the field rows, and beside 100 bench rows more would not help it.
-DEFAULT_FIELD_ROWS = 300
 # Suite -> its bench, true rate, and whether its models are misfit.
 SYSTEM_SUITES = {
     "drawn": ("field", 0.01, (False, True)),
@@ -84,14 +79,6 @@ def measure(suite: str, **case: Any) -> Record:
     parts = result.breakdown
     terms = [parts.estimate, parts.uncovered, parts.sampling, parts.worst_case]
     return {"truth": problem.truth, "f_max": result.f_max, "initial": result.initial_f_max, "terms": terms}
-
-
-def measure_peers(suite: str, **case: Any) -> Record:
-    problem = build(suite, **case)
-    study, small = problem.study, copy.copy(problem.study)
-    small.field = columns.take(study.field, np.arange(DEFAULT_FIELD_ROWS))
-    estimate = float(np.mean(study.failure.fails(surrogate_run(study, study.whole_field))))
-    return {"truth": problem.truth, "estimate": estimate, "default": runner.tuned(small)}
 
 
 if __name__ == "__main__":

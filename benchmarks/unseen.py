@@ -116,3 +116,35 @@ def cliff_problem(seed: int, dimensions: int, rows: int, simulated: bool) -> Pro
     simulation = {"x": runs, "y": simulated * cliff(runs)}
     study = dpjax.Study([unit], dpjax.Failure("y", above=0.5), simulation=simulation, field={"x": field})
     return Problem(study, 0.15, {}, {})
+
+
+def wild_problem(seed: int) -> Problem:
+    """The cliff past the bench, with an overload reading as one bench input."""
+    problem = cliff_problem(seed, 1, 100, simulated=False)
+    bench = problem.study.benches["unit"]
+    wild = bench | {"x": np.where(np.arange(100)[:, None] == 7, -9.9e37, bench["x"])}
+    return Problem(problem.study.with_data("unit", wild), problem.truth, {}, {})
+
+
+def slight_shift_problem(seed: int) -> Problem:
+    """y = x + noise, with a field that is shifted by little more than chance, and a simulation that never fails."""
+    rng, shift, noise = np.random.default_rng([seed, 84]), 0.3, 0.2
+    bench, field, runs = rng.normal(size=(3, 100))
+    data = {"x": bench, "y": bench + noise * rng.normal(size=100)}
+    unit = dpjax.Component("unit", ["x"], ["y"], data, model=lambda x: x - 9)
+    study = dpjax.Study([unit], dpjax.Failure("y", above=shift), simulation={"x": runs}, field={"x": field + shift})
+    return Problem(study, 0.5, {}, {})
+
+
+def two_state_problem(seed: int) -> Problem:
+    """The first component trips in 15% of its runs, so its outputs lie in two tight clusters. It fails in 1.5%."""
+    rng = np.random.default_rng([seed, 85])
+
+    def run(rows: int) -> dict[str, np.ndarray]:
+        x, tripped = rng.random(rows), rng.random(rows) < 0.15
+        u, v = (level + 0.03 * rng.normal(size=rows) for level in (6 - 3 * tripped + 0.2 * x, 1 + 2 * tripped))
+        return {"x": x, "u": u, "v": v, "y": v}
+
+    parts = [dpjax.Component("one", ["x"], ["u", "v"], run(100)), dpjax.Component("two", ["u", "v"], ["y"], run(100))]
+    failure = dpjax.Failure("y", above=3 + 0.03 * ndtri(0.9))
+    return Problem(dpjax.Study(parts, failure, simulation=run(300), field=run(100)), 0.015, {}, {})

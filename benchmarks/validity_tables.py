@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.ablation import PARTS
-from benchmarks.markdown import table, title, where
+from benchmarks.calibration import CONFIDENCES
+from benchmarks.logs import COEFFICIENTS
+from benchmarks.markdown import invalid, percent, table, title, where
 from benchmarks.runner import Record, load
 from benchmarks.unseen import BENCHES, RATES
-from benchmarks.validity import GROWING_RATE, GROWING_SHIFTS, SHIFTS, SIZES
+from benchmarks.validity import GROWING_RATE, GROWING_SHIFTS, REAL, SHIFTS, SIZES
 from dpjax.problems import NAMES
 
 CONFIGURATIONS = list(itertools.product((False, True), (False, True)))  # biased input, misfit model
@@ -32,43 +34,117 @@ def _runs(rows: int = 100) -> list[Record]:
     return [run for run in load("validity") if run.get("rows", 100) == rows]
 
 
-def _percent(records: Sequence[Record], key: str = "f_max") -> np.ndarray:
-    """A refusal counts as 100%."""
-    return np.array([100 * (1.0 if record[key] is None else record[key]) for record in records])
-
-
-def _invalid(records: Sequence[Record], key: str = "f_max") -> int:
-    return int(np.sum(_percent(records, key) < _percent(records, "truth")))
-
-
 def _spread(records: Sequence[Record], key: str = "f_max") -> str:
-    values = _percent(records, key)
+    values = percent(records, key)
     return f"{values.mean():.1f} ± {values.std():.1f}"
 
 
 def summary() -> str:
-    runs, rows = _runs(), []
-    suites = {
-        "paper": "the paper's systems",
-        "harmless": "the same, bench off the field",
-        "shift": "y = x, field shifts 0 to 3",
-        "unseen": "random systems, flawed benches",
+    """The runs in which the bound could have been false come first."""
+    runs, logs, rows = _runs(), [run for run in load("logs") if run["source"] != 0], []
+    calibration = [run | {"f_max": run["floors"][CONFIDENCES.index(0.95)]} for run in load("calibration")]
+    chosen = {
+        ("studies of all kinds, truths of 5% to 40% (floor)", "safeguarded"): calibration,
+        ("logged fields (floor)", "safeguarded"): [run | {"f_max": run["floor"]} for run in logs],
+        ("random systems, flawed benches", "safeguarded"): where(runs, suite="unseen"),
+        **{("y = x, field shifts 0 to 3", method): where(runs, suite="shift", method=method) for method in METHODS},
+        ("a failing pocket between bench rows", "safeguarded"): where(runs, suite="pocket"),
+        ("the paper's systems, where the default cannot be false", "safeguarded"): where(runs, suite="paper"),
     }
-    for (suite, label), method in itertools.product(suites.items(), METHODS):
-        if chosen := where(runs, suite=suite, method=method):
-            values, truth = _percent(chosen), _percent(chosen, "truth").mean()
-            rows.append(
-                (
-                    label,
-                    METHODS[method],
-                    len(chosen),
-                    _invalid(chosen),
-                    f"{values.mean():.1f}%",
-                    f"{truth:.1f}%",
-                    np.sum(values > 95),
-                )
+    for (label, method), found in chosen.items():
+        means = (f"{percent(found, key).mean():.1f}%" for key in ("f_max", "truth"))
+        rows.append((label, METHODS[method], f"{invalid(found)} of {len(found):,}", *means))
+    return table(("runs", "method", "invalid", "mean F_max", "mean truth"), rows)
+
+
+def calibration() -> str:
+    runs, rows = load("calibration"), []
+    suites = {
+        "paper": "the paper's systems, bench from the field",
+        "unseen": "random systems, bench from the field",
+        "real": "real rigs, bench from the field",
+        "harmless": "the paper's systems, bench off the field",
+        "flawed": "random systems, flawed benches",
+        "shift": "y = x, shifted field",
+    }
+    for label, found in (*((label, where(runs, suite=suite)) for suite, label in suites.items()), ("**all**", runs)):
+        truths = np.array([[run["truth"]] for run in found])
+        cells = []
+        for key in ("floors", "last_bench"):
+            values = np.array([run[key] for run in found])
+            cells += [
+                " / ".join(f"{100 * each:.1f}" for each in np.mean(values < truths, axis=0)),
+                f"{100 * values[:, 1].mean():.1f}",
+            ]
+        rows.append((label, len(found), f"{100 * truths.mean():.1f}", *cells))
+    return table(
+        (
+            "studies",
+            "count",
+            "mean truth",
+            "floor: % below the truth",
+            "its mean",
+            "last bench alone: % below",
+            "its mean",
+        ),
+        rows,
+    )
+
+
+def logs() -> str:
+    rows = []
+    for source in (*COEFFICIENTS, "turbine"):
+        runs = where(load("logs"), source=source)
+        keyed = [([run for run in runs if key in run], key) for key in ("floor", "smooth", "as_independent")]
+        cells = [f"{_spread(found, key)}, {invalid(found, key)} of {len(found)} invalid" for found, key in keyed]
+        rows.append(
+            (
+                "turbine hours" if source == "turbine" else f"AR(1), {source:g}",
+                f"{percent(runs, 'truth').mean():.1f}",
+                *cells,
             )
-    return table(("runs", "method", "count", "invalid", "mean F_max", "mean truth", "refused or above 95%"), rows)
+        )
+    tuned = [run for run in load("logs") if "f_max" in run]
+    sentence = (
+        f"On independent rows the tuned bound has a mean of {percent(tuned).mean():.1f}% in {len(tuned)} runs, "
+        f"and {percent(tuned, 'first_f_max').mean():.1f}% under computation 1."
+    )
+    return (
+        table(("field", "truth", "default", "smooth", "computation 1, which counts every row"), rows)
+        + f"\n\n{sentence}"
+    )
+
+
+def real() -> str:
+    rows = []
+    for name, lookup in REAL:
+        runs = where(_runs(), suite="real", name=name, lookup=lookup)
+        terms = (f"{100 * each:.1f}" for each in np.mean([run["terms"] for run in runs if run["f_max"]], axis=0))
+        kind = "lookup" if lookup else "quadratic"
+        rows.append(
+            (
+                title(name),
+                kind,
+                f"{percent(runs, 'truth').mean():.1f}",
+                _spread(runs),
+                *terms,
+                f"{invalid(runs)} of {len(runs)}",
+            )
+        )
+    return table(
+        ("rig", "simulation", "truth", "F_max", "estimate", "uncovered", "sampling", "worst case", "invalid"), rows
+    )
+
+
+def worst_case() -> str:
+    runs, rows = [run for run in where(load("validity"), method="safeguarded") if run["f_max"] is not None], []
+    for label, pocket in (("pockets", True), ("all others", False)):
+        found = [
+            run | {"floor": min(sum(run["terms"][:3]), 1.0)} for run in runs if (run["suite"] == "pocket") == pocket
+        ]
+        means = (f"{percent(found, key).mean():.1f}" for key in ("f_max", "floor"))
+        rows.append((label, *means, f"{invalid(found)} / {invalid(found, 'floor')} of {len(found)}"))
+    return table(("runs", "with it", "without", "invalid"), rows)
 
 
 def paper_table() -> str:
@@ -84,33 +160,25 @@ def paper_table() -> str:
             "",
             "**mean**",
             f"{np.mean(list(PUBLISHED.values())):.1f}",
-            *(f"{_percent(runs, k).mean():.1f}" for k in keys),
+            *(f"{percent(runs, k).mean():.1f}" for k in keys),
         )
     )
-    rows.append(("", "", f"**invalid, of {len(runs)}**", "2", *(str(_invalid(runs, key)) for key in keys)))
+    rows.append(("", "", f"**invalid, of {len(runs)}**", "2", *(str(invalid(runs, key)) for key in keys)))
     return table(("input", "model", "system", "paper's Table 1", "dpjax", "MCCP 95%", "MCCP 99%", "SurrModel"), rows)
 
 
 def tightness() -> str:
-    runs = _runs()
-    chosen = (where(runs, suite="paper"), where(runs, suite="harmless", method="paper"))
-    found = [np.concatenate([run.get("tightness", []) for run in each]) for each in chosen]
+    found = np.concatenate([run.get("tightness", []) for run in where(_runs(), suite="paper")])
     rows = [
-        (
-            f"{low:g} to {min(high, 1):g}",
-            f"{share}%",
-            *(f"{np.mean((low <= each) & (each < high)):.1%}" for each in found),
-        )
+        (f"{low:g} to {min(high, 1):g}", f"{share}%", f"{np.mean((low <= found) & (found < high)):.1%}")
         for (low, high), share in PUBLISHED_TIGHTNESS.items()
     ]
-    return table(
-        ("γ", "paper", "default", "`--method paper`, bench off the field"), [*rows, ("SDPs", 440, *map(len, found))]
-    )
+    return table(("γ", "paper", "default"), [*rows, ("SDPs", 440, len(found))])
 
 
 def _by_method(runs: Sequence[Record]) -> list[str]:
     chosen = [where(runs, method=method) for method in METHODS]
-    return [cell for each in chosen for cell in (_spread(each), f"{_invalid(each)} of {len(each)}")]
+    return [cell for each in chosen for cell in (_spread(each), f"{invalid(each)} of {len(each)}")]
 
 
 _BY_METHOD = [cell for label in METHODS.values() for cell in (label, "invalid")]
@@ -132,8 +200,8 @@ def _by_size(chosen: dict[str, Record]) -> str:
     sized, lines = [where(_runs(rows), method="safeguarded") for rows in SIZES], []
     for label, wanted in chosen.items():
         found = [where(runs, **wanted) for runs in sized]
-        invalid = f"{' / '.join(str(_invalid(runs)) for runs in found)} of {len(found[0])}"
-        lines.append((label, f"{_percent(found[0], 'truth').mean():.1f}", *map(_spread, found), invalid))
+        false = f"{' / '.join(str(invalid(runs)) for runs in found)} of {len(found[0])}"
+        lines.append((label, f"{percent(found[0], 'truth').mean():.1f}", *map(_spread, found), false))
     return table(("runs", "truth", *(f"V = {rows:,}" for rows in SIZES), "invalid"), lines)
 
 
@@ -159,7 +227,7 @@ def pockets() -> str:
 def unseen() -> str:
     runs = where(_runs(), suite="unseen")
     rows = [
-        (bench, *(_spread(where(runs, bench=bench, rate=rate)) for rate in RATES), _invalid(where(runs, bench=bench)))
+        (bench, *(_spread(where(runs, bench=bench, rate=rate)) for rate in RATES), invalid(where(runs, bench=bench)))
         for bench in BENCHES
     ]
     return table(("bench", *(f"truth {rate:.0%}" for rate in RATES), "invalid"), rows)
@@ -170,6 +238,6 @@ def ablation() -> str:
     for part, (name, _) in PARTS.items():
         pair = [where(runs, name=name, without=without)[0] for without in (None, part)]
         means = (f"{100 * np.mean(run['f_max']):.1f}" for run in pair)
-        invalid = " / ".join(str(np.sum(np.array(run["f_max"]) < run["truth"])) for run in pair)
-        rows.append((part, name, f"{100 * pair[0]['truth']:.1f}", *means, f"{invalid} of {len(pair[0]['f_max'])}"))
+        false = " / ".join(str(np.sum(np.array(run["f_max"]) < run["truth"])) for run in pair)
+        rows.append((part, name, f"{100 * pair[0]['truth']:.1f}", *means, f"{false} of {len(pair[0]['f_max'])}"))
     return table(("part", "problems", "truth", "with it", "without", "invalid"), rows)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import dpjax
 from benchmarks.runner import floor
+from benchmarks.unseen import two_state_problem
 from dpjax import Component, Failure, Rows
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
@@ -56,16 +57,9 @@ def test_no_single_cell_hides_a_gap(method, seed, gap, table, signal, size, sign
 
 
 def test_particles_keep_to_the_clusters_of_a_two_state_component():
-    rng = np.random.default_rng(0)
-
-    def run(rows):
-        x, tripped = rng.random(rows), rng.random(rows) < 0.15
-        u, v = (level + 0.03 * rng.normal(size=rows) for level in (6 - 3 * tripped + 0.2 * x, 1 + 2 * tripped))
-        return {"x": x, "u": u, "v": v, "y": u - v}
-
-    parts = [Component("one", ["x"], ["u", "v"], run(100)), Component("two", ["u", "v"], ["y"], run(100))]
-    study = dpjax.Study(parts, Failure("y", above=9), simulation=run(300), field=run(100))
-    assert floor(study) < 0.1
+    problems = [two_state_problem(seed) for seed in range(4)]
+    assert 0.015 < np.mean([floor(each.study) for each in problems]) < 0.12
+    assert np.mean([floor(each.study, computation=1) for each in problems]) > 0.25
 
 
 def test_skewed_signals_are_covered_by_a_bench_drawn_from_the_field():
