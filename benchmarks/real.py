@@ -1,6 +1,6 @@
 """Studies drawn from real measurements. REAL_DATA names their folder: they are not part of this project.
 
-docs/validity.md credits them. Every signal was measured together, so the true failure rate is known.
+docs/benchmarks.md credits them. Every signal was measured together, so the true failure rate is known.
 """
 
 import functools

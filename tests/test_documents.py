@@ -7,6 +7,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import dpjax
 from benchmarks import publish
 from tests.helpers import ROOT
 
@@ -27,8 +28,11 @@ def test_the_readmes_example_gives_a_true_bound():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_examples_parse(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
     assert all(tomllib.loads(block) for block in blocks(page, "toml"))
     assert all(compile(block, page.name, "exec") for block in blocks(page, "python"))
 
@@ -49,3 +53,26 @@ def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert has_pictures(notebook)
     assert has_pictures(NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute())
+
+
+def test_the_tutorial_goes_from_a_missed_requirement_through_a_plan_to_a_met_one(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli("init", "--example", "tables")[0] == 0
+    text, steps = (ROOT / "docs" / "tutorial.md").read_text().partition("## 3.")[2], []
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, {})
+        else:
+            steps += [(line.split()[1], *cli(*line.split()[1:])) for line in block.splitlines()]
+    assert [step[:2] for step in steps] == [
+        ("check", 0),
+        ("tune", 1),
+        ("plan", 0),
+        ("tune", 0),
+        ("verify", 0),
+        ("bound", 0),
+    ]
+    assert dpjax.problems.example().truth < dpjax.load_result("result.json").f_max <= 0.12
+    # The first impression: the gradient has something to do.
+    tuned, began = (float(re.search(rf"{words} ([\d.]+)%", steps[1][2])[1]) for words in ("F_max =", "began at"))
+    assert tuned < 0.75 * began

@@ -25,9 +25,9 @@ def study(join):
     return dpjax.Study(parts, dpjax.Failure(SIGNAL, above=2.0), simulation=table(join.simulation), field=join.field)
 
 
-@pytest.fixture(scope="module")
-def result(study):
-    return dpjax.tune(study, steps=5)
+@pytest.fixture(scope="module", params=["safeguarded", "smooth"])
+def result(study, request):
+    return dpjax.tune(study, method=request.param, steps=5)
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium on the PATH")
@@ -51,8 +51,11 @@ def test_the_page_in_a_browser(study, result, tmp_path):
         ):
             assert expected in text
         assert page.locator("script").count() == 0
+        assert page.locator("#fixes tbody tr").count() > 1
         assert page.locator("#priorities tbody tr").count() == 4
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * 4
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * (
+            7 if result.checks else 5
+        )
         for media, width in (("screen", 1200), ("screen", 360), ("print", 700)):
             page.emulate_media(media=media)
             page.set_viewport_size({"width": width, "height": 800})

@@ -36,10 +36,10 @@ def bound(
     """An upper bound on the failure probability, at the stated or data-scaled kernels.
 
     Args:
-        method: "safeguarded", or "paper" for Algorithm 1 as published.
+        method: "safeguarded"; "smooth" for components that respond smoothly; or "paper" for Algorithm 1 as published.
         backend: "jax", or "cvxpylayers" for the reference solvers.
-        confidence: The level of the safeguarded method's allowance for finite samples.
-        seed: For the safeguards' random draws.
+        confidence: The level at which the bound is stated. The paper's method states none.
+        seed: For the method's random draws.
         kernels: Edge name -> a kernel that replaces the study's.
         reuse: An earlier result on the same graph. Its lengthscales are used, and so is each of its
             certificates that still holds, so only what lies downstream of changed data is solved again.

@@ -16,6 +16,7 @@ from dpjax.system import categories, columns
 from dpjax.system.study import Study
 
 _LIKELY = 0.5  # of the way from the likely forecast to the high one, which a requirement must hold
+_MOST_MARGIN = 0.25  # of the likely forecast. Against a larger error, a second plan is cheaper than more rows now
 _PARTS = 8  # into which the last stride is cut
 
 
@@ -57,7 +58,8 @@ def _reach(
     def enough(rows: Rows) -> bool:
         """The doubt that is left at any number of rows is about the system, and more rows cannot make up for it."""
         forecast = outlook.forecast(rows)
-        return forecast.likely + max(_doubt(forecast) - _doubt(best) * any(rows.values()), 0.0) <= require
+        margin = np.clip(_doubt(forecast) - _doubt(best) * any(rows.values()), 0.0, _MOST_MARGIN * forecast.likely)
+        return bool(forecast.likely + margin <= require)
 
     if enough({}):
         return {}, f"Today's data are likely to meet {wanted} already. Run tune."

@@ -1,4 +1,4 @@
-"""The paper's eight benchmark systems. docs/benchmarks.md says where they differ from its formulas."""
+"""The paper's eight benchmark systems. docs/validity.md says where they differ from its formulas."""
 
 import dataclasses
 from collections.abc import Callable, Mapping

@@ -41,8 +41,10 @@ _LENGTHSCALE = 0.4  # standard deviations, times √dimensions, at which the ben
 _EVERY = 3  # one point in so many closes a gap, while there is one
 _JUDGED = 400  # new rows, beyond which each counts in full and nothing is computed again
 _SOFTNESS = 3  # of the minimum over the tables' worths, so that a row for the second smallest has some use too
-# The forecast, as measured on development seeds. The worst case adds up to this share of the sampling allowance.
-_WORST_CASE = (0.0, 0.2, 0.9)
+# The forecast, as measured on development seeds. The worst case adds these shares of the sampling allowance,
+# if a row fails at all.
+_WORST_CASE = (0.0, 0.7, 1.2)
+_OVERHANG = 1.5  # rows' shares of a new field, by which it passes the benches' ends by chance
 _SPREAD = 1.3  # deviations of the estimate, to each side
 _RECOVERED = (0.0, 1.0, 1.5)  # times the emulators' failure rate in what is uncovered today
 _STILL_UNCOVERED = 0.15  # of today's share, at worst, since the particles beyond a bench are a guess
@@ -148,17 +150,21 @@ class SafeguardedOutlook(Outlook):
             self._recovered(outside),
             float(np.mean(self._witness.uncovered & ~outside)),
         )
-        rate = max(floor.estimate + recovered, 1 / worth) if any(rows.values()) else 0.0
+        rate = max(floor.estimate + recovered, 1 / floor.effective_rows) if any(rows.values()) else 0.0
         new = sum(rows.values()) / sum(each.rows for each in self._witness.coverage.values())
         # New rows move the estimate by as much as they outweigh the old ones.
         moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / worth, min(new, 0.5) / worth))
-        uncovered = self._escape + float(outside.mean())
+        renewed = rows.get(FIELD, 0) / (self._field_rows + rows.get(FIELD, 0))
+        uncovered = self._escape + float(outside.mean()) + _OVERHANG * renewed / worth
         # The simulation's failures count only beyond the uncovered share, so covering brings them out.
         hidden = min(self._simulated - uncovered, floor.estimate + gained)
         low, likely, high = (floor.estimate + times * recovered for times in _RECOVERED)
         estimates = max(low - moved, 0.0), max(likely, hidden), max(high, hidden) + moved + _STILL_UNCOVERED * gained
         return Forecast(
-            *(self._bound(each, uncovered, worth, x) for each, x in zip(estimates, _WORST_CASE, strict=True))
+            *(
+                self._bound(each, uncovered, worth, x * min(each * worth, 1.0))
+                for each, x in zip(estimates, _WORST_CASE, strict=True)
+            )
         )
 
     def fixes(self, result: Result) -> list[Fix]:

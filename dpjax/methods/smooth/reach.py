@@ -11,7 +11,7 @@ from dpjax.evidence.taming import Taming
 _TAIL_ROWS = 3  # whose spacing says how far a tail runs on unseen. The outermost row is left out, as it may be wild
 # The reach past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
 # is spread as the field is ends by chance, and its tail runs on. A design ends where somebody chose to stop.
-_DRAWN, _DESIGNED = (2.5, 0.15), (1.0, 0.05)
+_DRAWN, _DESIGNED = (2.5, 0.15), (0.5, 0.03)
 _MOST = 0.5  # of the bulk's span, from any row
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _SPACINGS = 2.0  # an even design ends, or pauses, for up to this many of its rows' mean spacings
