@@ -137,11 +137,12 @@ def slight_shift_problem(seed: int) -> Problem:
 
 
 def two_state_problem(seed: int) -> Problem:
-    """The first component trips in 15% of its runs, so its outputs lie in two tight clusters. It fails in 1.5%."""
+    """The first component trips in half of its runs at high load, so its outputs lie in two tight clusters."""
     rng = np.random.default_rng([seed, 85])
 
     def run(rows: int) -> dict[str, np.ndarray]:
-        x, tripped = rng.random(rows), rng.random(rows) < 0.15
+        x = rng.random(rows)
+        tripped = (x > 0.7) & (rng.random(rows) < 0.5)
         u, v = (level + 0.03 * rng.normal(size=rows) for level in (6 - 3 * tripped + 0.2 * x, 1 + 2 * tripped))
         return {"x": x, "u": u, "v": v, "y": v}
 

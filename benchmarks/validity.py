@@ -25,12 +25,16 @@ GLOOM = 1.5  # added to the output of a gloomy model
 
 
 def cases() -> Iterator[Record]:
-    for method, suite in (("safeguarded", "paper"), ("safeguarded", "harmless"), ("paper", "harmless")):
-        # The paper's method takes five times as long, and is only there for comparison.
-        for seed, name, misfit, biased in itertools.product(
-            SEEDS[: 1 if method == "paper" else None], problems.NAMES, (False, True), (False, True)
-        ):
-            yield {"suite": suite, "method": method, "name": name, "misfit": misfit, "biased": biased, "seed": seed}
+    for suite, seed, name in itertools.product(("paper", "harmless"), SEEDS, problems.NAMES):
+        for misfit, biased in itertools.product((False, True), (False, True)):
+            yield {
+                "suite": suite,
+                "method": "safeguarded",
+                "name": name,
+                "misfit": misfit,
+                "biased": biased,
+                "seed": seed,
+            }
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
     for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):

@@ -186,7 +186,11 @@ _BY_METHOD = [cell for label in METHODS.values() for cell in (label, "invalid")]
 
 def harmless() -> str:
     runs = where(_runs(), suite="harmless")
-    return table(("system", *_BY_METHOD), [(title(name), *_by_method(where(runs, name=name))) for name in NAMES])
+    chosen = {title(name): where(runs, name=name) for name in NAMES} | {"**all**": runs}
+    return table(
+        ("system", "F_max", "invalid"),
+        [(label, _spread(each), f"{invalid(each)} of {len(each)}") for label, each in chosen.items()],
+    )
 
 
 def shifts() -> str:

@@ -358,3 +358,16 @@ def test_a_value_of_any_type_under_any_key_gives_a_study_or_an_input_error(copie
         with contextlib.suppress(InputError):
             loaded += bool(dpjax.load_study(copied).edges)
     assert loaded < 15
+
+
+def test_the_longest_preamble_and_the_widest_series(tmp_path):
+    assert read(write(tmp_path, "a remark\n" * 1999 + "load,T\n" + body("{1},{2}")), list(WANTED)) == WANTED
+    rows = np.random.default_rng(0).random((5, 4001))
+    header = ",".join([*(f"s_{index:04d}" for index in range(4000)), "y"])
+    np.savetxt(tmp_path / "t.csv", rows, delimiter=",", header=header, comments="")
+    (tmp_path / "study.toml").write_text(
+        'format = 1\nsimulation = "t.csv"\nfield = "t.csv"\nfailure = { signal = "y", above = 1 }\n'
+        'series.s = { columns = "s_{0000..3999}", embedding = "summary" }\n'
+        'components.unit = { inputs = ["s"], outputs = ["y"], data = "t.csv" }\n'
+    )
+    assert dpjax.load_study(tmp_path).field["s"][:, 0] == pytest.approx(rows[:, :-1].mean(axis=1))

@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -118,3 +120,16 @@ def test_a_large_bench_gets_the_cheaper_bound_and_says_so(monkeypatch):
     assert any("low-rank" in warning for warning in cheap.warnings)
     assert 0.999 <= cheap.edges["unit->output"].bound / full.edges["unit->output"].bound < 1.3
     dpjax.verify(cheap, study)
+
+
+def test_the_cvxpylayers_back_end_reaches_its_stated_limit_in_little_memory():
+    """A few iterations show that the layers build and run. Whatever they find is still a bound."""
+    script = f"""
+import resource, dpjax
+from dpjax.methods.propagation.method import EFFORTS, Accuracy, FULL
+EFFORTS[Accuracy.RESULT] = FULL._replace(budget=1)
+study = dpjax.problems.linear_gaussian(bench_rows={limits.CVXPYLAYERS_ROWS}).study
+print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
+"""
+    f_max, kilobytes = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split()
+    assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 2.5e6 * (1024 if sys.platform == "darwin" else 1)

@@ -161,3 +161,27 @@ def test_failed_runs_count_as_failures_where_the_field_meets_them(method):
     )
     assert result.f_max > np.mean(field > 0.9) > 0.3
     assert any("failed runs in the bench of unit" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("levels", [("on", "off"), ("1", "2", "R")])
+def test_a_model_gets_levels_as_they_were_written(levels):
+    seen = set()
+
+    def model(mode):
+        seen.update(mode.tolist())
+        return np.zeros(len(mode))
+
+    unit = Component("unit", ["mode"], ["y"], {"mode": levels[:2] * 5, "y": np.zeros(10)}, model=model)
+    floor(dpjax.Study([unit], Failure("y", above=1), field={"mode": levels * 9}, categorical=["mode"]), "smooth")
+    assert seen == set(levels)
+
+
+def test_as_many_levels_as_the_limit_allows():
+    def study(count):
+        mode = np.random.default_rng(0).permutation(np.arange(3 * count) % count)
+        unit = Component("unit", ["mode"], ["y"], {"mode": mode, "y": mode}, model=lambda mode: mode)
+        return dpjax.Study([unit], Failure("y", above=59.5), field={"mode": mode}, categorical=["mode"])
+
+    assert 4 / 64 < floor(study(64)) < 0.15
+    with pytest.raises(dpjax.InputError, match="the limit is 64"):
+        study(65)

@@ -71,11 +71,10 @@ def _listed(channels: Sequence[Channel], source: Source) -> list[Channel]:
     return [Channel("", name, column.shape, column.copy) for name, column in zip(listed, matrix.T, strict=True)]
 
 
-def _locate(name: str, channels: Sequence[Channel], source: Source, request: Request) -> Channel:
-    names = [each.name for each in channels]
-    found = columns.matches(name, names, request.signals) or columns.matches(
-        name.lstrip("/"), [each.path for each in channels]
-    )
+def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, source: Source) -> Channel:
+    """By its name among the `headers`, or else by its whole path."""
+    names = headers.headers
+    found = headers.matches(name) or columns.Headers([each.path for each in channels]).matches(name.lstrip("/"))
     if len(found) > 1:
         raise InputError(
             f"{source.path}: the channels {quoted(channels[index].path for index in found[:10])} all match {name!r}. "
@@ -140,7 +139,7 @@ def _on_one_base(
                 "its channels come from several sections and do not all have times. They were paired row by row."
             )
         return
-    base = _times(_locate(source.align, channels, source, request), channels)
+    base = _times(_locate(source.align, channels, columns.Headers([each.name for each in channels]), source), channels)
     if base is None or len(known) < len(chosen) or any(not len(each) or np.any(np.diff(each) < 0) for each in known):
         raise InputError(
             f"{source.path}: 'align' needs rising times for every channel, and some have none. Resample them."
@@ -149,9 +148,8 @@ def _on_one_base(
     if not kept.any():
         raise InputError(f"{source.path}: its channels were never recorded at the same time. Give channels of one run.")
     for name, own in zip(times, known, strict=True):
-        columns.labelled(found.columns[name], name, found.place) if name in request.labels else columns.numeric(
-            found.columns[name], name, found.place
-        )
+        # Holding would pass over a missing sample, so every one is checked first.
+        (columns.labelled if name in request.labels else columns.numeric)(found.columns[name], name, found.place)
         found.columns[name] = np.asarray(found.columns[name])[np.searchsorted(own, base[kept], "right") - 1]
     found.note(
         f"each channel was held at the times of {source.align!r}. {np.sum(~kept)} of its {len(base)} samples lie where "
@@ -163,7 +161,8 @@ def read_channels(channels: Sequence[Channel], source: Source, request: Request)
     found, channels = Reading(str(source.path)), _in_section(channels, source)
     if source.listed is not None or any(not each.name for each in channels):
         channels = _listed(channels, source)
-    chosen = {name: _locate(name, channels, source, request) for name in request.names}
+    headers = columns.Headers([each.name for each in channels], request.signals)
+    chosen = {name: _locate(name, channels, headers, source) for name in request.names}
     if source.align is None and any(each.shape[:1] > (request.most_rows,) for each in chosen.values()):
         raise columns.too_many_rows(found.place, request.most_rows)
     check_size(source.path, sum(each.size for each in chosen.values()))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from dpjax.files import units
 from dpjax.files.numbers import readings
 from dpjax.files.sheets import Row
-from dpjax.system.columns import Uncomputed, matches, tidy
+from dpjax.system.columns import Headers, Uncomputed, tidy, without_unit
 
 _WIDEST = 5_000  # cells in a row that may be a header
+_SOUGHT = 8  # names, one of which a row must mention to be looked at closely
 _UNDER = 6  # rows of units and remarks that a logger may put under its header
 _SURVEYED = 200  # rows, where the names are not known
 _COMMENT = re.compile(r"(#+|%+|//|!|;)\s*")
@@ -52,18 +53,20 @@ def _folded(cells: Sequence[Any]) -> str:
 
 
 def _score(names: Sequence[str], cells: list[Any]) -> int:
-    texts = [cell for cell in cells if isinstance(cell, str) and cell]
-    return sum(bool(matches(name, texts)) for name in names)
+    texts = Headers([cell for cell in cells if isinstance(cell, str) and cell])
+    return sum(bool(texts.matches(name)) for name in names)
 
 
 def _stacked(upper: list[Any], lower: list[Any], names: Sequence[str]) -> list[Any]:
     """Two rows as one header. A merged cell leaves its neighbours to the right, or the cell below, empty."""
-    found, over = [], ""
+    found, over, wanted = [], "", Headers(names)
     for index in range(max(len(upper), len(lower))):
         top, own = (tidy(row[index]) if index < len(row) and not blank(row[index]) else "" for row in (upper, lower))
         over = top or over
         forms = [own or top, *(f"{over}{joint}{own}" for joint in " _." if over and own)]
-        found.append(next((form for form in forms if any(matches(name, [form]) for name in names)), forms[0]))
+        found.append(
+            next((form for form in forms if wanted.matches(form) or wanted.matches(without_unit(form))), forms[0])
+        )
     return found
 
 
@@ -71,7 +74,7 @@ def find_header(head: list[Row], names: Sequence[str]) -> Header:
     """The first row, or pair of rows, that holds the most names. One with numbers under it comes first."""
     if not names:
         return _guess_header(head)
-    wanted, best, merit = [_folded([name]) for name in names], None, (0, False)
+    wanted, best, merit = [_folded([name]) for name in names[:_SOUGHT]], None, (0, False)
     mentions = [len(cells) < _WIDEST and any(map(_folded(cells).__contains__, wanted)) for _, cells in head]
     for position in (index for index, mentioned in enumerate(mentions) if mentioned):
         below = _below(head, position)

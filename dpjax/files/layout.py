@@ -15,7 +15,7 @@ from dpjax.files.numbers import parse_columns, readings
 from dpjax.files.sheets import Row, Sheet
 from dpjax.files.source import Reading, Request, Source
 from dpjax.files.workbooks import Percent
-from dpjax.system.columns import bad_cell, label_of, locate, tidy, too_many_rows, without_unit
+from dpjax.system.columns import Headers, bad_cell, label_of, tidy, too_many_rows, without_unit
 
 _SUMMARY = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|avg|mittelwert|median|std(ev)?", re.IGNORECASE)
 _OPTIONAL = re.compile(
@@ -178,7 +178,8 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
         raise InputError(f"{sheet.place}: the table is empty. Add a header row and the measurements.")
     header = _own_header(sheet, names) if source.listed is None else _stated_header(sheet, source.listed, found)
     after = sheet.head[header.position][0] if header.position >= 0 else 0
-    used = {name: locate(name, header.cells, f"{sheet.place}, row {max(after, 1)}", request.signals) for name in names}
+    headers = Headers(header.cells, request.signals)
+    used = {name: headers.locate(name, f"{sheet.place}, row {max(after, 1)}") for name in names}
     numbers = {name: index for name, index in used.items() if name not in request.labels}
     under = (
         rows_under(sheet.head, header, list((numbers or used).values())) if numbers and source.listed is None else []

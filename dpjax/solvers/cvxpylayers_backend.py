@@ -27,11 +27,12 @@ from dpjax.solvers.programs import NO_LIMIT, Balls, Centre, Effort, Solution
 @functools.cache
 def propagation_layer(rows: int, edges: int) -> CvxpyLayer:
     matrix = cp.Variable((rows, rows), symmetric=True)
-    objective = cp.Parameter((rows, rows))
-    grams = [cp.Parameter((rows, rows)) for _ in range(edges)]
+    # Flat parameters. An entrywise product with a matrix parameter makes CVXPY index rows⁴ entries.
+    objective, grams = cp.Parameter(rows**2), [cp.Parameter(rows**2) for _ in range(edges)]
+    entries = cp.vec(matrix, order="C")
     total, signs = cp.sum(matrix) == 1, matrix >= 0
-    balls = [cp.sum(cp.multiply(gram, matrix)) <= 1 for gram in grams]
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(objective, matrix))), [total, signs, matrix >> 0, *balls])
+    balls = [gram @ entries <= 1 for gram in grams]
+    problem = cp.Problem(cp.Maximize(objective @ entries), [total, signs, matrix >> 0, *balls])
     duals = [constraint.dual_variables[0] for constraint in (signs, total, *balls)]
     return CvxpyLayer(problem, parameters=[objective, *grams], variables=[matrix, *duals])
 
@@ -92,7 +93,7 @@ class CvxpylayersBackend:
         unit, scaled, grams = scaled_program(objective, balls)
         # SCS measures residuals and not the gap, and needs many more iterations.
         options = {"eps": effort.tolerance / 1000, "max_iters": max(1, 15 * effort.budget)}
-        found = _run(propagation_layer(balls.rows, edges), [scaled, *grams], **options)
+        found = _run(propagation_layer(balls.rows, edges), [each.ravel() for each in (scaled, *grams)], **options)
         guess = cold_start(centre, edges) if found is None else guess_from_duals(found, unit, balls)
         return certify(objective, balls, centre, guess)._replace(warm=None)
 

@@ -16,7 +16,8 @@ from dpjax.errors import InputError, quoted, suggestion
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
 
 LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
-BOOLEANS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0", "yes": "1", "no": "0", "on": "1", "off": "0"}
+_TRUTHS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
+BOOLEANS = _TRUTHS | {"yes": "1", "no": "0", "on": "1", "off": "0"}  # as levels, these words stay words
 _CELL_ERROR = re.compile(r"#[A-ZÀ-Ü/0_]+[!?]|#N/?[AV]|Err:\d+")
 _LONGEST_HEADER = 300
 _UNIT = re.compile(r"\s*(\[[^\]]*\]|\([^)]*\))$")
@@ -35,32 +36,39 @@ def without_unit(header: Any) -> str:
     return text if len(text) > _LONGEST_HEADER else _UNIT.sub("", text)
 
 
-def matches(name: str, headers: Sequence[Any], signals: Iterable[str] = ()) -> list[int]:
-    """The headers that stand for `name`: exactly, else with a unit after them, else in another letter case.
+class Headers:
+    """A table's headers, by each spelling under which a signal may be found. None is ever taken for a signal if it is
+    the exact name of another of the study's `signals`."""
 
-    A header that is the exact name of another of the study's `signals` never does.
-    """
-    others = {tidy(signal) for signal in signals} - {tidy(name)}
-    for fold in (str, str.casefold):
-        for clean in (tidy, without_unit):
-            found = [i for i, h in enumerate(headers) if fold(clean(h)) == fold(tidy(name)) and clean(h) not in others]
-            if found:
+    def __init__(self, headers: Sequence[Any], signals: Iterable[str] = ()) -> None:
+        self.headers, self._signals = headers, {tidy(signal) for signal in signals}
+        self._spellings: list[dict[str, list[tuple[int, str]]]] = []
+        for fold in (str, str.casefold):
+            for clean in (tidy, without_unit):
+                self._spellings.append({})
+                for index, text in enumerate(map(clean, headers)):
+                    self._spellings[-1].setdefault(fold(text), []).append((index, text))
+
+    def matches(self, name: str) -> list[int]:
+        """Those that stand for `name`: exactly, else with a unit after them, else in another letter case."""
+        name = tidy(name)
+        for key, spellings in zip((name, name, name.casefold(), name.casefold()), self._spellings, strict=True):
+            if found := [i for i, text in spellings.get(key, ()) if text == name or text not in self._signals]:
                 return found
-    return []
+        return []
 
-
-def locate(name: str, headers: Sequence[Any], place: str, signals: Iterable[str] = ()) -> int:
-    found = matches(name, headers, signals)
-    if not found:
-        raise InputError(
-            f"{place}: no column {name!r} among {quoted(headers[:30])}. Add it, or correct the signal's name. "
-            + suggestion(name, map(tidy, headers)) * bool(len(headers))
-        )
-    if len(found) > 1:
-        raise InputError(
-            f"{place}: columns {' and '.join(str(i + 1) for i in found)} both match {name!r}. Rename one of them."
-        )
-    return found[0]
+    def locate(self, name: str, place: str) -> int:
+        found, headers = self.matches(name), self.headers
+        if not found:
+            raise InputError(
+                f"{place}: no column {name!r} among {quoted(headers[:30])}. Add it, or correct the signal's name. "
+                + suggestion(name, map(tidy, headers)) * bool(len(headers))
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"{place}: columns {' and '.join(str(i + 1) for i in found)} both match {name!r}. Rename one of them."
+            )
+        return found[0]
 
 
 def headers_of(table: Any, place: str) -> list[Any]:
@@ -107,7 +115,7 @@ def label_of(cell: Any) -> str:
     """One spelling for a level, whether it comes as 2, 2.0 or "2". Empty where the cell holds none."""
     text = "" if cell is None else tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
     try:
-        number = float(BOOLEANS.get(text.casefold(), text))
+        number = float(_TRUTHS.get(text.casefold(), text))
     except ValueError:
         return "" if text in ("<NA>", "NaT") else text
     return f"{number + 0.0:.15g}" if np.isfinite(number) else ""
@@ -181,12 +189,10 @@ def select(
     labels: Collection[str] = (),
 ) -> Table:
     """The columns among `labels` hold text, and the others numbers."""
-    headers = headers_of(table, place)
-    signals = [*signals, *names]
+    listed = headers_of(table, place)
+    headers = Headers(listed, [*signals, *names])
     chosen = {
-        name: (labelled if name in labels else numeric)(
-            table[headers[locate(name, headers, place, signals)]], name, place
-        )
+        name: (labelled if name in labels else numeric)(table[listed[headers.locate(name, place)]], name, place)
         for name in names
     }
     lengths = {name: len(values) for name, values in chosen.items()}

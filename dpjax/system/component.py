@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import pickle
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,26 +85,27 @@ def takes_rng(model: Callable[..., Any]) -> bool:
         return False
 
 
-def _argument(values: np.ndarray) -> np.ndarray:
-    """A copy, since a model may write into its arguments. Levels that are numbers come as numbers."""
+def _argument(values: np.ndarray, levels: Sequence[str]) -> np.ndarray:
+    """A copy, since a model may write into its arguments. Levels come as numbers only if all of them are."""
     values = values[:, 0] if values.shape[1] == 1 else values
     try:
+        np.array(levels, float)
         return values.astype(float)
     except ValueError:
         return values.copy()
 
 
 def run_model(
-    component: Component, signals: Table, rng: np.random.Generator | None, labels: Collection[str] = ()
+    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
 ) -> Table:
     """The outputs of a component's model on the given inputs.
 
     Without a generator the run is a probe, which may lie outside the model's domain and give NaN there.
-    The signals among `labels` are categorical.
+    `labels` holds the levels of each categorical signal.
     """
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
-    arguments = [_argument(signals[name]) for name in component.inputs]
+    arguments = [_argument(signals[name], labels.get(name, ())) for name in component.inputs]
     if rng is None:
         with np.errstate(all="ignore"):
             returned = getattr(component.model, "lenient", component.model)(*arguments)
@@ -129,7 +130,11 @@ def run_model(
                 "Return one row per input row."
             )
         if rng is not None and name not in labels and len(failed := np.flatnonzero(np.isnan(values).any(axis=1))):
-            where = inputs_at(component.inputs, [_argument(signals[each]) for each in component.inputs], failed[0])
+            where = inputs_at(
+                component.inputs,
+                [_argument(signals[each], labels.get(each, ())) for each in component.inputs],
+                failed[0],
+            )
             raise InputError(
                 f"{place} gives no finite number for {name!r} in row {failed[0] + 1}, at {where}. Make it run there."
             )

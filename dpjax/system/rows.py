@@ -50,7 +50,6 @@ class Remarks(NamedTuple):
     independent: bool = False
     real_values: tuple[float, ...] = ()
     failed: Table | None = None  # the rows that were taken out, with NaN for each code
-    numbers: np.ndarray | None = None  # from 1, of the rows that stay, where some were taken out
 
     def identity(self) -> tuple[Any, ...] | None:
         """For the hash of a study. None where nothing is stated that changes a bound."""
@@ -86,7 +85,5 @@ def read_rows(
         raise InputError(f"{place}: every row is a failed run. Add rows with measurements.")
     lost = {name: np.where(coded[name], np.nan, each)[failed] for name, each in table.items() if name not in labels}
     groups = None if groups is None else np.unique(groups[~failed], return_inverse=True)[1]
-    remarks = remarks._replace(
-        groups=groups, failed=lost or {"": np.zeros((failed.sum(), 1))}, numbers=np.flatnonzero(~failed) + 1
-    )
+    remarks = remarks._replace(groups=groups, failed=lost or {"": np.zeros((failed.sum(), 1))})
     return columns.take(table, ~failed), remarks

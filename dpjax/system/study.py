@@ -4,20 +4,19 @@ import copy
 import dataclasses
 import hashlib
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
-from dpjax.limits import BENCH_ROWS, EDGE_DIMENSIONS, FIELD_ROWS, SEARCH_BENCH_ROWS, SEARCH_TABLE_ROWS, TABLE_ROWS
-from dpjax.system import categories, columns
+from dpjax.limits import BENCH_ROWS, FIELD_ROWS, SEARCH_BENCH_ROWS, SEARCH_TABLE_ROWS, TABLE_ROWS
+from dpjax.system import categories, checks, columns
 from dpjax.system.columns import LEVEL, Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
-from dpjax.system.failure import AnyFailure, Polygon
+from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, draw_field
-from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
-from dpjax.system.plausibility import code_remedy, first_code, mismatches
+from dpjax.system.graph import INPUT, Graph, build_graph
 from dpjax.system.rows import Remarks, Rows, read_rows
 
 if TYPE_CHECKING:
@@ -108,7 +107,7 @@ class Study:
         )
         self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
         self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
-        self._check_settings()
+        checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
         self.files: tuple[str, ...] = ()
@@ -116,6 +115,7 @@ class Study:
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed = whole_number(seed, "seed", 0)
         field = self._read_field(field, whole_number(draws, "draws", 1, FIELD_ROWS), seed)
+        self.levels = categories.with_levels_of([field], self.levels)
         self.simulation = self._simulate(
             given, self._runs_from(field, given) if simulation is None else simulation, seed
         )
@@ -144,24 +144,8 @@ class Study:
         if self.field_is_stated:
             rows = max(_LEAST_DRAWS, 2 * max(map(columns.row_count, self.benches.values())))
             self.field = {name: values[:rows] for name, values in self.field.items()}
-        self._check_widths()
-        self._own_notes = list(self._doubts())
-
-    def _doubts(self) -> Iterator[str]:
-        for name in self.graph.unused:
-            yield f"Component {name!r} does not lead to the failure signal, so it is left out."
-        for place, table in self.tables().items():
-            for name, values in table.items():
-                if found := first_code(values, self.remarks[place].real_values):
-                    remedy = code_remedy(found[1], "dpjax.Rows(table, {})")
-                    yield f"In data row {found[0] + 1} of the {place}, column {name!r}: {remedy}"
-        for name, bench in self.benches.items():
-            outputs = [signal for signal in self.outputs_of(name) if signal not in self.levels]
-            if outputs:
-                pairs = [
-                    (self.inputs_of(name, each), columns.stack(each, outputs)) for each in (bench, self.simulation)
-                ]
-                yield from mismatches(name, pairs[0], pairs[1], self.labels(outputs))
+        checks.check_widths(self)
+        self._own_notes = list(checks.doubts(self))
 
     @property
     def notes(self) -> list[str]:
@@ -187,7 +171,7 @@ class Study:
         """A copy whose stated kernels are these alone."""
         changed = copy.copy(self)
         changed.kernels = dict(kernels)
-        changed._check_settings()
+        checks.check_settings(changed)
         return changed
 
     def callable_model(self, component: str) -> Callable[..., Any] | None:
@@ -204,35 +188,6 @@ class Study:
 
     def __repr__(self) -> str:
         return f"Study(components {quoted(self.graph.order)}; fails when {self.failure})"
-
-    def _check_settings(self) -> None:
-        inputs = [edge.name for edge in self.graph.out_of(INPUT)]
-        for what, stated, kind, known in (
-            ("kernels", self.kernels, "edge", list(self.edges)),
-            ("radii", self.radii, "input edge", inputs),
-            ("embeddings", self.embeddings, "signal", self._signals),
-            ("limits", self.limits, "signal with a quantity", [s for s in self._signals if s not in self.levels]),
-            ("categorical", self.levels, "signal", self._signals),
-        ):
-            for name in set(stated) - set(known):
-                raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
-        for name, kernel in self.kernels.items():
-            if not hasattr(kernel, "_matrix") or isinstance(kernel, type):
-                raise InputError(f"kernels: {name!r} is {kernel!r}. Give a kernel such as dpjax.RBF(1.0).")
-        for name, radius in self.radii.items():
-            if radius < 0:
-                raise InputError(f"radii: {name!r} is {radius:g}. Give an MMD of 0 or more.")
-            if radius > 0 and getattr(self.kernels.get(name), "lengthscale", None) is None:
-                raise InputError(
-                    f"radii: {name!r} has no kernel, and a radius means nothing without one. "
-                    "State that edge's kernel and lengthscale too."
-                )
-        for name in set(self.failure.signals) & set(self.embeddings):
-            raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
-        for name in set(self.levels) & {*self.failure.signals, *self.embeddings}:
-            raise InputError(f"categorical: {name!r} has a limit or an embedding, which need numbers. Leave it out.")
-        if isinstance(self.failure, Polygon) and len(self.graph.into(OUTPUT)) > 1:
-            raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
 
     def _read(self, given: Any, names: Sequence[str], place: str, named: str, most_rows: int) -> Table:
         table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
@@ -284,24 +239,6 @@ class Study:
     def tables(self) -> dict[str, Table]:
         benches = {bench_place(name): table for name, table in self.benches.items()}
         return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
-
-    def _check_widths(self) -> None:
-        for place, table in self.tables().items():
-            for name, values in table.items():
-                if values.shape[1] != self.simulation[name].shape[1]:
-                    raise InputError(
-                        f"{place}: {name!r} has {values.shape[1]} values per row, but "
-                        f"{self.simulation[name].shape[1]} in the simulation. Make them equal."
-                    )
-        for name in self.failure.signals:
-            if self.simulation[name].shape[1] != 1:
-                raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")
-        for name, signals in self.edges.items():
-            if sum(self.simulation[s].shape[1] for s in signals) > EDGE_DIMENSIONS:
-                raise InputError(
-                    f"edge {name!r} has more than {EDGE_DIMENSIONS} dimensions, the limit. "
-                    "Give its long signals an embedding."
-                )
 
     def hashes(self) -> dict[str, str]:
         """SHA-256 of every table, and of what the study says about them."""

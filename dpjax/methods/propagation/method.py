@@ -104,7 +104,7 @@ class Propagation(Method):
             for name, signals in self.study.edges.items()
         }
         fields = self.account(found, log_scales)
-        fields["warnings"] += outcome.solver_warnings(found)
+        fields["warnings"] += outcome.solver_warnings(found, edges)
         if float(found.f_max) > SAYS_NOTHING:
             fields["warnings"].append(
                 "The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here."

@@ -9,6 +9,7 @@ from dpjax.errors import NoBoundError, quoted
 from dpjax.kernels.mmd import LowRank, quadratic
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import Plan, Walk, excesses
+from dpjax.results.records import EdgeResult
 from dpjax.solvers.replay import record
 from dpjax.system.graph import OUTPUT
 
@@ -67,13 +68,13 @@ def certificates(plan: Plan, found: Walk) -> dict[str, dict[str, np.ndarray]]:
     return {name: record(solution, found.nodes[node].centre) for name, (solution, node) in solved.items()}
 
 
-def solver_warnings(found: Walk) -> Iterator[str]:
+def solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[str]:
     gaps = {"the failure program": max(float(solution.gap) for solution in found.failures.values())}
     for name, solution in found.propagated.items():
         # A radius that leads to no program is reported but not used.
         if found.terms[name].target is None:
             continue
-        if isinstance(found.terms[name].source, LowRank):
+        if edges[name].origin == "low-rank":
             yield f"Edge {name!r} has too many bench rows for the full SDP. It uses the looser low-rank bound."
         else:
             gaps[f"edge {name!r}"] = float(solution.gap)

@@ -81,7 +81,8 @@ def refutations(responses: Responses) -> Iterator[str]:
                 named = ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
                 yield (
                     f"The bench of component {name!r} refutes smoothness: {label} is far from what the other rows "
-                    f"predict in row{'s' * (len(rows) > 1)} {named}. The envelope was widened to hold that nearby. "
+                    f"predict in data row{'s' * (len(rows) > 1)} {named}. "
+                    "The envelope was widened to hold that nearby. "
                     "Look for a step, a spike or a wrong reading, and measure more rows around it."
                 )
 

@@ -1,0 +1,79 @@
+"""Checking that the parts of a study fit together."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from dpjax.errors import InputError, suggestion
+from dpjax.limits import EDGE_DIMENSIONS
+from dpjax.system import columns
+from dpjax.system.failure import Polygon
+from dpjax.system.graph import INPUT, OUTPUT
+from dpjax.system.plausibility import code_remedy, first_code, mismatches
+
+if TYPE_CHECKING:
+    from dpjax.system.study import Study
+
+
+def check_settings(study: "Study") -> None:
+    inputs = [edge.name for edge in study.graph.out_of(INPUT)]
+    for what, stated, kind, known in (
+        ("kernels", study.kernels, "edge", list(study.edges)),
+        ("radii", study.radii, "input edge", inputs),
+        ("embeddings", study.embeddings, "signal", study._signals),
+        ("limits", study.limits, "signal with a quantity", [s for s in study._signals if s not in study.levels]),
+        ("categorical", study.levels, "signal", study._signals),
+    ):
+        for name in set(stated) - set(known):
+            raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
+    for name, kernel in study.kernels.items():
+        if not hasattr(kernel, "_matrix") or isinstance(kernel, type):
+            raise InputError(f"kernels: {name!r} is {kernel!r}. Give a kernel such as dpjax.RBF(1.0).")
+    for name, radius in study.radii.items():
+        if radius < 0:
+            raise InputError(f"radii: {name!r} is {radius:g}. Give an MMD of 0 or more.")
+        if radius > 0 and getattr(study.kernels.get(name), "lengthscale", None) is None:
+            raise InputError(
+                f"radii: {name!r} has no kernel, and a radius means nothing without one. "
+                "State that edge's kernel and lengthscale too."
+            )
+    for name in set(study.failure.signals) & set(study.embeddings):
+        raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
+    for name in set(study.levels) & {*study.failure.signals, *study.embeddings}:
+        raise InputError(f"categorical: {name!r} has a limit or an embedding, which need numbers. Leave it out.")
+    if isinstance(study.failure, Polygon) and len(study.graph.into(OUTPUT)) > 1:
+        raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
+
+
+def check_widths(study: "Study") -> None:
+    for place, table in study.tables().items():
+        for name, values in table.items():
+            if values.shape[1] != study.simulation[name].shape[1]:
+                raise InputError(
+                    f"{place}: {name!r} has {values.shape[1]} values per row, but "
+                    f"{study.simulation[name].shape[1]} in the simulation. Make them equal."
+                )
+    for name in study.failure.signals:
+        if study.simulation[name].shape[1] != 1:
+            raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")
+    for name, signals in study.edges.items():
+        if sum(study.simulation[s].shape[1] for s in signals) > EDGE_DIMENSIONS:
+            raise InputError(
+                f"edge {name!r} has more than {EDGE_DIMENSIONS} dimensions, the limit. "
+                "Give its long signals an embedding."
+            )
+
+
+def doubts(study: "Study") -> Iterator[str]:
+    """What is odd about its tables, but no reason to stop."""
+    for name in study.graph.unused:
+        yield f"Component {name!r} does not lead to the failure signal, so it is left out."
+    for place, table in study.tables().items():
+        for name, values in table.items():
+            if found := first_code(values, study.remarks[place].real_values):
+                remedy = code_remedy(found[1], "dpjax.Rows(table, {})")
+                yield f"In data row {found[0] + 1} of the {place}, column {name!r}: {remedy}"
+    for name, bench in study.benches.items():
+        outputs = [signal for signal in study.outputs_of(name) if signal not in study.levels]
+        if outputs:
+            pairs = [(study.inputs_of(name, each), columns.stack(each, outputs)) for each in (bench, study.simulation)]
+            yield from mismatches(name, pairs[0], pairs[1], study.labels(outputs))
