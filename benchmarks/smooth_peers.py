@@ -16,9 +16,12 @@ FIELD_ROWS = 200
 
 
 def cases() -> Iterator[Record]:
-    return (
-        case for case in smooth.cases() if case["seed"] in runner.seeds(3 if case["suite"] in ("real", "line") else 1)
-    )
+    """Of each kind of problem, one setting: misfit models, a truth of 10%, or three inputs drawn from the field."""
+    settings = {"misfit": True, "rate": 0.1, "dimensions": 3, "designed": False}
+    for case in smooth.cases():
+        early = case["seed"] in runner.seeds(3 if case["suite"] in ("real", "line") else 1)
+        if early and all(case.get(key, value) == value for key, value in settings.items()):
+            yield case
 
 
 def measure(**case: Any) -> Record:

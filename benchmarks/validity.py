@@ -15,6 +15,7 @@ SHIFTS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
 SIZES = (100, 300, 1000)
 GROWING_SHIFTS = (0.0, 1.0, 2.0)
 GROWING_RATE = 0.1
+GROWING_SEEDS = range(2349, 2359)
 REAL = (
     ("hydraulic", True),
     ("hydraulic", False),
@@ -25,16 +26,10 @@ GLOOM = 1.5  # added to the output of a gloomy model
 
 
 def cases() -> Iterator[Record]:
-    for suite, seed, name in itertools.product(("paper", "harmless"), SEEDS, problems.NAMES):
-        for misfit, biased in itertools.product((False, True), (False, True)):
-            yield {
-                "suite": suite,
-                "method": "safeguarded",
-                "name": name,
-                "misfit": misfit,
-                "biased": biased,
-                "seed": seed,
-            }
+    for seed, name, misfit, biased in itertools.product(SEEDS, problems.NAMES, (False, True), (False, True)):
+        case = {"method": "safeguarded", "name": name, "misfit": misfit, "biased": biased, "seed": seed}
+        # Off the field, only the hardest simulation is tried.
+        yield from ({"suite": suite, **case} for suite in ("paper", "harmless")[: 1 + (misfit and biased)])
     for method, shift, seed in itertools.product(("safeguarded", "paper"), SHIFTS, range(2349, 2369)):
         yield {"suite": "shift", "method": method, "shift": shift, "seed": seed}
     for seed, bench, rate in itertools.product(SEEDS[:3], BENCHES, RATES):
@@ -50,15 +45,15 @@ def _growing_cases() -> Iterator[Record]:
     for rows in SIZES:
         for dimensions, seed in itertools.product((1, 2), range(2349, 2369)):
             yield {"suite": "pocket", **default, "dimensions": dimensions, "seed": seed, "rows": rows}
-        for seed in range(2349, 2369):
+        for seed in GROWING_SEEDS:
             yield {"suite": "gloomy", **default, "seed": seed, "rows": rows}
     for rows in SIZES[1:]:
-        for seed, name in itertools.product(SEEDS, problems.NAMES):
+        for seed, name in itertools.product(SEEDS[:2], problems.NAMES):
             case = {"name": name, "misfit": False, "biased": False}
             yield {"suite": "paper", **default, **case, "seed": seed, "rows": rows}
-        for shift, seed in itertools.product(GROWING_SHIFTS, range(2349, 2369)):
+        for shift, seed in itertools.product(GROWING_SHIFTS, GROWING_SEEDS):
             yield {"suite": "shift", **default, "shift": shift, "seed": seed, "rows": rows}
-        for seed, bench in itertools.product(SEEDS[:3], BENCHES):
+        for seed, bench in itertools.product(SEEDS[1:2], BENCHES):
             yield {"suite": "unseen", **default, "bench": bench, "rate": GROWING_RATE, "seed": seed, "rows": rows}
 
 

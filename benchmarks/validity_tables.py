@@ -203,7 +203,8 @@ def _by_size(chosen: dict[str, Record]) -> str:
     """One line per label, for the default method's runs that match."""
     sized, lines = [where(_runs(rows), method="safeguarded") for rows in SIZES], []
     for label, wanted in chosen.items():
-        found = [where(runs, **wanted) for runs in sized]
+        seeds = {run["seed"] for run in where(sized[-1], **wanted)}
+        found = [[run for run in where(runs, **wanted) if run["seed"] in seeds] for runs in sized]
         false = f"{' / '.join(str(invalid(runs)) for runs in found)} of {len(found[0])}"
         lines.append((label, f"{percent(found[0], 'truth').mean():.1f}", *map(_spread, found), false))
     return table(("runs", "truth", *(f"V = {rows:,}" for rows in SIZES), "invalid"), lines)

@@ -36,6 +36,7 @@ LAYOUTS = {
     "units between spaces": "load (kW)  T (deg C)  vib [m / s]\n" + body("{1} {2} 7"),
     "NumPy's comment": "# n load T extra\n" + body("{0} {1} {2} 7"),
     "a comment mark and commas": "#,load,T,extra\n" + body("{1},{2},7"),
+    "a comment mark and closing commas": "#,load,T,extra\n" + body("{1},{2},7,"),
     "a counter named #": "#,load,T\n" + body("{0},{1},{2}"),
     "an attached comment mark": "%load T\n" + body("{1} {2}"),
     "time beside temperature": "t,load [kW],T [degC]\n" + body("{0},{1},{2}"),

@@ -38,13 +38,17 @@ def _below(head: list[Row], position: int) -> list[Any]:
     return next((cells for _, cells in head[position + 1 : position + 2 + _UNDER] if any(map(readings, cells))), [])
 
 
+def _width(cells: list[Any]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if not blank(cell)), default=0)
+
+
 def _uncommented(cells: list[Any], below: list[Any], names: Sequence[str]) -> list[Any]:
     """Without the mark that makes a header a comment. Alone, it is a name only if the rows have a column for it."""
     if not cells or not isinstance(cells[0], str) or cells[0] in names or not (mark := _COMMENT.match(cells[0])):
         return cells
     if rest := cells[0][mark.end() :]:
         return [rest, *cells[1:]]
-    return cells[1:] if len(cells) > len(below) else cells
+    return cells[1:] if _width(cells) > _width(below) else cells
 
 
 def _folded(cells: Sequence[Any]) -> str:

@@ -22,8 +22,7 @@ class JaxBackend:
 
             return solve_low_rank(objective, balls, centre, effort)
         found = None if warm is None else solve_propagation(objective, balls, centre, effort, warm)
-        # Only eager callers pass a warm start. It carries the duals and penalties of another whitening, and
-        # the penalties move by at most a factor of 3 a period, so a short solve cannot undo a misleading one.
+        # Only eager callers pass a warm start. One that misleads the iteration is far worse than none.
         if found is not None and found.gap <= _MISLED:
             return found
         cold = solve_propagation(objective, balls, centre, effort, cold_start(centre, len(balls.squares)))

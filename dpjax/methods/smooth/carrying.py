@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpjax.evidence.taming import without_wild
 from dpjax.methods.smooth import noise
 from dpjax.methods.smooth.margins import Intervals, to_ends, to_failure
 from dpjax.methods.smooth.reach import Reach
@@ -18,7 +19,7 @@ from dpjax.system.study import Study
 
 _INNER_PROBES = 4  # on each side of an interval, shared among its uncertain dimensions
 _NARROW = 0.02  # of a signal's spread on the bench: across less than this, the ends of an interval enclose it
-_PAST_A_LEVEL = 0.1
+_PAST_A_LEVEL = 0.1  # beyond 0 and 1, so that a probe's level wins without a tie
 _CONTAINED = 1.25  # times a refuting row's miss, so that the narrowest envelope that tuning allows still holds it
 
 ReachFor = Callable[[str, np.ndarray], Reach]  # a component, and the inputs that reach it
@@ -50,7 +51,7 @@ def _excursions(
     so that a peak narrower than their spacing is still met by a fair share of the rows.
     """
     low, high = np.maximum(given.centre - given.down, ends[0]), np.minimum(given.centre + given.up, ends[1])
-    uncertain, spread = np.flatnonzero(np.any(high > low, axis=0)), columns.spread(response.bench)
+    uncertain, spread = np.flatnonzero(np.any(high > low, axis=0)), columns.spread(without_wild(response.bench)[0])
     rows, outputs = middle.shape
     falls, rises = np.zeros((2, given.centre.shape[1], rows, outputs))
     lowest, highest = np.repeat(given.centre[None, None], outputs, axis=1).repeat(2, axis=0)
