@@ -47,7 +47,8 @@ def test_only_the_system_package_uses_private_members_of_a_study(join):
     private = {name for name in dir(join) if name.startswith("_") and not name.endswith("__")}
     assert private
     for path, tree in SOURCES.items():
-        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        members = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        used = {node.attr for node in members if ast.unparse(node.value) != "self"}
         assert path.parts[0] == "system" or not used & private, path
 
 

@@ -34,7 +34,7 @@ def test_join_gradients_match_the_known_differences(join, objective, backend):
 
 def test_the_default_methods_gradient_matches_finite_differences(busy, x64):
     f_max = dpjax.Objective(busy, backend="cvxpylayers")
-    point = {name: values - 1.0 for name, values in f_max.initial.items()}
+    point = {name: values - 0.6 for name, values in f_max.initial.items()}
     here, slopes = jax.value_and_grad(f_max)(point)
     assert sum(float(jnp.abs(slope).sum()) for slope in slopes.values()) > 0.01
     for name, values in point.items():

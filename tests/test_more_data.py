@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import dpjax
 from benchmarks.unseen import cliff_problem, pocket_problem
-from dpjax import RBF, Failure, limits, problems
+from dpjax import RBF, Failure, problems
 from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.methods.interface import Settings
 from dpjax.methods.registry import prepare
@@ -64,7 +64,8 @@ def test_the_worst_case_over_cells_is_that_of_a_plain_program_over_rows(x64):
 
 
 def test_a_search_on_thinned_tables_says_so_and_is_certified_on_every_row(monkeypatch):
-    monkeypatch.setattr(limits, "SEARCH_TABLE_ROWS", 300)
+    for module in ("dpjax.limits", "dpjax.system.study"):
+        monkeypatch.setattr(f"{module}.SEARCH_TABLE_ROWS", 300)
     study = noisy(1000)
     result = dpjax.tune(study, steps=4)
     assert any("at most 300 rows" in warning for warning in result.warnings)

@@ -131,5 +131,7 @@ EFFORTS[Accuracy.RESULT] = FULL._replace(budget=1)
 study = dpjax.problems.linear_gaussian(bench_rows={limits.CVXPYLAYERS_ROWS}).study
 print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
 """
-    f_max, kilobytes = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split()
+    # A direct child would inherit this process's peak memory, so a shell stands between.
+    command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, "-c", script]
+    f_max, kilobytes = subprocess.run(command, capture_output=True, check=True).stdout.split()
     assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 2.5e6 * (1024 if sys.platform == "darwin" else 1)

@@ -53,9 +53,9 @@ def test_the_page_in_a_browser(study, result, tmp_path):
         assert page.locator("script").count() == 0
         assert page.locator("#fixes tbody tr").count() > 1
         assert page.locator("#priorities tbody tr").count() == 4
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * (
-            7 if result.checks else 5
-        )
+        # Graph, outputs, coverage and effort; the curve, if there was a search; envelopes and caution.
+        pictures = 4 + (len(result.history) > 1) + 2 * (result.method == "smooth")
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * pictures
         for media, width in (("screen", 1200), ("screen", 360), ("print", 700)):
             page.emulate_media(media=media)
             page.set_viewport_size({"width": width, "height": 800})

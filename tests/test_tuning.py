@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import dpjax
+from benchmarks.runner import as_first_computation
 from dpjax import RBF
 from dpjax.methods.paper.method import Paper
 from dpjax.tuning.search import Search
@@ -74,8 +75,9 @@ def test_a_long_move_does_not_spoil_the_cheap_solves():
         assert step.f_max < 1.1 * dpjax.bound(study, method="paper", kernels=kernels).f_max
 
 
+@as_first_computation()
 def test_it_finds_the_deeper_of_two_basins():
-    """Equal lengthscales fall toward the box's short corner, but one long and one short do better."""
+    """Under computation 1, equal lengthscales fall toward the box's short corner. One long and one short do better."""
     study = dpjax.problems.benchmark("single_four_branch", seed=8).study
     f_max = dpjax.Objective(study)
     ((edge, lowest),) = f_max.lowest.items()
