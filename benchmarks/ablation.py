@@ -79,7 +79,10 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
         [(plan, "guarded_anchor", lambda runs, field, _: Sample(runs, balance(runs, field)))],
     ),
     "sparing chance gaps": ("biased simulation", [_with_rules(spares_chance=False)]),
-    "emulators that keep to clusters": ("two-state component", [_with_rules(emulator=Regression)]),
+    "emulators that keep to clusters": (
+        "two-state component",
+        [_with_rules(emulator=Regression, counts_dependence=False)],
+    ),
     "cells": ("Branin, V = 1,000", [(cells, "CELLS", 10**6)]),
     "refuting the simulation": ("gloomy model, V = 1,000", [(floor, "unrefuted_rate", lambda s, w, rate, _: rate)]),
     "a hole's room growing with V": ("box bench, V = 1,000", [(coverage, "_room", lambda _: 6.0)]),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dpjax
-from benchmarks.planning import with_rows
+from benchmarks.planning import build, with_rows
 from benchmarks.runner import floor
 from dpjax import Component, Failure
 from dpjax.methods.interface import working_on
@@ -32,6 +32,16 @@ def short_bench(seed, function=cliff, **options):
 def measured(study, plan, function):
     x = plan.points["unit"]["x"][:, None]
     return with_rows(study, "unit", {"x": x, "y": function(x)})
+
+
+def test_planned_rows_do_not_cost_a_bench_its_reach():
+    """Without rows at the ends, the second round leaves 4% of the field uncovered."""
+    _, study, _, rig = build("smooth", "composite_branin", 2350)
+    for _ in range(2):
+        plan = dpjax.plan(study, rows=30, costs={"field": np.inf}, method="smooth")
+        for name in (name for name, count in plan.rows.items() if count):
+            study = with_rows(study, name, rig(name, np.column_stack(list(plan.points[name].values()))))
+        assert dpjax.bound(study, method="smooth").breakdown.uncovered < 0.001
 
 
 @pytest.mark.parametrize("method", METHODS)

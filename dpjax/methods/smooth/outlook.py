@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dpjax.evidence.features import Standardiser, evenly
+from dpjax.evidence.features import Standardiser, evenly, nearest_level
 from dpjax.methods.outlook import (
     BETTER_SYSTEM,
     FIELD,
@@ -42,6 +42,8 @@ _EXPLORED = 4  # one point in so many brings the bench nearest to the whole fiel
 _FIELD_POINTS, _EDGE_POINTS = 300, 200
 _BY_ROWS = 0.4  # of a noisy envelope's variance, about, stems from the size of the noise, which any row helps to know
 _ATTEMPTS = 3  # at closing a bench's gaps, each with points twice as close
+_ENDS = 24  # points of a plan, and at most half of them, that may give way to rows at a bench's ends
+_GIVING_WAY = 0.02  # what each must save to do so, as a share of the estimated failures
 _REFITTING = 0.3  # new rows, as a share of a bench's, from which its fit may be quite another
 _NEAR = 1.5  # a row with a larger margin than this is of no concern
 # The forecast, as measured on development seeds: factors on the predicted half-widths, on today's estimate,
@@ -71,22 +73,23 @@ class SmoothOutlook(Outlook):
         self.least_rate = 1 - upper_limit(1 - survey.surely_failing / survey.rows, limit.worth, limit.confidence)
         self._sequence = functools.cache(self._choose)
 
+    def _reach(self, name: str, bench: np.ndarray) -> Reach:
+        tests = sum(each.bench.shape[1] for each in self._responses.values())
+        return Reach(bench, evenly(self._survey.first.visits[name].inputs, 10 * _FIELD_POINTS), tests)
+
     def _closing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Points for a bench's gaps, and the share of the field that each adds. The method's own test is the judge."""
         survey, bench = self._survey, self._responses[name].bench
-        visit, tests = survey.first.visits[name], sum(each.bench.shape[1] for each in self._responses.values())
+        visit = survey.first.visits[name]
         left, points, gains = visit.inputs[visit.gaps.max(axis=1) >= 0], bench[:0], np.zeros(0)
-        field, total = evenly(visit.inputs, 10 * _FIELD_POINTS), survey.outside[name] / survey.rows
-        start = len(left)
+        start, total = len(left), survey.outside[name] / survey.rows
         for attempt in range(_ATTEMPTS):
             new, shares = covering(self._study, name, left, _CHOSEN, 0.5**attempt)
             if not len(new):
                 break
             # New rows move a bench's ends, and with them what lies within reach of the old ones.
             points, gains = np.concatenate([points, new]), np.concatenate([gains, shares * len(left)])
-            left = visit.inputs[
-                Reach(np.concatenate([bench, points]), field, tests).gaps(visit.inputs).max(axis=1) >= 0
-            ]
+            left = visit.inputs[self._reach(name, np.concatenate([bench, points])).gaps(visit.inputs).max(axis=1) >= 0]
         return points, gains / max(gains.sum(), 1.0) * total * max(1 - len(left) / max(start, 1), 0.0)
 
     def _choose(self, name: str) -> _Sequence:
@@ -152,7 +155,27 @@ class SmoothOutlook(Outlook):
             ]
         )
         chosen = self._sequence(component).points[:count]
-        return np.concatenate([chosen, allowed(self._study, component, more)]) if len(more) else chosen
+        points = np.concatenate([chosen, allowed(self._study, component, more)]) if len(more) else chosen
+        return self._keeping_reach(component, points)
+
+    def _keeping_reach(self, name: str, points: np.ndarray) -> np.ndarray:
+        """Planned rows make a bench a design, which reaches less far. So the last give way to rows at its ends."""
+        bench, field = self._responses[name].bench, self._survey.first.visits[name].inputs
+        price = _GIVING_WAY * (self._survey.failing + 1) / self._survey.rows
+        trials, points = [], points.copy()
+        for replaced in range(min(len(points) // 2, _ENDS) + 1):
+            rows = np.concatenate([bench, points])
+            gaps = self._reach(name, rows).gaps(field)
+            lost = np.mean(gaps.max(axis=1) >= 0)
+            trials.append((lost + price * replaced, points.copy()))
+            if lost <= price or not len(points):
+                break
+            axis = int(np.argmax(np.sum(gaps >= 0, axis=0)))
+            within = field[gaps[:, axis] == np.bincount(gaps[:, axis] + 1)[1:].argmax()]
+            along = axis < field.shape[1]
+            farthest = nearest_level(np.unique(rows[:, axis]), within[:, axis])[1].argmax() if along else 0
+            points[-1 - replaced] = allowed(self._study, name, within[[farthest]])[0]
+        return min(trials, key=lambda each: each[0])[1]
 
     def _after(self, rows: Rows) -> tuple[np.ndarray, float]:
         """The factor on each target's half-width, and the uncovered share."""
