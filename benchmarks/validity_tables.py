@@ -36,7 +36,7 @@ def _runs(rows: int = 100) -> list[Record]:
 
 def _spread(records: Sequence[Record], key: str = "f_max") -> str:
     values = percent(records, key)
-    return f"{values.mean():.1f} ± {values.std():.1f}"
+    return f"{values.mean():.1f}" + f" ± {values.std():.1f}" * (len(values) > 1)
 
 
 def summary() -> str:
