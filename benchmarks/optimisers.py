@@ -14,7 +14,7 @@ from dpjax.methods.interface import Settings
 from dpjax.methods.registry import prepare
 from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
-from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
+from dpjax.tuning.descent import OPTIMISERS, descent
 from dpjax.tuning.search import Search
 
 RIVALS = ("gradient", "bayes", "random")
@@ -43,7 +43,7 @@ def _compile(study: dpjax.Study, method: str) -> int:
     """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
         search = Search(prepare(study, Settings(method)), 3)
-        search.run(descent(OPTIMISERS[DEFAULT](), survey=False), search.space.initial, np.random.default_rng(0))
+        search.run(descent(survey=False), search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 
 

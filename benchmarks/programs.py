@@ -18,7 +18,7 @@ from dpjax.solvers.cvxpylayers_backend import guess_from_duals, scaled_program
 from dpjax.solvers.interior import find_centre
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.solvers.programs import Balls, Effort, Solution
-from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
+from dpjax.tuning.descent import descent
 from dpjax.tuning.search import Search
 
 
@@ -39,8 +39,8 @@ class Recorder(JaxBackend):
         self._feasible = not found.infeasible
         return found
 
-    def propagate(self, name: str, objective: Any, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
-        solution = super().propagate(name, objective, balls, centre, effort, warm)
+    def propagate(self, name: str, objective: Any, balls: Balls, centre: Array, effort: Effort) -> Solution:
+        solution = super().propagate(name, objective, balls, centre, effort)
         if self._feasible:
             self.programs.append((Program(objective, balls), float(solution.gap)))
         return solution
@@ -51,7 +51,7 @@ def programs_of(study: dpjax.Study, method: str) -> dict[str, Program]:
     search = Search(prepare(study, Settings(method)), 100)
     recorder = Recorder()
     search.method.backend = recorder  # type: ignore[attr-defined]
-    search.run(descent(OPTIMISERS[DEFAULT]()), search.space.initial, np.random.default_rng(0))
+    search.run(descent(), search.space.initial, np.random.default_rng(0))
     first, *middle, last = recorder.programs
     others = [
         pair for pair in middle if not any(np.allclose(pair[0].objective, end[0].objective) for end in (first, last))
@@ -63,7 +63,7 @@ def solve_ours(program: Program, effort: Effort) -> tuple[Solution, float]:
     """Cold, with the search for the centre and the certificate included."""
     began = time.perf_counter()
     centre = find_centre(program.balls)
-    solution = JaxBackend().propagate("", program.objective, program.balls, centre.weights, effort, None)
+    solution = JaxBackend().propagate("", program.objective, program.balls, centre.weights, effort)
     return jax.block_until_ready(solution), time.perf_counter() - began
 
 

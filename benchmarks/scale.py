@@ -15,7 +15,8 @@ import dpjax
 from benchmarks import runner
 from benchmarks.runner import Record
 from dpjax import limits, problems
-from dpjax.kernels.mmd import Anchor, Sample
+from dpjax.kernels.blocks import Sample
+from dpjax.kernels.mmd import Anchor
 from dpjax.methods.interface import Settings
 from dpjax.methods.paper.method import Paper
 from dpjax.methods.propagation.edge_terms import edge_terms

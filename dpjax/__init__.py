@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dpjax.version import __version__
 
 if TYPE_CHECKING:
-    from dpjax import embeddings, plots, problems
+    from dpjax import embeddings, layers, plots, problems
     from dpjax.bounds.bounding import bound
     from dpjax.bounds.objective import Objective
     from dpjax.bounds.ranking import priorities
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
     from dpjax.files.study_file import load_study
     from dpjax.kernels.families import IMQ, RBF, Kernel, Matern32, Matern52
+    from dpjax.kernels.functions import kernel_matrix, mmd_matrix, squared_mmd
     from dpjax.planning.planner import plan
     from dpjax.planning.record import Plan
     from dpjax.problems.baselines import mccp, surr_model
@@ -35,6 +36,7 @@ _HOMES = {
     "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
     "files.study_file": ("load_study",),
     "kernels": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
+    "kernels.functions": ("kernel_matrix", "mmd_matrix", "squared_mmd"),
     "bounds.ranking": ("priorities",),
     "planning.planner": ("plan",),
     "planning.record": ("Plan",),
@@ -49,7 +51,7 @@ _HOMES = {
     "tuning.sweeps": ("sweep",),
     "tuning.tuner": ("tune",),
 }
-_MODULES = ("embeddings", "plots", "problems")
+_MODULES = ("embeddings", "layers", "plots", "problems")
 
 __all__ = [
     "Component",
@@ -73,13 +75,17 @@ __all__ = [
     "__version__",
     "bound",
     "embeddings",
+    "kernel_matrix",
+    "layers",
     "load_result",
     "load_study",
     "mccp",
+    "mmd_matrix",
     "plan",
     "plots",
     "priorities",
     "problems",
+    "squared_mmd",
     "surr_model",
     "sweep",
     "tune",

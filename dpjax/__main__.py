@@ -2,7 +2,7 @@
 
 import sys
 
-from dpjax.cli import main
+from dpjax.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

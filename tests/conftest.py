@@ -15,10 +15,13 @@ from hypothesis import settings  # noqa: E402
 
 import dpjax  # noqa: E402
 from dpjax.cli import main  # noqa: E402
+from dpjax.support.cache import keep_compilations  # noqa: E402
 from tests.helpers import DATA, rebuilt  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# As under the command, which many tests call in this process.
+keep_compilations()
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ import pytest
 
 import dpjax
 from dpjax.methods.interface import Settings
-from dpjax.methods.propagation.walk import FINE, gradient, walk
+from dpjax.methods.propagation.slopes import gradient
+from dpjax.methods.propagation.walk import FINE, walk
 from dpjax.methods.registry import prepare
 from dpjax.solvers.backends import backend_named
 from tests.helpers import DATA
@@ -104,7 +105,7 @@ def test_the_back_ends_agree_on_random_graphs(seed, method, x64):
     for backend in ("jax", "cvxpylayers"):
         found = walk(plan.plan, backend_named(backend), plan.initial, FINE)
         values.append(float(found.f_max))
-        slopes.append(np.concatenate(list(gradient(plan.plan, found, plan.initial).values())))
+        slopes.append(np.concatenate(list(gradient(plan.plan, found).values())))
     assert values[0] == pytest.approx(values[1], rel=0.005)
     assert values[1] < 0.999
     assert np.linalg.norm(slopes[0] - slopes[1]) < 0.02 * np.linalg.norm(slopes[1])

@@ -5,7 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import dpjax
-from dpjax.kernels.mmd import Anchor, Pool, Sample, kernel_mean
+from dpjax.kernels.blocks import Sample, kernel_mean
+from dpjax.kernels.mmd import Anchor, Pool
 from tests.helpers import plain_gram, rbf
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,6 +1,7 @@
 import itertools
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,10 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpjax.kernels.mmd import LowRank
+from dpjax.methods.propagation.walk import ESTIMATE, LARGE
+from dpjax.solvers import large
 from dpjax.solvers.admm import solve_propagation
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
 from dpjax.solvers.cvxpylayers_backend import propagation_layer
+from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import find_centre
 from dpjax.solvers.programs import NO_LIMIT, Balls, Effort
 from tests.helpers import lemma_one, plain_gram
@@ -35,7 +39,7 @@ def propagate(backend, objective, grams, squares, effort=EXACT):
     centre = find_centre(balls)
     assert not centre.infeasible
     return backend_named(backend).propagate(
-        "", objective, balls._replace(squares=centre.squares), centre.weights, effort, None
+        "", objective, balls._replace(squares=centre.squares), centre.weights, effort
     )
 
 
@@ -155,13 +159,37 @@ def test_a_layer_is_built_once_per_shape():
     assert propagation_layer.cache_info().misses == built
 
 
-def test_a_misleading_warm_start_is_no_worse_than_none():
+@pytest.mark.parametrize("factor", [1e-3, 0.9, 1e3])
+def test_a_misleading_estimate_costs_time_at_most(factor):
     objective, grams, squares = program(0)
-    balls, backend, effort = Balls(grams, jnp.asarray(squares)), backend_named("jax"), Effort(2e-2, 60)
+    balls, optimum = Balls(grams, jnp.asarray(squares)), lemma_one(objective, grams, squares)
     centre = find_centre(balls).weights
-    cold = backend.propagate("", objective, balls, centre, effort, None)
-    misleading = cold.warm._replace(
-        slack=1e6 * cold.warm.slack, prices=1e6 * cold.warm.prices, penalties=jnp.full(2, 1e-4)
-    )
-    assert solve_propagation(objective, balls, centre, effort, misleading).value > 1.5 * cold.value
-    assert backend.propagate("", objective, balls, centre, effort, misleading).value <= cold.value
+    honest = estimate_propagation(objective, balls, centre, EXACT)
+    wrong = jax.tree.map(lambda part: factor * part, (honest.value, honest.primal, honest.certificate))
+    misleading = honest._replace(value=wrong[0], primal=wrong[1], certificate=wrong[2])
+    found = solve_propagation(objective, balls, centre, EXACT, misleading, None)
+    assert optimum * (1 - 1e-6) <= found.value <= optimum * 1.005
+
+
+def test_an_estimate_is_close_to_lemma_one():
+    errors = []
+    for seed in range(12):
+        objective, grams, squares = program(seed)
+        found = propagate("jax", objective, grams, squares, ESTIMATE)
+        errors.append(abs(found.value / lemma_one(objective, grams, squares) - 1))
+    assert np.median(errors) < 0.003 and max(errors) < 0.05
+
+
+@pytest.mark.parametrize(("lengthscale", "smooth"), [(1.5, True), (0.02, False)])
+def test_the_solver_for_large_programs_is_within_its_gap_from_above(lengthscale, smooth):
+    rng = np.random.default_rng(0)
+    bench, simulated = rng.normal(size=180), rng.normal(0.3, 1, 300)
+    objective = plain_gram(np.tanh(bench) + 0.1 * bench**2, np.tanh(simulated), 0.7)
+    grams = plain_gram(bench, simulated, lengthscale)[None]
+    squares = 1.5 * grams.mean(axis=(1, 2))
+    balls, close = Balls(grams, jnp.asarray(squares)), propagate("jax", objective, grams, squares, Effort(1e-3, 3000))
+    assert large._factors(objective, balls)[3] == smooth
+    centre = find_centre(balls).weights
+    found = large.solve_large(objective, balls, centre, LARGE, estimate_propagation(objective, balls, centre, EXACT))
+    assert found.value == pytest.approx(propagation_bound(objective, balls, found.certificate))
+    assert close.weights @ objective @ close.weights * 0.999 <= found.value <= 1.012 * close.value

@@ -8,11 +8,12 @@ import numpy as np
 
 from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.evidence.witness import emulate_component
-from dpjax.kernels.mmd import Sample
+from dpjax.kernels.blocks import Sample
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.propagation.edge_terms import edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
-from dpjax.methods.propagation.walk import Effort, sweep_back, walk
+from dpjax.methods.propagation.slopes import sweep_back
+from dpjax.methods.propagation.walk import Effort, walk
 from dpjax.methods.safeguarded.method import Safeguarded
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.system import columns

@@ -146,18 +146,18 @@ class _Traced(Kernel):
         return jax.core.eval_jaxpr(self.program.jaxpr, self.program.consts, x, y)[0]
 
 
-def form_of(kernel: Kernel, dimensions: int, edge: str) -> Kernel:
+def form_of(kernel: Kernel, dimensions: int, edge: str, kind: Any = np.float64) -> Kernel:
     """What compiled code depends on, so that one compilation serves every lengthscale.
 
     A subclass may keep its parameters anywhere, and its `==` need not know of them. So its traced
-    program stands in for it.
+    program, for points of this `kind`, stands in for it.
     """
     if is_built_in(kernel):
         return type(kernel)()
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(kind == np.float64):
             # A new function each time, or JAX would return the trace from before a parameter changed.
-            program = jax.make_jaxpr(lambda x, y: kernel.evaluate(x, y))(*np.zeros((2, dimensions)))
+            program = jax.make_jaxpr(lambda x, y: kernel.evaluate(x, y))(*np.zeros((2, dimensions), kind))
     except (NotImplementedError, jax.errors.JAXTypeError):
         raise InputError(f"kernels: {edge!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
     text = re.sub(r" at 0x\w+", "", str(program)).encode()

@@ -41,7 +41,8 @@ class Settings:
 class Accuracy(enum.Enum):
     """How close to its least value a bound is wanted."""
 
-    SEARCH = enum.auto()  # a step of tuning, which may look at a sample of the rows
+    SEARCH = enum.auto()  # a step of tuning, which may only estimate it
+    ROUGH = enum.auto()  # a true bound, but a few percent above its least value
     RESULT = enum.auto()
     GRADIENT = enum.auto()  # for users' gradients, which converge later than values
 
@@ -53,7 +54,7 @@ class Value(NamedTuple):
     slopes: dict[str, Any]  # by the log-lengthscales of each tunable edge, if they were asked for
     infeasible: Any
     blocked: dict[str, Any]  # edge -> whether its lengthscales must grow to make the point feasible
-    warm: dict[str, Any]  # what an evaluation nearby can start from
+    memo: Any = None  # what the next step of a search can take over, without any effect on its value
 
 
 class Method(abc.ABC):
@@ -89,10 +90,8 @@ class Method(abc.ABC):
         self.kernels = {name: study.kernels.get(name, self.default_kernel) for name in study.edges}
 
     @abc.abstractmethod
-    def evaluate(
-        self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, warm: Mapping[str, Any] | None = None
-    ) -> Value:
-        """Without `warm`, and where `traceable`, it branches on no value and calls nothing on the host."""
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
+        """Where `traceable`, it can be traced: it then branches on no value and calls nothing on the host."""
 
     @abc.abstractmethod
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
@@ -114,6 +113,9 @@ class Method(abc.ABC):
     def recommendation(cls, study: Study) -> str | None:
         """What `check` says of this method, where it is worth trying in place of another."""
         return None
+
+    def get_ready(self, searching: bool) -> None:  # noqa: B027
+        """A chance to start compiling what a search, or else `describe`, will need."""
 
     def for_search(self) -> tuple[Study, str | None]:
         """A smaller study to search on, with a sentence that says so. Or the study itself."""

@@ -7,6 +7,7 @@ system stays diagonal. The whitened problem is well scaled, so it iterates in fl
 are built and checked in float64.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpjax.solvers.certificates import propagation_bound
-from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex, relative_gap
+from dpjax.solvers.programs import Balls, Effort, Solution, centred_balls, envelope_slopes, on_simplex, relative_gap
 from dpjax.solvers.whitening import Whitening
 from dpjax.support.compilation import compiled
 
@@ -23,11 +24,12 @@ _PATIENCE = 8  # periods
 _RELAXATION = 1.7
 _RIDGE = 10.0  # the metric in directions that no input kernel sees
 _BALANCE = (0.15, 0.2)  # penalty per ratio of dual to primal norm: semidefinite, entrywise
+_UNSETTLED = 0.05  # an estimate with a larger gap is no start. Wrong multipliers take long to forget
 _ROW_PENALTY = 10.0  # of the few linear constraints, relative to the semidefinite penalty
 
 
 class Iterate(NamedTuple):
-    """A primal-dual guess in the program's own coordinates, which is also a warm start."""
+    """A primal-dual guess in the program's own coordinates."""
 
     matrix: Array  # A, semidefinite
     entries: Array  # its entrywise non-negative copy
@@ -53,12 +55,9 @@ class _Geometry(NamedTuple):
 
 def _geometry(balls: Balls, centre: Array) -> _Geometry:
     grams = jnp.asarray(balls.grams)
-    pulls = grams @ centre
-    depth = pulls @ centre
-    centred = grams - (pulls[:, :, None] + pulls[:, None, :]) + depth[:, None, None]
-    widths = jnp.maximum(balls.squares - depth, 1e-7 * balls.squares)
-    spectrum, basis = jnp.linalg.eigh(1 + jnp.tensordot(1 / widths, centred, 1))
-    reach = 2 + jnp.sum((balls.squares + depth - 2 * jnp.min(pulls, axis=1)) / widths)
+    (centred, widths), pulls = centred_balls(balls, centre), grams @ centre
+    spectrum, basis = jnp.linalg.eigh(1 + jnp.sum(centred, axis=0))
+    reach = 2 + jnp.sum((balls.squares + pulls @ centre - 2 * jnp.min(pulls, axis=1)) / widths)
     rows = jnp.concatenate([jnp.ones_like(grams[:1]), grams - balls.squares[:, None, None]])
     return _Geometry(rows, basis, jnp.maximum(spectrum, 0.0), widths, reach)
 
@@ -94,9 +93,9 @@ def _primal(objective: Array, geometry: _Geometry, guess: Iterate) -> Array:
 
 def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array) -> Solution:
     matrix = jnp.nan_to_num(guess.matrix / jnp.sum(guess.matrix), posinf=0.0, neginf=0.0)
-    slopes = (matrix, -certificate["multipliers"][:, None, None] * matrix)
+    slopes = envelope_slopes(matrix, certificate["multipliers"])
     value = propagation_bound(objective, balls, certificate)
-    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes, guess)
+    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes)
 
 
 @compiled
@@ -125,12 +124,27 @@ class _Whitened(NamedTuple):
     rows: Array  # [1 + edges, V²]
 
 
-def _whiten(objective: Array, geometry: _Geometry) -> _Whitened:
-    change = Whitening(geometry.basis, 1 + geometry.spectrum / _RIDGE)
+def _whiten(objective: Array, geometry: _Geometry, span: Array | None) -> _Whitened:
+    basis, spectrum = geometry.basis, geometry.spectrum
+    if span is not None:
+        seen = span.T @ basis
+        spectrum, turn = jnp.linalg.eigh((seen * spectrum) @ seen.T)
+        basis, spectrum = span @ turn, jnp.maximum(spectrum, 0.0)
+    change = Whitening(basis, 1 + spectrum / _RIDGE)
     gain = change.inward(objective)
     rows = jax.vmap(change.inward)(geometry.rows).reshape(len(geometry.rows), -1)
     scale, norms = jnp.linalg.norm(gain) + 1e-100, jnp.linalg.norm(rows, axis=1) + 1e-100
     return _Whitened(change, scale, norms, _single(gain / scale), _single(rows / norms[:, None]))
+
+
+def _as_it_is(
+    objective: Array, geometry: _Geometry, problem: _Whitened, guess: Iterate
+) -> tuple[Array, dict[str, Array]]:
+    """The bound from the guess's own slack, once that is rid of float32's rounding."""
+    multipliers = jnp.maximum(guess.prices[1:], 0.0)
+    slack = problem.change.outward(_positive_part(problem.change.inward(guess.slack)), -1)
+    bound = jnp.max(objective + slack - jnp.tensordot(multipliers, geometry.rows[1:], 1))
+    return bound, {"multipliers": multipliers, "slack": slack}
 
 
 def _splitting_state(problem: _Whitened, guess: Iterate) -> tuple[Array, Array, Array]:
@@ -165,7 +179,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
         flat -= (rows @ flat - mirrored[2]) @ correction
         # An antisymmetric part is never projected away, and would grow.
         matrix = _symmetric(flat.reshape(size, size))
-        images = (matrix, change.outward(matrix), rows @ flat)
+        images = (matrix, change.completed(matrix, mirrored[1]), rows @ flat)
         moved = tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True))
         return moved, state, projected
 
@@ -178,7 +192,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
     matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
     return Iterate(
-        problem.change.outward(matrix) / _RIDGE,
+        problem.change.completed(matrix, entries) / _RIDGE,
         entries / _RIDGE,
         problem.scale * problem.change.outward(slack, -1),
         problem.scale * signs,
@@ -196,28 +210,50 @@ class _Progress(NamedTuple):
     primal: Array
 
 
+def _start_from(estimate: Solution, objective: Array, geometry: _Geometry, cold: Iterate) -> Iterate:
+    matrix, certificate = estimate.slopes[0], estimate.certificate
+    multipliers = certificate["multipliers"]
+    excess = objective - jnp.tensordot(multipliers, geometry.rows[1:], 1)
+    signs = certificate["signs"] if "signs" in certificate else estimate.value - excess - certificate["slack"]
+    excess += signs
+    level = jnp.vdot(excess, matrix)
+    prices = jnp.concatenate([level[None], multipliers])
+    return Iterate(matrix, jnp.maximum(matrix, 0.0), _positive_part(level - excess), signs, prices, cold.penalties)
+
+
 @compiled
-def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Effort, start: Iterate) -> Solution:
-    geometry = _geometry(balls, centre)
-    problem = _whiten(objective, geometry)
+def solve_propagation(
+    objective: Array, balls: Balls, centre: Array, effort: Effort, estimate: Solution, span: Array | None
+) -> Solution:
+    """Starts from another solver's estimate, and ends once its bound is close to that or to its own.
+
+    With a `span` [V, k], orthonormal, A need be semidefinite only within it. That relaxes the program, hardly at all
+    if the span holds every G, and an iteration then takes eigenvalues of k rows and not of V.
+    """
+    geometry, cold = _geometry(balls, centre), cold_start(centre, len(balls.squares))
+    problem, settled = _whiten(objective, geometry, span), estimate.gap < _UNSETTLED
+    start = jax.tree.map(partial(jnp.where, settled), _start_from(estimate, objective, geometry, cold), cold)
 
     def period(state: _Progress) -> _Progress:
         # An accelerator would otherwise multiply float32 matrices with a 10-bit mantissa.
         with jax.default_matmul_precision("highest"):
             guess = _iterate(problem, state.guess)
-        bound, certificate = _repair(objective, geometry, guess)
+        bound, certificate = (
+            _repair(objective, geometry, guess) if span is None else _as_it_is(objective, geometry, problem, guess)
+        )
         better = bound < state.least
         certificate = jax.tree.map(lambda new, old: jnp.where(better, new, old), certificate, state.certificate)
         least = jnp.where(better, bound, state.least)
         # An estimate above a proved bound is wrong by at least that much, so it counts as far below.
-        primal = least - jnp.abs(least - _primal(objective, geometry, guess))
+        estimates = jnp.stack([_primal(objective, geometry, guess), estimate.primal])
+        primal = least - jnp.nanmin(jnp.abs(least - estimates))
         idle = jnp.where(least < state.least * (1 - 0.01 * effort.tolerance), 0, state.idle + 1)
         return _Progress(state.iterations + _PERIOD, idle, guess, least, certificate, primal)
 
     def unfinished(state: _Progress) -> Array:
         gap = relative_gap(state.least, state.primal)
         # Float32 can leave a small gap that more iterations do not close.
-        stalled = (state.idle >= _PATIENCE) & (gap < 2 * effort.tolerance)
+        stalled = (state.idle >= _PATIENCE) & ((gap < 2 * effort.tolerance) | (span is not None))
         return (state.iterations < effort.budget) & (gap > effort.tolerance) & ~stalled
 
     trivial = {"multipliers": jnp.zeros_like(balls.squares), "slack": jnp.zeros_like(objective)}
@@ -225,5 +261,5 @@ def solve_propagation(objective: Array, balls: Balls, centre: Array, effort: Eff
     first = _Progress(zero, zero, start, jnp.max(objective), trivial, centre @ objective @ centre)
     last = lax.while_loop(unfinished, period, first)
     usable = jnp.all(jnp.isfinite(last.guess.matrix)) & (jnp.sum(last.guess.matrix) > 0)
-    guess = jax.tree.map(lambda a, b: jnp.where(usable, a, b), last.guess, cold_start(centre, len(balls.squares)))
+    guess = jax.tree.map(partial(jnp.where, usable), last.guess, cold)
     return _solution(objective, balls, guess, last.certificate, last.primal)

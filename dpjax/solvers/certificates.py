@@ -73,12 +73,14 @@ def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array
     assert isinstance(balls.grams, LowRank)
     multipliers = _nonnegative(certificate["multipliers"])
     outputs, mixing = objective.factor, certificate["mixing"]
-    inputs = jnp.concatenate(list(balls.grams.factor * jnp.sqrt(multipliers + 1e-300)[:, None, None]), axis=1)
+    # The prices go onto the certificate's side of each product, which is the smaller.
+    inputs = jnp.concatenate(list(balls.grams.factor), axis=1)
+    prices = jnp.repeat(jnp.sqrt(multipliers + 1e-300), balls.grams.factor.shape[2])
     root = jnp.linalg.cholesky(jnp.eye(len(mixing)) + mixing @ mixing.T)
-    mixed = outputs @ root.T - inputs @ mixing.T
+    mixed = outputs @ root.T - inputs @ (mixing * prices).T
     at_output, at_input = certificate["at_output"], certificate["at_input"]
     at_mixed = root @ at_output - mixing @ at_input
-    tangent = 2 * (outputs @ at_output - inputs @ at_input) - at_output @ at_output + at_input @ at_input
+    tangent = 2 * (outputs @ at_output - inputs @ (at_input * prices)) - at_output @ at_output + at_input @ at_input
     rows = jnp.sum((mixed - at_mixed) ** 2, axis=1) + tangent + objective.residual + multipliers @ balls.squares
     reach = 1 + multipliers @ balls.magnitudes() + at_output @ at_output + at_input @ at_input
     return rows, reach * (1 + jnp.sum(mixing**2))

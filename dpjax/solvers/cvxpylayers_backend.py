@@ -88,14 +88,14 @@ class CvxpylayersBackend:
     def centre(self, name: str, balls: Balls) -> Centre:
         return find_centre(balls)
 
-    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         objective, edges = jnp.asarray(objective), len(balls.squares)
         unit, scaled, grams = scaled_program(objective, balls)
         # SCS measures residuals and not the gap, and needs many more iterations.
         options = {"eps": effort.tolerance / 1000, "max_iters": max(1, 15 * effort.budget)}
         found = _run(propagation_layer(balls.rows, edges), [each.ravel() for each in (scaled, *grams)], **options)
         guess = cold_start(centre, edges) if found is None else guess_from_duals(found, unit, balls)
-        return certify(objective, balls, centre, guess)._replace(warm=None)
+        return certify(objective, balls, centre, guess)
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
         rows, edges = balls.rows, len(balls.squares)

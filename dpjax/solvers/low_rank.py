@@ -2,14 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from dpjax.kernels.mmd import LowRank, quadratic
 from dpjax.solvers.certificates import low_rank_bound, low_rank_rows
+from dpjax.solvers.lbfgs import minimise
 from dpjax.solvers.programs import Balls, Effort, Solution, on_simplex
 from dpjax.support.compilation import compiled
 
+_MEMORY = 15
 # Temperatures of the smoothed maximum over rows, as shares of the bound so far.
 _TEMPERATURES = (0.3, 0.1, 0.03, 0.01, 0.003)
 
@@ -20,8 +22,10 @@ def _whitening(factor: Array, floor: Array | float) -> Array:
     return vectors / jnp.sqrt(jnp.maximum(values, 0.0) + floor)
 
 
-@compiled
-def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effort) -> Solution:
+def find_certificate(
+    objective: LowRank, balls: Balls, budget: int, enough: Array | float
+) -> tuple[dict[str, Array], Array]:
+    """A certificate and its bound. The search ends early at a bound that is low `enough`."""
     assert isinstance(balls.grams, LowRank)
     unit = jnp.maximum(jnp.max(jnp.sum(objective.factor**2, axis=1) + objective.residual), 1e-300)
     first_multipliers = 0.1 * unit / balls.squares / len(balls.squares)
@@ -29,7 +33,17 @@ def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effo
     whiten = _whitening(inputs / jnp.sqrt(unit), 1.0)
     outputs = objective.factor.shape[1]
 
-    def certificate(free: dict[str, Array]) -> dict[str, Array]:
+    start, unravel = ravel_pytree(
+        {
+            "multipliers": jnp.zeros_like(balls.squares),
+            "mixing": jnp.zeros((outputs, inputs.shape[1])),
+            "at_output": jnp.zeros(outputs),
+            "at_input": jnp.zeros(inputs.shape[1]),
+        }
+    )
+
+    def certificate(flat: Array) -> dict[str, Array]:
+        free = unravel(flat)
         return {
             "multipliers": first_multipliers * jnp.exp(free["multipliers"]),
             "mixing": free["mixing"] @ whiten.T,
@@ -37,42 +51,25 @@ def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effo
             "at_input": whiten @ free["at_input"] * jnp.sqrt(unit),
         }
 
-    def smoothed(free: dict[str, Array], temperature: Array) -> Array:
-        rows, _ = low_rank_rows(objective, balls, certificate(free))
-        return temperature * jax.nn.logsumexp(rows / temperature) / unit
+    def cool(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stage, flat, least = state
+        temperature = jnp.array(_TEMPERATURES)[stage] * least
 
-    optimiser = optax.chain(
-        optax.scale_by_lbfgs(memory_size=15),
-        optax.scale(-1.0),
-        optax.scale_by_backtracking_linesearch(25, decrease_factor=0.4, increase_factor=2.0, store_grad=True),
-    )
+        def smoothed(flat: Array) -> Array:
+            rows, _ = low_rank_rows(objective, balls, certificate(flat))
+            return temperature * jax.nn.logsumexp(rows / temperature) / unit
 
-    def cool(carried: tuple, share: Array) -> tuple[tuple, None]:
-        free, least = carried
-        temperature = share * least
+        flat = minimise(jax.value_and_grad(smoothed), flat, budget // 4, _MEMORY)
+        return stage + 1, flat, low_rank_bound(objective, balls, certificate(flat))
 
-        def loss(free: dict[str, Array]) -> Array:
-            return smoothed(free, temperature)
+    first = jnp.zeros((), int), start, unit
+    _, flat, value = lax.while_loop(lambda state: (state[0] < len(_TEMPERATURES)) & (state[2] > enough), cool, first)
+    return certificate(flat), value
 
-        def step(_: Array, inner: tuple) -> tuple:
-            free, state = inner
-            value, slope = optax.value_and_grad_from_state(loss)(free, state=state)
-            change, state = optimiser.update(slope, state, free, value=value, grad=slope, value_fn=loss)
-            return optax.apply_updates(free, change), state
 
-        moved = lax.fori_loop(0, effort.budget // len(_TEMPERATURES), step, (free, optimiser.init(free)))[0]
-        keep = loss(moved) < loss(free)
-        free = jax.tree.map(lambda new, old: jnp.where(keep, new, old), moved, free)
-        return (free, low_rank_bound(objective, balls, certificate(free))), None
-
-    start = {
-        "multipliers": jnp.zeros_like(balls.squares),
-        "mixing": jnp.zeros((outputs, inputs.shape[1])),
-        "at_output": jnp.zeros(outputs),
-        "at_input": jnp.zeros(inputs.shape[1]),
-    }
-    (free, value), _ = lax.scan(cool, (start, unit), jnp.array(_TEMPERATURES))
-    found = certificate(free)
+@compiled
+def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effort) -> Solution:
+    found, value = find_certificate(objective, balls, effort.budget, 0.0)
     weights = on_simplex(jax.nn.softmax(low_rank_rows(objective, balls, found)[0] / (_TEMPERATURES[-1] * value)))
     slopes = jax.grad(lambda g, h: weights @ low_rank_rows(g, Balls(h, balls.squares), found)[0], (0, 1))
     primal = jnp.maximum(quadratic(objective, centre), quadratic(objective, _inside(balls, centre, weights)))

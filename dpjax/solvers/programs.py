@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpjax.kernels.mmd import Gram, LowRank
+from dpjax.support.compilation import namespace
 
 # A step limit this large never binds, since weights lie in [0, 1].
 NO_LIMIT = 2.0
+LARGE_ROWS = 400  # weights in a program, above which an eigendecomposition is too slow to repeat often
 
 
 class Balls(NamedTuple):
@@ -48,12 +50,13 @@ class Effort(NamedTuple):
 
     tolerance: float
     budget: int
+    proved: bool = True  # or else a back end may answer with an estimate
 
 
 class Solution(NamedTuple):
-    """A certified solve.
+    """A solve, which is certified unless an estimate was asked for.
 
-    `value` follows from `certificate` alone, whatever else the solver did. The certificate holds
+    `value` then follows from `certificate` alone, whatever else the solver did. The certificate holds
     "multipliers", the λ_i, which are also the derivatives of the value by the B_i².
     """
 
@@ -62,22 +65,41 @@ class Solution(NamedTuple):
     weights: Array  # [V], the worst case
     certificate: dict[str, Array]
     slopes: tuple[Any, Any]  # derivatives of the value by the objective's G and by the balls' G_i
-    warm: Any = None  # what the next solve of a nearby program can start from
+    by_squares: Array | None = None  # by the B_i², where those are not taken from the multipliers
+
+    @property
+    def square_slopes(self) -> Array:
+        return self.certificate["multipliers"] if self.by_squares is None else self.by_squares
 
     @property
     def gap(self) -> Array:
         return relative_gap(self.value, self.primal)
 
 
+def centred_balls(balls: Balls, centre: Array) -> tuple[Array, Array]:
+    """Each G_i around the centre, divided by the room that its ball has there; and that room [edges]."""
+    grams = jnp.asarray(balls.grams)
+    pulls = grams @ centre
+    depth = pulls @ centre
+    widths = jnp.maximum(balls.squares - depth, 1e-7 * balls.squares)
+    return (grams - (pulls[:, :, None] + pulls[:, None, :]) + depth[:, None, None]) / widths[:, None, None], widths
+
+
 def relative_gap(value: Array, primal: Array) -> Array:
     # Below the floor, a difference is rounding and not a want of iterations.
-    return jnp.maximum(value - primal, 0.0) / jnp.maximum(value, 1e-6)
+    larger = namespace(value, primal).maximum
+    return larger(value - primal, 0.0) / larger(value, 1e-6)
 
 
 def on_simplex(weights: Array) -> Array:
     # The upper end keeps the sum finite.
     positive = jnp.clip(jnp.nan_to_num(weights), 0.0, 1e300) + 1e-300
     return positive / jnp.sum(positive)
+
+
+def envelope_slopes(matrix: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The derivatives of the SDP's value by G and by the G_i, given its optimal A."""
+    return matrix, -multipliers[:, None, None] * matrix
 
 
 def ball_slopes(balls: Balls, multipliers: Array, weights: Array) -> Gram:
@@ -94,7 +116,7 @@ class Backend(Protocol):
     def centre(self, name: str, balls: Balls) -> Centre:
         """Find feasible weights, or prove that there are none."""
 
-    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         """Bound max αᵀGα over the balls (Lemma 1)."""
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:

@@ -83,7 +83,7 @@ class Replay:
             return find_centre(balls)._replace(squares=balls.squares)
         return Centre(jnp.asarray(saved["centre"]), balls.squares, jnp.array(False), jnp.ones_like(balls.squares))
 
-    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort, warm: Any) -> Solution:
+    def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         bound: Any = propagation_bound
         shapes: Shapes = {"slack": (balls.rows, balls.rows)}
         if isinstance(objective, LowRank) and isinstance(balls.grams, LowRank):
@@ -94,7 +94,7 @@ class Replay:
             )
         found = _recheck(self.saved.get(name, {}), balls, shapes, lambda saved: bound(objective, balls, saved))
         if found is None:
-            return self._solver(name).propagate(name, objective, balls, centre, effort, warm)
+            return self._solver(name).propagate(name, objective, balls, centre, effort)
         self.reused.add(name)
         return found
 

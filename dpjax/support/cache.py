@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from dpjax.support.compilation import store_in
+
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -66,5 +68,6 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = "" if folder is None else str(folder)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    store_in(folder)
     if folder is not None:
         _heal_on_warning(folder)

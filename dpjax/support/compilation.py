@@ -1,14 +1,18 @@
 """How JAX runs: compiled quickly and only once, in float64, on no more threads than pay."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dpjax import limits
+from dpjax.support.executables import Store
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +23,12 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
+_store: Store | None = None
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
+
+
+class _NotStored(Exception):
+    """Ends a rehearsal at a function that it cannot get under way."""
 
 
 @functools.cache
@@ -32,18 +42,73 @@ def _options() -> dict[str, Any] | None:
     return _CPU_OPTIONS
 
 
-def _tracing(arguments: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(arguments), jax.lax.neg(0)))
+def traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def branch(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """`lax.cond`. Outside a trace it is a plain `if`, so that the branch not taken is not compiled."""
+    if traced(condition):
+        return jax.lax.cond(condition, then, otherwise)
+    return then() if condition else otherwise()
+
+
+def on_host(tree: Any) -> Any:
+    """Its numbers and vectors as NumPy's, unless they are traced. JAX would compile each small operation on them."""
+    return jax.tree.map(lambda leaf: leaf if traced(leaf) or np.ndim(leaf) > 1 else np.asarray(leaf), tree)
+
+
+def namespace(*values: Any) -> Any:
+    """The array library for small operations on these values."""
+    return jax.numpy if traced(values) else np
+
+
+def store_in(folder: Path | None) -> None:
+    """Keep the package's compiled functions in this private folder from now on, or nowhere."""
+    global _store
+    _store = None if folder is None else Store(folder)
+
+
+def _blank(result: Any) -> Any:
+    zeros = np.zeros(result.shape, result.dtype)
+    return zeros.item() if result.weak_type and not result.shape else zeros
+
+
+def rehearse(work: Callable[[], Any]) -> None:
+    """Get the compiled functions that `work` calls under way, all at once. They do not run, and return zeros."""
+    if _store is not None and jax.device_count() == 1:
+        token = _rehearsing.set(True)
+        try:
+            with np.errstate(all="ignore"), contextlib.suppress(_NotStored):
+                work()
+        finally:
+            _rehearsing.reset(token)
 
 
 def compiled(function: Function) -> Function:
     """`jax.jit`, with the options above wherever the call is the outermost, since only that may have any."""
     nested = jax.jit(function)
     outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+    name, fetched = f"{function.__module__}.{function.__qualname__}", {}
+    # Only for these do the package's sources and the arguments say all that they compute.
+    storable = name.startswith("dpjax.") and "<" not in name
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (nested if _tracing(arguments) else outermost())(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        if traced(leaves) or traced(jax.lax.neg(0)):
+            return nested(*arguments)
+        executable = None
+        if _store is not None and storable and jax.device_count() == 1:
+            signature = structure, tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
+            if signature not in fetched:
+                fetched[signature] = _store.fetch(function, arguments, _options)
+            executable = fetched[signature]
+        if not _rehearsing.get():
+            return (executable.code.result() if executable else outermost())(*arguments)
+        if executable is None:
+            raise _NotStored
+        return jax.tree.map(_blank, executable.results)
 
     return call  # type: ignore[return-value]
 

@@ -1,4 +1,4 @@
-"""The checkpoint file: every evaluation so far, and the solvers' warm starts.
+"""The checkpoint file: every evaluation so far.
 
 It holds no optimiser state. A search is a deterministic function of its evaluations, so playing them
 back restores any optimiser exactly.
@@ -11,11 +11,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from dpjax.errors import InputError
-from dpjax.solvers.admm import Iterate
 from dpjax.support.atomic import PathLike, read_bytes, write_atomically
 
 FORMAT = 1
@@ -29,33 +27,29 @@ class Evaluation(NamedTuple):
     seconds: float
 
 
-def save_checkpoint(path: PathLike, fingerprint: str, evaluations: list[Evaluation], warm: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "fingerprint": fingerprint, "warm": list(warm)}
+def save_checkpoint(path: PathLike, fingerprint: str, evaluations: list[Evaluation]) -> None:
+    # Format 1 may list warm starts for the solvers. Today's need none.
+    header = {"format": FORMAT, "fingerprint": fingerprint, "warm": []}
     arrays: dict[str, Any] = {SIGNATURE.decode(): np.array(json.dumps(header))}
     arrays |= {
         field: np.array(column)
         for field, column in zip(Evaluation._fields, zip(*evaluations, strict=True), strict=True)
     }
-    arrays |= {f"{field}{i}": part for i, each in enumerate(warm.values()) for field, part in each._asdict().items()}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     write_atomically(path, buffer.getvalue())
 
 
-def load_checkpoint(path: PathLike, fingerprints: Iterable[str]) -> tuple[list[Evaluation], dict[str, Any]]:
+def load_checkpoint(path: PathLike, fingerprints: Iterable[str]) -> list[Evaluation]:
     if not Path(path).exists() or not Path(path).stat().st_size:
-        return [], {}
+        return []
     raw = read_bytes(path)
     try:
         arrays = dict(np.load(io.BytesIO(raw)))
         header = json.loads(str(arrays[SIGNATURE.decode()]))
         if header["format"] == FORMAT and header["fingerprint"] in fingerprints:
             rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True)
-            warm = {
-                name: Iterate(*(jnp.asarray(arrays[f"{field}{i}"]) for field in Iterate._fields))
-                for i, name in enumerate(header["warm"])
-            }
-            return [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows], warm
+            return [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows]
     except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path}: this is not a whole checkpoint. Name another file to start afresh.") from None
     if header["format"] != FORMAT:

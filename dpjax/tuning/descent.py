@@ -1,26 +1,32 @@
 """Gradient tuning: an optax loop, with probes that leave plateaus and a retreat from infeasible steps."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from dpjax.bounds.objective import differentiable
 from dpjax.methods.interface import Accuracy
 from dpjax.methods.notes import SAYS_NOTHING
+from dpjax.support.compilation import compiled
 from dpjax.tuning.checkpoint import Evaluation
 from dpjax.tuning.search import Search, Strategy, loss_of
 
-OPTIMISERS: dict[str, Callable[[], optax.GradientTransformation]] = {
-    "adam": lambda: optax.adam(0.4, b1=0.6, b2=0.9, eps=1e-12),
-    "rprop": lambda: optax.rprop(0.4, eta_plus=1.3, max_step_size=1.5),
-    "rmsprop": lambda: optax.rmsprop(0.15, eps=1e-20),
-    "sgd": lambda: optax.sgd(3.0, momentum=0.6),
+if TYPE_CHECKING:  # a run that finds its compiled code need not load it
+    import optax
+
+# By their names in optax.
+OPTIMISERS: dict[str, dict[str, float]] = {
+    "adam": {"learning_rate": 0.4, "b1": 0.6, "b2": 0.9, "eps": 1e-12},
+    "rprop": {"learning_rate": 0.4, "eta_plus": 1.3, "max_step_size": 1.5},
+    "rmsprop": {"learning_rate": 0.15, "eps": 1e-20},
+    "sgd": {"learning_rate": 3.0, "momentum": 0.6},
 }
 DEFAULT = "adam"
+# (state or None, point, slope of the loss, loss) -> the change of the point, and the new state.
+Update = Callable[[Any, np.ndarray, np.ndarray, float], tuple[Any, Any]]
 
 _PROGRESS = 2e-3  # the relative fall of F_max that counts as one
 _PATIENCE = 6  # steps without progress
@@ -80,16 +86,14 @@ def _probe(search: Search, here: Evaluation) -> Evaluation:
     return here
 
 
-def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any, rival: Evaluation | None) -> Evaluation:
+def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None) -> Evaluation:
     """It gives up on arriving at `rival`, the end of an earlier descent."""
     best, idle = here, 0
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
-    state = optimiser.init(jnp.asarray(here.point))
+    state = None
     while idle < _PATIENCE and np.any(here.slope):
-        slope = jnp.asarray(here.slope / max(here.value, 1e-12))
-        extras = {"value": loss_of(here.value), "grad": slope, "value_fn": loss}
-        change, state = optimiser.update(slope, state, jnp.asarray(here.point), **extras)
+        change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * 0.6 ** max(idle - 1, 0)
         if np.array_equal(search.space.clip(here.point + step), here.point):  # in a corner of the box
@@ -112,18 +116,49 @@ def _descend(search: Search, here: Evaluation, optimiser: Any, loss: Any, rival:
     return best
 
 
-def descent(optimiser: optax.GradientTransformation, survey: bool = True) -> Strategy:
+@jax.tree_util.register_static
+class _Name(str):
+    """Of a built-in optimiser, as an argument of compiled code."""
+
+
+@compiled
+def _built_in_update(name: _Name, state: Any, point: np.ndarray, slope: np.ndarray) -> tuple[Any, Any]:
+    """The state is a list of arrays."""
+    import optax
+
+    optimiser = getattr(optax, name)(**OPTIMISERS[name])
+    first, structure = jax.tree.flatten(optimiser.init(point))
+    change, state = optimiser.update(slope, jax.tree.unflatten(structure, state or first), point)
+    return change, jax.tree.leaves(state)
+
+
+def _update_by(optimiser: "str | optax.GradientTransformation", search: Search) -> Update:
+    if isinstance(optimiser, str):
+        return lambda state, point, slope, _: _built_in_update(_Name(optimiser), state, point, slope)
+    import optax
+
+    own, f_max = optax.with_extra_args_support(optimiser), differentiable(search.method, Accuracy.SEARCH)
+
+    def loss(point: jax.Array) -> jax.Array:
+        """For optimisers with a line search of their own."""
+        return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
+
+    def update(state: Any, point: Any, slope: Any, value: float) -> tuple[Any, Any]:
+        point, slope = jnp.asarray(point), jnp.asarray(slope)
+        state = own.init(point) if state is None else state
+        return own.update(slope, state, point, value=value, grad=slope, value_fn=loss)
+
+    return update
+
+
+def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: bool = True) -> Strategy:
     """`survey` looks along common scales first. Further starts do without, or all would end up alike."""
 
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
-        f_max = differentiable(search.method, Accuracy.SEARCH)
-
-        def loss(point: jax.Array) -> jax.Array:
-            """For optimisers with a line search of their own."""
-            return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
+        update = _update_by(optimiser, search)
 
         def settle(here: Evaluation, rival: Evaluation | None = None) -> Evaluation:
-            return _descend(search, here, optax.with_extra_args_support(optimiser), loss, rival)
+            return _descend(search, here, update, rival)
 
         here = first = search.evaluate(start)
         if np.any(start > _BLIND):

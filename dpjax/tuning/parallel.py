@@ -5,8 +5,6 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
-import joblib
-
 from dpjax.errors import DpjaxError, InputError, whole_number
 
 Key = TypeVar("Key", bound=Hashable)
@@ -20,6 +18,8 @@ def _keyed(key: Key, job: Callable[[], Any]) -> tuple[Key, Any]:
 
 def _in_pool(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tuple[Key, Any]]:
     """Ends early where a worker dies."""
+    import joblib
+
     pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
     with contextlib.suppress(BrokenProcessPool):
         yield from pool(joblib.delayed(_keyed)(*pair) for pair in jobs.items())
@@ -61,6 +61,8 @@ def run_jobs(
     jobs: Mapping[Key, Callable[[], Any]], workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[Key, Any]]:
     """A job whose worker dies runs again. One that keeps doing so has a `DpjaxError` as its outcome."""
+    import joblib  # only here, since most runs have one start
+
     count = joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1)
     if scheduler is not None:
         return _persistently(jobs, lambda batch: _on_cluster(batch, scheduler))

@@ -15,8 +15,6 @@ from dpjax.tuning.checkpoint import Evaluation
 
 # A bound this close to its floor has nothing left to give.
 _AT_FLOOR = 1e-4
-# The longest move of a log-lengthscale after which the last solution is still worth starting from.
-_WARM_REACH = 0.75
 
 
 class Finished(Exception):
@@ -54,11 +52,11 @@ class Space:
 
 
 class Search:
-    """Evaluates F_max with cheap warm-started solves. Each value is still a certified bound.
+    """Evaluates F_max cheaply. A value is an estimate, and only the point that is chosen in the end gets certified.
 
     Args:
         budget: The most evaluations.
-        replay, warm: From a checkpoint.
+        replay: From a checkpoint.
         after: Called after each new evaluation.
     """
 
@@ -68,11 +66,11 @@ class Search:
         budget: int,
         after: Callable[["Search"], None] = lambda _: None,
         replay: list[Evaluation] | None = None,
-        warm: dict[str, Any] | None = None,
     ) -> None:
         self.method, self.space, self.budget, self.after = method, Space(method), budget, after
         self.evaluations: list[Evaluation] = []
-        self.replay, self.warm = replay or [], warm or {}
+        self.replay = replay or []
+        self._memo: Any = None
         self._interrupted = False
         self._began = time.perf_counter() - (self.replay[-1].seconds if self.replay else 0.0)
 
@@ -99,10 +97,8 @@ class Search:
         return self.evaluations[-1]
 
     def _solve(self, point: np.ndarray, with_slope: bool) -> Evaluation:
-        scales = self.space.log_scales(point)
-        last = next((each.point for each in reversed(self.evaluations) if np.isfinite(each.value)), point)
-        near = np.max(np.abs(point - last), initial=0.0) <= _WARM_REACH
-        found = self.method.evaluate(scales, Accuracy.SEARCH, with_slope, self.warm if near else None)
+        found = self.method.evaluate(self.space.log_scales(point), Accuracy.SEARCH, with_slope, self._memo)
+        self._memo = found.memo
         value, slope = np.inf, np.zeros_like(point)
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
@@ -110,7 +106,6 @@ class Search:
             slope = -1.0 * np.array(faulty, bool)[self.space.edges]
         else:
             value = float(found.f_max)
-            self.warm = found.warm
             if with_slope:
                 slope = np.nan_to_num(np.concatenate([[], *(found.slopes[name] for name in self.method.tunable)]))
         return Evaluation(point, value, slope, time.perf_counter() - self._began)

@@ -5,10 +5,9 @@ import functools
 import hashlib
 import sys
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import optax
 from tqdm import tqdm
 
 from dpjax.errors import DpjaxError, InputError, NoBoundError, choice, whole_number
@@ -24,6 +23,9 @@ from dpjax.tuning import checkpoint as checkpoints
 from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.search import Search, Strategy, random_search
+
+if TYPE_CHECKING:
+    import optax
 
 NAMES = ("gradient", "bayes", "random", *OPTIMISERS)
 
@@ -55,12 +57,15 @@ def _bayesian() -> Strategy:
 
 
 def _strategy(optimizer: Any, start: int) -> Strategy:
-    if isinstance(optimizer, optax.GradientTransformation):
-        return descent(optimizer, survey=start == 0)
+    if not isinstance(optimizer, str):
+        import optax
+
+        if isinstance(optimizer, optax.GradientTransformation):
+            return descent(optimizer, survey=start == 0)
     name = choice(optimizer, NAMES, "optimizer")
     if name in ("bayes", "random"):
         return _bayesian() if name == "bayes" else random_search
-    return descent(OPTIMISERS[DEFAULT if name == "gradient" else name](), survey=start == 0)
+    return descent(DEFAULT if name == "gradient" else name, survey=start == 0)
 
 
 def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
@@ -84,17 +89,17 @@ def _fingerprints(method: Method, options: _Options, start: int) -> Iterator[str
 def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
     fingerprint = _fingerprint(method, options, start)
     path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
-    restored = checkpoints.load_checkpoint(path, _fingerprints(method, options, start)) if path else (None, None)
+    restored = checkpoints.load_checkpoint(path, _fingerprints(method, options, start)) if path else None
 
     with tqdm(total=options.steps, desc="tuning", unit="step", leave=False, disable=not progress) as bar:
 
         def after(search: Search) -> None:
             if path:
-                checkpoints.save_checkpoint(path, fingerprint, search.evaluations, search.warm)
-            bar.set_postfix_str(f"best F_max {percent_up(min(search.best.value, 1))}", refresh=False)
+                checkpoints.save_checkpoint(path, fingerprint, search.evaluations)
+            bar.set_postfix_str(f"F_max about {percent_up(min(search.best.value, 1))}", refresh=False)
             bar.update(len(search.evaluations) - bar.n)
 
-        search = Search(method, options.steps, after, *restored)
+        search = Search(method, options.steps, after, restored)
         space, rng = search.space, np.random.default_rng([options.settings.seed, start])
         point = space.initial
         if start:  # within the range where kernels still have a gradient
@@ -145,7 +150,7 @@ def _for_search(method: Method) -> tuple[Method, list[str]]:
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
-    # A cheap solve leaves wider radii, and thinned tables other ones. So a point that was feasible may not be
+    # An estimate leaves other radii, and so do thinned tables. So a point that was feasible may not be
     # so now. Nor may its neighbours in rank, and the retreat goes in growing strides.
     for step in (each for rank, each in enumerate(feasible) if rank.bit_count() <= 1):
         scales = method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
@@ -156,7 +161,7 @@ def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
         except NoBoundError:
             continue
         # On large tables a start that is only there for comparison is not worth minutes.
-        accuracy = Accuracy.SEARCH if thinned else Accuracy.RESULT
+        accuracy = Accuracy.ROUGH if thinned else Accuracy.RESULT
         initial = float(method.evaluate(method.initial, accuracy, with_slopes=False).f_max)
         if result.f_max <= initial:
             return result, initial
@@ -172,7 +177,7 @@ def tune(
     backend: str = "jax",
     confidence: float = 0.95,
     seed: int = 0,
-    optimizer: str | optax.GradientTransformation = "gradient",
+    optimizer: "str | optax.GradientTransformation" = "gradient",
     steps: int = 100,
     starts: int = 1,
     workers: int | None = None,
@@ -205,6 +210,8 @@ def tune(
         prepared = prepare(study, options.settings)
         searched, warnings = _for_search(prepared)
         if starts == 1 and scheduler is None:
+            searched.get_ready(searching=True)
+            prepared.get_ready(searching=False)
             run = _search(searched, options, 0, progress)
         else:
             run = _search_from_many(searched.study, options, starts, workers, scheduler, progress)

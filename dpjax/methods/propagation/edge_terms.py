@@ -1,99 +1,123 @@
-"""An edge's data on the device, its MMD matrices, and their derivative by its lengthscales."""
+"""An edge's MMD matrices, and their derivative by its lengthscales.
+
+Each part is compiled by itself, so that edges of different kinds share their code.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from dpjax.kernels.families import Kernel, is_built_in
-from dpjax.kernels.mmd import Anchor, Gram, Pool, Sample, kernel_mean
-from dpjax.support.compilation import compiled
+from dpjax.kernels.blocks import Sample, kernel_mean
+from dpjax.kernels.families import is_built_in
+from dpjax.kernels.mmd import Anchor, Gram, quadratic
+from dpjax.methods.propagation.edge_data import EdgeData, Support
+from dpjax.support.compilation import compiled, namespace, on_host, traced
 
-_SHARED_WIDTH = 4  # narrower edges are padded to this, up to the number of rows below
-_SHARED_ROWS = 2_000
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Support:
-    """The points over which a program chooses its weights."""
-
-    points: Any  # [rows, dimensions]
-    pool: Pool | None
-    low_rank: bool = dataclasses.field(metadata={"static": True})
-
-    def gram(self, anchor: Anchor) -> Gram:
-        return (anchor.low_rank_gram if self.low_rank else anchor.gram)(self.points, self.pool)
+_PART_ROWS = 8_000  # of a long field. Sampling noise adds less than 1 / rows to the MMD² of such a part
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class EdgeData:
-    anchor: Sample
-    source: Support | Sample | None  # the source's bench outputs, the field, or nothing for a stated radius
-    target: Support | None  # the target's bench inputs, or the grid
-    kernel: Kernel = dataclasses.field(metadata={"static": True})
-
-    def on_device(self) -> "EdgeData":
-        """On small tables compiling takes longer than running, so narrow edges get one common width.
-
-        A built-in kernel does not see the columns of zeros that are added.
-        """
-        rows, width = self.anchor.points.shape
-        if not is_built_in(self.kernel) or rows > _SHARED_ROWS or width >= _SHARED_WIDTH:
-            return jax.device_put(self)
-        padding = ((0, 0), (0, _SHARED_WIDTH - width))
-        return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
-
-    def anchor_mean(self, log_scale: np.ndarray) -> float:
-        """The anchor's mean kernel value, c."""
-        return float(kernel_mean(self.kernel, self._widen(log_scale), self.anchor, None))
-
-    def scaled_target(self, log_scale: np.ndarray) -> np.ndarray:
-        """The target's points, in lengthscales."""
-        assert self.target is not None
-        return np.asarray(self.target.points)[:, : len(log_scale)] / np.exp(log_scale)
-
-    def _widen(self, log_scale: Any) -> Any:
-        """The log-lengthscales, with one for each added column."""
-        pad = np.pad if isinstance(log_scale, np.ndarray) else jnp.pad
-        return pad(log_scale, (0, self.anchor.points.shape[1] - len(log_scale)))
+class _Mean(NamedTuple):
+    value: Array
+    slope: Array | None  # by the log-lengthscales, where it came in the same pass
 
 
 class Terms(NamedTuple):
     source: Gram | None  # G over the source's bench, or the field's MMD²
     target: Gram | None
-    size: Array  # the largest kernel value, which sets the rounding error of both
+    size: Array | None  # the largest kernel value, which sets the rounding error of the target's G
+    own: _Mean  # the anchor's, c
+    field: _Mean | None  # the field's MMD², less c
+
+
+def _only(data: EdgeData, source: Support | Sample | None = None) -> EdgeData:
+    return dataclasses.replace(data, source=source, target=None)
+
+
+def _rounded(data: EdgeData, sample: Any) -> Sample:
+    return sample._replace(points=sample.points.astype(jnp.float32)) if data.single else sample
+
+
+def _mean(of: Callable[[Array], Array], log_scale: Array, sloped: bool | None) -> _Mean:
+    """`sloped` is None and not False, since compiled code can tell that while it is traced."""
+    return _Mean(of(log_scale), None) if sloped is None else _Mean(*jax.value_and_grad(of)(log_scale))
 
 
 @compiled
-def _terms(data: EdgeData, log_scale: Array) -> Terms:
-    anchor = Anchor.of(data.kernel, log_scale, data.anchor)
-    source: Gram | None = None
-    if data.source is not None:
-        source = anchor.squared_mmd(data.source) if isinstance(data.source, Sample) else data.source.gram(anchor)
-    scaled = jax.lax.stop_gradient(data.anchor.points * jnp.exp(-log_scale))
-    size = jnp.max(jax.vmap(data.kernel.evaluate)(scaled, scaled))
-    target = None if data.target is None else data.target.gram(anchor)
-    if not is_built_in(data.kernel) and data.target is not None:  # its values may grow away from the anchor
-        scaled = jax.lax.stop_gradient(data.target.points * jnp.exp(-log_scale))
-        size = jnp.maximum(size, jnp.max(jax.vmap(data.kernel.evaluate)(scaled, scaled)))
-    return Terms(source, target, size)
+def _own(data: EdgeData, log_scale: Array, sloped: bool | None) -> _Mean:
+    return _mean(lambda scale: kernel_mean(data.kernel, scale, _rounded(data, data.anchor), None), log_scale, sloped)
 
 
 @compiled
-def _slope(data: EdgeData, log_scale: Array, source: Gram | None, target: Gram | None) -> Array:
-    _, pull_back = jax.vjp(lambda scale: _terms(data, scale)[:2], log_scale)
-    return pull_back((source, target))[0]
+def _field(data: EdgeData, log_scale: Array, sloped: bool | None) -> _Mean:
+    field, anchor = _rounded(data, data.source), _rounded(data, data.anchor)
+
+    def of(scale: Array) -> Array:
+        return kernel_mean(data.kernel, scale, field, None) - 2 * kernel_mean(data.kernel, scale, field, anchor)
+
+    return _mean(of, log_scale, sloped)
 
 
-def edge_terms(data: EdgeData, log_scale: Any) -> Terms:
-    return _terms(data, data._widen(log_scale))
+@compiled
+def _field_at_most(data: EdgeData, log_scale: Array) -> _Mean:
+    """In time linear in the rows. MMD² is convex, so the field's is at most the mean of its parts'."""
+    field = _rounded(data, data.source)
+    rows = len(field.weights)
+    count = -(-rows // _PART_ROWS)
+    # Rows are dealt out in turn, so that each part of a log or a sorted table stands for the whole.
+    index = np.arange(rows + -rows % count).reshape(-1, count).T
+    parts = Sample(field.points[index % rows], field.weights[index % rows] * (index < rows))
+    own = lax.map(lambda part: kernel_mean(data.kernel, log_scale, part, None) / jnp.sum(part.weights), parts)
+    return _Mean(jnp.sum(own) - 2 * kernel_mean(data.kernel, log_scale, field, _rounded(data, data.anchor)), None)
 
 
-def edge_slope(data: EdgeData, log_scale: Any, source: Gram | None, target: Gram | None) -> Array:
-    """Pull the derivatives of F_max by the two terms back to the log-lengthscales."""
-    return _slope(data, data._widen(log_scale), source, target)[: len(log_scale)]
+@compiled
+def _gram(data: EdgeData, log_scale: Array, own: Array) -> tuple[Gram, Array]:
+    assert isinstance(data.source, Support)
+    # The values of a user's kernel may grow away from the anchor.
+    tables = [data.anchor.points] + [data.source.points] * (not is_built_in(data.kernel))
+    scaled = lax.stop_gradient(jnp.concatenate(tables) * jnp.exp(-log_scale))
+    gram = data.source.gram(Anchor(data.kernel, log_scale, _rounded(data, data.anchor), own))
+    return gram, jnp.max(jax.vmap(data.kernel.evaluate)(scaled, scaled))
+
+
+@compiled
+def _gram_slope(data: EdgeData, log_scale: Array, own: _Mean, share: Any, by_gram: Gram) -> Array:
+    _, pull_back = jax.vjp(lambda *each: _gram(data, *each)[0], log_scale, own.value)
+    by_scale, by_own = pull_back(jax.tree.map(lambda part: share * part, by_gram))
+    return by_scale + by_own * own.slope
+
+
+def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None) -> Terms:
+    """A radius is widened to hold the target's `witness`. A field proved to lie closer needs no exact MMD."""
+    scale = data.widened(log_scale)
+    # A slope that is not used costs little on small tables, and in a search it will be.
+    sloped = data.small or data.single or None
+    own = on_host(_own(_only(data), scale, sloped))
+    target, size = (None, None) if data.target is None else _gram(_only(data, data.target), scale, own.value)
+    if not isinstance(data.source, Sample):
+        source = data.source and _gram(_only(data, data.source), scale, own.value)[0]
+        return Terms(source, target, size, own, None)
+    field = None
+    if witness is not None and target is not None and len(data.source.weights) > 2 * _PART_ROWS and not traced(target):
+        field = on_host(_field_at_most(_only(data, data.source), scale))
+        field = field if field.value + own.value <= quadratic(jax.tree.map(np.asarray, target), witness) else None
+    field = field or on_host(_field(_only(data, data.source), scale, sloped))
+    return Terms(namespace(own).maximum(field.value + own.value, 0.0), target, size, own, field)
+
+
+def edge_slope(data: EdgeData, log_scale: Any, terms: Terms, share: Any, source: Any, target: Gram) -> Array:
+    """Pull the derivatives of F_max by the two terms, share · source and target, back to the log-lengthscales."""
+    scale, own, field = data.widened(log_scale), terms.own, terms.field
+    own = on_host(_own(_only(data), scale, True)) if own.slope is None else own
+    slope = on_host(_gram_slope(_only(data, data.target), scale, own, np.float64(1), target))
+    if field is not None:
+        field = on_host(_field(_only(data, data.source), scale, True)) if field.slope is None else field
+        slope = slope + share * (field.value + own.value > 0) * (field.slope + own.slope)
+    elif data.source is not None:
+        slope = slope + on_host(_gram_slope(_only(data, data.source), scale, own, share, source))
+    return slope[: len(log_scale)]

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from dpjax.evidence.witness import Rules
+from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
-from dpjax.kernels.mmd import Sample
 from dpjax.methods import scales
-from dpjax.methods.propagation.edge_terms import EdgeData, Support
+from dpjax.methods.propagation.edge_data import EdgeData, Support
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.scales import Scales, features_of
 from dpjax.system import columns

@@ -1,7 +1,6 @@
 """The part of the method interface that follows from a plan of programs."""
 
 import abc
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,16 +13,18 @@ from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
+from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.propagation.supports import Weighting
-from dpjax.methods.propagation.walk import FINE, FULL, ROUGH, Plan, Walk, excesses, gradient, walk
+from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
+from dpjax.support.compilation import rehearse, traced
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 
-EFFORTS = {Accuracy.SEARCH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
+EFFORTS = {Accuracy.SEARCH: ESTIMATE, Accuracy.ROUGH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
 
 
 class Propagation(Method):
@@ -71,19 +72,30 @@ class Propagation(Method):
         note = f"The search and its history used at most {limits.SEARCH_TABLE_ROWS:,} rows per table{benches}."
         return small, None if small is self.study else f"{note} The bound uses every row."
 
-    def evaluate(
-        self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, warm: Mapping[str, Any] | None = None
-    ) -> Value:
-        found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], warm)
+    def get_ready(self, searching: bool) -> None:
+        plan, backend, scales = self.plan, self.backend, self.initial
+        if self.traceable and searching:
+            single = plan.suiting_single(scales)
+            rehearse(lambda: gradient(plan, walk(plan, backend, scales, ESTIMATE, single=single)))
+        elif self.traceable:
+            rehearse(lambda: walk(plan, backend, scales, EFFORTS[Accuracy.RESULT], every_edge=True))
+
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
+        if accuracy is Accuracy.SEARCH and not traced(log_scales):
+            found = estimate(self.plan, self.backend, log_scales, memo)
+        else:
+            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy])
         return Value(
             found.f_max,
-            gradient(self.plan, found, log_scales) if with_slopes else {},
+            gradient(self.plan, found) if with_slopes else {},
             found.infeasible,
             {name: excess > 1 for name, excess in excesses(self.plan, found).items()},
-            {name: each.warm for name, each in found.propagated.items() if each.warm is not None},
+            found,
         )
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
+        if reuse is None:
+            self.get_ready(searching=False)
         return self._replay(log_scales, Replay({} if reuse is None else reuse._certificates, self.backend))
 
     def recheck(self, saved: Result) -> Result:

@@ -3,17 +3,19 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from dpjax.errors import NoBoundError, quoted
 from dpjax.kernels.mmd import LowRank, quadratic
 from dpjax.methods.propagation.supports import Weighting
-from dpjax.methods.propagation.walk import Plan, Walk, excesses
+from dpjax.methods.propagation.walk import LARGE, Plan, Walk, excesses
 from dpjax.results.records import EdgeResult
+from dpjax.solvers.programs import LARGE_ROWS
 from dpjax.solvers.replay import record
 from dpjax.system.graph import OUTPUT
 
-_LOOSE = 0.005  # a relative gap worth a warning
+_LOOSE = 0.005  # a relative gap worth a warning, unless the program is large and was not asked for it
 _NEGLIGIBLE = 1e-12  # a B² below this is all rounding, and has no tightness
 
 
@@ -45,7 +47,7 @@ def edge_fields(plan: Plan, found: Walk, name: str, weightings: Mapping[str, Wei
     if solution is not None:
         objective = found.terms[name].source
         assert objective is not None
-        attained = float(quadratic(objective, solution.weights))
+        attained = float(quadratic(jax.tree.map(np.asarray, objective), solution.weights))
         fields = {
             "origin": "low-rank" if isinstance(objective, LowRank) else "sdp",
             "tightness": float(np.clip(attained / solution.value, 0, 1)) if solution.value > _NEGLIGIBLE else 1.0,
@@ -76,7 +78,7 @@ def solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[st
             continue
         if edges[name].origin == "low-rank":
             yield f"Edge {name!r} has too many bench rows for the full SDP. It uses the looser low-rank bound."
-        else:
+        elif len(solution.weights) <= LARGE_ROWS or solution.gap > LARGE.tolerance:
             gaps[f"edge {name!r}"] = float(solution.gap)
     for what, gap in gaps.items():
         if gap > _LOOSE:

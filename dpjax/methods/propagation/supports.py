@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpjax.kernels.mmd import Pool
-from dpjax.methods.propagation.edge_terms import Support
+from dpjax.methods.propagation.edge_data import Support
 
 
 class Weighting(NamedTuple):

@@ -1,32 +1,35 @@
-"""Algorithm 1: propagate radii from the inputs to the failure program, then sweep back for the gradient.
+"""Algorithm 1: propagate radii from the inputs to the failure program.
 
-Nothing here branches on a value, so with the JAX back end all of it can be traced. Run eagerly, each
-jitted piece compiles once per shape, whatever the size of the graph.
+Under a trace nothing here branches on a value. Run eagerly, each jitted piece compiles once per shape, whatever the
+size of the graph, and the few numbers between them are NumPy's.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dpjax.kernels.mmd import Gram, quadratic
-from dpjax.methods.propagation.edge_terms import Terms, edge_slope, edge_terms
+from dpjax.kernels.mmd import quadratic
+from dpjax.methods.propagation.edge_data import EdgeData
+from dpjax.methods.propagation.edge_terms import Terms, edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
-from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution
-from dpjax.support.compilation import compiled
+from dpjax.solvers.programs import LARGE_ROWS, Backend, Balls, Centre, Effort, Solution
+from dpjax.support.compilation import compiled, namespace, on_host
 from dpjax.system.graph import INPUT, OUTPUT, Graph
 
 FULL = Effort(tolerance=2e-3, budget=3000)
 FINE = Effort(tolerance=2e-4, budget=3000)  # for users' gradients, which converge later than values
-LARGE = Effort(tolerance=5e-3, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
-ROUGH = Effort(tolerance=2e-2, budget=60)  # for warm-started steps of a search
-SPARE = Effort(tolerance=2e-2, budget=45)  # in place of LARGE, for a radius that F_max does not use
-_LARGE_ROWS = 400  # weights in a program
+LARGE = Effort(tolerance=1e-2, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
+ROUGH = Effort(tolerance=2e-2, budget=60)
+ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
 _RELATIVE_MARGIN = 1e-9  # for the rounding of B² itself
+_SINGLE_SQUARE = 1e-4  # the least B² that float32 gives to a few parts in a thousand
 
 
 class Plan(NamedTuple):
@@ -41,13 +44,16 @@ class Plan(NamedTuple):
     # The failure programs' values -> F_max, and its derivative by each.
     finish: Callable[[Sequence[Array]], tuple[Array, Sequence[Any]]]
 
+    def suiting_single(self, log_scales: Mapping[str, Any]) -> set[str]:
+        return {name for name, edge in self.edges.items() if edge.data.suits_single(log_scales[name])}
+
 
 class Node(NamedTuple):
     """A component, or the grid, with the balls that its incoming edges put on its weights."""
 
     balls: Balls
     centre: Centre
-    arriving: Array  # [edges], the B² from upstream
+    asked: Array  # [edges], the B² before the centre widened them
     by_witness: Array  # [edges]: the witness, not the upstream bound, set the radius
 
 
@@ -55,6 +61,8 @@ class Walk(NamedTuple):
     f_max: Array  # 1 where infeasible
     shares: Sequence[Any]  # its derivative by the value of each failure program
     infeasible: Array
+    log_scales: Mapping[str, Any]
+    data: dict[str, EdgeData]
     terms: dict[str, Terms]
     nodes: dict[str, Node]
     propagated: dict[str, Solution]  # by edge
@@ -62,16 +70,22 @@ class Walk(NamedTuple):
 
 
 @compiled
-def _balls(grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any) -> tuple[Balls, Array, Array]:
+def _balls(grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any) -> tuple[Balls, Array]:
     arriving = jnp.stack(squares)
     needed = jnp.zeros_like(arriving) if witness is None else jnp.stack([quadratic(g, witness) for g in grams])
     widened = jnp.maximum(arriving, needed) * (1 + _RELATIVE_MARGIN) + _MARGIN * jnp.stack(sizes)
-    return Balls(jax.tree.map(lambda *parts: jnp.stack(parts), *grams), widened), arriving, needed > arriving
+    return Balls(jax.tree.map(lambda *parts: jnp.stack(parts), *grams), widened), needed > arriving
 
 
 def _node(
-    plan: Plan, backend: Backend, name: str, terms: Mapping[str, Terms], propagated: Mapping[str, Solution]
+    plan: Plan,
+    backend: Backend,
+    name: str,
+    terms: Mapping[str, Terms],
+    propagated: Mapping[str, Solution],
+    earlier: Node | None,
 ) -> Node:
+    """`earlier` had the same matrices, so its centre stands if the radii do."""
     edges = plan.graph.into(name)
     squares: list[Any] = []
     for edge in edges:
@@ -79,12 +93,14 @@ def _node(
         if edge.source != INPUT:
             squares.append(propagated[edge.name].value)
         else:
-            squares.append(terms[edge.name].source if stated is None else jnp.asarray(stated**2, jnp.float64))
+            squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
     witness = plan.kept.get(name)
-    balls, arriving, by_witness = _balls([t.target for t in own], squares, [t.size for t in own], witness)
-    centre = backend.centre(name, balls)
-    return Node(balls._replace(squares=centre.squares), centre, arriving, by_witness)
+    balls, by_witness = on_host(_balls([t.target for t in own], squares, [t.size for t in own], witness))
+    if earlier is not None and np.array_equal(balls.squares, earlier.asked):
+        return earlier._replace(by_witness=by_witness)
+    centre = on_host(backend.centre(name, balls))
+    return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
 
 
 def walk(
@@ -92,38 +108,72 @@ def walk(
     backend: Backend,
     log_scales: Mapping[str, Any],
     effort: Effort = FULL,
-    warm: Mapping[str, Any] | None = None,
+    earlier: Walk | None = None,
     every_edge: bool = False,
+    single: Collection[str] = (),
 ) -> Walk:
-    """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too."""
+    """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too.
+
+    What has not changed since an `earlier` walk of the same effort is taken from it. `single` names the edges
+    whose means take float32, which makes F_max an estimate.
+    """
     graph = plan.graph
-    active = {name: edge for name, edge in plan.edges.items() if every_edge or edge.data.target is not None}
-    terms = {name: edge_terms(edge.data, log_scales[name]) for name, edge in active.items()}
+    data = {
+        name: dataclasses.replace(edge.data, single=name in single)
+        for name, edge in plan.edges.items()
+        if every_edge or edge.data.target is not None
+    }
+    same = {
+        name: each
+        for name, each in (earlier.terms if earlier else {}).items()
+        if earlier and earlier.data[name].single == data[name].single
+        if np.array_equal(earlier.log_scales[name], log_scales[name])
+    }
+    terms = {
+        name: same.get(name) or edge_terms(each, log_scales[name], plan.kept.get(plan.edges[name].edge.target))
+        for name, each in data.items()
+    }
     nodes: dict[str, Node] = {}
     propagated: dict[str, Solution] = {}
+    failures: dict[str, Solution] = {}
     for name in (*graph.order, *([OUTPUT] if OUTPUT in plan.failing else [])):
-        node = nodes[name] = _node(plan, backend, name, terms, propagated)
-        for edge in graph.out_of(name):
-            if edge.name in active:
-                own, objective = effort, terms[edge.name].source
-                if effort.budget >= LARGE.budget and node.balls.rows > _LARGE_ROWS:
-                    own = LARGE if active[edge.name].data.target is not None else SPARE
-                start = (warm or {}).get(edge.name)
-                assert objective is not None
-                propagated[edge.name] = backend.propagate(
-                    edge.name, objective, node.balls, node.centre.weights, own, start
-                )
-    failures = {
-        name: backend.fail(name, failing, nodes[name].balls, plan.steps, effort)
-        for name, failing in plan.failing.items()
-    }
+        before = earlier.nodes[name] if earlier and all(edge.name in same for edge in graph.into(name)) else None
+        node = nodes[name] = _node(plan, backend, name, terms, propagated, before)
+        solved = earlier if before is not None and node.centre is before.centre else None
+        own = LARGE if effort.budget >= LARGE.budget and node.balls.rows > LARGE_ROWS else effort
+        for edge in (each.name for each in graph.out_of(name) if each.name in terms):
+            objective = terms[edge].source
+            assert objective is not None
+            if solved and edge in same:
+                propagated[edge] = solved.propagated[edge]
+            else:
+                propagated[edge] = on_host(backend.propagate(edge, objective, node.balls, node.centre.weights, own))
+        if solved and name in plan.failing:
+            failures[name] = solved.failures[name]
+        elif name in plan.failing:
+            failures[name] = on_host(backend.fail(name, plan.failing[name], node.balls, plan.steps, effort))
 
+    failures = {name: failures[name] for name in plan.failing}
     rates = [solution.value for solution in failures.values()]
     value, shares = plan.finish(rates)
-    infeasible = jnp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
+    xp = namespace(value, nodes)
+    infeasible = xp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
     # Comparing this way round turns a NaN into the trivial bound.
-    f_max = jnp.where((value < 1) & ~infeasible, value, 1.0)
-    return Walk(f_max, shares, infeasible, terms, nodes, propagated, failures)
+    f_max = xp.where((value < 1) & ~infeasible, value, 1.0)
+    return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures)
+
+
+def estimate(plan: Plan, backend: Backend, log_scales: Mapping[str, Any], earlier: Walk | None) -> Walk:
+    """A step of a search. Float32 serves on the edges that suit it, unless a radius turns out too small for it."""
+    single = plan.suiting_single(log_scales)
+    found = walk(plan, backend, log_scales, ESTIMATE, earlier, single=single)
+    small = {
+        edge.name
+        for name, node in found.nodes.items()
+        for edge, square in zip(plan.graph.into(name), node.asked, strict=True)
+        if square < _SINGLE_SQUARE
+    }
+    return walk(plan, backend, log_scales, ESTIMATE, found, single=single - small) if single & small else found
 
 
 def excesses(plan: Plan, found: Walk) -> dict[str, Array]:
@@ -133,58 +183,3 @@ def excesses(plan: Plan, found: Walk) -> dict[str, Array]:
         for name, node in found.nodes.items()
         for index, edge in enumerate(plan.graph.into(name))
     }
-
-
-@compiled
-def _pull_through(
-    weights: list[Array], solutions: list[tuple[Array, Gram]], balls: Balls, by_witness: Array, witness: Any
-) -> tuple[list[Array], list[Gram]]:
-    """From derivatives by a node's optimal values to derivatives by each incoming B² and G (the envelope theorem)."""
-    zero = (jnp.zeros_like(balls.squares), jax.tree.map(jnp.zeros_like, balls.grams))
-    by_square, by_gram = jax.tree.map(
-        lambda first, *parts: sum((w * part for w, part in zip(weights, parts, strict=True)), first), zero, *solutions
-    )
-    grams = []
-    for i in range(len(balls.squares)):
-        gram, slope = jax.tree.map(lambda stacked, i=i: stacked[i], (balls.grams, by_gram))
-        if witness is not None:
-            share = by_witness[i] * by_square[i]
-            slope = jax.tree.map(lambda a, b, share=share: a + share * b, slope, jax.grad(quadratic)(gram, witness))
-        grams.append(slope)
-    return list(by_square), grams
-
-
-def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witness: bool = False) -> tuple[dict, dict]:
-    """Derivatives by each edge's arriving B², and by its target's G, of Σ seeds · optimal values.
-
-    `seeds` is keyed by the node of a failure program, or by an edge. With `through_witness`, a radius
-    counts as passed on even where the witness has overruled it.
-    """
-    graph = plan.graph
-    by_square, by_gram = {name: seed for name, seed in seeds.items() if name in plan.edges}, {}
-    for name, node in reversed(found.nodes.items()):
-        pairs = [(by_square[e.name], found.propagated[e.name]) for e in graph.out_of(name) if e.name in by_square]
-        if name in seeds:
-            pairs.append((seeds[name], found.failures[name]))
-        if not pairs:
-            continue
-        duals = [(solution.certificate["multipliers"], solution.slopes[1]) for _, solution in pairs]
-        witness = plan.kept.get(name)
-        squares, grams = _pull_through([w for w, _ in pairs], duals, node.balls, node.by_witness, witness)
-        for i, edge in enumerate(graph.into(name)):
-            by_square[edge.name] = squares[i] if through_witness else squares[i] * ~node.by_witness[i]
-            by_gram[edge.name] = grams[i]
-    return by_square, by_gram
-
-
-def gradient(plan: Plan, found: Walk, log_scales: Mapping[str, Any]) -> dict[str, Array]:
-    """The derivative of F_max by the log-lengthscales of every tunable edge."""
-    seeds = {name: (found.f_max < 1) * jnp.float64(c) for name, c in zip(found.failures, found.shares, strict=True)}
-    by_square, by_gram = sweep_back(plan, found, seeds)
-    slopes = {}
-    for name in (name for name, edge in plan.edges.items() if edge.tunable):
-        by_source = None if plan.edges[name].stated is not None else by_square[name]
-        if name in found.propagated:
-            by_source = jax.tree.map(lambda part, name=name: by_square[name] * part, found.propagated[name].slopes[0])
-        slopes[name] = edge_slope(plan.edges[name].data, log_scales[name], by_source, by_gram[name])
-    return slopes

@@ -11,7 +11,8 @@ from dpjax.errors import quoted
 from dpjax.evidence.balancing import balance
 from dpjax.evidence.features import evenly
 from dpjax.evidence.witness import Witness
-from dpjax.kernels.mmd import Pool, Sample
+from dpjax.kernels.blocks import Sample
+from dpjax.kernels.mmd import Pool
 from dpjax.methods import notes
 from dpjax.methods.interface import LogScales
 from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest

@@ -25,9 +25,14 @@ _SHORT = 1 - 1e-6  # of a radius, so that rounding decides no tie
 _DIGITS = 6  # kept of a surprise, for the same reason
 
 
+def _share(inside: np.ndarray) -> np.ndarray:
+    """The mean of each row of a mask, several times faster than `mean`."""
+    return np.bitwise_count(np.packbits(inside, axis=1)).sum(axis=1) / inside.shape[1]
+
+
 def crowding(distances: np.ndarray, radii: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Per probe: the share of points in its ball, the share in a wider one, and the chance of that in an even field."""
-    inner, outer = (np.mean(distances < factor * radii, axis=1) for factor in (1, _WIDER))
+    inner, outer = (_share(distances < factor * radii) for factor in (1, _WIDER))
     return inner, outer, betainc(_others(inner, samples), samples * (outer - inner) + 1, 1 / _WIDER)
 
 

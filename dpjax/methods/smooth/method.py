@@ -132,9 +132,7 @@ class Smooth(Method):
             stretches[name] = stretch
         return contest.tally(stretches, with_slopes)
 
-    def evaluate(
-        self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, warm: Mapping[str, Any] | None = None
-    ) -> Value:
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
         """A step of a search looks at a sample of the contested rows. Its value then only estimates the bound."""
         sampled = accuracy is Accuracy.SEARCH and self._sample is not self._whole
         count, _, by_stretch = self._count(self._sample if sampled else self._whole, log_scales, with_slopes)
@@ -145,7 +143,7 @@ class Smooth(Method):
             for edge in self.study.graph.edges
             if with_slopes and edge.target != OUTPUT
         }
-        return Value(f_max, slopes, False, {}, {})
+        return Value(f_max, slopes, False, {})
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
         study, survey = self.study, self.survey

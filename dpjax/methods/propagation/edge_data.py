@@ -1,0 +1,74 @@
+"""An edge's data, on the device."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from dpjax.kernels.blocks import SINGLE_REACH, Sample, kernel_mean
+from dpjax.kernels.families import Kernel, is_built_in
+from dpjax.kernels.mmd import Anchor, Gram, Pool
+from dpjax.support.compilation import namespace
+
+_SHARED_WIDTH = 4  # narrower edges are padded to this, up to the number of rows below
+_SHARED_ROWS = 2_000  # above which a processor's time goes to running, and not to compiling
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """The points over which a program chooses its weights."""
+
+    points: Any  # [rows, dimensions]
+    pool: Pool | None
+    low_rank: bool = dataclasses.field(metadata={"static": True})
+
+    def gram(self, anchor: Anchor) -> Gram:
+        return (anchor.low_rank_gram if self.low_rank else anchor.gram)(self.points, self.pool)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EdgeData:
+    anchor: Sample
+    source: Support | Sample | None  # the source's bench outputs, the field, or nothing for a stated radius
+    target: Support | None  # the target's bench inputs, or the grid
+    kernel: Kernel = dataclasses.field(metadata={"static": True})
+    # Means over the anchor and the field take float32. The matrix among the weights never does: it must stay convex.
+    single: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def on_device(self) -> "EdgeData":
+        """On small tables compiling takes longer than running, so narrow edges get one common width.
+
+        A built-in kernel does not see the columns of zeros that are added.
+        """
+        rows, width = self.anchor.points.shape
+        if not is_built_in(self.kernel) or rows > _SHARED_ROWS or width >= _SHARED_WIDTH:
+            return jax.device_put(self)
+        padding = ((0, 0), (0, _SHARED_WIDTH - width))
+        return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
+
+    @property
+    def small(self) -> bool:
+        return all(len(each.points) <= _SHARED_ROWS for each in (self.anchor, self.source, self.target) if each)
+
+    def suits_single(self, log_scale: np.ndarray) -> bool:
+        """Whether float32 would save time here, and still tell the points apart."""
+        if not is_built_in(self.kernel) or (self.small and jax.default_backend() == "cpu"):
+            return False
+        tables = [np.asarray(each.points) for each in (self.anchor, self.source, self.target) if each]
+        return max(np.max(np.abs(each) * np.exp(-self.widened(log_scale))) for each in tables) < SINGLE_REACH
+
+    def anchor_mean(self, log_scale: np.ndarray) -> float:
+        """The anchor's mean kernel value, c."""
+        return float(kernel_mean(self.kernel, self.widened(log_scale), self.anchor, None))
+
+    def scaled_target(self, log_scale: np.ndarray) -> np.ndarray:
+        """The target's points, in lengthscales."""
+        assert self.target is not None
+        return np.asarray(self.target.points)[:, : len(log_scale)] / np.exp(log_scale)
+
+    def widened(self, log_scale: Any) -> Any:
+        """The log-lengthscales, with one for each added column."""
+        return namespace(log_scale).pad(log_scale, (0, self.anchor.points.shape[1] - len(log_scale)))

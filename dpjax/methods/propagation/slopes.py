@@ -1,0 +1,69 @@
+"""The gradient of a walk, by a sweep from the failure programs back to the inputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dpjax.kernels.mmd import Gram, quadratic
+from dpjax.methods.propagation.edge_terms import edge_slope
+from dpjax.methods.propagation.walk import Plan, Walk
+from dpjax.solvers.programs import Balls
+from dpjax.support.compilation import compiled, on_host
+
+
+@compiled
+def _pull_through(
+    weights: list[Array], solutions: list[tuple[Array, Gram]], balls: Balls, by_witness: Array, witness: Any
+) -> tuple[list[Array], list[Gram]]:
+    """From derivatives by a node's optimal values to derivatives by each incoming B² and G."""
+    zero = (jnp.zeros_like(balls.squares), jax.tree.map(jnp.zeros_like, balls.grams))
+    by_square, by_gram = jax.tree.map(
+        lambda first, *parts: sum((w * part for w, part in zip(weights, parts, strict=True)), first), zero, *solutions
+    )
+    grams = []
+    for i in range(len(balls.squares)):
+        gram, slope = jax.tree.map(lambda stacked, i=i: stacked[i], (balls.grams, by_gram))
+        if witness is not None:
+            share = by_witness[i] * by_square[i]
+            slope = jax.tree.map(lambda a, b, share=share: a + share * b, slope, jax.grad(quadratic)(gram, witness))
+        grams.append(slope)
+    return list(by_square), grams
+
+
+def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witness: bool = False) -> tuple[dict, dict]:
+    """Derivatives by each edge's arriving B², and by its target's G, of Σ seeds · optimal values.
+
+    `seeds` is keyed by the node of a failure program, or by an edge. With `through_witness`, a radius
+    counts as passed on even where the witness has overruled it.
+    """
+    graph = plan.graph
+    by_square, by_gram = {name: seed for name, seed in seeds.items() if name in plan.edges}, {}
+    for name, node in reversed(found.nodes.items()):
+        pairs = [(by_square[e.name], found.propagated[e.name]) for e in graph.out_of(name) if e.name in by_square]
+        if name in seeds:
+            pairs.append((seeds[name], found.failures[name]))
+        if not pairs:
+            continue
+        duals = [(solution.square_slopes, solution.slopes[1]) for _, solution in pairs]
+        witness = plan.kept.get(name)
+        squares, grams = on_host(_pull_through([w for w, _ in pairs], duals, node.balls, node.by_witness, witness))
+        for i, edge in enumerate(graph.into(name)):
+            by_square[edge.name] = squares[i] if through_witness else squares[i] * ~node.by_witness[i]
+            by_gram[edge.name] = grams[i]
+    return by_square, by_gram
+
+
+def gradient(plan: Plan, found: Walk) -> dict[str, Array]:
+    """The derivative of F_max by the log-lengthscales of every tunable edge."""
+    seeds = {name: (found.f_max < 1) * np.float64(1) * c for name, c in zip(found.failures, found.shares, strict=True)}
+    by_square, by_gram = sweep_back(plan, found, seeds)
+    slopes = {}
+    for name in (name for name, edge in plan.edges.items() if edge.tunable):
+        by_source = found.propagated[name].slopes[0] if name in found.propagated else None
+        parts = found.data[name], found.log_scales[name], found.terms[name]
+        slopes[name] = edge_slope(*parts, by_square[name], by_source, by_gram[name])
+    return slopes
