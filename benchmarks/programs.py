@@ -14,7 +14,7 @@ import dpjax
 from dpjax.methods.interface import Settings
 from dpjax.methods.registry import prepare
 from dpjax.solvers.admm import certify
-from dpjax.solvers.cvxpylayers_backend import guess_from_duals, scaled_program
+from dpjax.solvers.cones import guess_from_duals, scaled_program
 from dpjax.solvers.interior import find_centre
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.solvers.programs import Balls, Effort, Solution

@@ -15,7 +15,7 @@ GRID_POINTS = 2_500
 # Above this many bench rows the paper's method uses the low-rank bound instead of the full SDP.
 FULL_SDP_ROWS = 1_200
 # A cvxpylayers layer has one parameter per matrix entry, so it gives out earlier.
-CVXPYLAYERS_ROWS = 500
+CVXPYLAYERS_ROWS = 1_000
 # Larger tables are thinned during the search. The reported bound always uses every row.
 SEARCH_BENCH_ROWS = 400  # the paper's method only
 SEARCH_TABLE_ROWS = 3_000

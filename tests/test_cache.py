@@ -1,10 +1,14 @@
 """The command's folder of compiled code."""
 
+import hashlib
 import os
+import pickle
 import subprocess
 import sys
 
 import pytest
+
+from tests.helpers import DATA
 
 RUN = (
     "from dpjax.support.cache import keep_compilations; keep_compilations(); import jax; jax.jit(lambda x: x + 1)(1.0)"
@@ -35,3 +39,37 @@ def test_a_truncated_entry_heals_without_a_word(tmp_path):
     entry.write_bytes(entry.read_bytes()[:40])
     assert warnings_of_a_run("XDG_CACHE_HOME", tmp_path) == b""
     assert entry.stat().st_size > 40
+
+
+def test_stored_executables_give_the_same_result_and_heal(tmp_path):
+    def bound():
+        command = [sys.executable, "-m", "dpjax", "bound", DATA / "shifted", "--json"]
+        done = subprocess.run(
+            command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}, capture_output=True
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+        return done.stdout, {entry: entry.stat().st_mtime_ns for entry in tmp_path.glob("dpjax-*")}
+
+    first, written = bound()
+    assert len(written) > 4
+    assert bound() == (first, written)
+    cut, unloadable, *_ = written
+    cut.write_bytes(cut.read_bytes()[:100])
+    results, _, *trees = pickle.loads(unloadable.read_bytes()[32:])
+    content = pickle.dumps((results, b"no code", *trees))
+    unloadable.write_bytes(hashlib.sha256(content).digest() + content)
+    again, healed = bound()
+    assert again == first
+    assert {entry for entry in written if healed[entry] != written[entry]} == {cut, unloadable}
+    assert min(cut.stat().st_size, unloadable.stat().st_size) > len(content)
+
+
+def test_a_later_run_loads_no_library_that_it_does_not_use():
+    script = f"""
+import sys
+from dpjax.cli import main
+main(["tune", {str(DATA / "join")!r}, "--method", "paper", "--steps", "12"])
+print(*{{"cvxpy", "sklearn", "matplotlib", "optax", "joblib"}} & set(sys.modules), file=sys.stderr)
+"""
+    runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in range(2)]
+    assert runs[1].stderr.strip() == b""

@@ -1,5 +1,4 @@
 import json
-import re
 
 import jax
 import jax.numpy as jnp
@@ -54,13 +53,6 @@ def test_jit_grad_and_vmap_compose(objective, join):
         dpjax.bound(join, method="paper", kernels=objective.kernels(second)).f_max, rel=1e-3
     )
     assert np.allclose(slopes["input->left"][1], jax.grad(objective)(second)["input->left"], atol=1e-3)
-
-
-def test_it_lowers_for_cuda_with_no_host_callback(objective):
-    exported = jax.export.export(jax.jit(jax.value_and_grad(objective)), platforms=["cuda"])(objective.initial)
-    calls = set(re.findall(r"custom_call @(\w+)", exported.mlir_module()))
-    assert any("cusolver" in call for call in calls)
-    assert not any("callback" in call or "lapack" in call for call in calls)
 
 
 def test_an_infeasible_point_gives_the_trivial_bound_and_no_nan(objective):

@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 import dpjax
 from dpjax.kernels.blocks import Sample, kernel_mean
 from dpjax.kernels.mmd import Anchor, Pool
+from dpjax.methods.propagation import edge_terms
+from dpjax.methods.propagation.edge_data import EdgeData, Support
 from tests.helpers import plain_gram, rbf
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -101,3 +103,18 @@ def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
     pool = Pool(jnp.arange(50_000) % 100, jnp.full(50_000, 1 / 500), 100)
     compiled = jax.jit(jax.grad(total)).lower(jnp.zeros(2), jnp.zeros((50_000, 2)), pool).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1e9
+
+
+@pytest.mark.parametrize("rows", [1000, 1001])
+def test_a_long_field_is_summed_exactly_unless_the_witness_is_proved_further_out(rows, monkeypatch):
+    monkeypatch.setattr(edge_terms, "_PART_ROWS", 300)
+    # Past the stored code, which has the usual parts.
+    monkeypatch.setattr(edge_terms, "_field_at_most", edge_terms._field_at_most.__wrapped__)
+    rng = np.random.default_rng(3)
+    field, simulated = np.sort(rng.normal(0.2, 1, (rows, 1)), axis=0), rng.normal(size=(200, 1))
+    bench = np.linspace(-3, 3, 30)[:, None]
+    data = EdgeData(uniform(simulated), uniform(field), Support(bench, None, False), dpjax.RBF())
+    exact, near = plain_gram(field, simulated, 1.0).mean(), np.exp(-(bench[:, 0] ** 2) / 2)
+    far, close = (edge_terms.edge_terms(data, np.zeros(1), each / each.sum()).source for each in (np.ones(30), near))
+    assert exact * (1 + 1e-9) < far < exact + 1 / 300
+    assert close == pytest.approx(exact, rel=1e-10)

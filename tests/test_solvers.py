@@ -14,7 +14,7 @@ from dpjax.solvers import large
 from dpjax.solvers.admm import solve_propagation
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
-from dpjax.solvers.cvxpylayers_backend import propagation_layer
+from dpjax.solvers.cones import propagation_layer
 from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import find_centre
 from dpjax.solvers.programs import NO_LIMIT, Balls, Effort

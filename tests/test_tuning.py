@@ -10,9 +10,12 @@ import optax
 import pytest
 
 import dpjax
+from benchmarks.commands import chain
 from benchmarks.runner import as_first_computation
 from dpjax import RBF
+from dpjax.methods.interface import Accuracy, Settings
 from dpjax.methods.paper.method import Paper
+from dpjax.methods.registry import prepare
 from dpjax.tuning.search import Search
 from tests.helpers import rebuilt, unit_study
 
@@ -145,3 +148,22 @@ def test_a_killed_command_resumes_to_the_same_result(cli, folder, tuned):
         process.kill()
     assert process.returncode == -signal.SIGKILL
     assert json.loads(cli(*arguments)[1]) == json.loads(json.dumps(tuned.to_dict()))
+
+
+def test_a_step_takes_over_only_what_has_not_changed(busy, x64):
+    method = prepare(busy, Settings())
+    first = method.evaluate(method.initial, Accuracy.SEARCH, False)
+    moved = method.initial | {"input->left": method.initial["input->left"] - 1}
+    reusing, afresh = (method.evaluate(moved, Accuracy.SEARCH, True, memo) for memo in (first.memo, None))
+    assert reusing.memo.propagated["right->mixer"] is first.memo.propagated["right->mixer"]
+    assert reusing.f_max == afresh.f_max != first.f_max
+    assert all(np.array_equal(reusing.slopes[name], slope) for name, slope in afresh.slopes.items())
+
+
+def test_on_a_long_chain_it_does_as_well_as_any_common_scale():
+    study = chain(11, bench_rows=40)
+    result = dpjax.tune(study)
+    start = {name: np.array(each) for name, each in result.history[0].lengthscales.items()}
+    common = [{name: RBF(each * np.exp(shift)) for name, each in start.items()} for shift in (0, -1.5, -2.75)]
+    assert result.f_max <= 1.01 * min(dpjax.bound(study, kernels=kernels).f_max for kernels in common)
+    assert result.f_max < 0.95 * result.initial_f_max

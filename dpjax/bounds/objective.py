@@ -12,7 +12,7 @@ from dpjax.errors import InputError, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
-from dpjax.support.compilation import compiled
+from dpjax.support.compilation import compiled, rounded_up
 from dpjax.system.study import Study
 
 LogScales = dict[str, Array]
@@ -35,8 +35,7 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
             scales = {name: jnp.where(sound, free[name].astype(jnp.float64), method.initial[name]) for name in free}
             found = method.evaluate(method.initial | scales, accuracy, with_slopes=True)
             bound, slopes = jnp.where(sound, found.f_max, 1.0), found.slopes
-            value = bound.astype(kind)
-            value = jnp.where(value < bound, jnp.nextafter(value, jnp.ones((), kind)), value)
+            value = rounded_up(bound, kind)
             return value, {name: jnp.where(bound < 1, slopes[name], 0).astype(free[name].dtype) for name in free}
 
     both: Any = value_and_slopes
@@ -65,7 +64,7 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
 
 
 class Objective:
-    """The certified F_max as a pure function of the log-lengthscales. Arguments as for `bound`.
+    """The certified F_max as a pure function of the log-lengthscales. Arguments as for `tune`.
 
     Call it with a dict shaped like `initial`. `jax.grad` works with both back ends, and `jax.jit` and
     `jax.vmap` with the JAX back end. Where a program is infeasible, or a lengthscale is not a
@@ -84,9 +83,10 @@ class Objective:
         backend: str = "jax",
         confidence: float = 0.95,
         seed: int = 0,
+        derivative: str = "envelope",
     ) -> None:
         with working_on(study):
-            self._method = prepare(study, Settings(method, backend, confidence, seed))
+            self._method = prepare(study, Settings(method, backend, confidence, seed, derivative))
         self._function = differentiable(self._method, Accuracy.GRADIENT)
         scales = {name: self._method.scales[name] for name in self._method.tunable}
         self.initial = {name: jnp.asarray(each.initial) for name, each in scales.items()}

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import dpjax
-from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
+from dpjax import limits
+from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number, whole_number
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.methods.interface import Settings, working_on
@@ -139,7 +140,7 @@ def bound(options: Namespace) -> int:
 
 
 def tune(options: Namespace) -> int:
-    names = ("optimizer", "steps", "starts", "workers", "scheduler", "checkpoint")
+    names = ("optimizer", "steps", "starts", "workers", "scheduler", "checkpoint", "derivative")
     return _solve(options, dpjax.tune, **{name: getattr(options, name) for name in names})
 
 
@@ -184,4 +185,14 @@ def verify(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {"init": init, "check": check, "bound": bound, "tune": tune, "plan": plan, "verify": verify}
+def benchmark(options: Namespace) -> int:
+    from dpjax.cli import devices
+
+    rows = whole_number(options.rows, "--rows", 2, limits.TABLE_ROWS)
+    found = list(devices.timings(rows))
+    listed = {"rows": rows, "timings": [each._asdict() for each in found]}
+    print(json.dumps(listed) if options.json else devices.describe(found, rows))
+    return 0
+
+
+COMMANDS = {each.__name__: each for each in (init, check, bound, tune, plan, verify, benchmark)}

@@ -73,9 +73,12 @@ def parser() -> argparse.ArgumentParser:
     tune = command("tune", "minimise F_max over the lengthscales, and report the bound there")
     verify = command("verify", "recheck all that a saved result claims against the data")
     plan = command("plan", "choose what to measure next, and forecast the bound after it")
+    benchmark = command("benchmark", "time the kernels and a bound on every device that JAX finds")
+    benchmark.add_argument("--rows", type=int, default=20_000, metavar="N", help="of the MMD (default 20000)")
+    for each in (check, bound, tune, verify, plan, benchmark):
+        each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     for each in (check, bound, tune, verify, plan):
         each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
-        each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
         each.add_argument("--run-models", action="store_true", help="allow the study's Python files and FMUs to run")
     methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
     for each in (check, bound, tune, plan):
@@ -101,6 +104,12 @@ def parser() -> argparse.ArgumentParser:
     add("--workers", type=int, metavar="N", help="local processes for several starts (default: every core)")
     add("--scheduler", metavar="ADDRESS", help="run the starts on this Dask scheduler")
     add("--checkpoint", type=Path, metavar="FILE", help="save each step here, and resume from it if it exists")
+    add(
+        "--derivative",
+        choices=("envelope", "implicit"),
+        default="envelope",
+        help="implicit: diffcp's, with --backend cvxpylayers",
+    )
     return top
 
 

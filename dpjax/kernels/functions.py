@@ -12,7 +12,7 @@ from dpjax.errors import InputError
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
 from dpjax.kernels.mmd import Anchor
-from dpjax.support.compilation import compiled
+from dpjax.support.compilation import compiled, traced
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class _Pair:
         return x, y
 
 
-def _numbers(values: Any, name: str) -> Array:
+def real_array(values: Any, name: str) -> Array:
     try:
         array = jnp.asarray(values if isinstance(values, Array | list | tuple) else np.asarray(values))
     except (TypeError, ValueError):
@@ -41,28 +41,30 @@ def _numbers(values: Any, name: str) -> Array:
 
 
 def _points(kernel: Kernel, values: Any, name: str) -> Array:
-    points = _numbers(values, name)
+    points = real_array(values, name)
     if points.ndim not in (1, 2) or not points.size:
         raise InputError(f"{name!r} has shape {points.shape}. Give [rows] or [rows, dimensions], and vmap a batch.")
     if kernel.embedding is not None:
-        points = _numbers(kernel.embedding(points.reshape(len(points), -1)), f"the embedding of {name}")  # type: ignore[arg-type]
+        points = real_array(kernel.embedding(points.reshape(len(points), -1)), f"the embedding of {name}")  # type: ignore[arg-type]
     return points.reshape(len(points), -1)
 
 
 def _sample(points: Array, weights: Any, name: str, kind: Any) -> Sample:
-    weights = np.ones(len(points), kind) if weights is None else _numbers(weights, name)
+    weights = np.ones(len(points), kind) if weights is None else real_array(weights, name)
     if weights.shape != (len(points),):
         raise InputError(f"{name!r} has shape {weights.shape}. Give one weight for each of the {len(points)} rows.")
+    if not traced(weights) and not 0 < np.sum(np.asarray(weights)) < np.inf:
+        raise InputError(f"{name!r} has no positive sum. Give finite weights that are not all 0.")
     return Sample(points.astype(kind), weights.astype(kind))
 
 
 def _log_scale(kernel: Kernel, lengthscale: Any, dimensions: int, kind: Any) -> Array:
     if lengthscale is None and kernel.lengthscale is None:
         raise InputError("there is no lengthscale. Give one to the kernel, as in RBF(1.0), or as 'lengthscale'.")
-    scale = _numbers(kernel.lengthscale if lengthscale is None else lengthscale, "lengthscale")
+    scale = real_array(kernel.lengthscale if lengthscale is None else lengthscale, "lengthscale")
     if scale.shape not in ((), (1,), (dimensions,)):
         raise InputError(f"the lengthscale has shape {scale.shape}. Give one number, or {dimensions}.")
-    if not isinstance(scale, jax.core.Tracer) and not np.all(np.asarray(scale) > 0):
+    if not traced(scale) and not np.all(np.asarray(scale) > 0):
         raise InputError(f"the lengthscale is {np.asarray(scale).tolist()}. Give numbers above 0, not logarithms.")
     return jnp.broadcast_to(jnp.log(scale.astype(kind)), (dimensions,))
 

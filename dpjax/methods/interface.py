@@ -17,6 +17,7 @@ from dpjax.methods.outlook import Outlook
 from dpjax.methods.scales import Scales
 from dpjax.results.records import Coverage
 from dpjax.results.result import Result
+from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
 from dpjax.system.columns import Table, row_count
 from dpjax.system.study import Study
@@ -31,9 +32,12 @@ class Settings:
     backend: str = "jax"
     confidence: float = 0.95
     seed: int = 0
+    derivative: str = "envelope"
 
     def __post_init__(self) -> None:
-        choice(self.backend, ("jax", "cvxpylayers"), "backend")
+        choice(self.backend, BACKENDS, "backend")
+        if choice(self.derivative, DERIVATIVES, "derivative") == "implicit" and self.backend != "cvxpylayers":
+            raise InputError("the implicit derivative is diffcp's. Choose the cvxpylayers back end with it.")
         object.__setattr__(self, "confidence", confidence_level(self.confidence))
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
 

@@ -63,6 +63,12 @@ def namespace(*values: Any) -> Any:
     return jax.numpy if traced(values) else np
 
 
+def rounded_up(bound: Any, kind: Any) -> Any:
+    """An upper bound in a precision that may be lower."""
+    value = bound.astype(kind)
+    return jax.numpy.where(value < bound, jax.numpy.nextafter(value, np.array(np.inf, kind)), value)
+
+
 def store_in(folder: Path | None) -> None:
     """Keep the package's compiled functions in this private folder from now on, or nowhere."""
     global _store

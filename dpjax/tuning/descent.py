@@ -25,6 +25,7 @@ OPTIMISERS: dict[str, dict[str, float]] = {
     "sgd": {"learning_rate": 3.0, "momentum": 0.6},
 }
 DEFAULT = "adam"
+FEW_COMPONENTS = 10
 # (state or None, point, slope of the loss, loss) -> the change of the point, and the new state.
 Update = Callable[[Any, np.ndarray, np.ndarray, float], tuple[Any, Any]]
 
@@ -63,6 +64,14 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
     return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])
 
 
+def _along_common_scale(search: Search, here: Evaluation) -> Evaluation:
+    """Along a long chain, F_max is low only where neighbouring lengthscales match. This keeps them matched."""
+    for shift in (-0.75, 0.75, -0.375, 0.375):
+        while (there := _at(search, here.point + shift * ~search.space.output)).value < here.value:
+            here = there
+    return here
+
+
 def _toward_wall(search: Search, here: Evaluation) -> Evaluation:
     """Bisect for where shorter inner lengthscales become infeasible. F_max often dips just before that."""
     if all(np.isfinite(each.value) for each in search.evaluations):
@@ -86,8 +95,8 @@ def _probe(search: Search, here: Evaluation) -> Evaluation:
     return here
 
 
-def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None) -> Evaluation:
-    """It gives up on arriving at `rival`, the end of an earlier descent."""
+def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None, timid: bool) -> Evaluation:
+    """It gives up on arriving at `rival`, the end of an earlier descent. If `timid`, also when its first step fails."""
     best, idle = here, 0
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
@@ -111,6 +120,9 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
         here, best = there, _lower(best, there)
+        if timid and idle:
+            break
+        timid = False
         if rival is not None and np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value:
             break
     return best
@@ -157,15 +169,19 @@ def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: b
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
         update = _update_by(optimiser, search)
 
-        def settle(here: Evaluation, rival: Evaluation | None = None) -> Evaluation:
-            return _descend(search, here, update, rival)
+        def settle(here: Evaluation, rival: Evaluation | None = None, timid: bool = False) -> Evaluation:
+            return _descend(search, here, update, rival, timid)
 
         here = first = search.evaluate(start)
         if np.any(start > _BLIND):
             here = first = search.evaluate(np.where(start > _BLIND, 0.0, start))
         if survey or not (here.value < SAYS_NOTHING and np.any(here.slope)):
             here = _survey(search, here)
-        settled = settle(here)
+        if long := len(search.method.study.components) > FEW_COMPONENTS:
+            here = _along_common_scale(search, here)
+        settled = settle(here, timid=long)
+        if long and settled is here and np.any(here.slope):  # a valley so narrow that no single edge can move
+            return
         # The survey's lowest point need not lie in the deepest basin.
         if here is not first and first.value < SAYS_NOTHING:
             settled = _lower(settled, settle(first, settled))

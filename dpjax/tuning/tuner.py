@@ -20,7 +20,7 @@ from dpjax.results.wording import percent_up
 from dpjax.support.atomic import PathLike, check_target
 from dpjax.system.study import Study
 from dpjax.tuning import checkpoint as checkpoints
-from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
+from dpjax.tuning.descent import DEFAULT, FEW_COMPONENTS, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.search import Search, Strategy, random_search
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import optax
 
 NAMES = ("gradient", "bayes", "random", *OPTIMISERS)
+_CLEARLY = 0.85  # a rough bound on a long chain lies some percent above the full one
 
 
 class _Options(NamedTuple):
@@ -73,9 +74,10 @@ def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
 
 
 def _fingerprint(method: Method, options: _Options, start: int) -> str:
-    """What a checkpoint belongs to. Not the computation: a later one takes the stored points as leads."""
+    """What a checkpoint belongs to. Not the computation or the derivative: the stored points are then leads."""
     kernels = [(kernel_name(each), np.round(method.initial[name], 9).tolist()) for name, each in method.kernels.items()]
-    identity = repr((method.study.hashes(), kernels, dataclasses.astuple(options.settings), options.name, start))
+    settings = tuple(getattr(options.settings, name) for name in ("method", "backend", "confidence", "seed"))
+    identity = repr((method.study.hashes(), kernels, settings, options.name, start))
     return hashlib.sha256(identity.encode()).hexdigest()
 
 
@@ -147,6 +149,15 @@ def _for_search(method: Method) -> tuple[Method, list[str]]:
         return method, []
 
 
+def _at_start(method: Method, tuned: float, thinned: bool) -> float:
+    """F_max at the start. It is only there for comparison, so on a large study a rough bound may do."""
+    if thinned or len(method.study.components) > FEW_COMPONENTS:
+        rough = float(method.evaluate(method.initial, Accuracy.ROUGH, with_slopes=False).f_max)
+        if thinned or tuned < _CLEARLY * rough:
+            return rough
+    return float(method.evaluate(method.initial, Accuracy.RESULT, with_slopes=False).f_max)
+
+
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
@@ -160,9 +171,7 @@ def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
             result = method.describe(scales)
         except NoBoundError:
             continue
-        # On large tables a start that is only there for comparison is not worth minutes.
-        accuracy = Accuracy.ROUGH if thinned else Accuracy.RESULT
-        initial = float(method.evaluate(method.initial, accuracy, with_slopes=False).f_max)
+        initial = _at_start(method, result.f_max, thinned)
         if result.f_max <= initial:
             return result, initial
         break
@@ -184,6 +193,7 @@ def tune(
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    derivative: str = "envelope",
 ) -> Result:
     """Minimise F_max over the lengthscales, and certify the best point in full.
 
@@ -197,10 +207,11 @@ def tune(
         scheduler: The address of a Dask scheduler, to run the starts there.
         checkpoint: A file that is rewritten after each step. If it exists, the search resumes from it.
         progress: Show a progress bar. `None` does so on a terminal.
+        derivative: Of each program's value. "envelope" reads it off the solution. "implicit" has diffcp
+            differentiate the solution, and needs the cvxpylayers back end. The smooth method has no programs.
     """
-    options = _Options(
-        Settings(method, backend, confidence, seed), optimizer, whole_number(steps, "steps", 1), checkpoint
-    )
+    settings = Settings(method, backend, confidence, seed, derivative)
+    options = _Options(settings, optimizer, whole_number(steps, "steps", 1), checkpoint)
     _strategy(optimizer, 0)
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:

@@ -23,13 +23,13 @@ _PART_ROWS = 8_000  # of a long field. Sampling noise adds less than 1 / rows to
 
 class _Mean(NamedTuple):
     value: Array
-    slope: Array | None  # by the log-lengthscales, where it came in the same pass
+    slope: Any  # by the log-lengthscales, where it came in the same pass, or None
 
 
 class Terms(NamedTuple):
     source: Gram | None  # G over the source's bench, or the field's MMD²
     target: Gram | None
-    size: Array | None  # the largest kernel value, which sets the rounding error of the target's G
+    size: Any  # the largest kernel value, which sets the rounding error of the target's G
     own: _Mean  # the anchor's, c
     field: _Mean | None  # the field's MMD², less c
 
@@ -100,7 +100,7 @@ def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None) -> Terms:
     own = on_host(_own(_only(data), scale, sloped))
     target, size = (None, None) if data.target is None else _gram(_only(data, data.target), scale, own.value)
     if not isinstance(data.source, Sample):
-        source = data.source and _gram(_only(data, data.source), scale, own.value)[0]
+        source = None if data.source is None else _gram(_only(data, data.source), scale, own.value)[0]
         return Terms(source, target, size, own, None)
     field = None
     if witness is not None and target is not None and len(data.source.weights) > 2 * _PART_ROWS and not traced(target):

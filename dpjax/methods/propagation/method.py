@@ -41,7 +41,7 @@ class Propagation(Method):
                 f"the field has more than {limits.TABLE_ROWS:,} rows, the limit of this method. "
                 "Give a random sample of it, or use the smooth method."
             )
-        self.backend = backend_named(settings.backend)
+        self.backend = backend_named(settings.backend, settings.derivative)
         self.witness = find_witness(study, settings.seed, self.rules)
         self.failed_share = failed_share(study, self.witness.particles)
         self.coverage, self.reaching = self.witness.coverage, self.witness.particles
