@@ -44,12 +44,13 @@ def write_table(path: Path, table: Any) -> None:
 
 
 def write_study(study: dpjax.Study, folder: Path, top: str = "", failure: str = "") -> Path:
-    """For scalar signals and a limit above. `top` and `failure` are further lines of the file."""
+    """For scalar signals and one limit. `top` and `failure` are further lines of the file."""
     assert isinstance(study.failure, dpjax.Failure)
     for name, table in {"simulation": study.simulation, "field": study.field, **study.benches}.items():
         write_table(folder / f"{name}.csv", table)
     lines = ["format = 1", 'simulation = "simulation.csv"', 'field = "field.csv"', top]
-    lines += ["[failure]", f'signal = "{study.failure.signal}"', f"above = {study.failure.above}", failure]
+    lines += ["[failure]", f'signal = "{study.failure.signal}"', failure]
+    lines += [f"{side} = {limit}" for side in ("above", "below") if (limit := getattr(study.failure, side)) is not None]
     for name, part in study.components.items():
         lines += [f"[components.{name}]", f'data = "{name}.csv"']
         lines += [f"inputs = {json.dumps(part.inputs)}", f"outputs = {json.dumps(part.outputs)}"]

@@ -111,6 +111,6 @@ def draw_convergence(path: Path) -> None:
             panel.fill_between(grid, low, high, alpha=0.15, linewidth=0)
         panel.set(xscale="log", xlabel=axis)
         panel.spines[["top", "right"]].set_visible(False)
-    panels[0].set(ylabel="best certified F_max (%)", ylim=(0, None))
+    panels[0].set(ylabel="best F_max so far (%)", ylim=(0, None))
     panels[1].legend(frameon=False, title=f"median and quartiles of {len(runs)} runs")
     figure.savefig(path, dpi=110, metadata={"Software": None})

@@ -1,13 +1,17 @@
 """Gradient tuning against Bayesian optimisation and random search, and the optax optimisers against each other."""
 
 import itertools
+import os
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import dpjax
 from benchmarks import runner
+from benchmarks.commands import run, write_study
 from benchmarks.runner import SEEDS, Record
 from dpjax import problems
 from dpjax.methods.interface import Settings
@@ -19,6 +23,7 @@ from dpjax.tuning.search import Search
 
 RIVALS = ("gradient", "bayes", "random")
 WIDTHS = (1, 3, 7, 15, 31)
+COMMAND_RATE = 0.05  # of failure, at which the default method has something to tune
 
 
 def wide_problem(width: int, seed: int) -> problems.Problem:
@@ -37,17 +42,33 @@ def cases() -> Iterator[Record]:
             yield {"part": "systems", "method": method, "name": name, "seed": seed}
     for seed, width in itertools.product(SEEDS[:2], WIDTHS):
         yield {"part": "width", "method": "paper", "name": width, "seed": seed}
+    for name in (*problems.NAMES, *["turbine"] * ("TURBINE_STUDY" in os.environ)):
+        yield {"part": "command", "method": "safeguarded", "name": name, "seed": SEEDS[0]}
 
 
 def _compile(study: dpjax.Study, method: str) -> int:
     """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
     with jax.enable_x64(True):
-        search = Search(prepare(study, Settings(method)), 3)
+        search = Search(prepare(study, Settings(method)), 4)
         search.run(descent(survey=False), search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 
 
+def _commands(name: str, seed: int) -> Record:
+    """Each optimiser's whole command, first with no compiled code, and then again."""
+    with tempfile.TemporaryDirectory() as folder:
+        study = os.environ["TURBINE_STUDY"] if name == "turbine" else folder
+        if name != "turbine":
+            write_study(problems.benchmark(name, seed=seed, failure_rate=COMMAND_RATE).study, Path(folder))
+        return {
+            optimizer: [run("tune", study, "--optimizer", optimizer, cache=Path(folder, optimizer)) for _ in range(2)]
+            for optimizer in RIVALS[:2]
+        }
+
+
 def measure(part: str, method: str, name: str | int, seed: int) -> Record:
+    if part == "command":
+        return _commands(str(name), seed)
     problem = wide_problem(name, seed) if isinstance(name, int) else problems.benchmark(name, seed=seed)
     record: Record = {"truth": problem.truth, "lengthscales": _compile(problem.study, method), "runs": {}}
     for optimizer in OPTIMISERS if part == "choice" else RIVALS:

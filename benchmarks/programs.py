@@ -67,6 +67,26 @@ def solve_ours(program: Program, effort: Effort) -> tuple[Solution, float]:
     return jax.block_until_ready(solution), time.perf_counter() - began
 
 
+def attained(program: Program, solution: Solution) -> float:
+    """The value of a feasible A near the solution's. The optimum is at least this."""
+    objective, grams, squares = map(np.asarray, (program.objective, *program.balls))
+    centre = np.asarray(find_centre(program.balls).weights)
+    inside, weights = np.outer(centre, centre), np.asarray(solution.weights)
+
+    def value(matrix: np.ndarray) -> float:
+        spectrum, vectors = np.linalg.eigh(matrix)
+        matrix = (vectors * np.maximum(spectrum, 0)) @ vectors.T
+        # Lift the negative entries, and stay semidefinite.
+        lift = np.maximum(-matrix, 0)
+        matrix = matrix + lift + max(-np.linalg.eigvalsh(lift)[0], 0) * np.eye(len(lift))
+        matrix /= matrix.sum()
+        there, here = np.tensordot(grams, matrix, 2), np.tensordot(grams, inside, 2)
+        share = np.min(np.where(there > squares, (squares - here) / (there - here), 1.0))
+        return float(np.vdot(objective, inside + share * (matrix - inside)))
+
+    return max(value(np.asarray(solution.slopes[0])), value(np.outer(weights, weights)))
+
+
 class Peer(NamedTuple):
     objective: float  # what the solver claims
     certified: float  # what its duals prove, through our certificate, which is not charged to it

@@ -25,7 +25,6 @@ _REPEATS = 3  # of the turbine's runs, which are short
 _STUDIES = {
     "components": lambda: chain(30),
     "paper": lambda: problems.benchmark("single_four_branch", bench_rows=1000, biased_input=True).study,
-    "paper_chain": lambda: chain(2, bench_rows=1000),
     "field": lambda: chain(3, field_rows=limits.TABLE_ROWS),
 }
 
@@ -60,7 +59,7 @@ def measure(name: str) -> Record:
             compileall.compile_dir(source / "dpjax", quiet=1)
         if name == "turbine":
             return _turbine(sources, folder)
-        command = ["bound", "--method", "paper"] if name.startswith("paper") else ["tune"]
+        command = ["bound", "--method", "paper"] if name == "paper" else ["tune"]
         study = write_study(_STUDIES[name](), folder)
         record: Record = {
             label: run(*command, study, cache=folder / label, source=source) for label, source in sources.items()

@@ -13,29 +13,27 @@ import numpy as np
 
 import dpjax
 from benchmarks import runner
+from benchmarks.commands import chain
 from benchmarks.runner import Record
 from dpjax import limits, problems
-from dpjax.kernels.blocks import Sample
-from dpjax.kernels.mmd import Anchor
 from dpjax.methods.interface import Settings
 from dpjax.methods.paper.method import Paper
 from dpjax.methods.propagation.edge_terms import edge_terms
 from dpjax.methods.propagation.walk import LARGE
-from dpjax.problems.build import draw_problem, threshold_for
-from dpjax.problems.systems import Part, System, normal
 from dpjax.solvers.programs import Balls
-from dpjax.support.compilation import compiled
 
 # The input lengthscale as a share of the data-scaled one (about where tuning ends, and where it starts),
-# and the cap on SCS in seconds.
-LARGE_PROGRAMS = {"narrow": ("single_borehole", 0.25, 700), "smooth": ("single_four_branch", 1.0, 120)}
+# and the cap on SCS as a multiple of dpjax's time.
+LARGE_PROGRAMS = {"narrow": ("single_borehole", 0.25, 8), "smooth": ("single_four_branch", 1.0, 22)}
+MMD_ROWS = 20_000
+SIZES = {"usual": (3, 100, 100, 500), "simulation": (3, 100, 100, 5000), "bench": (2, 1000, 1000, 500)}
 
 
 def cases() -> Iterator[Record]:
-    yield {"part": "mmd", "name": "20000"}
-    yield from ({"part": "tune", "name": name} for name in ("usual", "simulation", "components", "bench"))
-    yield from ({"part": "huge", "name": method} for method in ("safeguarded", "paper"))
+    yield from ({"part": "mmd", "name": precision} for precision in ("float32", "float64"))
     yield from ({"part": "large", "name": name} for name in LARGE_PROGRAMS)
+    yield from ({"part": "tune", "name": name} for name in SIZES)
+    yield from ({"part": "huge", "name": method} for method in ("safeguarded", "paper"))
 
 
 def _timed(function: Any, *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -47,63 +45,37 @@ def _peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def mmd(rows: str) -> Record:
+def mmd(precision: str) -> Record:
     rng = np.random.default_rng(0)
-    simulated, field, bench = (rng.normal(size=(count, 8)) for count in (int(rows), 100, 100))
-
-    def terms(log_scale: jax.Array, simulated: Sample, field: Sample, bench: jax.Array) -> jax.Array:
-        anchor = Anchor.of(dpjax.RBF(), log_scale, simulated)
-        return anchor.squared_mmd(field) + jnp.mean(anchor.gram(bench))
-
-    ours = compiled(jax.value_and_grad(terms))
-    arguments = (
-        jnp.ones(8),
-        *(Sample(jnp.asarray(p), jnp.full(len(p), 1 / len(p))) for p in (simulated, field)),
-        bench,
-    )
-    (value, _), first = _timed(ours, *arguments)
-    seconds, peak = min(_timed(ours, *arguments)[1] for _ in range(3)), _peak()
+    x, y = (rng.normal(shift, 1, (MMD_ROWS // 2, 8)).astype(precision) for shift in (0.0, 0.3))
+    ours = jax.value_and_grad(lambda scale: dpjax.squared_mmd(dpjax.RBF(), x, y, lengthscale=scale))
+    scale = jnp.full(8, 3.0, precision)
+    (value, _), first = _timed(ours, scale)
+    seconds, peak = min(_timed(ours, scale)[1] for _ in range(5)), _peak()
 
     from sklearn.metrics.pairwise import rbf_kernel
 
     def peer(size: int) -> float:
-        def total(a: np.ndarray, b: np.ndarray) -> float:
-            return rbf_kernel(a, b, gamma=0.5 * np.exp(-2)).sum()
-
         # The peer uses symmetry too.
-        blocks = np.array_split(simulated, len(simulated) // size)
-        own = sum((1 + (j > 0)) * total(a, b) for i, a in enumerate(blocks) for j, b in enumerate(blocks[i:]))
-        own /= len(simulated) ** 2
-        return sum(
-            total(p, p) / len(p) ** 2 - 2 * total(p, simulated) / len(p) / len(simulated) + own for p in (field, bench)
+        blocks = [(sign, part) for sign, each in ((1, x), (-1, y)) for part in np.array_split(each, len(each) // size)]
+        pairs = (
+            (s * t * (1 + (j > 0)), a, b) for i, (s, a) in enumerate(blocks) for j, (t, b) in enumerate(blocks[i:])
         )
+        return sum(factor * float(rbf_kernel(a, b, gamma=0.5 / 9).sum()) for factor, a, b in pairs) / len(x) ** 2
 
-    theirs, peer_seconds = min((_timed(peer, size) for size in (250, 500, 1000, 2000)), key=lambda pair: pair[1])
+    theirs, peer_seconds = min((_timed(peer, size) for size in (250, 500, 1000, 2000) * 2), key=lambda pair: pair[1])
     return {
         "seconds": seconds,
         "compile": first - seconds,
         "peer": peer_seconds,
         "gigabytes": peak,
-        "error": float(value / theirs - 1),
+        "error": float(value) / theirs - 1,
     }
-
-
-def _chain(components: int, bench_rows: int, simulation_rows: int) -> problems.Problem:
-    names = [f"s{index}" for index in range(components)] + ["y"]
-    parts = {f"c{i}": Part((names[i],), names[i + 1], lambda x: x + 0.05 * np.sin(2 * x)) for i in range(components)}
-    system = System(parts, {"s0": normal(0, 1)}, {})
-    return draw_problem(system, threshold_for(system, 0.05), 0.05, 2349, (bench_rows, bench_rows, simulation_rows))
 
 
 def tune(name: str) -> Record:
-    sizes = {
-        "usual": (3, 100, 500),
-        "simulation": (3, 100, 5000),
-        "components": (30, 100, 500),
-        "bench": (2, 1000, 500),
-    }
-    result, seconds = _timed(dpjax.tune, _chain(*sizes[name]).study, progress=False)
-    return {"sizes": sizes[name], "seconds": seconds, "f_max": result.f_max, "gigabytes": _peak()}
+    result, seconds = _timed(dpjax.tune, chain(*SIZES[name]), progress=False)
+    return {"seconds": seconds, "f_max": result.f_max, "gigabytes": _peak()}
 
 
 def huge(method: str) -> Record:
@@ -115,7 +87,7 @@ def huge(method: str) -> Record:
 
 
 def large(name: str) -> Record:
-    from benchmarks.programs import Program, solve_ours, solve_peer
+    from benchmarks.programs import Program, attained, solve_ours, solve_peer
 
     system, share, cap = LARGE_PROGRAMS[name]
     study = problems.benchmark(system, bench_rows=1000, field_rows=100, biased_input=True).study
@@ -131,12 +103,13 @@ def large(name: str) -> Record:
 
     record = {}
     for label, each in (("low_rank", program(0)), ("full", full := program(1000))):
-        solve_ours(each, LARGE._replace(budget=0))
+        first = solve_ours(each, LARGE)[1]
         solution, seconds = solve_ours(each, LARGE)
-        record[label] = {"value": float(solution.value), "gap": float(solution.gap), "seconds": seconds}
+        record[label] = {"value": float(solution.value), "gap": float(solution.gap), "seconds": seconds, "first": first}
     peak = _peak()
-    peer = solve_peer(full, "SCS", eps=1e-4, time_limit_secs=min(cap, 21 * seconds))
-    return record | {"scs": {key: min(value, 1e9) for key, value in peer._asdict().items()}, "gigabytes": peak}
+    peer = solve_peer(full, "SCS", eps=1e-6, time_limit_secs=cap * seconds)
+    scs = {key: min(value, 1e9) for key, value in peer._asdict().items()}
+    return record | {"scs": scs, "attained": attained(full, solution), "gigabytes": peak}
 
 
 def _in_float64(part: str, name: str) -> Record:

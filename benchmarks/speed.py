@@ -22,6 +22,8 @@ from benchmarks.runner import Record
 from benchmarks.speed_tables import ACCURACY
 from dpjax import problems
 from dpjax.solvers.programs import Effort
+from dpjax.support.cache import keep_compilations
+from dpjax.support.compilation import store_in
 
 OURS = Effort(tolerance=ACCURACY, budget=3000)  # one setting for every program
 SCS_SECONDS = 12
@@ -31,10 +33,10 @@ COMPOSITE = ("chained_solvers", "composite_branin", "composite_four_branch", "co
 
 
 def cases() -> Iterator[Record]:
+    if "TURBINE_STUDY" in os.environ:
+        yield from ({"part": "tune", "method": method, "name": "turbine"} for method in ("paper", "safeguarded"))
     for method, names in (("paper", problems.NAMES), ("safeguarded", COMPOSITE)):
         yield from ({"part": "sdp", "method": method, "name": name} for name in names)
-    if "TURBINE_STUDY" in os.environ:
-        yield from ({"part": "tune", "method": method, "name": "turbine"} for method in ("safeguarded", "paper"))
 
 
 def _one_program(program: Program, with_clarabel: bool) -> Record:
@@ -70,8 +72,10 @@ def _compile_seconds(program: Program) -> float:
 
     jax.clear_caches()
     cached(False)
+    store_in(None)
     seconds = solve_ours(program, OURS)[1] - solve_ours(program, OURS)[1]
     cached(True)
+    keep_compilations()
     return seconds
 
 

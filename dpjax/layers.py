@@ -96,7 +96,7 @@ def _feasible(balls: Balls) -> Balls:
     return balls._replace(squares=centre.squares)
 
 
-def _layer(solve: _Solve, check: Callable[[Array], Any], derivative: str, *arguments: Any) -> WorstCase:
+def _layer(solve: _Solve, check: Callable[[Array, Any], Any], derivative: str, *arguments: Any) -> WorstCase:
     """JAX pulls back after a function has returned, when float64 may be off again. So both passes are ours."""
     implicit = choice(derivative, DERIVATIVES, "derivative") == "implicit"
     kind, kinds = jnp.result_type(*jax.tree.leaves(arguments)), jax.tree.map(lambda each: each.dtype, arguments)
@@ -110,7 +110,7 @@ def _layer(solve: _Solve, check: Callable[[Array], Any], derivative: str, *argum
             gain, balls, steps = doubled(arguments)
             if not all(np.all(np.isfinite(each)) for each in jax.tree.leaves(arguments)):
                 raise InputError("an argument holds NaN or infinity. Give finite numbers.")
-            check(gain)
+            check(gain, steps)
             try:
                 own, pull_back, found = jax.vjp(solve, gain, _feasible(balls), steps, has_aux=True)
             except GaveUp:
@@ -162,7 +162,7 @@ def propagation(
         return WorstCase(jnp.vdot(objective, matrix), jnp.sum(matrix, axis=1)), _Found(found.value, slopes)
 
     objective = _symmetric(_array(objective, "objective", (balls.rows, balls.rows)))
-    return _layer(solve, lambda each: _deficit(each, "objective"), derivative, objective, balls, None)
+    return _layer(solve, lambda each, _: _deficit(each, "objective"), derivative, objective, balls, None)
 
 
 def failure(failing: Any, grams: Any, squares: Any, *, steps: Any = None, derivative: str = "envelope") -> WorstCase:
@@ -174,9 +174,11 @@ def failure(failing: Any, grams: Any, squares: Any, *, steps: Any = None, deriva
     """
     balls = _balls(grams, squares, limits.GRID_POINTS)
 
-    def check(failing: Array) -> None:
+    def check(failing: Array, steps: Array | None) -> None:
         if not jnp.all((failing >= 0) & (failing <= 1)):
             raise InputError("'failing' is not a share everywhere. Give numbers from 0 to 1.")
+        if steps is not None and jnp.any(steps < 0):
+            raise InputError("'steps' holds a negative limit. Give 0 for a monotone shape, and 1 for no limit.")
 
     def solve(failing: Array, balls: Balls, steps: Array | None) -> tuple[WorstCase, _Found]:
         # Clarabel answers even where no weights meet the steps.

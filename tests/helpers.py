@@ -1,8 +1,10 @@
 """Small studies, and answers worked out without the product's code."""
 
+import re
 from pathlib import Path
 
 import cvxpy as cp
+import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -85,3 +87,10 @@ def rebuilt(study, change=lambda name, values: values, failure=None, **options):
     return dpjax.Study(
         parts, failure or study.failure, simulation=table(study.simulation), field=table(study.field), **options
     )
+
+
+def for_cuda(function, *arguments):
+    """The lowered program, which must call nothing on the host."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|infeed|outfeed)", text)
+    return text

@@ -64,3 +64,10 @@ SAVED = [
     ("stated_radius", "safeguarded"),
     ("logged_and_wild", "safeguarded"),
 ]
+# Where eight steps of its tuning ended.
+TUNED = {
+    "join safeguarded": [[0.159589, 0.09385264], 0.03368227, 0.02277274, 0.0307697, 1.5],
+    "join paper": [[0.3678794, 0.2943036], 0.2575156, 0.3678794, 0.5518192, 1.5],
+    "shifted safeguarded": [1.155893, 0.9968158],
+    "shifted paper": [1.155893e-06, 0.9968158],
+}

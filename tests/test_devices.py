@@ -18,19 +18,14 @@ from dpjax.methods.propagation import walk as walking
 from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.registry import prepare
 from dpjax.solvers import jax_backend
+from tests.helpers import for_cuda
 
 
-def for_cuda(function, *arguments):
-    """The lowered program, which must call nothing on the host."""
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|infeed|outfeed)", text)
-    return text
-
-
-@pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])
+@pytest.mark.parametrize("method", ["safeguarded", "paper"])
 def test_each_method_lowers_with_its_gradient(busy, method):
+    """The smooth method's test is among its own, where a study has something to tune."""
     f_max = dpjax.Objective(busy, method=method)
-    assert "stablehlo.exponential" in for_cuda(jax.value_and_grad(f_max), f_max.initial)
+    assert "cusolver" in for_cuda(jax.value_and_grad(f_max), f_max.initial)
 
 
 @pytest.mark.parametrize("solver", ["search", "large", "low rank"])

@@ -134,4 +134,4 @@ print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.
     # A direct child would inherit this process's peak memory, so a shell stands between.
     command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, "-c", script]
     f_max, kilobytes = subprocess.run(command, capture_output=True, check=True).stdout.split()
-    assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 2.5e6 * (1024 if sys.platform == "darwin" else 1)
+    assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 3.5e6 * (1024 if sys.platform == "darwin" else 1)

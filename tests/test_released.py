@@ -8,7 +8,7 @@ import pytest
 import dpjax
 from dpjax.methods.registry import METHODS
 from tests.helpers import DATA
-from tests.released import SAVED, STUDIES
+from tests.released import SAVED, STUDIES, TUNED
 
 NUMBERS = json.loads((DATA / "format1" / "numbers.json").read_text())
 
@@ -26,7 +26,11 @@ def test_computation_1_still_gives_its_numbers(case, monkeypatch):
     if pinned["terms"]:
         assert dataclasses.astuple(result.breakdown)[:3] == pytest.approx(pinned["terms"][:3], rel=1e-6)
     if "tuned" in pinned:
-        assert dpjax.tune(study, method=method, steps=8).f_max == pytest.approx(pinned["tuned"], rel=1e-2)
+        scales = zip(study.edges, TUNED[case], strict=True)
+        kernels = {edge: type(study.kernels.get(edge, dpjax.RBF()))(scale) for edge, scale in scales}
+        assert dpjax.bound(study, method=method, kernels=kernels).f_max == pytest.approx(pinned["tuned"], rel=3e-3)
+        # The search is no part of a computation, and may find a lower point.
+        assert dpjax.tune(study, method=method, steps=8).f_max <= 1.01 * pinned["tuned"]
 
 
 @pytest.mark.parametrize(("name", "method"), SAVED)

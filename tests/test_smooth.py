@@ -22,7 +22,7 @@ from dpjax.methods.smooth import process
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.margins import Intervals, to_failure
 from dpjax.results.wording import percent_up
-from tests.helpers import edit, unit_study
+from tests.helpers import edit, for_cuda, unit_study
 
 RNG = np.random.default_rng
 FIELD = RNG(0).normal(size=5_000)
@@ -133,8 +133,7 @@ def test_the_objective_is_the_bound_and_has_its_gradient(noisy, objective, x64):
     for name in point:
         up, down = (objective(point | {name: point[name].astype(float) + step}) for step in (1e-4, -1e-4))
         assert slopes[name][0] == pytest.approx(float(up - down) / 2e-4, rel=0.03, abs=1e-5)
-    exported = jax.export.export(jax.jit(jax.value_and_grad(objective)), platforms=["cuda"])(point).mlir_module()
-    assert "cusolver" in exported and "callback" not in exported
+    assert "cusolver" in for_cuda(jax.value_and_grad(objective), point)
 
 
 def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_path):

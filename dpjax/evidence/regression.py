@@ -49,11 +49,11 @@ def _fit(points: np.ndarray, values: np.ndarray, lengthscale: np.ndarray) -> _Fi
     design = _design(smooth, points)
     spectrum, basis = np.linalg.eigh(design.T @ design)
     rotated = design @ basis
-    fits = []
+    along, squares, spectrum, fits = values @ rotated, rotated**2, np.maximum(spectrum, 0.0), []
     for ridge in _RIDGES:
-        inverse = 1 / (np.maximum(spectrum, 0.0) + ridge)
-        coefficients = inverse * (values @ rotated)
-        residuals = (values - rotated @ coefficients) / np.maximum(1 - rotated**2 @ inverse, _TINY)
+        inverse = 1 / (spectrum + ridge)
+        coefficients = inverse * along
+        residuals = (values - rotated @ coefficients) / np.maximum(1 - squares @ inverse, _TINY)
         fits.append(_Fit(float(np.mean(residuals**2)), smooth, basis @ coefficients, residuals))
     return min(fits, key=lambda fit: fit.error)
 

@@ -118,7 +118,7 @@ def coverage_of(result: Result, study: Study, particles: Table) -> Figure:
 
 
 def tuning(result: Result) -> Figure:
-    """F_max at each evaluation, and the best so far."""
+    """The search's estimate of F_max at each evaluation, and the best so far."""
     if not result.history:
         raise InputError("this result has no tuning history. Give one from dpjax.tune.")
     values = np.array([np.nan if step.f_max is None else step.f_max for step in result.history])
@@ -127,7 +127,7 @@ def tuning(result: Result) -> Figure:
     panel = panels[0, 0]
     panel.plot(counts, values, ".", color=GREY, label="each evaluation")
     panel.step(counts, np.fmin.accumulate(values), where="post", color=BLUE, label="best so far")
-    panel.set(xlabel="evaluation", ylabel="F_max", ylim=(0, None))
+    panel.set(xlabel="evaluation", ylabel="F_max, estimated", ylim=(0, None))
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     as_percent(panel.yaxis)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)

@@ -108,7 +108,7 @@ class Check:
 class Step:
     """One evaluation during tuning."""
 
-    f_max: float | None  # None where a program was infeasible
+    f_max: float | None  # an estimate and no bound, or None where a program was infeasible
     seconds: float  # since the search began
     lengthscales: dict[str, tuple[float, ...]]
     start: int = 0  # which start of a multi-start search

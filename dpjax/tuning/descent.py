@@ -95,6 +95,12 @@ def _probe(search: Search, here: Evaluation) -> Evaluation:
     return here
 
 
+def _has_arrived(here: Evaluation, best: Evaluation, rival: Evaluation, stalled: bool) -> bool:
+    """In the rival's basin: near its point, or at its value on a plateau."""
+    near = np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value
+    return bool(near or (stalled and abs(here.value - rival.value) < _PROGRESS * rival.value))
+
+
 def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None, timid: bool) -> Evaluation:
     """It gives up on arriving at `rival`, the end of an earlier descent. If `timid`, also when its first step fails."""
     best, idle = here, 0
@@ -123,7 +129,7 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation
         if timid and idle:
             break
         timid = False
-        if rival is not None and np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value:
+        if rival is not None and _has_arrived(here, best, rival, stalled=idle > 0):
             break
     return best
 
