@@ -11,7 +11,7 @@ from benchmarks.optimisers import RIVALS, WIDTHS
 from benchmarks.runner import Record, load
 from dpjax.problems import NAMES
 
-# The relative gap to which the search's values are solved, on F_max's scale. Closer values are a tie.
+# About the error of the search's estimates, relative to F_max. Closer values are a tie.
 TIE = 0.005
 _LABELS = {"gradient": "gradient", "bayes": "Bayesian", "random": "random search"}
 
@@ -80,6 +80,22 @@ def choice() -> str:
     return table(("optimiser", "mean F_max", "furthest above the best", "mean evaluations"), rows)
 
 
+def _command_shares(which: int) -> list[float]:
+    runs = where(load("optimisers"), part="command")
+    return [run["gradient"][which]["seconds"] / run["bayes"][which]["seconds"] for run in runs]
+
+
+def commands() -> str:
+    rows = []
+    for run in where(load("optimisers"), part="command"):
+        pairs = list(zip(run["gradient"], run["bayes"], strict=True))
+        times = (f"{a['seconds']:.1f} s / {b['seconds']:.1f} s = {a['seconds'] / b['seconds']:.2f}" for a, b in pairs)
+        rows.append((title(run["name"]), *times, " / ".join(f"{each['f_max']:.2%}" for each in pairs[0])))
+    rows.sort()
+    rows.append(("**median**", *(f"{np.median(_command_shares(which)):.2f}" for which in (0, 1)), ""))
+    return table(("study", "first run, gradient / Bayesian", "later run", "F_max"), rows)
+
+
 def headline() -> str:
     runs = where(load("optimisers"), part="systems", method="safeguarded")
     means = np.array(
@@ -90,7 +106,9 @@ def headline() -> str:
         f"Gradient tuning reaches the result of 100 Bayesian evaluations in {share:.1%} of their wall time\n"
         f"(the median of the {len(_tunable(runs))} of {len(runs)} runs that have anything to tune),\n"
         "and ends at least as low on "
-        f"{np.sum(means[:, 0] <= means[:, 1] * (1 + TIE))} of {len(NAMES)} systems."
+        f"{np.sum(means[:, 0] <= means[:, 1] * (1 + TIE))} of {len(NAMES)} systems.\n"
+        f"The whole command takes {np.median(_command_shares(0)):.0%} of the Bayesian one's time on a first run, "
+        f"and {np.median(_command_shares(1)):.0%} on later ones."
     )
 
 

@@ -21,7 +21,7 @@ from dpjax import limits, problems
 
 BASELINE = "7ea586b"
 LENGTHS = (5, 10, 20)  # of the shorter chains, which show how time grows
-_REPEATS = 3  # of the turbine's runs, which are short
+_REPEATS = 5  # of the turbine's runs, which are short
 _STUDIES = {
     "components": lambda: chain(30),
     "paper": lambda: problems.benchmark("single_four_branch", bench_rows=1000, biased_input=True).study,

@@ -1,11 +1,14 @@
-"""Tables from the speed and scale runs."""
+"""Tables from the runs on speed, scale, limits and the earlier release."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from benchmarks.limits import CASES
 from benchmarks.markdown import table, where
+from benchmarks.release import LENGTHS
 from benchmarks.runner import Record, load
+from benchmarks.scale import SIZES
 
 ACCURACY = 0.005  # on a program's value, B²
 
@@ -56,36 +59,85 @@ def large() -> str:
     rows = []
     for run in where(load("scale"), part="large"):
         full, cheap, scs = run["full"], run["low_rank"], run["scs"]
+        excess = scs["certified"] / full["value"] - 1
         rows.append(
             (
                 run["name"],
-                f"{full['seconds']:.0f} s, gap {full['gap']:.1%}",
-                f"{scs['seconds']:.0f} s ({scs['seconds'] / full['seconds']:.1f}×), "
-                f"radius {np.sqrt(scs['certified'] / full['value']) - 1:+.1%}",
-                f"{cheap['seconds']:.0f} s, radius {np.sqrt(cheap['value'] / full['value']) - 1:+.1%}",
+                f"{full['seconds']:.1f} s",
+                f"{full['gap']:.2%}, {1 - run['attained'] / full['value']:.2%}",
+                f"{scs['seconds']:.0f} s ({scs['seconds'] / full['seconds']:.1f}×), B² {excess:+.1%}",
+                f"{cheap['seconds']:.1f} s, B² {cheap['value'] / full['value'] - 1:+.1%}",
             )
         )
-    return table(("input kernel", "dpjax, full SDP", "SCS, certified", "dpjax, low-rank bound"), rows)
+    return table(("input kernel", "dpjax", "its gap: reported, proved", "SCS, certified", "low-rank bound"), rows)
+
+
+def _cost(run: Record) -> tuple[str, str, str]:
+    return f"{run['seconds']:.0f} s", f"{run['gigabytes']:.1f} GB", f"{run['f_max']:.1%}"
 
 
 def sizes() -> str:
     runs = load("scale")
-    chosen = [("`tune`", "{} / {:,} / {:,}".format(*run["sizes"]), run) for run in where(runs, part="tune")]
-    chosen += [(f"`bound`, {run['name']}", "1 / 10,000 / 10,000", run) for run in where(runs, part="huge")]
+    chosen = [("`tune`", SIZES[run["name"]], run) for run in where(runs, part="tune")]
+    chosen += [(f"`bound`, {run['name']}", (1, *[10_000] * 3), run) for run in where(runs, part="huge")]
+    rows = [(work, " / ".join(f"{count:,}" for count in counts), *_cost(run)) for work, counts, run in chosen]
+    return table(("work", "components / bench / field / simulated rows", "time", "peak memory", "F_max"), rows)
+
+
+def limits() -> str:
+    runs = {run["name"]: run for run in load("limits")}
     rows = [
-        (*labels, f"{run['seconds']:.0f} s", f"{run['gigabytes']:.1f} GB", f"{run['f_max']:.1%}")
-        for *labels, run in chosen
+        (case.label, case.options and f"`{' '.join(case.options)}`" or "", *_cost(runs[name]))
+        for name, case in CASES.items()
     ]
-    return table(("work", "components / bench rows / simulated rows", "time", "peak memory", "F_max"), rows)
+    return table(("limit", "options", "time", "peak memory", "F_max"), rows)
 
 
 def mmd() -> str:
-    (run,) = where(load("scale"), part="mmd")
-    row = (
-        f"{run['seconds']:.2f} s",
-        f"{run['peer']:.2f} s",
-        f"{run['peer'] / run['seconds']:.2f}×",
-        f"{run['compile']:.1f} s",
-        f"{run['gigabytes']:.2f} GB",
+    rows = [
+        (
+            run["name"],
+            f"{run['seconds']:.2f} s",
+            f"{run['peer']:.2f} s",
+            f"{run['peer'] / run['seconds']:.1f}×",
+            f"{abs(run['error']):.0e}",
+            f"{run['compile']:.1f} s",
+            f"{run['gigabytes']:.1f} GB",
+        )
+        for run in where(load("scale"), part="mmd")
+    ]
+    header = (
+        "dpjax, value and gradient",
+        "scikit-learn, value",
+        "ratio",
+        "relative difference",
+        "compile",
+        "peak memory",
     )
-    return table(("dpjax, value and gradient", "scikit-learn, value", "ratio", "compile", "peak memory"), [row])
+    return table(("precision", *header), rows)
+
+
+def _release_runs() -> dict[str, Record]:
+    return {run["name"]: run for run in load("release")}
+
+
+def release() -> str:
+    runs, rows = _release_runs(), []
+    for label, name, suffix in (
+        ("`tune`, turbine, first run", "turbine", ""),
+        ("`tune`, turbine, later runs", "turbine", "_again"),
+        ("`tune`, chain of 30 components", "components", ""),
+        ("`tune`, 200,000 field rows", "field", ""),
+        ("`bound --method paper`, 1,000 bench rows", "paper", ""),
+    ):
+        ours, theirs = (runs[name][each + suffix] for each in ("ours", "baseline"))
+        times = (f"{each['seconds']:.1f} s" for each in (ours, theirs))
+        ratio = f"{theirs['seconds'] / ours['seconds']:.1f}×"
+        rows.append((label, *times, ratio, f"{ours['f_max']:.2%}", f"{theirs['f_max']:.2%}"))
+    return table(("command", "time", "time of 1.0.0", "ratio", "F_max", "F_max of 1.0.0"), rows)
+
+
+def growth() -> str:
+    run = _release_runs()["components"]
+    counts, seconds = (*LENGTHS, 30), [each["seconds"] for each in (*run["shorter"], run["ours"])]
+    return table(("components", *map(str, counts)), [("`tune`, first run", *(f"{each:.1f} s" for each in seconds))])

@@ -19,10 +19,13 @@ from dpjax.results.records import Distribution, EdgeResult
 from tests.helpers import ROOT
 
 # A package imports only from those before it.
-LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "system", "results", "solvers"]
+LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "system", "results", "solvers", "layers"]
 LAYERS += ["evidence", "methods", "bounds", "tuning", "planning", "problems", "files", "plots", "report", "cli"]
 PACKAGE = ROOT / "dpjax"
-SOURCES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.glob("*/**/*.py")}
+SOURCES = {
+    path.relative_to(PACKAGE): ast.parse(path.read_text())
+    for path in [*PACKAGE.glob("*/**/*.py"), PACKAGE / "layers.py"]
+}
 
 
 def imports(tree):
@@ -38,7 +41,9 @@ def test_imports_run_one_way():
         (path, name[1]) for path, tree in SOURCES.items() for name in imports(tree) if name[0] == "dpjax" and name[1:]
     }
     assert len(found) > 100
-    assert [(path, name) for path, name in found if LAYERS.index(name) > LAYERS.index(path.parts[0])] == []
+    assert [
+        (path, name) for path, name in found if LAYERS.index(name) > LAYERS.index(path.parts[0].removesuffix(".py"))
+    ] == []
     # The package's own namespace would lead around the order.
     assert [path for path, tree in SOURCES.items() if ["dpjax"] in imports(tree) and path.parts[0] != "cli"] == []
 

@@ -1,4 +1,4 @@
-"""What release 1.0.0 computed and saved."""
+"""What earlier releases computed and saved."""
 
 import dataclasses
 import json
@@ -36,3 +36,8 @@ def test_computation_1_still_gives_its_numbers(case, monkeypatch):
 @pytest.mark.parametrize(("name", "method"), SAVED)
 def test_its_results_verify(name, method):
     dpjax.verify(dpjax.load_result(DATA / "format1" / f"{name}-{method}.json"), STUDIES[name]())
+
+
+@pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])
+def test_the_results_of_release_1_1_verify(method):
+    dpjax.verify(dpjax.load_result(DATA / "format2" / f"join-{method}.json"), STUDIES["join"]())

@@ -24,13 +24,9 @@ def _costs(study: Study, stated: Mapping[str, float]) -> dict[str, float]:
     """The field goes by "field", or by "input" if a component has that name."""
     costs = dict.fromkeys([*study.components, FIELD], 1.0)
     for name, cost in stated.items():
-        own = (
-            name
-            if name in costs
-            else FIELD
-            if name == "field"
-            else choice(name, [*study.components, "field"], "name in the costs:")
-        )
+        if name not in costs:
+            choice(name, [*study.components, "field"], "name in the costs:")
+        own = name if name in costs else FIELD
         costs[own] = cost if cost == math.inf else finite_number(cost, f"the cost of {name!r}")
         if costs[own] <= 0:
             raise InputError(
@@ -133,8 +129,9 @@ def plan(
             verdict = f"Measure {sum(shared.values()):,} more rows." if any(shared.values()) else "That buys no row."
         else:
             found, verdict = _reach(outlook, prices, most, require or 0.0)
-        chosen = {name: (found or {}).get(name, 0) for name in study.components}
-        forecast = outlook.forecast(found or {})
+        added = found or {}
+        chosen = {name: added.get(name, 0) for name in study.components}
+        forecast = outlook.forecast(added)
         points = {name: _table(study, name, outlook.points(name, count), seed) for name, count in chosen.items()}
     series = [name for name, each in study.embeddings.items() if each is not np.asarray]
     warnings = [
@@ -144,8 +141,8 @@ def plan(
         method=method,
         f_max=float(min(prepared.floor, 1.0)),
         rows=chosen,
-        field_rows=(found or {}).get(FIELD, 0),
-        cost=float(effort(found or {}, prices)),
+        field_rows=added.get(FIELD, 0),
+        cost=float(effort(added, prices)),
         points=points,
         forecast=(float(forecast.low), float(forecast.high)),
         require=require,
