@@ -27,6 +27,7 @@ from dpjax.support.compilation import store_in
 
 OURS = Effort(tolerance=ACCURACY, budget=3000)  # one setting for every program
 SCS_SECONDS = 12
+STEPS = 12  # of tuning the turbine, where the reference back end takes seconds for each
 # Failures are common enough here that the default method has something to tune.
 RATE = 0.05
 COMPOSITE = ("chained_solvers", "composite_branin", "composite_four_branch", "controlled_solvers")
@@ -86,7 +87,10 @@ def _command(method: str, backend: str, cache: str) -> Record:
         began = time.perf_counter()
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         subprocess.run(
-            [*command, "--method", method, "--backend", backend], env=environment, check=True, capture_output=True
+            [*command, "--method", method, "--backend", backend, "--steps", str(STEPS)],
+            env=environment,
+            check=True,
+            capture_output=True,
         )
         seconds, result = time.perf_counter() - began, dpjax.load_result(saved)
     # The first step compiles, or builds the layers.

@@ -51,8 +51,8 @@ def turbine() -> str:
             each = run[key]
             step = f"{each['step']:.2f} s ({peer['step'] / each['step']:.1f}×)"
             whole = f"{each['seconds']:.0f} s ({peer['seconds'] / each['seconds']:.1f}×)"
-            rows.append((run["method"], label, step, whole, each["steps"], f"{each['f_max']:.2%}"))
-    return table(("method", "back end", "mean step with gradient", "whole command", "steps", "F_max"), rows)
+            rows.append((run["method"], label, step, whole, f"{each['f_max']:.2%}"))
+    return table(("method", "back end", "mean step with gradient", "whole command", "F_max"), rows)
 
 
 def large() -> str:
