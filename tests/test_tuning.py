@@ -167,3 +167,11 @@ def test_on_a_long_chain_it_does_as_well_as_any_common_scale():
     common = [{name: RBF(each * np.exp(shift)) for name, each in start.items()} for shift in (0, -1.5, -2.75)]
     assert result.f_max <= 1.01 * min(dpjax.bound(study, kernels=kernels).f_max for kernels in common)
     assert result.f_max < 0.95 * result.initial_f_max
+
+
+def test_a_step_is_feasible_where_only_uniform_weights_are():
+    """Collapsed kernels pass the radius 1/100 + 1/500 on unchanged, and any less leaves no weights."""
+    study = dpjax.problems.benchmark("composite_borehole", seed=1).study
+    result = dpjax.tune(study, method="paper", steps=6)
+    assert result.history[-1].f_max == pytest.approx(result.f_max, rel=0.02)
+    assert result.f_max < 0.2 * result.initial_f_max

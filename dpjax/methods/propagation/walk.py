@@ -29,6 +29,8 @@ ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
 _RELATIVE_MARGIN = 1e-9  # for the rounding of B² itself
+# An estimate may fall short, where a certificate has this much to spare. With no witness, that can decide feasibility.
+_SHORTFALL = 1e-3
 _SINGLE_SQUARE = 1e-4  # the least B² that float32 gives to a few parts in a thousand
 
 
@@ -84,14 +86,16 @@ def _node(
     terms: Mapping[str, Terms],
     propagated: Mapping[str, Solution],
     earlier: Node | None,
+    proved: bool,
 ) -> Node:
     """`earlier` had the same matrices, so its centre stands if the radii do."""
     edges = plan.graph.into(name)
     squares: list[Any] = []
+    allowance = 1.0 if proved or name in plan.kept else 1 + _SHORTFALL
     for edge in edges:
         stated = plan.edges[edge.name].stated
         if edge.source != INPUT:
-            squares.append(propagated[edge.name].value)
+            squares.append(propagated[edge.name].value * allowance)
         else:
             squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
@@ -138,7 +142,7 @@ def walk(
     failures: dict[str, Solution] = {}
     for name in (*graph.order, *([OUTPUT] if OUTPUT in plan.failing else [])):
         before = earlier.nodes[name] if earlier and all(edge.name in same for edge in graph.into(name)) else None
-        node = nodes[name] = _node(plan, backend, name, terms, propagated, before)
+        node = nodes[name] = _node(plan, backend, name, terms, propagated, before, effort.proved)
         solved = earlier if before is not None and node.centre is before.centre else None
         own = LARGE if effort.budget >= LARGE.budget and node.balls.rows > LARGE_ROWS else effort
         for edge in (each.name for each in graph.out_of(name) if each.name in terms):
