@@ -6,7 +6,7 @@ from dpjax.cli.options import main
 
 __all__ = ["main"]
 
-_ALLOCATIONS = 200_000  # between collections. Imports and tracing make many objects, and little garbage
+_ALLOCATIONS = 50_000  # between collections. Imports and tracing make many objects, and little garbage
 
 
 def run() -> int:
