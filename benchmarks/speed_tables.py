@@ -138,6 +138,6 @@ def release() -> str:
 
 
 def growth() -> str:
-    run = _release_runs()["components"]
-    counts, seconds = (*LENGTHS, 30), [each["seconds"] for each in (*run["shorter"], run["ours"])]
-    return table(("components", *map(str, counts)), [("`tune`, first run", *(f"{each:.1f} s" for each in seconds))])
+    run = _release_runs()["growth"]
+    times = (f"{run[str(length)]['seconds']:.1f} s" for length in LENGTHS)
+    return table(("components", *map(str, LENGTHS)), [("`tune`, later run", *times)])

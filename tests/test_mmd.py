@@ -107,7 +107,7 @@ def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
 
 @pytest.mark.parametrize("rows", [1000, 1001])
 def test_a_long_field_is_summed_exactly_unless_the_witness_is_proved_further_out(rows, monkeypatch):
-    monkeypatch.setattr(edge_terms, "_PART_ROWS", 300)
+    monkeypatch.setattr(edge_terms, "_PART_ROWS", 200)
     # Past the stored code, which has the usual parts.
     monkeypatch.setattr(edge_terms, "_field_at_most", edge_terms._field_at_most.__wrapped__)
     rng = np.random.default_rng(3)
@@ -116,5 +116,5 @@ def test_a_long_field_is_summed_exactly_unless_the_witness_is_proved_further_out
     data = EdgeData(uniform(simulated), uniform(field), Support(bench, None, False), dpjax.RBF())
     exact, near = plain_gram(field, simulated, 1.0).mean(), np.exp(-(bench[:, 0] ** 2) / 2)
     far, close = (edge_terms.edge_terms(data, np.zeros(1), each / each.sum()).source for each in (np.ones(30), near))
-    assert exact * (1 + 1e-9) < far < exact + 1 / 300
+    assert exact * (1 + 1e-9) < far < exact + 1 / 200
     assert close == pytest.approx(exact, rel=1e-10)

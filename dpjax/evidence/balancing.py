@@ -1,5 +1,7 @@
 """Weights that carry one sample onto another: ridge-regularised entropy balancing."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -7,6 +9,7 @@ from dpjax.evidence.features import SmoothFeatures, Standardiser, evenly
 
 _LANDMARKS = 96  # about one feature per row of a usual bench
 _LENGTHSCALE = 0.7  # standard deviations, times √dimensions: what 100 rows can resolve
+_BLOCK = 2_500  # rows whose features are held at once. More would not fit a processor's cache
 _USUAL_ROWS = 100
 _USUAL_RIDGE = 0.02  # leaves alone a gap in the means that chance explains, and shrinks with that gap
 # Each dimension's mean is balanced as well, so that no shift hides among many dimensions.
@@ -34,15 +37,26 @@ def balance(source: np.ndarray, target: np.ndarray, *, samples: int | None = Non
         return np.hstack([smooth(points), _LINEAR_WEIGHT * np.clip(points, -_LINEAR_REACH, _LINEAR_REACH)])
 
     ridge = _USUAL_RIDGE * np.sqrt(_USUAL_ROWS / min(len(source), len(target)))
-    own, wanted = features(source), features(target)
-    gap = wanted.mean(axis=0) - own.mean(axis=0)
+    own, (wanted, variance) = features(source), _moments(features, target)
+    gap = wanted - own.mean(axis=0)
     distinct = len(np.unique(source, axis=0))
-    chance = 0.0 if samples is None else np.var(wanted, axis=0).sum() * (1 / distinct + 1 / samples)
+    chance = 0.0 if samples is None else variance * (1 / distinct + 1 / samples)
     # The square lets a clear shift through almost whole.
     explained = min(_CHANCE * chance / max(gap @ gap, _SOLVED), 1.0) ** 2
     # A large source loses next to nothing by the chase, and a witness near the field leaves smaller radii.
     explained *= min(_USUAL_ROWS / len(source), 1.0) ** 2
-    return _tilt(own - wanted.mean(axis=0) + explained * gap, ridge)
+    return _tilt(own - wanted + explained * gap, ridge)
+
+
+def _moments(features: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> tuple[np.ndarray, float]:
+    """The features' means, and the sum of their variances."""
+    blocks = np.array_split(points, -(-len(points) // _BLOCK))
+    shares = np.array([len(block) / len(points) for block in blocks])
+    means, variances = np.array([(each.mean(axis=0), each.var(axis=0)) for each in map(features, blocks)]).swapaxes(
+        0, 1
+    )
+    mean = shares @ means
+    return mean, float(np.sum(shares @ (variances + (means - mean) ** 2)))
 
 
 def _tilt(gaps: np.ndarray, ridge: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from dpjax.kernels.mmd import Anchor, Gram, quadratic
 from dpjax.methods.propagation.edge_data import EdgeData, Support
 from dpjax.support.compilation import compiled, namespace, on_host, traced
 
-_PART_ROWS = 8_000  # of a long field. Sampling noise adds less than 1 / rows to the MMD² of such a part
+_PART_ROWS = 4_000  # of a long field. Sampling noise adds less than 1 / rows to the MMD² of such a part
 
 
 class _Mean(NamedTuple):
@@ -103,7 +103,7 @@ def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None) -> Terms:
         source = None if data.source is None else _gram(_only(data, data.source), scale, own.value)[0]
         return Terms(source, target, size, own, None)
     field = None
-    if witness is not None and target is not None and len(data.source.weights) > 2 * _PART_ROWS and not traced(target):
+    if witness is not None and target is not None and len(data.source.weights) > 4 * _PART_ROWS and not traced(target):
         field = on_host(_field_at_most(_only(data, data.source), scale))
         field = field if field.value + own.value <= quadratic(jax.tree.map(np.asarray, target), witness) else None
     field = field or on_host(_field(_only(data, data.source), scale, sloped))
