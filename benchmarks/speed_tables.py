@@ -78,7 +78,7 @@ def _cost(run: Record) -> tuple[str, str, str]:
 
 def sizes() -> str:
     runs = load("scale")
-    chosen = [("`tune`", SIZES[run["name"]], run) for run in where(runs, part="tune")]
+    chosen: list[tuple] = [("`tune`", SIZES[run["name"]], run) for run in where(runs, part="tune")]
     chosen += [(f"`bound`, {run['name']}", (1, *[10_000] * 3), run) for run in where(runs, part="huge")]
     rows = [(work, " / ".join(f"{count:,}" for count in counts), *_cost(run)) for work, counts, run in chosen]
     return table(("work", "components / bench / field / simulated rows", "time", "peak memory", "F_max"), rows)

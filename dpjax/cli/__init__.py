@@ -1,17 +1,30 @@
 """The command line."""
 
+import contextlib
+import ctypes
 import gc
+import sys
 
 from dpjax.cli.options import main
 
 __all__ = ["main"]
 
 _ALLOCATIONS = 50_000  # between collections. Imports and tracing make many objects, and little garbage
+_MALLOC = {-1: 2**27, -2: 2**24, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each large array back to the system, and then faults in every page of the next."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError):  # another C library
+            for option, size in _MALLOC.items():
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def run() -> int:
     """`main`, in a process that does nothing else."""
     gc.set_threshold(_ALLOCATIONS)
+    _keep_freed_memory()
     status = main()
     gc.freeze()  # or the exit would search every object for cycles, several times
     return status
