@@ -77,7 +77,7 @@ def _workbook(folder: Path, rng: np.random.Generator) -> None:
     """As many cells as the sheet's unpacked text may hold."""
     study = chain(1, simulation_rows=limits.TABLE_ROWS // 2)
     path, book = write_study(study, folder), openpyxl.Workbook(write_only=True)
-    sheet, spare = book.create_sheet(), 70
+    sheet, spare = book.create_sheet(), 77  # at 50 bytes per cell
     sheet.append([*study.simulation, *(f"spare{index}" for index in range(spare))])
     for row in np.hstack(list(study.simulation.values())):
         sheet.append([*row.tolist(), *rng.random(spare).tolist()])

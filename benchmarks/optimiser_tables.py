@@ -116,7 +116,7 @@ def draw_convergence(path: Path) -> None:
     runs = _tunable(where(load("optimisers"), part="systems", method="safeguarded"))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    axes = {"evaluations": np.arange(1, 101), "seconds": np.geomspace(0.03, 100, 200)}
+    axes = {"evaluations": np.arange(1, 101), "seconds": np.geomspace(0.02, 20, 200)}
     for panel, (axis, grid) in zip(panels, axes.items(), strict=True):
         for name, label in _LABELS.items():
             curves = []
