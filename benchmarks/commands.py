@@ -43,12 +43,12 @@ def write_table(path: Path, table: Any) -> None:
     pyarrow.csv.write_csv(pa.table({name: np.ravel(values) for name, values in table.items()}), path)
 
 
-def write_study(study: dpjax.Study, folder: Path, top: str = "", failure: str = "") -> Path:
-    """For scalar signals and one limit. `top` and `failure` are further lines of the file."""
+def write_study(study: dpjax.Study, folder: Path, failure: str = "") -> Path:
+    """For scalar signals and one limit. `failure` holds further lines of that section."""
     assert isinstance(study.failure, dpjax.Failure)
     for name, table in {"simulation": study.simulation, "field": study.field, **study.benches}.items():
         write_table(folder / f"{name}.csv", table)
-    lines = ["format = 1", 'simulation = "simulation.csv"', 'field = "field.csv"', top]
+    lines = ["format = 1", 'simulation = "simulation.csv"', 'field = "field.csv"']
     lines += ["[failure]", f'signal = "{study.failure.signal}"', failure]
     lines += [f"{side} = {limit}" for side in ("above", "below") if (limit := getattr(study.failure, side)) is not None]
     for name, part in study.components.items():

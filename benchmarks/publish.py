@@ -5,11 +5,10 @@ A page marks a table's place as <!-- module.function --> ... <!-- end -->.
 
 import importlib
 import re
-from pathlib import Path
 
+from benchmarks.commands import ROOT
 from benchmarks.optimiser_tables import draw_convergence
 
-ROOT = Path(__file__).parent.parent
 PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 
 

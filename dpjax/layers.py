@@ -18,7 +18,7 @@ from dpjax.solvers.admm import certify
 from dpjax.solvers.backends import DERIVATIVES
 from dpjax.solvers.cones import GaveUp, optimal_matrix, optimal_weights
 from dpjax.solvers.interior import failure_solution, find_centre, solve_failure
-from dpjax.solvers.programs import Balls, Effort
+from dpjax.solvers.programs import Balls, Effort, symmetric
 from dpjax.support.compilation import rounded_up, traced
 
 __all__ = ["WorstCase", "failure", "propagation"]
@@ -63,10 +63,6 @@ def _array(values: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-def _symmetric(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
-
-
 def _balls(grams: Any, squares: Any, most: int) -> Balls:
     grams = real_array(grams, "grams")
     if grams.ndim not in (2, 3) or not grams.size or not 2 <= grams.shape[-1] <= most:
@@ -74,7 +70,7 @@ def _balls(grams: Any, squares: Any, most: int) -> Balls:
             f"'grams' has shape {grams.shape}. Give [rows, rows] or [edges, rows, rows], of 2 to {most} rows."
         )
     edges, rows = len(grams) if grams.ndim == 3 else 1, grams.shape[-1]
-    return Balls(_symmetric(_array(grams, "grams", (edges, rows, rows))), _array(squares, "squares", (edges,)))
+    return Balls(symmetric(_array(grams, "grams", (edges, rows, rows))), _array(squares, "squares", (edges,)))
 
 
 def _deficit(matrices: Array, name: str) -> Array:
@@ -161,7 +157,7 @@ def propagation(
         slopes = found.slopes[0], Balls(found.slopes[1], found.square_slopes), None
         return WorstCase(jnp.vdot(objective, matrix), jnp.sum(matrix, axis=1)), _Found(found.value, slopes)
 
-    objective = _symmetric(_array(objective, "objective", (balls.rows, balls.rows)))
+    objective = symmetric(_array(objective, "objective", (balls.rows, balls.rows)))
     return _layer(solve, lambda each, _: _deficit(each, "objective"), derivative, objective, balls, None)
 
 

@@ -12,7 +12,7 @@ from dpjax.errors import InputError, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
-from dpjax.support.compilation import compiled, rounded_up
+from dpjax.support.compilation import compiled, rounded_up, traced
 from dpjax.system.study import Study
 
 LogScales = dict[str, Array]
@@ -26,7 +26,7 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
     """
 
     def value_and_slopes(free: LogScales) -> tuple[Array, LogScales]:
-        if not method.traceable and any(isinstance(leaf, jax.core.Tracer) for leaf in free.values()):
+        if not method.traceable and traced(free):
             raise InputError("a cvxpylayers layer cannot run under jit or vmap. Use backend='jax'.")
         kind = jnp.result_type(float, *free.values())
         with jax.enable_x64(True):

@@ -15,7 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpjax.solvers.certificates import propagation_bound
-from dpjax.solvers.programs import Balls, Effort, Solution, centred_balls, envelope_slopes, on_simplex, relative_gap
+from dpjax.solvers.programs import (
+    Balls,
+    Effort,
+    Solution,
+    centred_balls,
+    envelope_slopes,
+    on_simplex,
+    relative_gap,
+    symmetric,
+)
 from dpjax.solvers.whitening import Whitening
 from dpjax.support.compilation import compiled
 
@@ -110,10 +119,6 @@ def _single(tree: Any) -> Any:
     return jax.tree.map(lambda array: array.astype(jnp.float32), tree)
 
 
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
-
-
 class _Whitened(NamedTuple):
     """The program in the coordinates of the iteration, for the variable ridge · A."""
 
@@ -178,7 +183,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
         flat = inverse * pull.ravel()
         flat -= (rows @ flat - mirrored[2]) @ correction
         # An antisymmetric part is never projected away, and would grow.
-        matrix = _symmetric(flat.reshape(size, size))
+        matrix = symmetric(flat.reshape(size, size))
         images = (matrix, change.completed(matrix, mirrored[1]), rows @ flat)
         moved = tuple(s + _RELAXATION * (i - p) for s, i, p in zip(state, images, projected, strict=True))
         return moved, state, projected
@@ -190,7 +195,7 @@ def _iterate(problem: _Whitened, guess: Iterate) -> Iterate:
     ratios = jnp.stack([jnp.linalg.norm(d) / jnp.linalg.norm(p) for d, p in zip((slack, signs), primal, strict=False)])
     wanted = jnp.nan_to_num(jnp.array(_BALANCE) * ratios / guess.penalties, nan=1.0)
     penalties = jnp.clip(guess.penalties * jnp.sqrt(jnp.clip(wanted, 0.1, 10.0)), 1e-4, 1e4)
-    matrix, entries, slack, signs = (_symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
+    matrix, entries, slack, signs = (symmetric(each.astype(jnp.float64)) for each in (*primal[:2], slack, signs))
     return Iterate(
         problem.change.completed(matrix, entries) / _RIDGE,
         entries / _RIDGE,

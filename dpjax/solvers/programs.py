@@ -91,6 +91,10 @@ def relative_gap(value: Array, primal: Array) -> Array:
     return larger(value - primal, 0.0) / larger(value, 1e-6)
 
 
+def symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.mT) / 2
+
+
 def on_simplex(weights: Array) -> Array:
     # The upper end keeps the sum finite.
     positive = jnp.clip(jnp.nan_to_num(weights), 0.0, 1e300) + 1e-300
