@@ -21,13 +21,10 @@ from benchmarks.unseen import (
     wild_problem,
 )
 from dpjax import problems
-from dpjax.evidence import coverage, witness
+from dpjax.evidence import coverage, emulator, taming, witness
 from dpjax.evidence.balancing import balance
-from dpjax.evidence.regression import Regression
 from dpjax.kernels.mmd import Sample
-from dpjax.methods.release1.methods import FirstSafeguarded
-from dpjax.methods.safeguarded import cells, floor
-from dpjax.methods.safeguarded import method as plan
+from dpjax.methods.safeguarded import cells, floor, method as plan
 
 SEEDS = range(8)  # development seeds
 
@@ -64,11 +61,11 @@ PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
 Patch = tuple[Any, str, Any]
 
 
-def _with_rules(**changes: Any) -> Patch:
-    return plan.Safeguarded, "rules", witness.Rules(**changes)
+def _whole_range(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return points.min(axis=0), points.max(axis=0)
 
 
-_NO_COVERAGE: Patch = _with_rules(find_uncovered=lambda *_: [])
+_NO_COVERAGE: Patch = (witness, "find_uncovered", lambda *_: [])
 _NO_PARTICLES = (plan, "find_floor", _floor_without_particles)
 _NO_POCKETS: Patch = (floor, "through_pockets", lambda _, found, seed: found.particles)
 # The part taken out -> its problems, and the patches that take it out.
@@ -78,10 +75,10 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
         "biased simulation",
         [(plan, "guarded_anchor", lambda runs, field, _: Sample(runs, balance(runs, field)))],
     ),
-    "sparing chance gaps": ("biased simulation", [_with_rules(spares_chance=False)]),
+    "sparing chance gaps": ("biased simulation", [(witness, "balance", lambda *tables, samples: balance(*tables))]),
     "emulators that keep to clusters": (
         "two-state component",
-        [_with_rules(emulator=Regression, counts_dependence=False)],
+        [(emulator, "_clustered", lambda _: False), (emulator, "_BETTER", 0.0)],
     ),
     "cells": ("Branin, V = 1,000", [(cells, "CELLS", 10**6)]),
     "refuting the simulation": ("gloomy model, V = 1,000", [(floor, "unrefuted_rate", lambda s, w, rate, _: rate)]),
@@ -89,10 +86,10 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
     "the coverage tests": ("cliff past the bench", [_NO_COVERAGE]),
     "the sampling allowance": ("blind simulation", [(floor, "upper_limit", lambda rate, *_: rate + 1e-9)]),
     "the particles' estimate": ("slight shift, noisy bench", [_NO_PARTICLES, _NO_POCKETS]),
-    "counting dependence": ("log with coefficient 0.99", [_with_rules(counts_dependence=False)]),
+    "counting dependence": ("log with coefficient 0.99", [(witness, "field_worth", lambda _: {})]),
     "scales from the bulk": (
         "wild cell, cliff past the bench",
-        [_with_rules(find_uncovered=FirstSafeguarded.rules.find_uncovered)],
+        [(coverage, "bulk", _whole_range), (taming, "bulk", _whole_range)],
     ),
     "the simulation's estimate": ("cliff in 8 dimensions, V = 1,000", [(floor, "simulated_rate", lambda *_: (0, 1))]),
     "pockets": ("pocket on one of 4 inputs, V = 1,000", [_NO_POCKETS]),

@@ -15,7 +15,7 @@ from benchmarks import real, runner
 from benchmarks.runner import Record
 from benchmarks.unseen import BENCHES, unseen_problem
 from dpjax import problems
-from dpjax.evidence.witness import Rules, find_witness
+from dpjax.evidence.witness import find_witness
 from dpjax.methods.safeguarded.floor import failing_shares, find_floor
 from dpjax.support.binomial import upper_limit
 
@@ -50,7 +50,7 @@ def build(suite: str, name: str, seed: int) -> problems.Problem:
 
 def measure(**case: Any) -> Record:
     problem = build(**case)
-    study, witness = problem.study, find_witness(problem.study, 0, Rules())
+    study, witness = problem.study, find_witness(problem.study, 0)
     try:
         floors = [find_floor(study, witness, failing_shares(study), 0.0, each, 0).total for each in CONFIDENCES]
     except dpjax.NoBoundError:

@@ -3,6 +3,7 @@
 Validity is judged on each method's floor, which no tuning goes below.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -40,22 +41,28 @@ def logged_problem(coefficient: float, seed: int, rate: float = 0.1, rows: int =
     return Problem(dpjax.Study([unit], failure, simulation={"x": simulated}, field={"x": field}), rate, {}, {})
 
 
-def measure(source: float | str, seed: int) -> Record:
+def build(source: float | str, seed: int) -> Problem:
     rate = (0.1, 0.15, 0.2)[seed % 3]
-    if isinstance(source, str):
-        problem = real.real_problem(
-            source, seed, _BENCH_ROWS, field_rows=BLOCKS[seed % len(BLOCKS)], rate=rate, logged=True
-        )
-    else:
-        problem = logged_problem(source, seed, rate)
+    if not isinstance(source, str):
+        return logged_problem(source, seed, rate)
+    return real.real_problem(source, seed, _BENCH_ROWS, field_rows=BLOCKS[seed % len(BLOCKS)], rate=rate, logged=True)
+
+
+def as_independent(study: dpjax.Study) -> dpjax.Study:
+    """With the statement, false for a log, that its field rows are independent."""
+    parts = [dataclasses.replace(each, data=study.benches[name]) for name, each in study.components.items()]
+    field = dpjax.Rows(study.field, independent=True)
+    return dpjax.Study(parts, study.failure, simulation=study.simulation, field=field)
+
+
+def measure(source: float | str, seed: int) -> Record:
+    problem = build(source, seed)
     record: Record = {"truth": problem.truth, "floor": runner.floor(problem.study)}
     if seed in runner.seeds(COMPARED_RUNS):
         record["smooth"] = runner.floor(problem.study, "smooth")
-        record["as_independent"] = runner.floor(problem.study, computation=1)
+        record["as_independent"] = runner.floor(as_independent(problem.study))
     if source == 0 and seed in runner.seeds(TUNED_RUNS):
         record["f_max"] = runner.tuned(problem.study)
-        with runner.as_first_computation():
-            record["first_f_max"] = runner.tuned(problem.study)
     return record
 
 

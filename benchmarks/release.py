@@ -4,17 +4,15 @@ The turbine case needs that study's path in TURBINE_STUDY.
 """
 
 import compileall
-import io
 import itertools
 import os
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import runner
 from benchmarks.commands import ROOT, chain, run, write_study
+from benchmarks.released import sources_of
 from benchmarks.runner import Record
 from dpjax import limits, problems
 
@@ -59,10 +57,7 @@ def measure(name: str) -> Record:
         folder = Path(temporary)
         if name == "growth":
             return _growth(folder)
-        sources = {"ours": ROOT, "baseline": folder / "source"}
-        archive = subprocess.run(["git", "archive", BASELINE, "dpjax"], cwd=ROOT, capture_output=True, check=True)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(sources["baseline"], filter="data")
+        sources = {"ours": ROOT, "baseline": sources_of(BASELINE)}
         for source in sources.values():
             compileall.compile_dir(source / "dpjax", quiet=1)
         if name == "turbine":

@@ -7,14 +7,12 @@ import multiprocessing
 import os
 import re
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import dpjax
 from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.registry import METHODS, prepare
+from dpjax.methods.registry import prepare
 from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
@@ -49,19 +47,13 @@ def tuned(study: dpjax.Study, **options: Any) -> float | None:
         return None
 
 
-def floor(study: dpjax.Study, method: str = "safeguarded", computation: int | None = None) -> float:
+def floor(study: dpjax.Study, method: str = "safeguarded") -> float:
     """What no tuning goes below. A refusal counts as 1."""
     try:
         with working_on(study):
-            return min(prepare(study, Settings(method), computation).floor, 1.0)
+            return min(prepare(study, Settings(method)).floor, 1.0)
     except dpjax.NoBoundError:
         return 1.0
-
-
-def as_first_computation() -> AbstractContextManager[Any]:
-    """Within it, the default method has the safeguards of release 1.0.0."""
-    entry = METHODS["safeguarded"]
-    return mock.patch.dict(METHODS, safeguarded=entry._replace(classes=entry.classes[-1:]))
 
 
 def _rounded(value: Any) -> Any:

@@ -105,14 +105,8 @@ def logs() -> str:
             )
         )
     tuned = [run for run in load("logs") if "f_max" in run]
-    sentence = (
-        f"On independent rows the tuned bound has a mean of {percent(tuned).mean():.1f}% in {len(tuned)} runs, "
-        f"and {percent(tuned, 'first_f_max').mean():.1f}% under computation 1."
-    )
-    return (
-        table(("field", "truth", "default", "smooth", "computation 1, which counts every row"), rows)
-        + f"\n\n{sentence}"
-    )
+    sentence = f"On independent rows the tuned bound has a mean of {percent(tuned).mean():.1f}% in {len(tuned)} runs."
+    return table(("field", "truth", "default", "smooth", "default, stated independent"), rows) + f"\n\n{sentence}"
 
 
 def real() -> str:

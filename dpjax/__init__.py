@@ -3,30 +3,45 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dpjax.version import __version__
+from dpjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dpjax import embeddings, layers, plots, problems
-    from dpjax.bounds.bounding import bound
-    from dpjax.bounds.objective import Objective
-    from dpjax.bounds.ranking import priorities
-    from dpjax.bounds.verification import verify
-    from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
-    from dpjax.files.study_file import load_study
-    from dpjax.kernels.families import IMQ, RBF, Kernel, Matern32, Matern52
-    from dpjax.kernels.functions import kernel_matrix, mmd_matrix, squared_mmd
-    from dpjax.planning.planner import plan
-    from dpjax.planning.record import Plan
-    from dpjax.problems.baselines import mccp, surr_model
-    from dpjax.report.page import write_report
-    from dpjax.results.result import Result
-    from dpjax.results.storage import load_result
-    from dpjax.system.component import Component
-    from dpjax.system.failure import Failure, Polygon, Region
-    from dpjax.system.rows import Rows
-    from dpjax.system.study import Study
-    from dpjax.tuning.sweeps import sweep
-    from dpjax.tuning.tuner import tune
+    from dpjax import embeddings as embeddings, layers as layers, plots as plots, problems as problems
+    from dpjax.bounds.bounding import bound as bound
+    from dpjax.bounds.objective import Objective as Objective
+    from dpjax.bounds.ranking import priorities as priorities
+    from dpjax.errors import (
+        DpjaxError as DpjaxError,
+        InputError as InputError,
+        NoBoundError as NoBoundError,
+        VerificationError as VerificationError,
+    )
+    from dpjax.files.study_file import load_study as load_study
+    from dpjax.kernels.families import (
+        IMQ as IMQ,
+        RBF as RBF,
+        Kernel as Kernel,
+        Matern32 as Matern32,
+        Matern52 as Matern52,
+    )
+    from dpjax.kernels.functions import (
+        kernel_matrix as kernel_matrix,
+        mmd_matrix as mmd_matrix,
+        squared_mmd as squared_mmd,
+    )
+    from dpjax.planning.planner import plan as plan
+    from dpjax.planning.record import Plan as Plan
+    from dpjax.problems.baselines import mccp as mccp, surr_model as surr_model
+    from dpjax.report.page import write_report as write_report
+    from dpjax.results.result import Result as Result
+    from dpjax.results.storage import load_result as load_result
+    from dpjax.system.component import Component as Component
+    from dpjax.system.failure import Failure as Failure, Polygon as Polygon, Region as Region
+    from dpjax.system.rows import Rows as Rows
+    from dpjax.system.study import Study as Study
+    from dpjax.tuning.sweeps import sweep as sweep
+    from dpjax.tuning.tuner import tune as tune
+    from dpjax.verification import verify as verify
 
 # The whole public API. Names load on first use, so that `dpjax --help` does not wait for JAX.
 _HOMES = {
@@ -35,7 +50,7 @@ _HOMES = {
     "bounds.objective": ("Objective",),
     "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
     "files.study_file": ("load_study",),
-    "kernels": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
+    "kernels.families": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
     "kernels.functions": ("kernel_matrix", "mmd_matrix", "squared_mmd"),
     "bounds.ranking": ("priorities",),
     "planning.planner": ("plan",),
@@ -43,7 +58,7 @@ _HOMES = {
     "report.page": ("write_report",),
     "results.result": ("Result",),
     "results.storage": ("load_result",),
-    "bounds.verification": ("verify",),
+    "verification": ("verify",),
     "system.component": ("Component",),
     "system.failure": ("Failure", "Polygon", "Region"),
     "system.rows": ("Rows",),
@@ -52,46 +67,7 @@ _HOMES = {
     "tuning.tuner": ("tune",),
 }
 _MODULES = ("embeddings", "layers", "plots", "problems")
-
-__all__ = [
-    "Component",
-    "DpjaxError",
-    "Failure",
-    "IMQ",
-    "InputError",
-    "Kernel",
-    "Matern32",
-    "Matern52",
-    "NoBoundError",
-    "Objective",
-    "Plan",
-    "Polygon",
-    "RBF",
-    "Region",
-    "Result",
-    "Rows",
-    "Study",
-    "VerificationError",
-    "__version__",
-    "bound",
-    "embeddings",
-    "kernel_matrix",
-    "layers",
-    "load_result",
-    "load_study",
-    "mccp",
-    "mmd_matrix",
-    "plan",
-    "plots",
-    "priorities",
-    "problems",
-    "squared_mmd",
-    "surr_model",
-    "sweep",
-    "tune",
-    "verify",
-    "write_report",
-]
+__all__ = sorted(["__version__", *_MODULES, *(name for names in _HOMES.values() for name in names)])
 
 
 def __getattr__(name: str) -> Any:
@@ -104,4 +80,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

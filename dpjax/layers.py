@@ -3,6 +3,7 @@
 They solve in float64 and answer in the caller's precision. `jax.grad` and `jax.vjp` work, and `jit` and `vmap` do not.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -45,8 +46,8 @@ class _Found(NamedTuple):
     slopes: Any  # by the envelope theorem
 
 
-# (gain, balls, steps) -> the solver's own value and weights, which diffcp differentiates, and what is proved.
-_Solve = Callable[[Array, Balls, Any], tuple[WorstCase, _Found]]
+# (centre, gain, balls, steps) -> the solver's own value and weights, which diffcp differentiates, and what is proved.
+_Solve = Callable[[Array, Array, Balls, Any], tuple[WorstCase, _Found]]
 
 
 def _require_eager(tree: Any) -> None:
@@ -81,15 +82,15 @@ def _deficit(matrices: Array, name: str) -> Array:
     return jnp.maximum(-spectrum[..., 0], 0.0)
 
 
-def _feasible(balls: Balls) -> Balls:
-    """Convex balls with an interior, which hold all weights that the given ones do."""
+def _feasible(balls: Balls) -> tuple[Balls, Array]:
+    """Convex balls with an interior, which hold all weights that the given ones do. And their centre."""
     if not jnp.all(balls.squares > 0):
         raise InputError(f"'squares' is {balls.squares.tolist()}. Give squared radii above 0.")
     deficit = _deficit(jnp.asarray(balls.grams), "grams")
     balls = Balls(jnp.asarray(balls.grams) + deficit[:, None, None] * jnp.eye(balls.rows), balls.squares + deficit)
     if (centre := find_centre(balls)).infeasible:
         raise NoBoundError("no weights lie within all of the radii. Raise 'squares'.")
-    return balls._replace(squares=centre.squares)
+    return balls._replace(squares=centre.squares), centre.weights
 
 
 def _layer(solve: _Solve, check: Callable[[Array, Any], Any], derivative: str, *arguments: Any) -> WorstCase:
@@ -107,8 +108,9 @@ def _layer(solve: _Solve, check: Callable[[Array, Any], Any], derivative: str, *
             if not all(np.all(np.isfinite(each)) for each in jax.tree.leaves(arguments)):
                 raise InputError("an argument holds NaN or infinity. Give finite numbers.")
             check(gain, steps)
+            balls, centre = _feasible(balls)
             try:
-                own, pull_back, found = jax.vjp(solve, gain, _feasible(balls), steps, has_aux=True)
+                own, pull_back, found = jax.vjp(functools.partial(solve, centre), gain, balls, steps, has_aux=True)
             except GaveUp:
                 raise NoBoundError(
                     "the solver found no weights within the limits. Raise 'squares' or 'steps'."
@@ -150,10 +152,10 @@ def propagation(
     if not 0 < finite_number(tolerance, "tolerance") < 1:
         raise InputError(f"the tolerance is {tolerance!r}. Give a number between 0 and 1.")
 
-    def solve(objective: Array, balls: Balls, _: None) -> tuple[WorstCase, _Found]:
+    def solve(centre: Array, objective: Array, balls: Balls, _: None) -> tuple[WorstCase, _Found]:
         matrix, guess = optimal_matrix(objective, balls, Effort(float(tolerance), _BUDGET))
         fixed, within = jax.lax.stop_gradient((objective, balls))
-        found = certify(fixed, within, find_centre(within).weights, guess)
+        found = certify(fixed, within, centre, guess)
         slopes = found.slopes[0], Balls(found.slopes[1], found.square_slopes), None
         return WorstCase(jnp.vdot(objective, matrix), jnp.sum(matrix, axis=1)), _Found(found.value, slopes)
 
@@ -176,7 +178,7 @@ def failure(failing: Any, grams: Any, squares: Any, *, steps: Any = None, deriva
         if steps is not None and jnp.any(steps < 0):
             raise InputError("'steps' holds a negative limit. Give 0 for a monotone shape, and 1 for no limit.")
 
-    def solve(failing: Array, balls: Balls, steps: Array | None) -> tuple[WorstCase, _Found]:
+    def solve(_: Array, failing: Array, balls: Balls, steps: Array | None) -> tuple[WorstCase, _Found]:
         # Clarabel answers even where no weights meet the steps.
         if steps is not None and solve_failure(*jax.lax.stop_gradient((failing, balls, steps))).value < 0:
             raise GaveUp

@@ -11,6 +11,7 @@ EDGE_DIMENSIONS = 256
 SERIES_COLUMNS = 4_000  # named by a range
 LEVELS = 64  # of a categorical signal
 GRID_POINTS = 2_500
+CACHE_BYTES = 200_000_000  # of the command's compiled code
 
 # Above this many bench rows the paper's method uses the low-rank bound instead of the full SDP.
 FULL_SDP_ROWS = 1_200

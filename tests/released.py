@@ -1,8 +1,9 @@
-"""Studies on which release 1.0.0 was run. Their numbers are rounded, so that they hash alike on every machine."""
+"""Studies on which earlier releases were run. Their numbers are rounded, so that they hash alike on every machine."""
 
 import dataclasses
 
 import numpy as np
+from scipy import stats
 
 import dpjax
 from dpjax import RBF, Failure
@@ -46,7 +47,36 @@ def _logged_and_wild():
     return unit_study(bench, field, simulated=_draws(9, 200), model=lambda x: x + 1, failure=Failure("y", above=1.0))
 
 
+def drawn(names=("zeta", "alpha", "b", "a"), shift=0.0, gain=1.0):
+    """A stated field and a stochastic model. The order of the names is not that of the graph."""
+    first, second, p, q = names
+    x, z, u, v, noise = _draws(10, 5, 40) * 1.5
+
+    def noisy(x, rng):
+        return gain * x + rng.normal(0, 0.1, len(x))
+
+    parts = [
+        dpjax.Component("sum", ["u", "v"], ["y"], {"u": u, "v": v, "y": u + v}, model=lambda u, v: u + v),
+        dpjax.Component(second, [q], ["v"], {q: z, "v": z / 2}, model=lambda z: z / 2),
+        dpjax.Component(first, [p], ["u"], {p: x, "u": x + noise / 16}, model=noisy),
+    ]
+    field = {q: stats.norm(shift), p: stats.uniform(-2, 4)}
+    return dpjax.Study(parts, Failure("y", above=2.0), field=field, draws=2_000)
+
+
+def _heavy_tail():
+    """One output is so far out that release 1.0.0 spanned its grid, and set its scales, by that."""
+    x = _draws(11, 40)
+    tables = {"simulation": {"x": _draws(12, 200)}, "field": {"x": _draws(13, 60)}}
+    x[7] = 45.0
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": x, "y": x}, model=lambda x: x)
+    tables["simulation"]["x"][3] = 45.0
+    return dpjax.Study([unit], Failure("y", above=1.5), **tables)
+
+
 STUDIES = {
+    "drawn": drawn,
+    "heavy_tail": _heavy_tail,
     "join": _join,
     "shifted": lambda: dpjax.load_study(DATA / "shifted"),
     "lattice": lattice_study,
@@ -55,16 +85,7 @@ STUDIES = {
     "stated_radius": _stated_radius,
     "logged_and_wild": _logged_and_wild,
 }
-# Results that the release saved with `bound`, as tests/data/format1/STUDY-METHOD.json.
-SAVED = [
-    ("join", "paper"),
-    ("two_outputs", "safeguarded"),
-    ("two_outputs", "paper"),
-    ("repeats", "safeguarded"),
-    ("stated_radius", "safeguarded"),
-    ("logged_and_wild", "safeguarded"),
-]
-# Where eight steps of its tuning ended.
+# Where eight steps of release 1.0.0's tuning ended.
 TUNED = {
     "join safeguarded": [[0.159589, 0.09385264], 0.03368227, 0.02277274, 0.0307697, 1.5],
     "join paper": [[0.3678794, 0.2943036], 0.2575156, 0.3678794, 0.5518192, 1.5],

@@ -20,7 +20,19 @@ from tests.helpers import ROOT
 
 # A package imports only from those before it.
 LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "system", "results", "solvers", "layers"]
-LAYERS += ["evidence", "methods", "bounds", "tuning", "planning", "problems", "files", "plots", "report", "cli"]
+LAYERS += [
+    "evidence",
+    "methods",
+    "bounds",
+    "tuning",
+    "verification",
+    "planning",
+    "problems",
+    "files",
+    "plots",
+    "report",
+    "cli",
+]
 PACKAGE = ROOT / "dpjax"
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text())
@@ -113,7 +125,7 @@ class Bowl(Method):
 
 def test_one_class_and_one_registration_make_a_method(cli, folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "dpjax.methods.bowl", types.SimpleNamespace(Bowl=Bowl))
-    monkeypatch.setitem(registry.METHODS, "bowl", registry.Entry("a test", ("bowl:Bowl",)))
+    monkeypatch.setitem(registry.METHODS, "bowl", registry.Entry("a test", "bowl:Bowl"))
     (folder / "study.toml").write_text((folder / "study.toml").read_text().partition("[kernels]")[0])
     outputs = ["--save", folder / "r.json", "--report", folder / "r.html", "--checkpoint", folder / "c.npz"]
     status, out, _ = cli("tune", folder, "--method", "bowl", "--json", *outputs)
@@ -124,3 +136,8 @@ def test_one_class_and_one_registration_make_a_method(cli, folder, monkeypatch):
     assert jax.jit(jax.grad(f_max))(f_max.initial)["input->left"] == pytest.approx(0.03)
     with pytest.raises(dpjax.VerificationError, match="computation 2"):
         dpjax.verify(dataclasses.replace(dpjax.load_result(folder / "r.json"), computation=2), dpjax.load_study(folder))
+    # A change of its numbers costs one raised version. Its results and checkpoints go on.
+    monkeypatch.setattr(Bowl, "computation", 2)
+    status, out, _ = cli("verify", folder, folder / "r.json")
+    assert status == 0 and "an earlier computation gave" in out
+    assert cli("tune", folder, "--method", "bowl", "--checkpoint", folder / "c.npz")[0] == 0

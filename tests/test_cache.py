@@ -1,6 +1,7 @@
 """The command's folder of compiled code."""
 
 import hashlib
+import json
 import os
 import pickle
 import subprocess
@@ -8,6 +9,8 @@ import sys
 
 import pytest
 
+from dpjax import limits
+from dpjax.support import executables
 from tests.helpers import DATA
 
 RUN = (
@@ -73,3 +76,35 @@ print(*{{"cvxpy", "sklearn", "matplotlib", "optax", "joblib"}} & set(sys.modules
 """
     runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in range(2)]
     assert runs[1].stderr.strip() == b""
+
+
+def test_the_folder_keeps_to_its_cap_by_dropping_what_was_used_longest_ago(tmp_path):
+    folder = tmp_path / "dpjax"
+    folder.mkdir(mode=0o700)
+    for age, name in enumerate(["dpjax-new", "jit_f-used-cache", "dpjax-old", "jit_f-old-cache", "notes.txt"]):
+        with (folder / name).open("wb") as file:
+            file.truncate(int(0.4 * limits.CACHE_BYTES))
+        os.utime(folder / name, (1e9 - age, 1e8 + age))
+    warnings_of_a_run("XDG_CACHE_HOME", tmp_path)
+    left = {entry.name for entry in folder.iterdir() if "lambda" not in entry.name}
+    assert left == {"dpjax-new", "jit_f-used-cache", "notes.txt"}
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/cpuinfo"), reason="the processor is not known here")
+def test_hosts_with_one_kind_of_processor_share_their_entries(monkeypatch):
+    before = executables._surroundings()
+    monkeypatch.setattr("platform.node", lambda: "another host")
+    assert executables._surroundings.__wrapped__() == before
+
+
+def test_the_command_runs_where_jax_cannot_store_executables(cli):
+    script = f"""
+import sys
+sys.modules["jax.experimental.serialize_executable"] = None
+from dpjax.cli import main
+sys.exit(main(["bound", {str(DATA / "shifted")!r}, "--json"]))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert json.loads(done.stdout)["f_max"] == pytest.approx(
+        json.loads(cli("bound", DATA / "shifted", "--json")[1])["f_max"]
+    )

@@ -7,8 +7,7 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import dpjax
 from dpjax import VerificationError
@@ -21,7 +20,9 @@ from dpjax.results.records import Gap, Term
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.solvers.programs import Balls
+from dpjax.solvers.replay import Replay
 from dpjax.support.compilation import numerics
+from dpjax.support.sentences import Note
 from tests.helpers import DATA, plain_gram, rebuilt
 from tests.released import STUDIES
 
@@ -144,3 +145,43 @@ def test_verify_prints_the_method_and_confidence(cli, folder, method, level):
     cli("bound", folder, "--method", method, "--save", folder / "r.json")
     out = cli("verify", folder, folder / "r.json")[1]
     assert f"Method: {method}" in out and f"Confidence: {level}" in out
+
+
+def test_a_program_that_is_infeasible_by_a_hair_proves_nothing(x64):
+    """Only the even weights fit. Within rounding of that, a large multiplier would give any value."""
+    failing, gram = jnp.array([1.0, 0.0]), jnp.eye(2)[None]
+    balls = Balls(gram, jnp.array([0.5 * (1 - 5e-7)]))
+    forged = {"multipliers": np.array([1e6]), "point": np.array([0.5 + 2.5e-7, 0.5 - 2.5e-7])}
+    value = failure_bound(failing, balls, None, forged)
+    assert 0 < value < 0.3
+    even = np.full(2, 0.5)
+    saved = forged | {"value": value, "primal": value, "weights": even, "centre": even, "squares": balls.squares}
+    replay = Replay({"unit": saved}, None)
+    with pytest.raises(VerificationError, match="does not prove"):
+        replay.fail("unit", failing, balls._replace(squares=replay.centre("unit", balls).squares), None, None)
+
+
+def test_steps_that_are_infeasible_by_a_hair_prove_nothing(x64):
+    failing, balls = jnp.array([1.0, 0.0]), Balls(jnp.eye(2)[None], jnp.array([2.0]))
+    steps, even = jnp.array([[0.0], [-5e-11]]), np.full(2, 0.5)
+    forged = {"multipliers": np.zeros(1), "point": even, "prices": np.array([[5e9], [5e9 + 0.5]])}
+    value = failure_bound(failing, balls, steps, forged)
+    assert 0 < value < 0.3
+    saved = forged | {"value": value, "primal": value, "weights": even, "squares": balls.squares}
+    with pytest.raises(VerificationError, match="does not prove"):
+        Replay({"unit": saved}, None).fail("unit", failing, balls, steps, None)
+
+
+@pytest.mark.parametrize("field", [name for name in EDITS if name != "edges"])
+def test_an_edit_of_a_smooth_result_fails_too(field):
+    result = honest_result("smooth")
+    with pytest.raises(VerificationError):
+        dpjax.verify(dataclasses.replace(result, **{field: EDITS[field](result)}), STUDIES["join"]())
+
+
+def test_a_number_within_a_warning_is_checked():
+    result = honest_result("safeguarded")
+    *rest, last = result.warnings
+    milder = Note(last.code, **(last.values | {"share": last.values["share"] / 2}))
+    with pytest.raises(VerificationError, match="lacks the warning"):
+        dpjax.verify(dataclasses.replace(result, warnings=[milder, *rest]), STUDIES["join"]())

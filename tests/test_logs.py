@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import dpjax
-from benchmarks.logs import autoregression, logged_problem
+from benchmarks.logs import as_independent, autoregression, logged_problem
 from benchmarks.runner import floor
 from dpjax import Failure, Rows
 from dpjax.evidence.dependence import find_worth
@@ -70,7 +70,7 @@ def test_groups_count_once_as_far_as_their_rows_are_alike():
 @pytest.mark.parametrize("method", ["safeguarded", "smooth"])
 def test_slow_logs_give_true_bounds_where_independent_rows_would_not(method):
     problems = [logged_problem(0.99, seed, rows=300) for seed in range(8)]
-    assert sum(floor(each.study, computation=1) < each.truth for each in problems) >= 2
+    assert sum(floor(as_independent(each.study)) < each.truth for each in problems) >= 2
     assert all(floor(each.study, method) > each.truth for each in problems)
 
 

@@ -64,8 +64,7 @@ def test_the_worst_case_over_cells_is_that_of_a_plain_program_over_rows(x64):
 
 
 def test_a_search_on_thinned_tables_says_so_and_is_certified_on_every_row(monkeypatch):
-    for module in ("dpjax.limits", "dpjax.system.study"):
-        monkeypatch.setattr(f"{module}.SEARCH_TABLE_ROWS", 300)
+    monkeypatch.setattr("dpjax.limits.SEARCH_TABLE_ROWS", 300)
     study = noisy(1000)
     result = dpjax.tune(study, steps=4)
     assert any("at most 300 rows" in warning for warning in result.warnings)

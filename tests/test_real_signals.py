@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import dpjax
+from benchmarks.ablation import PARTS
 from benchmarks.runner import floor
 from benchmarks.unseen import two_state_problem
 from dpjax import Component, Failure, Rows
@@ -56,10 +56,12 @@ def test_no_single_cell_hides_a_gap(method, seed, gap, table, signal, size, sign
     assert method != "paper" or prepared.grid.spacing["y"] < 0.3
 
 
-def test_particles_keep_to_the_clusters_of_a_two_state_component():
+def test_particles_keep_to_the_clusters_of_a_two_state_component(monkeypatch):
     problems = [two_state_problem(seed) for seed in range(4)]
     assert 0.015 < np.mean([floor(each.study) for each in problems]) < 0.12
-    assert np.mean([floor(each.study, computation=1) for each in problems]) > 0.25
+    for patch in PARTS["emulators that keep to clusters"][1]:
+        monkeypatch.setattr(*patch)
+    assert np.mean([floor(each.study) for each in problems]) > 0.25
 
 
 def test_skewed_signals_are_covered_by_a_bench_drawn_from_the_field():

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import dpjax
-from dpjax.results.wording import percent_up
+from dpjax.support.phrases import percent_up
 
 NAME = "<script>alert(1)</script> & $\\nope$ 温度"
 SIGNAL = "<img src=x> $^$"

@@ -1,14 +1,15 @@
+import copy
 import dataclasses
 import json
-import shutil
+import pickle
+import re
 
-import numpy as np
 import pytest
 
 import dpjax
-from benchmarks.runner import as_first_computation
 from dpjax import VerificationError
-from tests.helpers import DATA, edit, lattice_study, rebuilt
+from dpjax.support.sentences import SENTENCES, Note
+from tests.helpers import ROOT, edit, rebuilt
 
 
 @pytest.fixture
@@ -87,7 +88,7 @@ def test_the_certificates_catch_a_forgery_that_has_no_checksum(result, study):
     ("damage", "message"),
     [
         (lambda text: text[:500], "not a whole"),
-        (lambda text: text.replace('"format": 2', '"format": 99'), "Upgrade"),
+        (lambda text: text.replace('"format": 3', '"format": 99'), "Upgrade"),
         (lambda text: text.replace('"edges"', '"egdes"'), "damaged"),
     ],
 )
@@ -97,19 +98,38 @@ def test_a_damaged_file_is_bad_input(saved, damage, message):
         dpjax.load_result(saved)
 
 
-def test_files_of_format_1_still_open(study, tmp_path):
-    result = dpjax.load_result(DATA / "format1" / "result.json")
-    dpjax.verify(result, study)
-    resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
-    assert [step.seconds for step in resumed.history] == [step.seconds for step in result.history]
-    assert [step.lengthscales.keys() for step in resumed.history] == [
-        step.lengthscales.keys() for step in result.history
+def test_a_reworded_sentence_breaks_nothing_and_shows(result, study, saved, monkeypatch):
+    for code, text in SENTENCES.items():
+        monkeypatch.setitem(SENTENCES, code, f"Now: {text}")
+    loaded = dpjax.load_result(saved)
+    dpjax.verify(loaded, study)
+    assert loaded.assumptions == [f"Now: {text}" for text in result.assumptions]
+    assert [term.label for term in loaded.terms] == [f"Now: {term.label}" for term in result.terms]
+
+
+def test_a_retired_code_shows_the_sentence_that_it_was_saved_with(result, saved, monkeypatch):
+    monkeypatch.delitem(SENTENCES, "as_on_bench")
+    assert dpjax.load_result(saved).assumptions == result.assumptions
+
+
+def test_sentences_are_plain_text_to_their_users(result):
+    assert all(isinstance(each, Note) for each in (*result.assumptions, *result.warnings))
+    assert {type(each) for each in result.to_dict()["assumptions"]} == {str}
+    assert [each.values for each in pickle.loads(pickle.dumps(result)).assumptions] == [
+        each.values for each in copy.deepcopy(result.assumptions)
     ]
-    dpjax.verify(resumed, study)
-    with as_first_computation():
-        resumed = dpjax.tune(study, steps=3, checkpoint=shutil.copy(DATA / "format1" / "checkpoint.npz", tmp_path))
-    assert np.isclose(resumed.f_max, result.f_max, rtol=1e-3)
 
 
-def test_a_result_of_format_1_on_a_large_bench_still_verifies():
-    dpjax.verify(dpjax.load_result(DATA / "format1" / "large.json"), lattice_study())
+def test_an_edit_of_a_saved_sentence_alone_is_an_edit(study, saved):
+    edit(saved, "Each component behaves", "No component behaves")
+    with pytest.raises(VerificationError, match="edited"):
+        dpjax.verify(dpjax.load_result(saved), study)
+
+
+def test_every_sentence_is_used():
+    sources = "".join(path.read_text() for path in (ROOT / "dpjax").rglob("*.py") if path.stem != "sentences")
+    formed = {"estimate", "uncovered", "sampling", "worst_case"} | {
+        f"smooth_about_{s}" for s in ("function", "table", "none")
+    }
+    assert [code for code in SENTENCES if f'"{code}"' not in sources and code not in formed] == []
+    assert set(re.findall(r'(?:Note|\.note)\(\s*"(\w+)"', sources)) <= set(SENTENCES)

@@ -1,5 +1,6 @@
 """The smooth method, against known rates, in cases where its bound could be false."""
 
+import copy
 import dataclasses
 import json
 import pickle
@@ -8,8 +9,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -18,10 +18,12 @@ from benchmarks.rough import rough_problem
 from benchmarks.runner import floor
 from benchmarks.smooth import line_problem
 from dpjax import Component, Failure, Polygon, Region
+from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.margins import Intervals, to_failure
-from dpjax.results.wording import percent_up
+from dpjax.methods.smooth.method import Smooth
+from dpjax.support.phrases import percent_up
 from tests.helpers import edit, for_cuda, unit_study
 
 RNG = np.random.default_rng
@@ -148,6 +150,28 @@ def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_pa
     ):
         with pytest.raises(dpjax.VerificationError):
             dpjax.verify(dataclasses.replace(tuned, **forgery), noisy)
+
+
+@pytest.mark.processors
+def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned):
+    """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
+    outcomes, settings = [], Settings("smooth")
+    for columns, step in [(4, 0.02), (4, 1.0), (slice(8, 11), -3.0), (11, -0.3), (11, -1.0), (11, -40.0), (12, -0.5)]:
+        fits = copy.deepcopy(tuned._certificates)
+        for each in (fit for own in fits.values() for fit in own.values()):
+            each[columns] += step
+        with working_on(noisy):
+            honest, forger = Smooth(noisy, settings, tuned._certificates), Smooth(noisy, settings, fits)
+            points = honest.saved_scales(tuned).items()
+            forged = forger.describe({n: at - honest.initial[n] + forger.initial[n] for n, at in points})
+        try:
+            dpjax.verify(forged, noisy)
+            outcomes.append((True, forged.f_max / tuned.f_max))
+        except dpjax.VerificationError:
+            outcomes.append((False, forged.f_max / tuned.f_max))
+    assert all(ratio >= 0.98 for passed, ratio in outcomes if passed)
+    # A fit that differs as on another processor passes, and some of the others would have paid.
+    assert outcomes[0][0] and min(ratio for _, ratio in outcomes) < 0.95
 
 
 def test_a_study_keeps_its_models_through_pickle(noisy):

@@ -5,8 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from dpjax.kernels.mmd import LowRank
 from dpjax.methods.propagation.walk import ESTIMATE, LARGE

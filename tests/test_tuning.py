@@ -11,7 +11,6 @@ import pytest
 
 import dpjax
 from benchmarks.commands import chain
-from benchmarks.runner import as_first_computation
 from dpjax import RBF
 from dpjax.methods.interface import Accuracy, Settings
 from dpjax.methods.paper.method import Paper
@@ -78,9 +77,9 @@ def test_a_long_move_does_not_spoil_the_cheap_solves():
         assert step.f_max < 1.1 * dpjax.bound(study, method="paper", kernels=kernels).f_max
 
 
-@as_first_computation()
-def test_it_finds_the_deeper_of_two_basins():
-    """Under computation 1, equal lengthscales fall toward the box's short corner. One long and one short do better."""
+def test_it_finds_the_deeper_of_two_basins(monkeypatch):
+    """In a smaller box, equal lengthscales fall toward its short corner. One long and one short do better."""
+    monkeypatch.setattr("dpjax.methods.safeguarded.method._SEEING", 0.5)
     study = dpjax.problems.benchmark("single_four_branch", seed=8).study
     f_max = dpjax.Objective(study)
     ((edge, lowest),) = f_max.lowest.items()
@@ -119,7 +118,23 @@ def test_progress_goes_to_standard_error(join, capsys):
     assert out == "" and "tuning" in err
 
 
-def test_ctrl_c_reports_the_best_so_far_and_the_run_resumes(join, tuned, tmp_path, monkeypatch):
+@pytest.fixture
+def sigint(request):
+    """Whatever this process has inherited. Under nohup, or as a background job, that is to ignore it."""
+    before = signal.signal(signal.SIGINT, getattr(request, "param", signal.default_int_handler))
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize("sigint", [signal.SIG_IGN], indirect=True)
+def test_an_ignored_ctrl_c_stays_ignored(join, sigint, monkeypatch):
+    solve = Search._solve
+    monkeypatch.setattr(Search, "_solve", lambda *given: signal.raise_signal(signal.SIGINT) or solve(*given))
+    assert dpjax.tune(join, method="paper", steps=3).stopped == "budget"
+    assert signal.getsignal(signal.SIGINT) is signal.SIG_IGN
+
+
+def test_ctrl_c_reports_the_best_so_far_and_the_run_resumes(join, tuned, sigint, tmp_path, monkeypatch):
     solve, solved = Search._solve, []
 
     def interrupting(search, *arguments):
@@ -169,9 +184,11 @@ def test_on_a_long_chain_it_does_as_well_as_any_common_scale():
     assert result.f_max < 0.95 * result.initial_f_max
 
 
+@pytest.mark.processors
 def test_a_step_is_feasible_where_only_uniform_weights_are():
     """Collapsed kernels pass the radius 1/100 + 1/500 on unchanged, and any less leaves no weights."""
     study = dpjax.problems.benchmark("composite_borehole", seed=1).study
     result = dpjax.tune(study, method="paper", steps=6)
     assert result.history[-1].f_max is not None
     assert result.f_max < 0.2 * result.initial_f_max
+    assert result.f_max == pytest.approx(result.history[-1].f_max, rel=0.05)

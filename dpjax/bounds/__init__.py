@@ -1,1 +1,1 @@
-"""The entry points that work with any method: `bound`, `verify`, `Objective` and `priorities`."""
+"""The entry points that work with any method: `bound`, `Objective` and `priorities`."""

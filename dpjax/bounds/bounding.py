@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from dpjax.errors import InputError
 from dpjax.kernels.families import Kernel
-from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.methods.scales import kernel_identity
 from dpjax.results.result import Result
@@ -53,4 +53,6 @@ def bound(
         raise InputError("'reuse' is not a result. Give one from bound, tune or load_result.")
     with working_on(study):
         prepared = prepare(_with_kernels(study, kernels) if kernels else study, settings)
+        if reuse is None:
+            prepared.get_ready(Accuracy.RESULT)
         return prepared.describe(prepared.initial if reuse is None else prepared.saved_scales(reuse), reuse)

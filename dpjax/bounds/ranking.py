@@ -15,6 +15,7 @@ from dpjax.methods.propagation.edges import EdgePlan
 from dpjax.methods.propagation.slopes import sweep_back
 from dpjax.methods.propagation.walk import Effort, walk
 from dpjax.methods.safeguarded.method import Safeguarded
+from dpjax.methods.scales import features_of
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.system import columns
 from dpjax.system.columns import Table
@@ -40,8 +41,8 @@ class Priority(NamedTuple):
         return "input shift" if self.component is None else f"model of {self.component}"
 
 
-def _squared_mmd(edge: EdgePlan, a: Table, b: Table) -> float:
-    first, second = (columns.stack(table, edge.edge.signals) for table in (a, b))
+def _squared_mmd(study: Study, edge: EdgePlan, a: Table, b: Table) -> float:
+    first, second = (features_of(study, edge.edge, table) for table in (a, b))
     samples = [Sample(jnp.asarray(p - second[0]), jnp.asarray(np.full(len(p), 1 / len(p)))) for p in (first, second)]
     data = dataclasses.replace(edge.data, source=samples[0], anchor=samples[1], target=None)
     return float(edge_terms(data, edge.scales.natural).source)  # type: ignore[arg-type]
@@ -52,7 +53,7 @@ def _input_shift(study: Study, edge: EdgePlan) -> float:
         return edge.stated
     # Two samples of one distribution differ by about this much, since a data-scaled kernel averages 1/2.
     chance = sum(0.5 / columns.row_count(table) for table in (study.field, study.simulation))
-    return float(np.sqrt(max(_squared_mmd(edge, study.field, study.simulation) - chance, 0.0)))
+    return float(np.sqrt(max(_squared_mmd(study, edge, study.field, study.simulation) - chance, 0.0)))
 
 
 def _misfits(method: Safeguarded, name: str) -> dict[str, float]:
@@ -63,7 +64,7 @@ def _misfits(method: Safeguarded, name: str) -> dict[str, float]:
     measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
     runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
     real = emulate_component(study, name, method.witness.emulators[name], runs, method.settings.seed)
-    return {e.name: float(np.sqrt(_squared_mmd(plan.edges[e.name], real, runs))) for e in study.graph.out_of(name)}
+    return {e.name: _squared_mmd(study, plan.edges[e.name], real, runs) ** 0.5 for e in study.graph.out_of(name)}
 
 
 def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
@@ -76,7 +77,7 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
     taken around the unweighted simulation at data-scaled kernels, since tuned ones work around a bad model.
     """
     stated = {name: kernel for name, kernel in study.kernels.items() if study.radii.get(name)}
-    plain = study.thinned(seed, dense=False).with_kernels(stated)
+    plain = study.unlabelled().thinned(seed, dense=False).with_kernels(stated)
     with working_on(plain):
         method = _AroundTheSimulation(plain, Settings(seed=seed))
         plan = method.plan

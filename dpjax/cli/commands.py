@@ -24,6 +24,7 @@ from dpjax.support.atomic import check_target, same_file
 from dpjax.support.cache import keep_compilations
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
+from dpjax.verification import examine
 
 
 @contextlib.contextmanager
@@ -69,17 +70,8 @@ def check(options: Namespace) -> int:
     if options.json:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}
         covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
-        print(
-            json.dumps(
-                {
-                    "failure": str(study.failure),
-                    "edges": edges,
-                    "coverage": covered,
-                    "warnings": warnings,
-                    "recommendations": others,
-                }
-            )
-        )
+        found = {"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}
+        print(json.dumps(found | {"recommendations": others}))
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
@@ -168,20 +160,16 @@ def verify(options: Namespace) -> int:
     study, result = load_study(study_path, run_models=options.run_models), storage.load_result(result_path)
     keep_compilations()
     with _about(result_path):
-        dpjax.verify(result, study)
-    superseded = result.computation != method_named(result.method).computation
+        verdict = examine(result, study)
+    today, superseded = verdict or (result, None)
     if options.json:
-        fields = ("f_max", "failure", "method", "computation", "confidence")
-        print(
-            json.dumps({"verified": True, **{name: getattr(result, name) for name in fields}, "superseded": superseded})
-        )
-        return 0
-    level = "none stated" if result.confidence is None else f"{100 * result.confidence:.10g}%"
-    print(f"Verified: the certificates prove F_max = {wording.percent_up(result.f_max)} on these data.")
-    print(f"Method: {result.method}, computation {result.computation}. Confidence: {level}.")
-    print(summary.printable(wording.claim(result)))
+        fields = {name: getattr(result, name) for name in ("f_max", "failure", "method", "computation", "confidence")}
+        fields |= {"superseded": bool(superseded), "f_max_today": today and today.f_max}
+        print(json.dumps({"verified": not superseded, **fields}))
     if superseded:
-        print("This dpjax has a later computation of that method. Compute the bound again to get its safeguards.")
+        raise VerificationError(f"{result_path}: the result is superseded: {superseded}")
+    if not options.json:
+        print(summary.verified(result, today or result))
     return 0
 
 

@@ -93,23 +93,15 @@ def parser() -> argparse.ArgumentParser:
         "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"
     )
     add = tune.add_argument
-    add(
-        "--optimizer",
-        default="gradient",
-        metavar="NAME",
-        help="gradient (default), bayes, random, adam, rprop, rmsprop or sgd",
-    )
+    optimizers = "gradient (default), bayes, random, adam, rprop, rmsprop or sgd"
+    add("--optimizer", default="gradient", metavar="NAME", help=optimizers)
     add("--steps", type=int, default=100, metavar="N", help="the most evaluations per start (default 100)")
     add("--starts", type=int, default=1, metavar="N", help="searches from different starting points (default 1)")
     add("--workers", type=int, metavar="N", help="local processes for several starts (default: every core)")
     add("--scheduler", metavar="ADDRESS", help="run the starts on this Dask scheduler")
     add("--checkpoint", type=Path, metavar="FILE", help="save each step here, and resume from it if it exists")
-    add(
-        "--derivative",
-        choices=("envelope", "implicit"),
-        default="envelope",
-        help="implicit: diffcp's, with --backend cvxpylayers",
-    )
+    implicit = "implicit: diffcp's, with --backend cvxpylayers"
+    add("--derivative", choices=("envelope", "implicit"), default="envelope", help=implicit)
     return top
 
 

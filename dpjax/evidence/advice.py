@@ -10,6 +10,7 @@ from dpjax.results.records import Gap
 from dpjax.system.study import Study
 
 _WORTHWHILE = 0.2  # of the span of the bench's bulk. The next field rows will not lie where these few did
+_DIGITS = 9
 
 
 def worth_measuring(study: Study, component: str, gap: Gap) -> Gap:
@@ -29,9 +30,10 @@ def worth_measuring(study: Study, component: str, gap: Gap) -> Gap:
             ends = min(low - width / 2, bench.min() - width), bench.min()
         else:
             ends = (low + high - width) / 2, (low + high + width) / 2
-        step = 10 ** np.floor(np.log10(width) - 1)
+        # Benches end at round numbers, where the last digit of a power or a quotient must not decide.
+        step = 10.0 ** np.floor(round(np.log10(width), _DIGITS) - 1)
         # A signal that has never been negative probably cannot be.
         least, most = study.limits.get(signals[label], (0.0 if min(low, bench.min()) >= 0 else -np.inf, np.inf))
-        rounded = np.floor(ends[0] / step) * step, np.ceil(ends[1] / step) * step
+        rounded = np.floor(round(ends[0] / step, _DIGITS)) * step, np.ceil(round(ends[1] / step, _DIGITS)) * step
         ranges[label] = float(min(max(rounded[0], least), low)), float(max(min(rounded[1], most), high))
     return dataclasses.replace(gap, ranges=ranges)

@@ -5,7 +5,7 @@ of every signal. Those belong to the sampling allowance. So a region is either b
 explains, or a mere overhang, of which the caller counts the largest in the whole study.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,9 @@ from dpjax.evidence.taming import Taming, bulk, tamed, unskewed
 from dpjax.results.records import Gap
 
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
-TAIL_ROWS = 3  # the outermost ones, whose spacing says how far a tail runs on
-TAIL_SPANS = 3.0  # an exponential tail ends within so many of those, but for a twentieth of a row's share
-LEAST_REACH = 0.15  # of the bulk's span, for a bench that ends abruptly
+_TAIL_ROWS = 3  # the outermost ones, whose spacing says how far a tail runs on
+_TAIL_SPANS = 3.0  # an exponential tail ends within so many of those, but for a twentieth of a row's share
+_LEAST_REACH = 0.15  # of the bulk's span, for a bench that ends abruptly
 _STRETCH = 5.0  # by which the very last row may lengthen that spacing
 _ROUNDING = 1e-14  # of a value
 _DEVIATIONS_IN_BULK = 3.3
@@ -68,7 +68,7 @@ def _crowded(outside: float, dimensions: int, bench_rows: int, field_rows: int) 
     return outside > expected + _CROWDED * np.sqrt(expected * (1 / bench_rows + 1 / field_rows))
 
 
-def holes_along(
+def _holes_along(
     ordered: np.ndarray, slot: np.ndarray, apart: np.ndarray, hole: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Which gaps of the sorted bench hold more of the field than chance explains, and masks of the inner ones
@@ -97,20 +97,20 @@ def _along_one_signal(
     span, (slot, distance) = high - low, nearest_level(np.sort(bench), values)
     apart = (distance > TOUCHING * min(span, np.ptp(bulk(values))) / _DEVIATIONS_IN_BULK) & ~rounding
     tame = Taming(bench)(ordered)
-    full, masks = holes_along(tame, slot, apart, hole)
+    full, masks = _holes_along(tame, slot, apart, hole)
     yield from ((mask, False) for mask in masks)
     # A stray row covers its own surroundings, and not the way there.
     for index in np.flatnonzero(np.diff(ordered) > span) + 1:
         if not any(np.any(mask & (slot == index)) for mask in masks):
-            yield apart & (slot == index) & (distance > LEAST_REACH * span), False
+            yield apart & (slot == index) & (distance > _LEAST_REACH * span), False
     # The spacing of the outermost rows says how far a tail runs on unseen.
-    inner = min(TAIL_ROWS, max(len(ordered) - 2, 0) // 2)
+    inner = min(_TAIL_ROWS, max(len(ordered) - 2, 0) // 2)
     for end, rows in ((0, ordered), (len(ordered), ordered[::-1])):
         tail = abs(rows[inner] - rows[0])
         tail = min(tail, _STRETCH * abs(rows[inner + 1] - rows[1])) if inner else tail
         # Half a row's mean spacing past the end is no further from a row than any point between two.
         beyond = apart & (slot == end) & (distance > span / (2 * len(ordered)))
-        far = beyond & (full[end] or crowded or distance > np.clip(TAIL_SPANS * tail, LEAST_REACH * span, span))
+        far = beyond & (full[end] or crowded or distance > np.clip(_TAIL_SPANS * tail, _LEAST_REACH * span, span))
         yield far, False
         yield beyond & ~far & (distance > min(tail, span / 2)), True
 
@@ -134,13 +134,7 @@ def _jointly(tables: Sequence[np.ndarray], hole: float) -> np.ndarray:
 
 
 def find_uncovered(
-    bench: np.ndarray,
-    points: np.ndarray,
-    names: Sequence[str],
-    field_rows: int,
-    benches: int,
-    along: Callable[..., Iterator[tuple[np.ndarray, bool]]] = _along_one_signal,
-    tame: Callable[..., Sequence[np.ndarray]] = tamed,
+    bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int, benches: int
 ) -> list[Region]:
     """`points` [particles, d] stem from `field_rows` independent samples. The study has `benches` components."""
     dimensions = bench.shape[1]
@@ -150,11 +144,11 @@ def find_uncovered(
     regions = [
         Region(mask, Gap({name: extent(values[mask])}, float(mask.mean())), overhang)
         for name, measured, values in zip(names, bench.T, points.T, strict=True)
-        for mask, overhang in along(measured, values, hole, crowded)
+        for mask, overhang in _along_one_signal(measured, values, hole, crowded)
         if mask.any()
     ]
     known = union([region for region in regions if not region.overhang], len(points))
-    if dimensions > 1 and (mask := _jointly(tame(bench, points), hole) & ~known).any():
+    if dimensions > 1 and (mask := _jointly(tamed(bench, points), hole) & ~known).any():
         ranges = dict(zip(names, map(extent, points[mask].T), strict=True))
         regions.append(Region(mask, Gap(ranges, float(mask.mean())), False))
     return regions

@@ -120,8 +120,8 @@ def find_worth(
         # Residuals shrink wherever later rows were planned closer together, which is no dependence.
         return np.hstack([scores, np.abs(scores) * (residuals is None)])
 
-    series = watched(scores)
-    weights = np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2)[np.ptp(series, axis=0) > 0]
+    series, matters = watched(scores), np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2)
+    weights = matters[np.ptp(series, axis=0) > 0]
     series = series[:, np.ptp(series, axis=0) > 0]
 
     found = Worth(float(rows), sorted_by=names[keys[0]] if keys and not remarks.independent else None)
@@ -139,9 +139,7 @@ def find_worth(
         left = watched(scores := _unexplained(scores, ranks))
         kept = np.tile(np.var(scores, axis=0), 2)
         # What is left of a key, or of a function of it, is the polynomial's misfit.
-        weights = (
-            np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2) * (kept > 1 / _MATTERS) * (np.ptp(left, axis=0) > 0)
-        )
+        weights = matters * (kept > 1 / _MATTERS) * (np.ptp(left, axis=0) > 0)
         weights[np.isin(np.tile(varying, 2), keys if residuals is None else [])] = 0.0
         series = left
     times = [

@@ -5,18 +5,16 @@ dependence between edges. Each bench is then weighted toward the particles that 
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpjax.evidence.advice import worth_measuring
 from dpjax.evidence.balancing import balance, effective_rows
-from dpjax.evidence.coverage import Region, find_uncovered, union
+from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.evidence.dependence import Worth, bench_worth, field_worth
 from dpjax.evidence.emulator import Emulator
-from dpjax.evidence.taming import tamed, without_wild
-from dpjax.results.records import Coverage, Gap
+from dpjax.evidence.taming import tamed
+from dpjax.results.records import Coverage
 from dpjax.system import columns
 from dpjax.system.categories import on_levels
 from dpjax.system.columns import Table, named_generator
@@ -25,21 +23,8 @@ from dpjax.system.study import Study, bench_place
 _PARTICLES = 2_000  # at least; their own sampling noise is then small beside that of 100 field rows
 
 
-class Rules(NamedTuple):
-    """The parts that a computation may replace, so that results of an earlier one can still be rechecked."""
-
-    find_uncovered: Callable[..., list[Region]] = find_uncovered
-    emulator: Callable[[np.ndarray, np.ndarray], Any] = Emulator
-    tamed: Callable[..., Sequence[np.ndarray]] = tamed
-    without_wild: Callable[..., Sequence[np.ndarray]] = without_wild
-    advised: Callable[[Study, str, Gap], Gap] = worth_measuring
-    spares_chance: bool = True
-    counts_dependence: bool = True
-
-
 @dataclasses.dataclass(frozen=True)
 class Witness:
-    rules: Rules
     particles: Table
     uncovered: np.ndarray  # [particles]: left some bench on the way
     emulators: dict[str, Emulator]
@@ -51,13 +36,13 @@ class Witness:
     worths: dict[str, Worth]  # of the field's rows and each bench's residuals, by the table's place
 
 
-def fit_emulator(study: Study, name: str, table: Table, rules: Rules) -> Emulator:
-    return rules.emulator(study.inputs_of(name, table), columns.stack(table, study.outputs_of(name)))
+def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
+    return Emulator(study.inputs_of(name, table), columns.stack(table, study.outputs_of(name)))
 
 
 def emulate_component(study: Study, name: str, emulator: Emulator, signals: Table, seed: int) -> Table:
     """One draw of the component's outputs for each row of `signals`."""
-    drawn = emulator.draw(study.inputs_of(name, signals), named_generator(seed, name))
+    drawn = emulator.draw(study.inputs_of(name, signals), study.generator(seed, name))
     return on_levels(columns.unstack(drawn, study.outputs_of(name), study.simulation), study.levels)
 
 
@@ -82,44 +67,35 @@ def _worth(weights: np.ndarray, row_weights: np.ndarray, bench: np.ndarray, reac
     return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
 
 
-def find_witness(study: Study, seed: int, rules: Rules) -> Witness:
+def find_witness(study: Study, seed: int) -> Witness:
     particles, field_rows = _start(study, seed)
-    count, worths = columns.row_count(particles), field_worth(study) if rules.counts_dependence else {}
+    count, worths = columns.row_count(particles), field_worth(study)
     # A log lingers by chance, and that is no sign of a place that a bench avoids.
     independent = min(field_rows, round(worths["field"].rows)) if "field" in worths else field_rows
     emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
     for name, component in study.components.items():
         bench = study.operating_points(name)
         reaching, names = (columns.stack(particles, component.inputs), study.labels(component.inputs))
-        regions = rules.find_uncovered(bench, reaching, names, independent, len(study.benches))
+        regions = find_uncovered(bench, reaching, names, independent, len(study.benches))
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
         covered[name] = reaching if outside.all() else reaching[~outside]
-        weights[name], points = (
-            balance(*rules.tamed(bench, covered[name]), samples=field_rows if rules.spares_chance else None),
-            study.point_of_row(name),
-        )
+        weights[name], points = balance(*tamed(bench, covered[name]), samples=field_rows), study.point_of_row(name)
         row_weights[name] = (weights[name] / np.bincount(points))[points]
-        worth[name] = _worth(weights[name], row_weights[name], bench, reaching)
-        emulator = emulators[name] = fit_emulator(study, name, study.benches[name], rules)
-        if rules.counts_dependence:
-            own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
-            # Uneven weights and dependence each add to the variance. Repeats were counted once already.
-            by_rows = 1 / (1 / effective_rows(row_weights[name]) + 1 / own.rows - 1 / len(points))
-            worth[name] = min(worth[name], by_rows)
+        emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
+        own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
+        # Uneven weights and dependence each add to the variance. Repeats were counted once already.
+        by_rows = 1 / (1 / effective_rows(row_weights[name]) + 1 / own.rows - 1 / len(points))
+        worth[name] = min(_worth(weights[name], row_weights[name], bench, reaching), by_rows)
         particles |= emulate_component(study, name, emulator, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
         counted[name].append(largest)
-    coverage = {
-        name: Coverage(
-            columns.row_count(study.benches[name]),
-            worth[name],
-            float(union(regions, count).mean()),
-            tuple(sorted((rules.advised(study, name, region.gap) for region in regions), key=lambda gap: -gap.share)),
-        )
-        for name, regions in counted.items()
-    }
+    coverage = {}
+    for name, regions in counted.items():
+        gaps = sorted((worth_measuring(study, name, region.gap) for region in regions), key=lambda gap: -gap.share)
+        rows, share = columns.row_count(study.benches[name]), float(union(regions, count).mean())
+        coverage[name] = Coverage(rows, worth[name], share, tuple(gaps))
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(rules, particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths)
+    return Witness(particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths)

@@ -49,30 +49,17 @@ def parquet(path: Path) -> Iterator[list[Channel]]:
         for group in map(meta.row_group, range(meta.num_row_groups)):
             for index in range(meta.num_columns):
                 chunk, leaf = group.column(index), file.schema.column(index)
-                name = (
-                    leaf.path
-                    if leaf.path in sizes
-                    else next(each for each in names if leaf.path.startswith(f"{each}."))
-                )
+                name = leaf.path if leaf.path in sizes else next(n for n in names if leaf.path.startswith(f"{n}."))
                 width = max(leaf.length or 0, 8)
                 # The text in a list is not kept as a dictionary, so each entry may be as long as all that is stored.
-                width = (
-                    chunk.total_uncompressed_size if leaf.physical_type == "BYTE_ARRAY" and leaf.path != name else width
-                )
+                if leaf.physical_type == "BYTE_ARRAY" and leaf.path != name:
+                    width = chunk.total_uncompressed_size
                 sizes[name] += max(chunk.total_uncompressed_size, chunk.num_values * width)
                 if leaf.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
                     texts.add(name)
     rows = max(meta.num_rows, 1)
-    yield [
-        Channel(
-            "",
-            name,
-            (meta.num_rows,),
-            functools.partial(_parquet_column, path, name, name in texts),
-            cell_bytes=int(sizes[name] / rows),
-        )
-        for name in names
-    ]
+    loads = {name: functools.partial(_parquet_column, path, name, name in texts) for name in names}
+    yield [Channel("", name, (meta.num_rows,), loads[name], cell_bytes=int(sizes[name] / rows)) for name in names]
 
 
 def _array(path: Path, name: str, opener: Any) -> list[Channel]:

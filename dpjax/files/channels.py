@@ -102,11 +102,8 @@ def _times(channel: Channel, channels: Sequence[Channel]) -> np.ndarray | None:
             and each.name != "T"
         ):
             values = np.ravel(each.load())
-            return (
-                values.astype("datetime64[us]").astype(float) / 1e6
-                if values.dtype.kind == "M"
-                else values.astype(float)
-            )
+            dated = values.dtype.kind == "M"
+            return values.astype("datetime64[us]").astype(float) / 1e6 if dated else values.astype(float)
     return None
 
 
@@ -135,9 +132,7 @@ def _on_one_base(
                 f'the times of one, as in align = "{next(iter(chosen.values())).name}".'
             )
         if len(known) < len(chosen):
-            found.note(
-                "its channels come from several sections and do not all have times. They were paired row by row."
-            )
+            found.note("paired_by_row")
         return
     base = _times(_locate(source.align, channels, columns.Headers([each.name for each in channels]), source), channels)
     if base is None or len(known) < len(chosen) or any(not len(each) or np.any(np.diff(each) < 0) for each in known):
@@ -151,10 +146,7 @@ def _on_one_base(
         # Holding would pass over a missing sample, so every one is checked first.
         (columns.labelled if name in request.labels else columns.numeric)(found.columns[name], name, found.place)
         found.columns[name] = np.asarray(found.columns[name])[np.searchsorted(own, base[kept], "right") - 1]
-    found.note(
-        f"each channel was held at the times of {source.align!r}. {np.sum(~kept)} of its {len(base)} samples lie where "
-        "another was not recorded, and were left out. A peak between those times is not seen."
-    )
+    found.note("aligned", channel=source.align, lost=np.sum(~kept), samples=len(base))
 
 
 def read_channels(channels: Sequence[Channel], source: Source, request: Request) -> Reading:

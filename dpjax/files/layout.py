@@ -45,7 +45,7 @@ def _stated_header(sheet: Sheet, listed: Sequence[str], found: Reading) -> Heade
     first = next((index for index, (_, cells) in enumerate(sheet.head) if any(map(readings, cells))), 0)
     passed = [number for number, cells in sheet.head[:first] if not all(map(blank, cells))]
     if passed:
-        found.note(f"the text down to row {passed[-1]} was passed over, since 'columns' names the columns.")
+        found.note("text_passed", row=passed[-1])
     return Header(first - 1, list(listed), len(listed))
 
 
@@ -125,7 +125,7 @@ def _data_rows(sheet: Sheet, header: Header, after: int, used: Sequence[int], fo
             "tell apart. Delete it if it is empty, or save the workbook as xlsx."
         )
     elif empty and named == 1 and empty < (last or [first])[-1][0]:
-        found.note("empty rows in its only column were passed over. Check that no reading is missing.")
+        found.note("empty_rows")
     for number, cells in last:
         label = next((c for c in cells if isinstance(c, str) and _SUMMARY.fullmatch(c.strip(" :"))), None)
         if label and label not in first[1]:
@@ -140,11 +140,8 @@ def _units(sheet: Sheet, header: Header, under: list[Row], used: dict[str, int])
     labelled = [cells for _, cells in sheet.head[: max(header.position, 0)] if cells[:1] == ["Y_Unit_Label"]]
     rows, found = [cells for _, cells in under] + labelled, {}
     for name, index in used.items():
-        own = (
-            ""
-            if tidy(header.cells[index]) == tidy(name) and units.signal_name(name) == name
-            else units.in_header(header.cells[index])
-        )
+        bare = tidy(header.cells[index]) == tidy(name) and units.signal_name(name) == name
+        own = "" if bare else units.in_header(header.cells[index])
         spelled = [own, *(str(cells[index]) for cells in rows if index < len(cells))]
         if unit := next(filter(units.canonical, spelled), None):
             found[name] = unit.strip("[]()")
@@ -154,14 +151,12 @@ def _units(sheet: Sheet, header: Header, under: list[Row], used: dict[str, int])
 def _check_meaning(found: Reading, name: str, title: str, cells: Sequence[Any]) -> None:
     values = found.columns[name]
     if any(isinstance(cell, Percent) for cell in cells):
-        shown = (
-            f"column {name!r} is formatted as percent, so a cell that shows {100 * values[0]:g}% holds {values[0]:g}."
-        )
         if units.canonical(found.units.get(name, "")) == "%":
             found.objections.append(
-                f"{found.place}: {shown} Its header says percent. Store plain numbers in that unit."
+                f"{found.place}: column {name!r} is formatted as percent, so a cell that shows {100 * values[0]:g}% "
+                f"holds {values[0]:g}. Its header says percent. Store plain numbers in that unit."
             )
-        found.note(f"{shown} That fraction was read.")
+        found.note("percent", column=name, shown=100 * values[0], value=values[0])
         found.units[name] = units.FRACTION
     if len(name) == 1 and without_unit(title) != name:
         if without_unit(title) == "t" and len(values) > 2 and np.all(np.diff(values) > 0):
@@ -169,7 +164,7 @@ def _check_meaning(found: Reading, name: str, title: str, cells: Sequence[Any]) 
                 f"{found.place}: there is no column {name!r}, and the column {title!r} rises like a time. "
                 f'Add the column, or map this one to it, as in columns = {{ t = "{name}" }}.'
             )
-        found.note(f"the signal {name!r} was read from the column {title!r}, in another letter case.")
+        found.note("letter_case", signal=name, column=title)
 
 
 def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
@@ -185,7 +180,7 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
         rows_under(sheet.head, header, list((numbers or used).values())) if numbers and source.listed is None else []
     )
     for after, _ in under:
-        found.note(f"row {after} was read as units. They are not converted.")
+        found.note("units_row", row=after)
     found.units = _units(sheet, header, under, numbers)
 
     rows: list[int] = []

@@ -132,11 +132,8 @@ def hdf5(path: Path) -> Iterator[list[Channel]]:
 def _waveform_times(channel: Any) -> np.ndarray:
     start = channel.properties.get("wf_start_time", np.datetime64(0, "us"))
     offset = float(channel.properties.get("wf_start_offset", 0.0))
-    return (
-        np.datetime64(start, "us").astype(float) / 1e6
-        + offset
-        + channel.properties["wf_increment"] * np.arange(len(channel))
-    )
+    first = np.datetime64(start, "us").astype(float) / 1e6 + offset
+    return first + channel.properties["wf_increment"] * np.arange(len(channel))
 
 
 @contextlib.contextmanager
@@ -169,11 +166,9 @@ def mdf(path: Path) -> Iterator[list[Channel]]:
         # By default the library would drop the samples that are marked invalid.
         signal = file.get(group=group, index=index, ignore_invalidation_bits=True)
         invalid = signal.invalidation_bits
-        return (
-            signal.samples
-            if invalid is None or signal.samples.ndim > 1
-            else np.ma.masked_array(signal.samples, np.asarray(invalid, bool))
-        )
+        if invalid is None or signal.samples.ndim > 1:
+            return signal.samples
+        return np.ma.masked_array(signal.samples, np.asarray(invalid, bool))
 
     with library.MDF(path) as file:
         found = []

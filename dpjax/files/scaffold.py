@@ -11,25 +11,11 @@ from dpjax.errors import InputError, quoted
 from dpjax.files.tables import survey
 from dpjax.files.units import signal_name
 from dpjax.results.summary import printable
-from dpjax.support.atomic import write_atomically
+from dpjax.support.atomic import make_folder, write_atomically
 from dpjax.system.columns import stack
 
 # Files that are no tables, and that a folder may hold without `init` asking about them.
-_OTHER = (
-    ".md",
-    ".rst",
-    ".py",
-    ".toml",
-    ".ipynb",
-    ".pdf",
-    ".html",
-    ".png",
-    ".jpg",
-    ".svg",
-    ".docx",
-    ".fmu",
-    ".tdms_index",
-)
+_OTHER = re.compile(r"\.(md|rst|py|toml|ipynb|pdf|html|png|jpg|svg|docx|fmu|tdms_index)", re.IGNORECASE)
 _OTHER_NAMES = re.compile(r"(readme|license|licence|makefile|notice)(\.txt)?|\..*|~\$.*", re.IGNORECASE)
 _COUNTER = re.compile(r"id|index|no\.?|nr\.?|run|row|#|record|\w+[ _-](id|no\.?|nr\.?)", re.IGNORECASE)
 _CLOCK = re.compile(r"t|time|zeit|timestamp|x_value|sample|step|iter\w*|count\w*|case|trial", re.IGNORECASE)
@@ -81,7 +67,7 @@ def _toml(value: str | list[str]) -> str:
 def _table_files(folder: Path) -> list[Path]:
     """Any file may be a table, whatever it is called."""
     files = sorted(path for path in folder.iterdir() if path.is_file()) if folder.is_dir() else []
-    return [path for path in files if path.suffix.lower() not in _OTHER and not _OTHER_NAMES.fullmatch(path.name)]
+    return [path for path in files if not _OTHER.fullmatch(path.suffix) and not _OTHER_NAMES.fullmatch(path.name)]
 
 
 def _find_tables(folder: Path, remarks: list[str]) -> list[_Table]:
@@ -100,19 +86,10 @@ def _find_tables(folder: Path, remarks: list[str]) -> list[_Table]:
         if not found:
             remarks.append(f"{path.name} is not used, since no table with a header was found in it.")
         for key, cells in found.items():
-            alone = key is None or len(found) == 1
-            source = (
-                _toml(path.name)
-                if key is None or alone
-                else f"{{ path = {_toml(path.name)}, {key[0]} = {_toml(key[1])} }}"
-            )
-            tables.append(
-                _Table(
-                    path.stem if key is None or alone else key[1],
-                    source,
-                    {signal_name(name): each for name, each in cells.items()},
-                )
-            )
+            stem, source = path.stem, _toml(path.name)
+            if key is not None and len(found) > 1:
+                stem, source = key[1], f"{{ path = {source}, {key[0]} = {_toml(key[1])} }}"
+            tables.append(_Table(stem, source, {signal_name(name): each for name, each in cells.items()}))
     return tables
 
 
@@ -140,13 +117,9 @@ def _connect(
     known, waiting = set(signals(field)) - counters, list(benches)
     parts: list[_Part] = []
     while True:
+        taken = known | counters
         options = [
-            _Part(
-                table,
-                [s for s in signals(table) if s in known],
-                [s for s in signals(table) if s not in known | counters],
-            )
-            for table in waiting
+            _Part(t, [s for s in signals(t) if s in known], [s for s in signals(t) if s not in taken]) for t in waiting
         ]
         options = [part for part in options if part.inputs and part.outputs]
         if not options:
@@ -159,10 +132,7 @@ def _connect(
 def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None, remarks: list[str]) -> str:
     tables = _find_tables(folder, remarks)
     counters = {name for table in tables for name in table.cells if _counts_rows(name, tables)}
-    simulation, field = (
-        _take(tables, _SIMULATION, "simulation", folder),
-        _take(tables, _FIELD, "field", folder),
-    )
+    simulation, field = _take(tables, _SIMULATION, "simulation", folder), _take(tables, _FIELD, "field", folder)
     parts, left_over = _connect(tables, simulation, field, counters)
     if not parts:
         raise InputError(
@@ -172,13 +142,9 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
     used = {name.casefold() for part in parts for name in (*part.inputs, *part.outputs)}
     for part in parts:
         for name in (name for name in part.table.cells if name.casefold() not in used):
-            reason = (
-                "counts the rows"
-                if name in counters
-                else "is not in the simulation"
-                if name in part.table.columns
-                else "holds neither numbers nor a few levels"
-            )
+            reason = "is not in the simulation"
+            if name in counters or name not in part.table.columns:
+                reason = "counts the rows" if name in counters else "holds neither numbers nor a few levels"
             remarks.append(f"The column {name!r} of {part.table.name} is left out, since it {reason}.")
     remarks += [f"{table.source} is not used, since it adds no signal of the simulation." for table in left_over]
     categorical = [
@@ -211,13 +177,10 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         lines += [
             f"data = {part.table.source}",
             "# repeats = true  # if rows with equal inputs are repeated measurements",
-            *(
-                f"# model = {{ fmu = {_toml(each.name)}, stop_time = 1.0 }}  # needs --run-models"
-                for each in folder.iterdir()
-                if each.name == f"{part.table.name}.fmu"
-            ),
-            "",
         ]
+        if (fmu := f"{part.table.name}.fmu") in (each.name for each in folder.iterdir()):
+            lines.append(f"# model = {{ fmu = {_toml(fmu)}, stop_time = 1.0 }}  # needs --run-models")
+        lines.append("")
     lines += [f"# {printable(remark)}" for remark in remarks]
     return "\n".join(lines).rstrip() + "\n"
 
@@ -243,10 +206,7 @@ def write_study(
             f"{folder}: it already holds a study or tables, and nothing is overwritten. Name a new folder."
         )
     if not _table_files(folder):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be made ({error.strerror}). Name another folder.") from None
+        make_folder(folder)
         limit = _write_example(folder)
         remarks.append("These tables are made up, as a worked example.")
         above = limit if above is None and below is None else above

@@ -21,11 +21,8 @@ from dpjax.system.rows import Rows
 
 _LIMIT_KEYS = ("above", "below", "range", "grid_points", "monotone", "lipschitz")
 _ROW_KEYS = ("group", "independent", "real_values", "failed_values")
-_FMU_OPTIONS = {
-    "stop_time": "stop_time",
-    "step_size": "output_interval",
-    "tolerance": "relative_tolerance",
-}  # -> FMPy's
+# The keys of an FMU, and FMPy's names for them.
+_FMU_OPTIONS = {"stop_time": "stop_time", "step_size": "output_interval", "tolerance": "relative_tolerance"}
 _NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")
 
 
@@ -119,10 +116,8 @@ def read_model(value: Any, component: Component, folder: Path) -> tuple[Path, Ca
     place, ends = f"[components.{component.name}] model", (component.name, component.inputs, component.outputs)
     if "python" in section_of(value, place):
         fields = section_of(value, place, ("python", "function"), ("per_row",))
-        path, name = (
-            _path(_text(fields["python"], f"{place}: the file"), folder),
-            _text(fields["function"], f"{place}: the function"),
-        )
+        path = _path(_text(fields["python"], f"{place}: the file"), folder)
+        name = _text(fields["function"], f"{place}: the function")
         return path, functools.partial(
             Function, ends, path, name, _flag(fields.get("per_row", False), f"{place}: 'per_row'")
         )
@@ -140,10 +135,8 @@ def read_model(value: Any, component: Component, folder: Path) -> tuple[Path, Ca
     }
     if min(options.values(), default=1) <= 0:
         raise InputError(f"{place}: a time, step or tolerance is not above 0. Correct it.")
-    path, parameters = (
-        _path(_text(fields["fmu"], f"{place}: the FMU"), folder),
-        section_of(fields.get("parameters", {}), f"{place} parameters"),
-    )
+    path = _path(_text(fields["fmu"], f"{place}: the FMU"), folder)
+    parameters = section_of(fields.get("parameters", {}), f"{place} parameters")
     return path, functools.partial(Fmu, ends, path, variables, parameters, options)
 
 
@@ -193,9 +186,6 @@ def read_series(name: str, value: Any) -> tuple[list[str], Callable[[np.ndarray]
         kind = choice(fields.get("embedding", "none"), ("none", "summary", "cosine"), "embedding")
         if "features" in fields and kind != "cosine":
             raise InputError("'features' belongs to the cosine embedding. Remove it, or set embedding = \"cosine\".")
-        kinds = {
-            "none": np.asarray,
-            "summary": embeddings.summary,
-            "cosine": embeddings.Cosine(fields.get("features", 4)),
-        }
+        cosine = embeddings.Cosine(fields.get("features", 4))
+        kinds = {"none": np.asarray, "summary": embeddings.summary, "cosine": cosine}
     return _names(names, place), kinds[kind]  # type: ignore[return-value]

@@ -88,11 +88,8 @@ def _split(text: str, delimiter: str, strict: bool, names: Sequence[str]) -> Ite
     number = 1
     for cells in reader:
         if delimiter == " ":
-            cells = (
-                _spaced(cells, names)
-                if any("(" in c or "[" in c for c in cells)
-                else cells[: len(cells) - (cells[-1:] == [""])]
-            )
+            bracketed = any("(" in c or "[" in c for c in cells)
+            cells = _spaced(cells, names) if bracketed else cells[: len(cells) - (cells[-1:] == [""])]
         yield number, cells
         number = reader.line_num + 1
 

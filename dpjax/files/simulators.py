@@ -95,10 +95,8 @@ class Function(_Simulator):
         def run_one(*values: Any) -> Sequence[Any]:
             if self._per_row:
                 return self._ordered(self._function(*values, **options))
-            return [
-                np.asarray(each)[0]
-                for each in self._ordered(self._function(*(np.array([v]) for v in values), **options))
-            ]
+            returned = self._function(*(np.array([value]) for value in values), **options)
+            return [np.asarray(each)[0] for each in self._ordered(returned)]
 
         if not self._per_row:
             # Where the whole batch fails, single rows show which run is at fault.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from dpjax import limits
 from dpjax.errors import DpjaxError, InputError
+from dpjax.support.sentences import Note
 
 
 class Source(NamedTuple):
@@ -43,10 +44,9 @@ class Reading:
     notes: list[str] = dataclasses.field(default_factory=list)
     objections: list[str] = dataclasses.field(default_factory=list)
 
-    def note(self, text: str) -> None:
+    def note(self, code: str, **values: Any) -> None:
         """A result may be passed on, so it names the file without its folder."""
-        name = self.place.replace("\\", "/").rpartition("/")[2]
-        self.notes.append(f"{name}: {text}")
+        self.notes.append(Note(code, file=self.place.replace("\\", "/").rpartition("/")[2], **values))
 
 
 @contextlib.contextmanager

@@ -68,19 +68,12 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     with within(path):
         content = _parse(path)
         failure = sections.read_failure(content["failure"])
-        parts = each(
-            "components",
-            lambda name, value: section_of(
-                value, f"[components.{name}]", ("inputs", "outputs", "data"), ("repeats", "model")
-            ),
-        )
+        keys = ("inputs", "outputs", "data"), ("repeats", "model")
+        parts = each("components", lambda name, value: section_of(value, f"[components.{name}]", *keys))
         outlines = {name: Component(name, **(fields | {"model": None})) for name, fields in parts.items()}
         graph = build_graph(list(outlines.values()), failure.signals)
-        kernels, series, radii = (
-            each("kernels", sections.read_kernel),
-            each("series", sections.read_series),
-            each("radii", lambda _, value: value),
-        )
+        kernels, series = each("kernels", sections.read_kernel), each("series", sections.read_series)
+        radii = each("radii", lambda _, value: value)
         stated = each("distributions", sections.read_distribution)
         for name in stated:
             choice(name, graph.inputs, "system input in [distributions]:")
@@ -136,11 +129,8 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             categorical=categorical,
             limits=each("limits", lambda _, value: value),
         )
-    files = (
-        path,
-        *(entry.source.path for entry in (*tables.values(), *benches.values())),
-        *(file for file, _ in models.values()),
-    )
+    files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
+    files += [file for file, _ in models.values()]
     study.files = tuple(os.path.realpath(file) for file in files)
     study.reading_notes, study.objections = reader.notes, reader.objections
     return study

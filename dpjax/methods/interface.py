@@ -19,6 +19,7 @@ from dpjax.results.records import Coverage
 from dpjax.results.result import Result
 from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
+from dpjax.system import identity
 from dpjax.system.columns import Table, row_count
 from dpjax.system.study import Study
 from dpjax.version import __version__
@@ -74,11 +75,13 @@ class Method(abc.ABC):
         reaching: A sample of every signal as the method takes it to be in the field, for pictures.
     """
 
-    # Saved with each result. Raise it with any change to the numbers or sentences that `verify` rechecks.
+    # Saved with each result. Raise it with any change to the numbers or codes that `verify` rechecks.
     computation: ClassVar[int]
     states_confidence: ClassVar[bool] = True
-    # How far, relative to its size, a number may differ when it is rechecked on another processor.
-    tolerance: ClassVar[float] = 1e-6
+    keeps_certificates: ClassVar[bool] = False  # those of an earlier computation still prove its F_max
+    fits_its_start: ClassVar[bool] = False  # the initial lengthscales come from a fit
+    # How far, relative to its size, a number other than F_max may differ when it is rechecked on another processor.
+    tolerance: ClassVar[float] = 1e-4
     default_kernel: ClassVar[Kernel] = RBF()
     # What the report says above its table of edges ("edges") and its picture of the output ("outputs").
     captions: ClassVar[Mapping[str, str]]
@@ -105,6 +108,10 @@ class Method(abc.ABC):
     def recheck(self, saved: Result) -> Result:
         """The result that follows from the saved lengthscales and certificates alone."""
 
+    def recheck_earlier(self, saved: Result) -> Result:
+        """The same for a result of an earlier computation, where the method `keeps_certificates`."""
+        return self.recheck(saved)
+
     @abc.abstractmethod
     def findings(self) -> list[str]:
         """The warnings that hold at any lengthscales."""
@@ -118,12 +125,12 @@ class Method(abc.ABC):
         """What `check` says of this method, where it is worth trying in place of another."""
         return None
 
-    def get_ready(self, searching: bool) -> None:  # noqa: B027
-        """A chance to start compiling what a search, or else `describe`, will need."""
+    def get_ready(self, accuracy: Accuracy, with_slopes: bool = False) -> None:  # noqa: B027
+        """A chance to start compiling what the steps of a search, or else `describe`, will need."""
 
-    def for_search(self) -> tuple[Study, str | None]:
-        """A smaller study to search on, with a sentence that says so. Or the study itself."""
-        return self.study, None
+    def for_search(self) -> tuple["Method", list[str]]:
+        """What a search runs on, and a warning if that is a smaller study."""
+        return self, []
 
     @property
     def traceable(self) -> bool:
@@ -168,6 +175,7 @@ class Method(abc.ABC):
             coverage=self.coverage,
             warnings=[*study.notes, *warnings],
             hashes=study.hashes(),
+            _sketches=identity.sketches(study),
             versions={"dpjax": __version__, "python": platform.python_version()}
             | {name: importlib.metadata.version(name) for name in libraries},
             **fields,

@@ -12,7 +12,7 @@ from dpjax.evidence.features import evenly
 from dpjax.kernels.families import Kernel, form_of
 from dpjax.system import columns
 from dpjax.system.columns import Table
-from dpjax.system.graph import Edge
+from dpjax.system.graph import INPUT, Edge
 from dpjax.system.study import Study, embed
 
 _COLLAPSED = 0.1  # a kernel value below which two rows count as unrelated
@@ -32,8 +32,20 @@ class Scales(NamedTuple):
 
 def features_of(study: Study, edge: Edge, table: Table) -> np.ndarray:
     """What the edge's kernel acts on: [rows, dimensions]."""
-    values, embedding = columns.stack(table, edge.signals), getattr(study.kernels.get(edge.name), "embedding", None)
+    values = columns.stack(study.as_labelled(table), edge.signals)
+    embedding = getattr(study.kernels.get(edge.name), "embedding", None)
     return values if embedding is None else embed(embedding, values, edge.name, "kernels")
+
+
+def compared_on(study: Study, edge: Edge) -> tuple[np.ndarray, np.ndarray]:
+    """An edge's real and simulated features. Not the target's bench, so that its data change nothing upstream."""
+    given = study.simulation if edge.name in study.radii else study.field
+    real = given if edge.source == INPUT else study.benches[edge.source]
+    return features_of(study, edge, real), features_of(study, edge, study.simulation)
+
+
+def natural_scale(*tables: np.ndarray) -> np.ndarray:
+    return np.log(columns.spread(np.concatenate(tables)) * np.sqrt(tables[0].shape[1]))
 
 
 def kernel_identity(study: Study, edge: Edge, kernel: Kernel) -> tuple[Any, ...]:

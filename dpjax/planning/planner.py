@@ -11,7 +11,7 @@ from dpjax.methods.outlook import FIELD, Forecast, Outlook, Rows
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room
-from dpjax.results.wording import percent_up, share
+from dpjax.support.phrases import percent_up, share
 from dpjax.system import categories, columns
 from dpjax.system.study import Study
 
@@ -80,7 +80,7 @@ def _reach(
 
 def _table(study: Study, name: str, points: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     """In random order, so that a drift of the rig cannot pass for an effect of the inputs."""
-    shuffled = columns.named_generator(seed, f"order {name}").permutation(points)
+    shuffled = study.generator(seed, name, "order ").permutation(points)
     table = categories.decoded(columns.unstack(shuffled, study.components[name].inputs, study.simulation), study.levels)
     return {signal: values[:, 0] if values.shape[1] == 1 else values for signal, values in table.items()}
 
@@ -119,12 +119,8 @@ def plan(
         if (outlook := prepared.outlook()) is None:
             raise InputError(f"the method {method!r} cannot say what more rows would give. Plan with another one.")
         if limit is not None:
-            units = (
-                prices
-                if rows is None
-                else {name: 1.0 if math.isfinite(each) else each for name, each in prices.items()}
-            )
-            *_, shared = path(outlook, units, most, limit)
+            counts = {name: 1.0 if math.isfinite(each) else each for name, each in prices.items()}
+            *_, shared = path(outlook, prices if rows is None else counts, most, limit)
             found: Rows | None = shared
             verdict = f"Measure {sum(shared.values()):,} more rows." if any(shared.values()) else "That buys no row."
         else:
@@ -132,10 +128,10 @@ def plan(
         added = found or {}
         chosen = {name: added.get(name, 0) for name in study.components}
         forecast = outlook.forecast(added)
-        points = {name: _table(study, name, outlook.points(name, count), seed) for name, count in chosen.items()}
-    series = [name for name, each in study.embeddings.items() if each is not np.asarray]
+        points = {name: _table(prepared.study, name, outlook.points(name, n), seed) for name, n in chosen.items()}
     warnings = [
-        f"The points give {name!r} as the features of its embedding. Run series that have them." for name in series
+        f"The points give {name!r} as the features of its embedding. Run series that have them."
+        for name in study.series
     ]
     return Plan(
         method=method,

@@ -12,8 +12,8 @@ import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.results import summary
-from dpjax.results.wording import percent_up, share
-from dpjax.support.atomic import PathLike, check_target, write_atomically
+from dpjax.support.atomic import PathLike, check_target, make_folder, write_atomically
+from dpjax.support.phrases import percent_up, share
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 
@@ -50,11 +50,8 @@ class Plan:
                 stem += "_"
             columns: dict[str, np.ndarray] = {}
             for signal, values in table.items():
-                columns |= (
-                    {signal: values}
-                    if values.ndim == 1
-                    else {f"{signal}[{i}]": each for i, each in enumerate(values.T)}
-                )
+                labels = [signal] if values.ndim == 1 else [f"{signal}[{i}]" for i in range(values.shape[1])]
+                columns |= zip(labels, np.atleast_2d(values.T), strict=True)
             text = io.StringIO()
             rows = zip(*(each.tolist() for each in columns.values()), strict=True)
             csv.writer(text, lineterminator="\n").writerows([map(_cell, row) for row in (columns, *rows)])
@@ -64,10 +61,7 @@ class Plan:
     def write(self, folder: PathLike) -> list[Path]:
         """One `<component>.csv` each, with a column per input. No file is replaced by other content."""
         files = self._files(folder)
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
+        make_folder(folder)
         for path, content in files.items():
             check_target(path, self._inputs)
             # An earlier plan may have had its readings written into it.

@@ -15,11 +15,9 @@ _LOOKS = (1, 4)  # steps ahead, since a gap closes only after several rows
 def room(study: Study) -> dict[str, int]:
     """How many rows each table can still take. A stated field takes none."""
     found = {name: limits.BENCH_ROWS - row_count(bench) for name, bench in study.benches.items()}
-    return (
-        found
-        if study.field_is_stated or not study.field
-        else found | {FIELD: max(limits.TABLE_ROWS - study.whole_field_rows, 0)}
-    )
+    if study.field and not study.field_is_stated:
+        found[FIELD] = max(limits.TABLE_ROWS - study.whole_field_rows, 0)
+    return found
 
 
 def effort(rows: Mapping[str, int], costs: Mapping[str, float]) -> float:
@@ -44,5 +42,5 @@ def path(
                 options.append((max(gain, 0.0), -rows[name] * cost, name, ahead[0]))
         if not options:
             return
-        *_, name, count = max(options)
+        *_, name, count = max(options, key=lambda option: option[:2])
         rows = rows | {name: rows[name] + count}

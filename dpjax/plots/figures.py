@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dpjax.errors import InputError
+from dpjax.errors import InputError, NoBoundError
 from dpjax.methods.interface import working_on
-from dpjax.methods.registry import prepare_as
+from dpjax.methods.outlook import Outlook
+from dpjax.methods.registry import method_named, prepare_as
 from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
@@ -79,10 +80,22 @@ def outputs(result: Result, study: Study) -> Figure:
     return figure
 
 
+def reaching_and_outlook(result: Result, study: Study) -> tuple[Table, Outlook | None]:
+    """A result of an earlier computation gets no forecast. If today's refuses its study, the tables stand in."""
+    todays = result.computation == method_named(result.method).computation
+    try:
+        method = prepare_as(result, study)
+    except (InputError, NoBoundError):
+        if todays:
+            raise
+        return study.simulation | study.field, None
+    return method.study.as_labelled(method.reaching), method.outlook() if todays else None
+
+
 def coverage(result: Result, study: Study) -> Figure:
     """Each component's inputs on the bench and in the field. Of more than 24, those with gaps come first."""
     with working_on(study):
-        return coverage_of(result, study, prepare_as(result, study).reaching)
+        return coverage_of(result, study, reaching_and_outlook(result, study)[0])
 
 
 def coverage_of(result: Result, study: Study, particles: Table) -> Figure:

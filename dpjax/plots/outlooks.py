@@ -23,11 +23,9 @@ def envelopes(result: Result) -> Figure:
     """Each bench row against what the other rows predict. Of more than 12 outputs, the refuted ones come first."""
     if not result.checks:
         raise InputError("this result has no envelopes. Give one of the smooth method.")
-    checks = (
-        sorted(result.checks, key=lambda each: not each.refuting)[:_MOST_PANELS]
-        if len(result.checks) > _MOST_PANELS
-        else result.checks
-    )
+    checks = list(result.checks)
+    if len(checks) > _MOST_PANELS:
+        checks = sorted(checks, key=lambda each: not each.refuting)[:_MOST_PANELS]
     across = min(2, len(checks))
     rows = -(-len(checks) // across)
     figure, panels = new_panels(rows, across, 2.3 * rows + 0.5)

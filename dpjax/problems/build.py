@@ -92,16 +92,7 @@ def draw_problem(
             return _designed_rows(system, system.parts[name], rng, bench_rows)
         return (_harmless_rows if harmless_bench else run_system)(system, rng, bench_rows)
 
-    components = [
-        Component(
-            name,
-            part.inputs,
-            [part.output],
-            draw_bench(name),
-            model=models[name],
-        )
-        for name, part in system.parts.items()
-    ]
+    components = [Component(n, p.inputs, [p.output], draw_bench(n), model=models[n]) for n, p in system.parts.items()]
     study = Study(
         components,
         Failure("y", above=threshold),

@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 
 from dpjax import plots
 from dpjax.bounds.ranking import priorities
-from dpjax.bounds.verification import check_hashes
 from dpjax.errors import InputError, NoBoundError, VerificationError
 from dpjax.methods.interface import working_on
-from dpjax.methods.registry import prepare_as
-from dpjax.plots.figures import coverage_of
+from dpjax.methods.registry import method_named
+from dpjax.plots.figures import coverage_of, reaching_and_outlook
 from dpjax.plots.outlooks import effort_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
 from dpjax.system.study import Study
+from dpjax.verification import study_of
 
 SIGNATURE = b'content="dpjax report"'
 _WORTH_LISTING = 0.01  # of F_max
@@ -37,21 +37,16 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
     """Write the page for a result and the study that it came from. Replaces only an earlier report."""
     check_target(path, study.files, SIGNATURE)
     try:
-        check_hashes(result, study)
+        study_of(result, study)
     except VerificationError as error:
         raise InputError(str(error)) from None
     with working_on(study):
-        method = prepare_as(result, study)
-        outlook = method.outlook()
-        fixes = (
-            []
-            if outlook is None
-            else [each for each in outlook.fixes(result) if each.saving > _WORTH_LISTING * result.f_max]
-        )
+        reaching, outlook = reaching_and_outlook(result, study)
+        fixes = outlook.fixes(result) if outlook else []
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
-            "coverage": coverage_of(result, study, method.reaching),
+            "coverage": coverage_of(result, study, reaching),
             "tuning": plots.tuning(result) if len(result.history) > 1 else None,
             "envelopes": plots.envelopes(result) if result.checks else None,
             "caution": plots.caution(result) if result.caution else None,
@@ -65,8 +60,8 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
         "dpjax.report",
         "report.html",
         result=result,
-        captions=method.captions,
-        fixes=sorted(fixes, key=lambda each: -each.saving),
+        captions=method_named(result.method).captions,
+        fixes=sorted((f for f in fixes if f.saving > _WORTH_LISTING * result.f_max), key=lambda f: -f.saving),
         priorities=ranked,
         **{name: figure and _picture(figure) for name, figure in figures.items()},
     )

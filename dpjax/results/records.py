@@ -4,13 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from dpjax.system.columns import LEVEL
-
-
-def _range(name: str, low: float, high: float) -> str:
-    if LEVEL in name and {low, high} <= {0, 1}:
-        return name if high else name.replace(LEVEL, " other than ")
-    return f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
+from dpjax.support.phrases import region
+from dpjax.support.sentences import Note
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +16,7 @@ class Gap:
     share: float  # of the field
 
     def __str__(self) -> str:
-        # Of a categorical signal, only the levels that occur are named.
-        named = {name: ends for name, ends in self.ranges.items() if LEVEL not in name or ends != (0, 0)}
-        parts = [_range(name, *ends) for name, ends in (named or self.ranges).items()]
-        return parts[0] if len(parts) == 1 else "combinations of " + " with ".join(parts)
+        return region(self.ranges)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,17 +36,10 @@ class Breakdown:
     estimate: float  # failures that the data point to
     uncovered: float  # field mass outside a bench, counted as failing
     sampling: float  # the allowance for finite samples
-    worst_case: (
-        float  # what the worst weights within the radii add, or the envelopes; the only term that tuning changes
-    )
+    worst_case: float  # what the worst weights within the radii, or the envelopes, add. Tuning changes only this
 
     def terms(self) -> tuple["Term", ...]:
-        return (
-            Term("failures that the data point to", self.estimate),
-            Term("field outside a bench, counted as failing", self.uncovered),
-            Term("allowance for finite samples", self.sampling),
-            Term("worst case within the radii", self.worst_case),
-        )
+        return tuple(Term(Note(code), value) for code, value in dataclasses.asdict(self).items())
 
 
 @dataclasses.dataclass(frozen=True)

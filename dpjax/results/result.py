@@ -38,6 +38,7 @@ class Result:
     hashes: dict[str, str]
     versions: dict[str, str]
     _certificates: dict[str, dict[str, np.ndarray]]
+    _sketches: dict[str, np.ndarray] | None = None  # see system/identity.py. Formats 1 and 2 have none
     _checksum: str | None = None  # as read from a file
 
     def save(self, path: PathLike) -> None:

@@ -7,7 +7,6 @@ import json
 import math
 import types
 import typing
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,25 +14,38 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.results.result import Result
 from dpjax.support.atomic import PathLike, check_target, read_bytes, write_atomically
+from dpjax.support.sentences import Note
 
-FORMAT = 2
+FORMAT = 3
 KIND = "dpjax result"
 SIGNATURE = f'"{KIND}"'.encode()
+_HEADER = ("kind", "format", "checksum")
+# Format -> the fields that the next one added, as they are for its files.
+_ADDED: dict[int, dict[str, Any]] = {
+    1: {"computation": 1, "terms": [], "checks": [], "caution": []},
+    2: {"sketches": None},
+}
 
 
-def _pack(array: np.ndarray) -> dict[str, Any]:
-    return {"shape": list(array.shape), "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+def _packed(value: np.ndarray | Note) -> dict[str, Any]:
+    if isinstance(value, Note):
+        return {"code": value.code, "values": value.values, "text": str(value)}
+    return {"shape": list(value.shape), "float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
 
 
-def _encode(value: Any, array: Any) -> Any:
+def _plain(value: np.ndarray | Note) -> Any:
+    return str(value) if isinstance(value, Note) else value.tolist()
+
+
+def _encode(value: Any, leaf: Any = _packed) -> Any:
     if dataclasses.is_dataclass(value):
         fields = [field.name for field in dataclasses.fields(value) if field.name != "_checksum"]
-        return {name.lstrip("_"): _encode(getattr(value, name), array) for name in fields}
+        return {name.lstrip("_"): _encode(getattr(value, name), leaf) for name in fields}
     if isinstance(value, dict):
-        return {key: _encode(each, array) for key, each in value.items()}
+        return {key: _encode(each, leaf) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_encode(each, array) for each in value]
-    return array(value) if isinstance(value, np.ndarray) else value
+        return [_encode(each, leaf) for each in value]
+    return leaf(value) if isinstance(value, np.ndarray | Note) else value
 
 
 def _decode(value: Any, kind: Any) -> Any:
@@ -42,6 +54,11 @@ def _decode(value: Any, kind: Any) -> Any:
         return None if value is None else _decode(value, arguments[0])
     if kind is np.ndarray:
         return np.frombuffer(base64.b64decode(value["float64"]), "<f8").reshape(value["shape"])
+    if kind is str and isinstance(value, dict):
+        try:
+            return Note(value["code"], **value["values"])
+        except KeyError:  # a code that has been retired
+            value = value["text"]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         return kind(**{name: _decode(value[name.lstrip("_")], hint) for name, hint in hints.items()})
@@ -54,23 +71,17 @@ def _decode(value: Any, kind: Any) -> Any:
     return kind(value)
 
 
-def checksum(result: Result, without: Collection[str] = ()) -> str:
-    content = {key: value for key, value in _encode(result, _pack).items() if key not in without}
+def _digest(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _from_format_1(content: dict[str, Any]) -> Result:
-    """Format 1 lacks some fields, and its checksum covers only the others."""
-    added: dict[str, Any] = {"computation": 1, "terms": [], "checks": [], "caution": []}
-    result = _decode(content | added, Result)
-    intact = result._checksum == checksum(result, without=added)
-    result = dataclasses.replace(result, terms=result.breakdown.terms() if result.breakdown else ())
-    return dataclasses.replace(result, _checksum=checksum(result)) if intact else result
+def checksum(result: Result) -> str:
+    return _digest(_encode(result))
 
 
 def overview(result: Result) -> dict[str, Any]:
-    plain = _encode(dataclasses.replace(result, _certificates={}, history=()), np.ndarray.tolist)
-    del plain["certificates"]
+    plain = _encode(dataclasses.replace(result, _certificates={}, history=()), _plain)
+    del plain["certificates"], plain["sketches"]
     return plain | {"history": [step.f_max for step in result.history]}
 
 
@@ -78,7 +89,7 @@ def save_result(result: Result, path: PathLike) -> None:
     check_target(path, signature=SIGNATURE)
     # A loaded result keeps the checksum it came with, so that saving it again cannot hide an edit.
     content = {"kind": KIND, "format": FORMAT, "checksum": result._checksum or checksum(result)}
-    write_atomically(path, json.dumps(content | _encode(result, _pack), indent=1, allow_nan=False).encode())
+    write_atomically(path, json.dumps(content | _encode(result), indent=1, allow_nan=False).encode())
 
 
 def load_result(path: PathLike) -> Result:
@@ -90,11 +101,17 @@ def load_result(path: PathLike) -> Result:
         content = None
     if not isinstance(content, dict) or content.get("kind") != KIND:
         raise InputError(f"{path}: this is not a whole saved result. Give a file written with --save.")
-    if content.get("format") not in (1, FORMAT):
+    if content.get("format") not in (*_ADDED, FORMAT):
         raise InputError(f"{path}: the result has format {content.get('format')!r}, not {FORMAT}. Upgrade dpjax.")
     try:
-        # Only a result that was never saved has no checksum.
-        content["checksum"] = content.get("checksum") or "missing"
-        return _from_format_1(content) if content["format"] == 1 else _decode(content, Result)
+        added = {
+            key: value for each, fields in _ADDED.items() if each >= content["format"] for key, value in fields.items()
+        }
+        result = _decode(content | added | {"checksum": None}, Result)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: the result is damaged ({error}). Restore it, or compute it again.") from None
+    if "terms" in added and result.breakdown:
+        result = dataclasses.replace(result, terms=result.breakdown.terms())
+    # The checksum is of the file as it was written, whatever has been added or reworded since.
+    intact = content.get("checksum") == _digest({key: content[key] for key in content if key not in _HEADER})
+    return dataclasses.replace(result, _checksum=checksum(result) if intact else "edited")

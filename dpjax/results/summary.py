@@ -26,16 +26,20 @@ def bullets(title: str, items: Sequence[str]) -> list[str]:
 
 def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
     rows = [
-        (
-            name,
-            str(each.rows),
-            f"{each.effective_rows:.0f}",
-            wording.share(each.uncovered),
-            str(each.gaps[0]) if each.gaps else "",
-        )
-        for name, each in coverage.items()
+        (name, str(c.rows), f"{c.effective_rows:.0f}", wording.share(c.uncovered), str(c.gaps[0]) if c.gaps else "")
+        for name, c in coverage.items()
     ]
     return ["", "Bench coverage", *table(("component", "rows", "effective", "field outside", "where"), rows)]
+
+
+def verified(result: Result, today: Result) -> str:
+    stated, now = (wording.percent_up(each.f_max) for each in (result, today))
+    found = f"the certificates prove F_max = {stated} on these data."
+    if today is not result:
+        found = f"an earlier computation gave F_max = {stated} on these data, and today's gives {now}."
+    level = "none stated" if result.confidence is None else f"{100 * result.confidence:.10g}%"
+    settings = f"Method: {result.method}, computation {result.computation}. Confidence: {level}."
+    return "\n".join([f"Verified: {found}", settings, printable(wording.claim(result))])
 
 
 def summarise(result: Result) -> str:

@@ -1,8 +1,7 @@
 """Sentences and figures shared by the terminal summary and the report."""
 
-import math
-
 from dpjax.results.result import Result
+from dpjax.support.phrases import percent_up, share as share
 
 ORIGINS = {
     "field": "field samples",
@@ -12,21 +11,6 @@ ORIGINS = {
     "witness": "witness",
     "envelope": "envelope",
 }
-
-
-def percent_up(fraction: float) -> str:
-    """Rounded upward, so that the printed figure is a bound too. It keeps three significant digits."""
-    decimals = _decimals(fraction, 2, 3)
-    return f"{math.ceil(round(100 * fraction * 10**decimals, 9)) / 10**decimals:.{decimals}f}%"
-
-
-def share(fraction: float, decimals: int = 1) -> str:
-    """A percentage with at least these decimals, and two significant digits."""
-    return f"{fraction:.{_decimals(fraction, decimals, 2)}%}"
-
-
-def _decimals(fraction: float, least: int, digits: int) -> int:
-    return least if fraction < 1e-12 else max(least, digits - 1 - math.floor(math.log10(100 * fraction)))
 
 
 def claim(result: Result) -> str:

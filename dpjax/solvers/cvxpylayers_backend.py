@@ -14,16 +14,14 @@ from jax import Array
 from dpjax.kernels.mmd import Gram
 from dpjax.solvers.admm import certify, cold_start
 from dpjax.solvers.cones import GaveUp, optimal_matrix, optimal_weights
-from dpjax.solvers.interior import failure_solution, find_centre, solve_failure
-from dpjax.solvers.programs import Balls, Centre, Effort, Solution
+from dpjax.solvers.interior import failure_solution, solve_failure
+from dpjax.solvers.jax_backend import JaxBackend
+from dpjax.solvers.programs import Balls, Effort, Solution
 
 
-class CvxpylayersBackend:
+class CvxpylayersBackend(JaxBackend):
     def __init__(self, implicit: bool = False) -> None:
         self.implicit = implicit
-
-    def centre(self, name: str, balls: Balls) -> Centre:
-        return find_centre(balls)
 
     def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         objective = jnp.asarray(objective)

@@ -10,6 +10,9 @@ from dpjax.support.compilation import namespace
 
 # A step limit this large never binds, since weights lie in [0, 1].
 NO_LIMIT = 2.0
+# A propagated B² is known only to the solver's gap, which differs between processors. So weights that miss it by less
+# than this share are not infeasible: it is widened to hold them.
+LEEWAY = 5e-3
 LARGE_ROWS = 400  # weights in a program, above which an eigendecomposition is too slow to repeat often
 
 

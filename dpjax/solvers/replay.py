@@ -11,11 +11,12 @@ from dpjax.errors import VerificationError
 from dpjax.kernels.mmd import Gram, LowRank
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
 from dpjax.solvers.interior import find_centre, solve_failure
-from dpjax.solvers.programs import Backend, Balls, Centre, Effort, Solution, on_simplex
+from dpjax.solvers.programs import LEEWAY, Backend, Balls, Centre, Effort, Solution, on_simplex
 
-# Kernel matrices differ in their last digits between machines.
-RELATIVE_TOLERANCE = 1e-6
+# Kernel matrices, and the models' outputs in them, differ in their last digits between processors.
+_TOLERANCE = 1e-4
 ABSOLUTE_TOLERANCE = 1e-10
+_OUTSIDE = 1e-6  # by which a saved point may then miss a ball
 
 Saved = Mapping[str, Mapping[str, np.ndarray]]
 Shapes = Mapping[str, tuple[int, ...]]
@@ -29,15 +30,15 @@ def record(solution: Solution, centre: Centre) -> dict[str, np.ndarray]:
 
 
 def agrees(a: Any, b: Any) -> bool:
-    return np.shape(a) == np.shape(b) and bool(np.allclose(a, b, RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE))
+    return np.shape(a) == np.shape(b) and bool(np.allclose(a, b, _TOLERANCE, ABSOLUTE_TOLERANCE))
 
 
 def _holds(balls: Balls, steps: Array | None, weights: Any) -> bool:
-    """Whether these weights show that the program is feasible. If it is not, a certificate can prove any value."""
+    """Whether these weights are feasible, but for rounding."""
     if np.shape(weights) != (balls.rows,):
         return False
     weights = on_simplex(jnp.asarray(weights))
-    inside = np.all(balls.times(weights) @ weights <= balls.squares * (1 + RELATIVE_TOLERANCE))
+    inside = np.all(balls.times(weights) @ weights <= balls.squares * (1 + _OUTSIDE))
     rises = np.diff(weights)
     return bool(inside and (steps is None or np.all(np.stack([rises, -rises]) <= steps + ABSOLUTE_TOLERANCE)))
 
@@ -79,9 +80,16 @@ class Replay:
         # The solver may have widened the balls. That is valid, and narrowing them is not.
         if np.shape(saved.get("squares", 0.0)) == balls.squares.shape:
             balls = balls._replace(squares=jnp.maximum(balls.squares, jnp.asarray(saved["squares"])))
-        if not _holds(balls, None, saved.get("centre")):
-            return find_centre(balls)._replace(squares=balls.squares)
-        return Centre(jnp.asarray(saved["centre"]), balls.squares, jnp.array(False), jnp.ones_like(balls.squares))
+        if _holds(balls, None, saved.get("centre")):
+            centre = Centre(
+                on_simplex(jnp.asarray(saved["centre"])), balls.squares, jnp.array(False), jnp.ones_like(balls.squares)
+            )
+        else:
+            centre = find_centre(balls)
+        if centre.infeasible and centre.excess.max() > 1 + LEEWAY:
+            return centre._replace(squares=balls.squares)
+        # If a program is infeasible by however little, a certificate can prove any value. So the centre must fit.
+        return centre._replace(squares=jnp.maximum(balls.squares, balls.times(centre.weights) @ centre.weights))
 
     def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         bound: Any = propagation_bound
@@ -103,6 +111,8 @@ class Replay:
         saved = self.saved.get(name, {})
         found = _recheck(saved, balls, shapes, lambda certificate: failure_bound(failing, balls, steps, certificate))
         # The centre shows that the balls hold some weights, but not that any of them have the assumed shape.
-        if found is not None and steps is not None and not _holds(balls, steps, found.weights):
-            found = None if solve_failure(failing, balls, steps).value < 0 else found
+        if found is not None and steps is not None:
+            held = _holds(balls, steps, found.weights)
+            least = failing @ on_simplex(found.weights) if held else solve_failure(failing, balls, steps).value
+            found = found if 0 <= least <= found.value * (1 + LEEWAY) + ABSOLUTE_TOLERANCE else None
         return self._solver(name).fail(name, failing, balls, steps, effort) if found is None else found

@@ -39,6 +39,13 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = (), signature: byt
         raise InputError(f"{path}: this file exists and is not one that dpjax would replace. Choose another name.")
 
 
+def make_folder(folder: PathLike) -> None:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
+
+
 def write_atomically(path: PathLike, content: bytes) -> None:
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")

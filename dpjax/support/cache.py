@@ -1,5 +1,6 @@
 """The folder in which the command keeps compiled code between runs. The library leaves JAX's settings alone."""
 
+import atexit
 import contextlib
 import os
 import re
@@ -10,6 +11,7 @@ from typing import Any
 
 import jax
 
+from dpjax.limits import CACHE_BYTES
 from dpjax.support.compilation import store_in
 
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
@@ -61,6 +63,17 @@ def _heal_on_warning(folder: Path) -> None:
     warnings.showwarning = heal
 
 
+def _trim(folder: Path) -> None:
+    """Remove what was used longest ago. In a folder of the user's choosing, JAX's entries may be other programs'."""
+    with contextlib.suppress(OSError):  # another run may be at it too
+        paths = [*folder.glob("dpjax-*"), *(folder.glob("jit_*-cache") if folder.name == "dpjax" else ())]
+        entries = {entry: entry.stat() for entry in paths}
+        total = 0
+        for entry in sorted(entries, key=lambda each: -max(entries[each].st_atime, entries[each].st_mtime)):
+            if (total := total + entries[entry].st_size) > CACHE_BYTES:
+                entry.unlink(missing_ok=True)
+
+
 def keep_compilations() -> None:
     folder = _folder()
     # JAX reads the environment itself, so an unsafe folder is switched off. Worker processes read it too.
@@ -71,3 +84,5 @@ def keep_compilations() -> None:
     store_in(folder)
     if folder is not None:
         _heal_on_warning(folder)
+        atexit.unregister(_trim)
+        atexit.register(_trim, folder)

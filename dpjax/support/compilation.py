@@ -72,7 +72,10 @@ def rounded_up(bound: Any, kind: Any) -> Any:
 def store_in(folder: Path | None) -> None:
     """Keep the package's compiled functions in this private folder from now on, or nowhere."""
     global _store
-    _store = None if folder is None else Store(folder)
+    try:
+        _store = None if folder is None else Store(folder)
+    except ImportError:  # it rests on an experimental part of JAX. JAX's own cache is only slower
+        _store = None
 
 
 def _blank(result: Any) -> Any:

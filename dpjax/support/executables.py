@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,7 +17,6 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
 from dpjax.errors import InputError
 from dpjax.support.atomic import write_atomically
@@ -25,15 +25,22 @@ _DIGEST = hashlib.sha256().digest_size
 _MOST_THREADS = 4  # tracing, in one thread, feeds no more
 
 
+def _processor() -> str:
+    """Its instructions. Where the system does not list them, each host is taken to have its own."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node()
+
+
 @functools.cache
 def _surroundings() -> bytes:
     """All that compiled code depends on, besides its function, its arguments and JAX's settings."""
     sources = hashlib.sha256()
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         sources.update(path.read_bytes())
-    device, processor = jax.devices()[0], np.show_config(mode="dicts").get("SIMD Extensions")
+    device = jax.devices()[0]
     versions = sys.version, np.__version__, jax.__version__, jaxlib.__version__, device.client.platform_version
-    machine = platform.node(), platform.machine(), processor, device.device_kind, os.environ.get("XLA_FLAGS")
+    machine = _processor(), platform.machine(), device.device_kind, os.environ.get("XLA_FLAGS")
     return repr((sources.hexdigest(), versions, machine)).encode()
 
 
@@ -52,7 +59,9 @@ class Store:
     """The folder must be private, since its entries are code. Compiling and loading go on in other threads."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+        self.folder, self._serialize, self._deserialize = folder, serialize, deserialize_and_load
         self._threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
 
     def _submit(self, work: Callable[..., Any], *arguments: Any) -> Future:
@@ -88,13 +97,13 @@ class Store:
             with contextlib.suppress(InputError, OSError, ValueError, TypeError, NotImplementedError):
                 for duplicate in self.folder.glob(f"*{name}*"):
                     duplicate.unlink()
-                content = pickle.dumps((_results(lowered), *serialize_executable.serialize(built)))
+                content = pickle.dumps((_results(lowered), *self._serialize(built)))
                 write_atomically(path, hashlib.sha256(content).digest() + content)
             return built
 
         def load(code: bytes, inputs: Any, outputs: Any) -> Any:
             try:
-                return serialize_executable.deserialize_and_load(code, inputs, outputs)
+                return self._deserialize(code, inputs, outputs)
             except Exception:
                 return build(lower())
 
@@ -116,5 +125,6 @@ def _read(path: Path) -> tuple | None:
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
+            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))  # in use, whatever the file system notes
             return pickle.loads(content[_DIGEST:])
     return None

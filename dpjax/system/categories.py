@@ -1,6 +1,7 @@
 """Categorical signals. Each becomes one column of 0 and 1 per level, so that all levels are equally far apart."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,15 @@ def encoded(table: Table, levels: Levels) -> Table:
 def decoded(table: Table, levels: Levels) -> Table:
     """Each row takes the level whose column is largest."""
     return table | {name: np.array(levels[name])[table[name].argmax(axis=1), None] for name in set(table) & set(levels)}
+
+
+def first_seen(tables: Iterable[Table], name: str) -> np.ndarray:
+    """The signal's columns, in the order in which their levels first occur."""
+    return np.argsort(np.concatenate([table[name] for table in tables if name in table]).argmax(axis=0), kind="stable")
+
+
+def reordered(table: Table, orders: Mapping[str, Any]) -> Table:
+    return table | {name: table[name][:, order] for name, order in orders.items() if name in table}
 
 
 def on_levels(table: Table, levels: Levels) -> Table:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from dpjax.errors import InputError, suggestion
 from dpjax.limits import EDGE_DIMENSIONS
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.failure import Polygon
 from dpjax.system.graph import INPUT, OUTPUT
@@ -66,12 +67,12 @@ def check_widths(study: "Study") -> None:
 def doubts(study: "Study") -> Iterator[str]:
     """What is odd about its tables, but no reason to stop."""
     for name in study.graph.unused:
-        yield f"Component {name!r} does not lead to the failure signal, so it is left out."
+        yield Note("unused", component=name)
     for place, table in study.tables().items():
         for name, values in table.items():
             if found := first_code(values, study.remarks[place].real_values):
-                remedy = code_remedy(found[1], "dpjax.Rows(table, {})")
-                yield f"In data row {found[0] + 1} of the {place}, column {name!r}: {remedy}"
+                where = {"row": found[0] + 1, "table": place, "column": name}
+                yield code_remedy(found[1], "dpjax.Rows(table, {})", "code_in_table", **where)
     for name, bench in study.benches.items():
         outputs = [signal for signal in study.outputs_of(name) if signal not in study.levels]
         if outputs:

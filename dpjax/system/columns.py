@@ -15,7 +15,6 @@ from dpjax.errors import InputError, quoted, suggestion
 
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
 
-LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
 _TRUTHS = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 BOOLEANS = _TRUTHS | {"yes": "1", "no": "0", "on": "1", "off": "0"}  # as levels, these words stay words
 _CELL_ERROR = re.compile(r"#[A-ZÀ-Ü/0_]+[!?]|#N/?[AV]|Err:\d+")
@@ -238,7 +237,7 @@ def spread(points: np.ndarray) -> np.ndarray:
 
 
 def named_generator(seed: int, name: str) -> np.random.Generator:
-    """A random stream of its own for each name, so that a change in one component moves no other."""
+    """A random stream of its own for each purpose. For a user's component or signal, the name is its `Graph.key`."""
     return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
 

@@ -81,10 +81,13 @@ class Failure:
     def signals(self) -> tuple[str, ...]:
         return (self.signal,)
 
+    @property
+    def _band(self) -> tuple[float, float]:
+        return -np.inf if self.below is None else self.below, np.inf if self.above is None else self.above
+
     def fails(self, table: Table) -> np.ndarray:
         """Whether each row of a table fails."""
-        values = np.ravel(table[self.signal])
-        low, high = (-np.inf if self.below is None else self.below, np.inf if self.above is None else self.above)
+        values, (low, high) = np.ravel(table[self.signal]), self._band
         return (values < low) | (values > high)
 
     def __str__(self) -> str:

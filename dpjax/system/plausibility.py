@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.rows import is_among
 
@@ -20,15 +22,11 @@ _HUGE_APART = 1e3
 _NEAREST_RUNS = 20  # of the simulation, which stand for "such inputs"
 _RUNS = 5_000
 _FAR, _WILD = 3.0, 30.0  # the simulation's deviations, by which most rows, or any row, must lie outside those runs
-_NAMED_ROWS = 8
 
 
 def _looks_coded(value: float) -> bool:
-    return (
-        abs(value) >= _HUGE
-        or value in _CODES
-        or bool(_NINES.fullmatch(f"{value:.7g}" if abs(value) < 1e6 else f"{value:.15g}"))
-    )
+    digits = f"{value:.7g}" if abs(value) < 1e6 else f"{value:.15g}"
+    return abs(value) >= _HUGE or value in _CODES or bool(_NINES.fullmatch(digits))
 
 
 def first_code(values: np.ndarray, known: Sequence[float]) -> tuple[int, float] | None:
@@ -47,11 +45,8 @@ def first_code(values: np.ndarray, known: Sequence[float]) -> tuple[int, float] 
         high -= 1
     others, codes = levels[low:high], []
     if not len(others):  # a quantity such as a count of atoms is huge throughout, and a constant may be anything
-        return (
-            None
-            if len(levels) > 1 or not len(levels) or 0 < levels[0] < _HUGE
-            else (int(np.argmax(usable.any(axis=1))), float(levels[0]))
-        )
+        coded = len(levels) == 1 and not 0 < levels[0] < _HUGE
+        return (int(np.argmax(usable.any(axis=1))), float(levels[0])) if coded else None
     span = np.ptp(others)
     for code in (*levels[:low], *levels[high:]):
         apart = max(others[0] - code, code - others[-1])
@@ -62,13 +57,10 @@ def first_code(values: np.ndarray, known: Sequence[float]) -> tuple[int, float] 
     return (int(places[0, 0]), float(values[tuple(places[0])])) if len(places) else None
 
 
-def code_remedy(value: float, form: str) -> str:
+def code_remedy(value: float, form: str, code: str = "code", **place: Any) -> Note:
     """`form` shows where the key goes, with {} for it."""
     real, failed = (form.format(f"{key} = [{value:.15g}]") for key in ("real_values", "failed_values"))
-    return (
-        f"{value:.7g} looks like a fill or overload code and not like a measurement. Enter the measured value. "
-        f"Or state that it is real, as in {real}, or that it marks a failed run, as in {failed}."
-    )
+    return Note(code, value=value, real=real, failed=failed, **place)
 
 
 def mismatches(
@@ -90,14 +82,7 @@ def mismatches(
         near = simulated[nearest]
         apart = np.maximum(near.min(axis=1) - measured, measured - near.max(axis=1)) / np.std(simulated)
         if np.median(apart) > _FAR:
-            yield (
-                f"The bench of component {component!r} gives {label} near {np.median(measured):.4g}, where the "
-                f"simulation gives about {np.median(near):.4g} for such inputs. Check that both use one unit: "
-                "the bound rests on the bench."
-            )
+            typical = {"measured": np.median(measured), "simulated": np.median(near)}
+            yield Note("other_unit", component=component, signal=label, **typical)
         elif len(wild := rows[apart > _WILD] + 1):
-            named = ", ".join(map(str, wild[:_NAMED_ROWS])) + ", ..." * (len(wild) > _NAMED_ROWS)
-            yield (
-                f"In data row{'s' * (len(wild) > 1)} {named} of the bench of component {component!r}, {label} is far "
-                "from all that the simulation gives for such inputs. Check that these are measurements."
-            )
+            yield Note("wild_rows", component=component, signal=label, rows=wild)

@@ -51,12 +51,13 @@ class Remarks(NamedTuple):
     real_values: tuple[float, ...] = ()
     failed: Table | None = None  # the rows that were taken out, with NaN for each code
 
-    def identity(self) -> tuple[Any, ...] | None:
+    def identity(self, computed: Sequence[str]) -> tuple[Any, ...] | None:
         """For the hash of a study. None where nothing is stated that changes a bound."""
         if self.groups is None and not self.independent and self.failed is None:
             return None
         groups = None if self.groups is None else columns.digest({"": self.groups})
-        failed = self.failed and columns.digest({name: np.nan_to_num(each) for name, each in self.failed.items()})
+        read = {name: np.nan_to_num(each) * (name not in computed) for name, each in (self.failed or {}).items()}
+        failed = self.failed and columns.digest(read)
         return groups, self.independent, failed
 
 

@@ -2,17 +2,17 @@
 
 import copy
 import dataclasses
-import hashlib
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dpjax import limits as sizes
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
-from dpjax.limits import BENCH_ROWS, FIELD_ROWS, SEARCH_BENCH_ROWS, SEARCH_TABLE_ROWS, TABLE_ROWS
-from dpjax.system import categories, checks, columns
-from dpjax.system.columns import LEVEL, Table, named_generator
+from dpjax.support.phrases import LEVEL
+from dpjax.system import categories, checks, columns, identity
+from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, draw_field
@@ -110,18 +110,66 @@ class Study:
         checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
+        self.labelled: Study | None = None  # see `unlabelled`
         self.files: tuple[str, ...] = ()
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
-        seed = whole_number(seed, "seed", 0)
-        field = self._read_field(field, whole_number(draws, "draws", 1, FIELD_ROWS), seed)
-        self.levels = categories.with_levels_of([field], self.levels)
-        self.simulation = self._simulate(
-            given, self._runs_from(field, given) if simulation is None else simulation, seed
-        )
-        self.whole_field = self._embed(field, "field")
+        seed, draws = whole_number(seed, "seed", 0), whole_number(draws, "draws", 1, sizes.FIELD_ROWS)
+        self._draw(field, simulation, draws, seed)
         self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
         self._finish([self.simulation, self.whole_field, *self.benches.values()])
+        random = self.stated_inputs or any(each.model and takes_rng(each.model) for each in given.values())
+        self._redraw = KeptModel((lambda study: study._draw(field, simulation, draws, seed)) if random else None)
+
+    def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
+        """The field and the simulation, which alone can be random."""
+        field = self._read_field(field, draws, seed)
+        self.levels = categories.with_levels_of([field], self.levels)
+        parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
+        self._computed = [signal for each in parts.values() if each.model for signal in each.outputs]
+        self._computed += self.stated_inputs * (simulation is None)
+        self.simulation = self._simulate(
+            parts, self._runs_from(field, parts) if simulation is None else simulation, seed
+        )
+        self.whole_field = self._embed(field, "field")
+
+    def by_name(self) -> "Study":
+        """The study as the releases up to 1.2 built it, which their files refer to.
+
+        They ordered its components and seeded its draws by their names, and hashed computed numbers too.
+        """
+        old = copy.copy(self)
+        old.graph, old.remarks = self.graph.by_name or self.graph, dict(self.remarks)
+        old.components = {name: self.components[name] for name in old.graph.order}
+        old.benches = {name: self.benches[name] for name in old.graph.order}
+        old.edges = {edge.name: edge.signals for edge in old.graph.edges}
+        if self._redraw.function:
+            self._redraw.function(old)
+        old._finish([])
+        return old
+
+    def unlabelled(self) -> "Study":
+        """What a method works on: a copy whose levels are in the order of their first rows, whatever their labels."""
+        if not self.levels or self.labelled or not self.graph.by_name:
+            return self
+        tables = [self.whole_field, self.simulation, *self.benches.values()]
+        orders = {name: categories.first_seen(tables, name) for name, levels in self.levels.items() if levels}
+        other = copy.copy(self)
+        other.labelled = self
+        other.levels = {name: tuple(self.levels[name][index] for index in order) for name, order in orders.items()}
+        other.benches = {name: categories.reordered(table, orders) for name, table in self.benches.items()}
+        for key in ("simulation", "field", "whole_field"):
+            setattr(other, key, categories.reordered(getattr(self, key), orders))
+        return other
+
+    def as_labelled(self, table: Table) -> Table:
+        """With its levels back in the user's order, which kernels and their lengthscales follow."""
+        listed = self.labelled.levels if self.labelled else self.levels
+        return categories.reordered(table, {n: [own.index(e) for e in listed[n]] for n, own in self.levels.items()})
+
+    def generator(self, seed: int, component: str, purpose: str = "") -> np.random.Generator:
+        """A random stream for this component alone, so that a change in another does not move it."""
+        return named_generator(seed, purpose + self.graph.key(component))
 
     def with_data(self, component: str, data: Any) -> "Study":
         """A copy with new bench measurements for one component. See `reuse` in `dpjax.bound`."""
@@ -153,19 +201,18 @@ class Study:
         return [*self._own_notes, *self.reading_notes]
 
     @property
+    def series(self) -> list[str]:
+        """The signals that are held as the features of an embedding."""
+        return [name for name, each in self.embeddings.items() if each is not np.asarray]
+
+    @property
     def field_is_stated(self) -> bool:
         return bool(self.stated_inputs) and len(self.stated_inputs) == len(self.whole_field)
 
     def labels(self, signals: Sequence[str]) -> list[str]:
         """One name per column of these signals."""
-        return [
-            label
-            for name in signals
-            for label in (
-                [f"{name}{LEVEL}{level}" for level in self.levels.get(name, ())]
-                or columns.labels(self.simulation, [name])
-            )
-        ]
+        levels = {name: [f"{name}{LEVEL}{level}" for level in self.levels.get(name, ())] for name in signals}
+        return [label for name in signals for label in levels[name] or columns.labels(self.simulation, [name])]
 
     def with_kernels(self, kernels: "Mapping[str, Kernel]") -> "Study":
         """A copy whose stated kernels are these alone."""
@@ -177,9 +224,7 @@ class Study:
     def callable_model(self, component: str) -> Callable[..., Any] | None:
         """Its model, if that is a plain function of the signals as the study holds them."""
         model, part = self._models[component].function, self.components[component]
-        embedded = any(
-            self.embeddings.get(name, np.asarray) is not np.asarray for name in (*part.inputs, *part.outputs)
-        )
+        embedded = set(self.series) & {*part.inputs, *part.outputs}
         return None if model is None or embedded or takes_rng(model) else model
 
     @property
@@ -204,10 +249,10 @@ class Study:
         carried = {signal for signals in self.edges.values() for signal in signals}
         modelled = {s for c in components.values() if c.model for s in c.outputs}
         wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = self._read(table, wanted, "simulation", "simulation", TABLE_ROWS)
+        signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
         for name, component in components.items():
             if component.model is not None:
-                signals |= run_model(component, signals, named_generator(seed, name), self.levels)
+                signals |= run_model(component, signals, self.generator(seed, name), self.levels)
         return self._embed({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
@@ -222,13 +267,14 @@ class Study:
                 "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
         rows = field if isinstance(field, Rows) else Rows(field)
-        table, self.stated_inputs = draw_field(rows.table, wanted, draws, seed)
-        return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", FIELD_ROWS)
+        keys = {name: self.graph.key(name, self.graph.inputs) for name in wanted}
+        table, self.stated_inputs = draw_field(rows.table, keys, draws, seed)
+        return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
 
     def _read_bench(self, name: str, data: Any) -> Table:
         component, named = self.components[name], f"the data of component {name!r}"
         wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
-        return self._embed(self._read(data, wanted, bench_place(name), named, BENCH_ROWS), named)
+        return self._embed(self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS), named)
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
@@ -240,16 +286,17 @@ class Study:
         benches = {bench_place(name): table for name, table in self.benches.items()}
         return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
 
+    def computed_signals(self) -> dict[str, list[str]]:
+        """By table, the signals that a distribution, a model or an embedding has computed."""
+        own = {"field": self.stated_inputs, "simulation": self._computed}
+        found = {
+            place: sorted(set(table) & {*own.get(place, ()), *self.series} - set(self.levels))
+            for place, table in self.tables().items()
+        }
+        return {place: names for place, names in found.items() if names and self.graph.by_name}
+
     def hashes(self) -> dict[str, str]:
-        """SHA-256 of every table, and of what the study says about them."""
-        repeats = [name for name, component in self.components.items() if component.repeats]
-        description = repr((self.edges, self.failure, sorted(self.radii.items()), repeats))
-        stated = {place: identity for place, each in sorted(self.remarks.items()) if (identity := each.identity())}
-        description += repr((stated, sorted(self.levels.items()))) if stated or self.levels else ""
-        hashes = {place: columns.digest(table) for place, table in self.tables().items()}
-        if self.stated_inputs:  # draws differ in their last digits between processors
-            hashes["field"] = columns.digest({name: each.astype(np.float32) for name, each in self.whole_field.items()})
-        return hashes | {"graph and failure": hashlib.sha256(description.encode()).hexdigest()}
+        return identity.hashes(self.labelled or self)
 
     def point_of_row(self, component: str) -> np.ndarray:
         """For each bench row, the index of its operating point. Repeats share one."""
@@ -277,22 +324,21 @@ class Study:
         `dense` says that the programs have one weight per operating point, so that benches must be smaller.
         """
 
-        def thin(table: Table, groups: np.ndarray, most: int, name: str) -> Table:
+        def thin(table: Table, key: str, groups: np.ndarray | None = None) -> Table:
+            most = sizes.SEARCH_TABLE_ROWS if groups is None else sizes.SEARCH_BENCH_ROWS
+            groups = np.arange(columns.row_count(table)) if groups is None else groups
             if groups.max() < most:
                 return table
-            kept = named_generator(seed, name).choice(groups.max() + 1, most, replace=False)
+            kept = named_generator(seed, key).choice(groups.max() + 1, most, replace=False)
             return columns.take(table, np.isin(groups, kept))
-
-        def thin_rows(table: Table, name: str) -> Table:
-            return table and thin(table, np.arange(columns.row_count(table)), SEARCH_TABLE_ROWS, name)
 
         small = copy.copy(self)
         small.remarks = {place: each._replace(groups=None) for place, each in self.remarks.items()}
         small.benches = {
-            name: thin(table, self.point_of_row(name), SEARCH_BENCH_ROWS, name) if dense else thin_rows(table, name)
+            name: thin(table, self.graph.key(name), self.point_of_row(name) if dense else None)
             for name, table in self.benches.items()
         }
-        small.simulation, small.field = thin_rows(self.simulation, "simulation"), thin_rows(self.field, "field")
+        small.simulation, small.field = thin(self.simulation, "simulation"), self.field and thin(self.field, "field")
         pairs = zip(small.tables().values(), self.tables().values(), strict=True)
         return self if all(a is b for a, b in pairs) else small
 

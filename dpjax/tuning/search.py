@@ -27,14 +27,9 @@ class Space:
     def __init__(self, method: Method) -> None:
         self.method = method
         scales = [method.scales[name] for name in method.tunable]
-        self.natural, initial, lowest, highest = (
-            np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True)
-        )
-        self.initial, self.lowest, self.highest = (
-            initial - self.natural,
-            lowest - self.natural,
-            highest - self.natural,
-        )
+        joined = [np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True)]
+        self.natural = joined[0]
+        self.initial, self.lowest, self.highest = (each - self.natural for each in joined[1:])
         self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
         outputs = [edge.name for edge in method.study.graph.into(OUTPUT)]
         self.output = np.array([method.tunable[i] in outputs for i in self.edges], bool)
@@ -92,7 +87,7 @@ class Search:
         else:
             self.evaluations.append(self._solve(point, with_slope))
             self.after(self)
-        if self.evaluations[-1].value <= self.method.floor * (1 + _AT_FLOOR):
+        if index + 1 >= len(self.replay) and self.evaluations[-1].value <= self.method.floor * (1 + _AT_FLOOR):
             raise Finished("converged")
         return self.evaluations[-1]
 

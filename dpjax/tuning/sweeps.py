@@ -15,7 +15,8 @@ from dpjax.methods.registry import method_named
 from dpjax.methods.scales import kernel_identity
 from dpjax.results.result import Result
 from dpjax.results.storage import load_result
-from dpjax.support.atomic import PathLike
+from dpjax.support.atomic import PathLike, make_folder
+from dpjax.system.identity import sketches
 from dpjax.system.study import Study
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.tuner import tune
@@ -41,7 +42,8 @@ def _file_name(name: str, arguments: dict[str, Any]) -> str:
         e.name: kernel_identity(study, e, study.kernels[e.name]) for e in study.graph.edges if e.name in study.kernels
     }
     computation = method_named(arguments.get("method", "safeguarded")).computation
-    identity = repr((__version__, computation, name, study.hashes(), kernels, options))
+    data = study.hashes(), [each.tolist() for each in sketches(study).values()]
+    identity = repr((__version__, computation, name, data, kernels, options))
     readable = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
     return f"{readable}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
 
@@ -71,10 +73,7 @@ def sweep(
             choice(key, inspect.signature(tune).parameters, f"argument in run {name!r}:")
     paths = {}
     if folder is not None:
-        try:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot be made ({error.strerror}). Choose another folder.") from None
+        make_folder(folder)
         paths = {name: Path(folder, _file_name(name, arguments)) for name, arguments in calls.items()}
     done: dict[str, Result | DpjaxError] = {name: load_result(path) for name, path in paths.items() if path.exists()}
     jobs = {name: functools.partial(_attempt, arguments) for name, arguments in calls.items() if name not in done}

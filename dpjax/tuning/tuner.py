@@ -2,24 +2,22 @@
 
 import dataclasses
 import functools
-import hashlib
 import sys
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from dpjax.errors import DpjaxError, InputError, NoBoundError, choice, whole_number
-from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.results.records import Step
 from dpjax.results.result import Result
-from dpjax.results.wording import percent_up
 from dpjax.support.atomic import PathLike, check_target
+from dpjax.support.phrases import percent_up
+from dpjax.support.sentences import Note
 from dpjax.system.study import Study
-from dpjax.tuning import checkpoint as checkpoints
+from dpjax.tuning.checkpoint import SIGNATURE, Checkpoint, path_of
 from dpjax.tuning.descent import DEFAULT, FEW_COMPONENTS, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.search import Search, Strategy, random_search
@@ -27,7 +25,8 @@ from dpjax.tuning.search import Search, Strategy, random_search
 if TYPE_CHECKING:
     import optax
 
-NAMES = ("gradient", "bayes", "random", *OPTIMISERS)
+_BLIND = ("bayes", "random")  # use no gradient
+NAMES = ("gradient", *_BLIND, *OPTIMISERS)
 _CLEARLY = 0.85  # a rough bound on a long chain lies some percent above the full one
 
 
@@ -64,40 +63,20 @@ def _strategy(optimizer: Any, start: int) -> Strategy:
         if isinstance(optimizer, optax.GradientTransformation):
             return descent(optimizer, survey=start == 0)
     name = choice(optimizer, NAMES, "optimizer")
-    if name in ("bayes", "random"):
+    if name in _BLIND:
         return _bayesian() if name == "bayes" else random_search
     return descent(DEFAULT if name == "gradient" else name, survey=start == 0)
 
 
-def _checkpoint_path(checkpoint: PathLike, start: int) -> PathLike:
-    return f"{checkpoint}.start{start}" if start else checkpoint
-
-
-def _fingerprint(method: Method, options: _Options, start: int) -> str:
-    """What a checkpoint belongs to. Not the computation or the derivative: the stored points are then leads."""
-    kernels = [(kernel_name(each), np.round(method.initial[name], 9).tolist()) for name, each in method.kernels.items()]
-    settings = tuple(getattr(options.settings, name) for name in ("method", "backend", "confidence", "seed"))
-    identity = repr((method.study.hashes(), kernels, settings, options.name, start))
-    return hashlib.sha256(identity.encode()).hexdigest()
-
-
-def _fingerprints(method: Method, options: _Options, start: int) -> Iterator[str]:
-    """Today's, then those of earlier computations, which may have started from other lengthscales."""
-    yield _fingerprint(method, options, start)
-    for computation in range(1, method.computation):
-        yield _fingerprint(prepare(method.study, method.settings, computation), options, start)
-
-
 def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
-    fingerprint = _fingerprint(method, options, start)
-    path = options.checkpoint and _checkpoint_path(options.checkpoint, start)
-    restored = checkpoints.load_checkpoint(path, _fingerprints(method, options, start)) if path else None
+    checkpoint = Checkpoint(options.checkpoint, method, options.name, start) if options.checkpoint else None
+    restored = checkpoint.load() if checkpoint else None
 
     with tqdm(total=options.steps, desc="tuning", unit="step", leave=False, disable=not progress) as bar:
 
         def after(search: Search) -> None:
-            if path:
-                checkpoints.save_checkpoint(path, fingerprint, search.evaluations)
+            if checkpoint:
+                checkpoint.save(search.evaluations)
             bar.set_postfix_str(f"F_max about {percent_up(min(search.best.value, 1))}", refresh=False)
             bar.update(len(search.evaluations) - bar.n)
 
@@ -138,15 +117,6 @@ def _search_from_many(
     reasons = {run.stopped for run in runs.values()}
     stopped = next(reason for reason in ("interrupted", "budget", "converged") if reason in reasons)
     return _Run([step for _, run in sorted(runs.items()) for step in run.steps], stopped)
-
-
-def _for_search(method: Method) -> tuple[Method, list[str]]:
-    """What the search runs on, and a warning if that is not the whole study."""
-    small, note = method.for_search()
-    try:
-        return (method, []) if note is None else (prepare(small, method.settings), [note])
-    except NoBoundError:  # the rows left out were the ones that cover the field
-        return method, []
 
 
 def _at_start(method: Method, tuned: float, thinned: bool) -> float:
@@ -215,20 +185,23 @@ def tune(
     _strategy(optimizer, 0)
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:
-            check_target(_checkpoint_path(checkpoint, start), getattr(study, "files", ()), checkpoints.SIGNATURE)
+            check_target(path_of(checkpoint, start), getattr(study, "files", ()), SIGNATURE)
     progress = sys.stderr.isatty() if progress is None else progress
     with working_on(study):
         prepared = prepare(study, options.settings)
-        searched, warnings = _for_search(prepared)
+        searched, warnings = prepared.for_search()
+        for start in range(starts):
+            if checkpoint and Checkpoint(checkpoint, searched, options.name, start).migrate(prepared):
+                warnings.append(Note("trusted_checkpoint", start=start))
         if starts == 1 and scheduler is None:
-            searched.get_ready(searching=True)
-            prepared.get_ready(searching=False)
+            searched.get_ready(Accuracy.SEARCH, with_slopes=options.name not in _BLIND)
+            prepared.get_ready(Accuracy.RESULT)
             run = _search(searched, options, 0, progress)
         else:
             run = _search_from_many(searched.study, options, starts, workers, scheduler, progress)
         result, initial = _conclude(prepared, run, searched is not prepared)
     if run.stopped == "interrupted":
-        warnings.append("Tuning was interrupted. This is the best bound so far, and it is certified in full.")
+        warnings.append(Note("interrupted"))
     return dataclasses.replace(
         result,
         initial_f_max=initial,

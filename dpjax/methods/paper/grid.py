@@ -1,7 +1,7 @@
 """The paper method's grid over the failure signals, with its shape assumptions."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dpjax import limits
 from dpjax.errors import InputError
 from dpjax.evidence.taming import without_wild
 from dpjax.solvers.programs import NO_LIMIT
+from dpjax.support.sentences import Note
 from dpjax.system.columns import Table, spread
 from dpjax.system.failure import AnyFailure, Failure, axes_of
 
@@ -53,7 +54,8 @@ def _axis(limit: Failure, seen: np.ndarray, axes: int, lengthscale: float) -> np
 
 def _steps(limit: Failure, grid: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
     spacing = grid[1] - grid[0]
-    steps, assumptions = np.full((2, len(grid) - 1), NO_LIMIT), []
+    steps = np.full((2, len(grid) - 1), NO_LIMIT)
+    assumptions: list[str] = []
     if limit.lipschitz:
         if limit.lipschitz == "auto":
             # The steepest slope of the simulation's density, as a limit on differences of masses.
@@ -63,38 +65,33 @@ def _steps(limit: Failure, grid: np.ndarray, simulated: np.ndarray) -> tuple[np.
         else:
             constant = limit.lipschitz
         steps[:] = min(constant * spacing, NO_LIMIT)
-        assumptions.append(f"The distribution of {limit.signal} is Lipschitz with Λ = {constant:.4g}.")
+        assumptions.append(Note("lipschitz", signal=limit.signal, constant=constant))
     if limit.monotone is not False:
         if limit.above is not None:
             steps[0, grid[1:] >= limit.above - _MONOTONE_FROM * spacing] = 0.0
         if limit.below is not None:
             steps[1, grid[:-1] <= limit.below + _MONOTONE_FROM * spacing] = 0.0
-        assumptions.append(f"The density of {limit.signal} falls monotonically beyond the limit.")
+        assumptions.append(Note("monotone", signal=limit.signal))
     return (steps if assumptions else None), assumptions
 
 
 def build_grid(
-    failure: AnyFailure,
-    tables: Sequence[Table],
-    lengthscales: Mapping[str, float],
-    without_wild: Callable[..., Sequence[np.ndarray]] = without_wild,
+    failure: AnyFailure, tables: Sequence[Table], lengthscales: Mapping[str, float], wild: bool = False
 ) -> Grid:
-    """`tables` starts with the simulation. `lengthscales` holds the least output lengthscale per signal."""
-    axes, assumptions, warnings = axes_of(failure), [], []
-    lines = {}
+    """`tables` starts with the simulation. `lengthscales` holds the least output lengthscale per signal.
+
+    An automatic range leaves `wild` values out, unless it is asked to span them.
+    """
+    assumptions: list[str] = []
+    warnings: list[str] = []
+    axes, lines = axes_of(failure), {}
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
-        line = lines[limit.signal] = _axis(
-            limit, without_wild(seen)[0], len(axes), lengthscales.get(limit.signal, np.inf)
-        )
-        assumptions.append(
-            f"{limit.signal} takes only the {len(line)} grid values from {line[0]:.5g} to {line[-1]:.5g}."
-        )
+        spanned = seen if wild else without_wild(seen)[0]
+        line = lines[limit.signal] = _axis(limit, spanned, len(axes), lengthscales.get(limit.signal, np.inf))
+        assumptions.append(Note("grid", signal=limit.signal, points=len(line), low=line[0], high=line[-1]))
         if seen.min() < line[0] or seen.max() > line[-1]:
-            warnings.append(
-                f"The data hold {limit.signal} from {seen.min():.5g} to {seen.max():.5g}, beyond the grid, "
-                "so the bound may be too low. Widen the failure's 'range'."
-            )
+            warnings.append(Note("beyond_grid", signal=limit.signal, low=seen.min(), high=seen.max()))
     if np.prod([len(line) for line in lines.values()]) > limits.GRID_POINTS:
         raise InputError(
             f"failure: the grid has more than {limits.GRID_POINTS} points, the limit. Lower 'grid_points'."

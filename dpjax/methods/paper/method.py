@@ -18,6 +18,9 @@ from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.scales import features_of, has_collapsed
 from dpjax.results.records import Distribution
+from dpjax.results.result import Result
+from dpjax.solvers.replay import agrees
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.graph import OUTPUT, Edge
 
@@ -29,8 +32,9 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 
 
 class Paper(Propagation):
-    computation = 2
+    computation = 3
     states_confidence = False
+    keeps_certificates = True
     dense = True
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
@@ -49,7 +53,7 @@ class Paper(Propagation):
             )
         return weighting(rows, Pool(np.arange(count), np.ones(count), count), low_rank)
 
-    def lay_out(self) -> Plan:
+    def lay_out(self, wild: bool = False) -> Plan:
         study = self.study
         lengthscales: dict[str, float] = {}
         for edge in study.graph.into(OUTPUT):
@@ -57,9 +61,7 @@ class Paper(Propagation):
             if kernel.lengthscale is not None and kernel.embedding is None:
                 lengthscales |= dict.fromkeys(edge.signals, float(np.min(kernel.lengthscale)))
         self.floor = lost = self.failed_share
-        grid = self.grid = build_grid(
-            study.failure, [study.simulation, *study.benches.values()], lengthscales, self.rules.without_wild
-        )
+        grid = self.grid = build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales, wild)
         return Plan(
             study.graph,
             {edge.name: self._plan_edge(edge) for edge in study.graph.edges},
@@ -72,10 +74,8 @@ class Paper(Propagation):
     def _plan_edge(self, edge: Edge) -> EdgePlan:
         study, kernel = self.study, self.kernels[edge.name]
         if edge.target != OUTPUT:
-            return plan_edge(study, edge, kernel, self.weightings, _REACH, self.rules)
-        plan = plan_edge(
-            study, edge, kernel, self.weightings, _REACH, self.rules, grid=features_of(study, edge, self.grid.points)
-        )
+            return plan_edge(study, edge, kernel, self.weightings, _REACH)
+        plan = plan_edge(study, edge, kernel, self.weightings, _REACH, grid=features_of(study, edge, self.grid.points))
         least = plan.scales.natural + np.log(_LEAST_EMBEDDED)
         if kernel.embedding is None:
             least = np.log(self._least_lengthscale(edge))
@@ -84,14 +84,16 @@ class Paper(Propagation):
     def _least_lengthscale(self, edge: Edge) -> np.ndarray:
         return np.array([POINTS_PER_LENGTHSCALE * self.grid.spacing[signal] for signal in edge.signals])
 
+    def recheck_earlier(self, saved: Result) -> Result:
+        """The programs are the paper's in every computation. But release 1.0 laid the grid over wild values too."""
+        grid = columns.stack(self.grid.points, tuple(self.grid.points))
+        if not all(agrees(each.values, grid) for each in saved.worst_case):
+            self.plan = self.lay_out(wild=True)
+        return self.recheck(saved)
+
     def findings(self) -> list[str]:
-        ignored = "The paper's method ignores this, so it may be too low."
-        return [
-            *self.grid.warnings,
-            *notes.coverage_warnings(self.coverage, ignored),
-            *notes.dependence_warnings(self.study, self.witness.worths, ignored),
-            *notes.failed_run_warnings(self.study, self.failed_share),
-        ]
+        tables = notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share, counted=False)
+        return [*self.grid.warnings, *tables]
 
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         signals = tuple(self.grid.points)
@@ -100,11 +102,7 @@ class Paper(Propagation):
             "breakdown": None,
             "terms": (),
             "worst_case": (Distribution(signals, columns.stack(self.grid.points, signals), weights),),
-            "assumptions": [
-                *notes.common_assumptions(self.study, {}),
-                "Every input that a component meets in the field is one of its bench rows.",
-                *self.grid.assumptions,
-            ],
+            "assumptions": [*notes.common_assumptions(self.study, {}), Note("inputs_are_rows"), *self.grid.assumptions],
             "warnings": [*self._kernel_warnings(log_scales), *self.findings()],
         }
 
@@ -115,17 +113,8 @@ class Paper(Propagation):
                     self._least_lengthscale(each.edge) > _ROUNDING * np.exp(log_scales[name])
                 )
                 if too_short:
-                    yield (
-                        f"The grid's spacing exceeds a fifth of the lengthscale on edge {name!r}, which biases the "
-                        "bound downward. Raise 'grid_points' or the lengthscale."
-                    )
+                    yield Note("coarse_grid", edge=name)
             elif has_collapsed(each.data.kernel, each.data.scaled_target(log_scales[name])):
-                yield (
-                    f"The kernel on edge {name!r} has collapsed: it no longer sees where the field lies, so this bound "
-                    "can be too low unless the bench was drawn from the field. Use the default method."
-                )
+                yield Note("collapsed", edge=name)
             elif np.any(log_scales[name] > each.scales.natural + np.log(_BLIND)):
-                yield (
-                    f"A lengthscale on edge {name!r} is so long that the kernel barely sees that signal, and a shift "
-                    "in it may be missed. Use the default method."
-                )
+                yield Note("blind", edge=name)

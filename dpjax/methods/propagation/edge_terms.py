@@ -4,7 +4,6 @@ Each part is compiled by itself, so that edges of different kinds share their co
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,37 +41,37 @@ def _rounded(data: EdgeData, sample: Any) -> Sample:
     return sample._replace(points=sample.points.astype(jnp.float32)) if data.single else sample
 
 
-def _mean(of: Callable[[Array], Array], log_scale: Array, sloped: bool | None) -> _Mean:
-    """`sloped` is None and not False, since compiled code can tell that while it is traced."""
+@compiled
+def _mean(data: EdgeData, log_scale: Array, sloped: bool | None) -> _Mean:
+    """Of the kernel between the anchor and the source, or else itself. Compiled code can tell None, and not False."""
+    samples = _rounded(data, data.anchor), data.source and _rounded(data, data.source)
+
+    def of(scale: Array) -> Array:
+        return kernel_mean(data.kernel, scale, *samples)
+
     return _Mean(of(log_scale), None) if sloped is None else _Mean(*jax.value_and_grad(of)(log_scale))
 
 
 @compiled
-def _own(data: EdgeData, log_scale: Array, sloped: bool | None) -> _Mean:
-    return _mean(lambda scale: kernel_mean(data.kernel, scale, _rounded(data, data.anchor), None), log_scale, sloped)
-
-
-@compiled
-def _field(data: EdgeData, log_scale: Array, sloped: bool | None) -> _Mean:
-    field, anchor = _rounded(data, data.source), _rounded(data, data.anchor)
-
-    def of(scale: Array) -> Array:
-        return kernel_mean(data.kernel, scale, field, None) - 2 * kernel_mean(data.kernel, scale, field, anchor)
-
-    return _mean(of, log_scale, sloped)
-
-
-@compiled
-def _field_at_most(data: EdgeData, log_scale: Array) -> _Mean:
-    """In time linear in the rows. MMD² is convex, so the field's is at most the mean of its parts'."""
-    field = _rounded(data, data.source)
+def _own_at_most(data: EdgeData, log_scale: Array) -> Array:
+    """In time linear in the rows. A sample's mean with itself is convex, so it is at most the mean of its parts'."""
+    field = _rounded(data, data.anchor)
     rows = len(field.weights)
     count = -(-rows // _PART_ROWS)
     # Rows are dealt out in turn, so that each part of a log or a sorted table stands for the whole.
     index = np.arange(rows + -rows % count).reshape(-1, count).T
     parts = Sample(field.points[index % rows], field.weights[index % rows] * (index < rows))
-    own = lax.map(lambda part: kernel_mean(data.kernel, log_scale, part, None) / jnp.sum(part.weights), parts)
-    return _Mean(jnp.sum(own) - 2 * kernel_mean(data.kernel, log_scale, field, _rounded(data, data.anchor)), None)
+    return jnp.sum(lax.map(lambda part: kernel_mean(data.kernel, log_scale, part, None) / jnp.sum(part.weights), parts))
+
+
+def _field(data: EdgeData, scale: Any, sloped: bool | None, enough: Any = None) -> _Mean:
+    """Its MMD², less c. An upper bound may stand in for that, if it is low `enough`."""
+    cross = on_host(_mean(_only(data, data.source), scale, sloped))
+    assert isinstance(data.source, Sample)
+    alone = dataclasses.replace(_only(data), anchor=data.source)
+    if enough is not None and (most := on_host(_own_at_most(alone, scale)) - 2 * cross.value) <= enough:
+        return _Mean(most, None)
+    return jax.tree.map(lambda own, other: own - 2 * other, on_host(_mean(alone, scale, sloped)), cross)
 
 
 @compiled
@@ -92,31 +91,28 @@ def _gram_slope(data: EdgeData, log_scale: Array, own: _Mean, share: Any, by_gra
     return by_scale + by_own * own.slope
 
 
-def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None) -> Terms:
+def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None, with_slopes: bool = False) -> Terms:
     """A radius is widened to hold the target's `witness`. A field proved to lie closer needs no exact MMD."""
-    scale = data.widened(log_scale)
-    # A slope that is not used costs little on small tables, and in a search it will be.
-    sloped = data.small or data.single or None
-    own = on_host(_own(_only(data), scale, sloped))
+    scale, sloped = data.widened(log_scale), with_slopes or None
+    own = on_host(_mean(_only(data), scale, sloped))
     target, size = (None, None) if data.target is None else _gram(_only(data, data.target), scale, own.value)
     if not isinstance(data.source, Sample):
         source = None if data.source is None else _gram(_only(data, data.source), scale, own.value)[0]
         return Terms(source, target, size, own, None)
-    field = None
+    enough = None
     if witness is not None and target is not None and len(data.source.weights) > 4 * _PART_ROWS and not traced(target):
-        field = on_host(_field_at_most(_only(data, data.source), scale))
-        field = field if field.value + own.value <= quadratic(jax.tree.map(np.asarray, target), witness) else None
-    field = field or on_host(_field(_only(data, data.source), scale, sloped))
+        enough = quadratic(jax.tree.map(np.asarray, target), witness) - own.value
+    field = _field(data, scale, sloped, enough)
     return Terms(namespace(own).maximum(field.value + own.value, 0.0), target, size, own, field)
 
 
 def edge_slope(data: EdgeData, log_scale: Any, terms: Terms, share: Any, source: Any, target: Gram) -> Array:
     """Pull the derivatives of F_max by the two terms, share · source and target, back to the log-lengthscales."""
     scale, own, field = data.widened(log_scale), terms.own, terms.field
-    own = on_host(_own(_only(data), scale, True)) if own.slope is None else own
+    own = on_host(_mean(_only(data), scale, True)) if own.slope is None else own
     slope = on_host(_gram_slope(_only(data, data.target), scale, own, np.float64(1), target))
     if field is not None:
-        field = on_host(_field(_only(data, data.source), scale, True)) if field.slope is None else field
+        field = _field(data, scale, True) if field.slope is None else field
         slope = slope + share * (field.value + own.value > 0) * (field.slope + own.slope)
     elif data.source is not None:
         slope = slope + on_host(_gram_slope(_only(data, data.source), scale, own, share, source))

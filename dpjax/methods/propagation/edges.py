@@ -5,14 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dpjax.evidence.witness import Rules
+from dpjax.evidence.taming import without_wild
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
 from dpjax.methods import scales
 from dpjax.methods.propagation.edge_data import EdgeData, Support
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.scales import Scales, features_of
-from dpjax.system import columns
 from dpjax.system.graph import INPUT, OUTPUT, Edge
 from dpjax.system.study import Study
 
@@ -40,7 +39,6 @@ def plan_edge(
     kernel: Kernel,
     weightings: Mapping[str, Weighting],
     reach: tuple[float, float],
-    rules: Rules,
     anchor: Sample | None = None,
     grid: np.ndarray | None = None,
 ) -> EdgePlan:
@@ -48,12 +46,8 @@ def plan_edge(
 
     `anchor` replaces the plain simulation, and `grid` holds the points of an output edge. Both are features.
     """
-    stated, simulated = study.radii.get(edge.name), features_of(study, edge, study.simulation)
-    # Not the target's bench, so that new data for a component change nothing upstream of it.
-    table = study.benches[edge.source] if edge.source != INPUT else study.field if stated is None else study.simulation
-    real = features_of(study, edge, table)
-    pooled = np.concatenate([real, simulated])
-    natural = np.log(columns.spread(np.concatenate(rules.without_wild(real, simulated))) * np.sqrt(pooled.shape[1]))
+    stated, (real, simulated) = study.radii.get(edge.name), scales.compared_on(study, edge)
+    pooled, natural = np.concatenate([real, simulated]), scales.natural_scale(*without_wild(real, simulated))
     initial, form = scales.stated_scale(edge.name, kernel, natural), form_of(kernel, len(natural), edge.name)
     # A radial kernel ignores the origin, and signals near 1e9 would lose digits to it.
     origin = np.median(pooled, axis=0) if is_built_in(kernel) else 0.0

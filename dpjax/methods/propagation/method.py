@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError
+from dpjax.errors import InputError, NoBoundError
 from dpjax.evidence.failed_runs import failed_share
-from dpjax.evidence.witness import Rules, find_witness
+from dpjax.evidence.witness import find_witness
 from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
 from dpjax.methods.notes import SAYS_NOTHING
@@ -16,11 +16,13 @@ from dpjax.methods.propagation import outcome
 from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
+from dpjax.methods.registry import prepare
 from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
 from dpjax.support.compilation import rehearse, traced
+from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 
@@ -32,7 +34,6 @@ class Propagation(Method):
 
     # The programs have one weight per operating point, so a search needs smaller benches.
     dense: ClassVar[bool]
-    rules: ClassVar[Rules] = Rules()
 
     def __init__(self, study: Study, settings: Settings) -> None:
         super().__init__(study, settings)
@@ -42,7 +43,7 @@ class Propagation(Method):
                 "Give a random sample of it, or use the smooth method."
             )
         self.backend = backend_named(settings.backend, settings.derivative)
-        self.witness = find_witness(study, settings.seed, self.rules)
+        self.witness = find_witness(study, settings.seed)
         self.failed_share = failed_share(study, self.witness.particles)
         self.coverage, self.reaching = self.witness.coverage, self.witness.particles
         self.weightings = {name: self.weighting(name) for name in study.components}
@@ -66,36 +67,36 @@ class Propagation(Method):
     def traceable(self) -> bool:
         return self.settings.backend == "jax"
 
-    def for_search(self) -> tuple[Study, str | None]:
+    def for_search(self) -> tuple[Method, list[str]]:
         small = self.study.thinned(self.settings.seed, self.dense)
-        benches = f", and {limits.SEARCH_BENCH_ROWS} operating points per bench" * self.dense
-        note = f"The search and its history used at most {limits.SEARCH_TABLE_ROWS:,} rows per table{benches}."
-        return small, None if small is self.study else f"{note} The bound uses every row."
+        note = Note("thinned", rows=limits.SEARCH_TABLE_ROWS)
+        if self.dense:
+            note = Note("thinned_benches", points=limits.SEARCH_BENCH_ROWS, **note.values)
+        try:
+            return (self, []) if small is self.study else (prepare(small, self.settings), [note])
+        except NoBoundError:  # the rows left out were the ones that cover the field
+            return self, []
 
-    def get_ready(self, searching: bool) -> None:
-        plan, backend, scales = self.plan, self.backend, self.initial
-        if self.traceable and searching:
-            single = plan.suiting_single(scales)
-            rehearse(lambda: gradient(plan, walk(plan, backend, scales, ESTIMATE, single=single)))
-        elif self.traceable:
-            rehearse(lambda: walk(plan, backend, scales, EFFORTS[Accuracy.RESULT], every_edge=True))
+    def get_ready(self, accuracy: Accuracy, with_slopes: bool = False) -> None:
+        plan, scales, searching = self.plan, self.initial, accuracy is Accuracy.SEARCH
+        single = plan.suiting_single(scales) if searching else ()
+
+        def work() -> Any:
+            found = walk(plan, self.backend, scales, EFFORTS[accuracy], None, not searching, single, with_slopes)
+            return with_slopes and gradient(plan, found)
+
+        if self.traceable:
+            rehearse(work)
 
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
         if accuracy is Accuracy.SEARCH and not traced(log_scales):
-            found = estimate(self.plan, self.backend, log_scales, memo)
+            found = estimate(self.plan, self.backend, log_scales, memo, with_slopes)
         else:
-            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy])
-        return Value(
-            found.f_max,
-            gradient(self.plan, found) if with_slopes else {},
-            found.infeasible,
-            {name: excess > 1 for name, excess in excesses(self.plan, found).items()},
-            found,
-        )
+            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_slopes=with_slopes)
+        blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
+        return Value(found.f_max, gradient(self.plan, found) if with_slopes else {}, found.infeasible, blocked, found)
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
-        if reuse is None:
-            self.get_ready(searching=False)
         return self._replay(log_scales, Replay({} if reuse is None else reuse._certificates, self.backend))
 
     def recheck(self, saved: Result) -> Result:
@@ -118,9 +119,7 @@ class Propagation(Method):
         fields = self.account(found, log_scales)
         fields["warnings"] += outcome.solver_warnings(found, edges)
         if float(found.f_max) > SAYS_NOTHING:
-            fields["warnings"].append(
-                "The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here."
-            )
+            fields["warnings"].append(Note("says_nothing"))
         return self.result(
             f_max=float(found.f_max),
             gap=max(float(solution.gap) for solution in found.failures.values()),

@@ -13,6 +13,7 @@ from dpjax.methods.propagation.walk import LARGE, Plan, Walk, excesses
 from dpjax.results.records import EdgeResult
 from dpjax.solvers.programs import LARGE_ROWS
 from dpjax.solvers.replay import record
+from dpjax.support.sentences import Note
 from dpjax.system.graph import OUTPUT
 
 _LOOSE = 0.005  # a relative gap worth a warning, unless the program is large and was not asked for it
@@ -71,15 +72,15 @@ def certificates(plan: Plan, found: Walk) -> dict[str, dict[str, np.ndarray]]:
 
 
 def solver_warnings(found: Walk, edges: Mapping[str, EdgeResult]) -> Iterator[str]:
-    gaps = {"the failure program": max(float(solution.gap) for solution in found.failures.values())}
+    gaps = {"": max(float(solution.gap) for solution in found.failures.values())}
     for name, solution in found.propagated.items():
         # A radius that leads to no program is reported but not used.
         if found.terms[name].target is None:
             continue
         if edges[name].origin == "low-rank":
-            yield f"Edge {name!r} has too many bench rows for the full SDP. It uses the looser low-rank bound."
+            yield Note("low_rank", edge=name)
         elif len(solution.weights) <= LARGE_ROWS or solution.gap > LARGE.tolerance:
-            gaps[f"edge {name!r}"] = float(solution.gap)
-    for what, gap in gaps.items():
+            gaps[name] = float(solution.gap)
+    for name, gap in gaps.items():
         if gap > _LOOSE:
-            yield f"The solver's budget ran out on {what}, at a gap of {gap:.1%}. The bound holds, but is looser."
+            yield Note("loose_edge", edge=name, gap=gap) if name else Note("loose", gap=gap)

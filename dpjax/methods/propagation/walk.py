@@ -17,7 +17,7 @@ from dpjax.kernels.mmd import quadratic
 from dpjax.methods.propagation.edge_data import EdgeData
 from dpjax.methods.propagation.edge_terms import Terms, edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
-from dpjax.solvers.programs import LARGE_ROWS, Backend, Balls, Centre, Effort, Solution
+from dpjax.solvers.programs import LARGE_ROWS, LEEWAY, Backend, Balls, Centre, Effort, Solution
 from dpjax.support.compilation import compiled, namespace, on_host
 from dpjax.system.graph import INPUT, OUTPUT, Graph
 
@@ -29,8 +29,6 @@ ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
 _RELATIVE_MARGIN = 1e-9  # for the rounding of B² itself
-# An estimate may fall short, where a certificate has this much to spare. With no witness, that can decide feasibility.
-_SHORTFALL = 1e-3
 _SINGLE_SQUARE = 1e-4  # the least B² that float32 gives to a few parts in a thousand
 
 
@@ -91,11 +89,10 @@ def _node(
     """`earlier` had the same matrices, so its centre stands if the radii do."""
     edges = plan.graph.into(name)
     squares: list[Any] = []
-    allowance = 1.0 if proved or name in plan.kept else 1 + _SHORTFALL
     for edge in edges:
         stated = plan.edges[edge.name].stated
         if edge.source != INPUT:
-            squares.append(propagated[edge.name].value * allowance)
+            squares.append(propagated[edge.name].value)
         else:
             squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
@@ -104,7 +101,22 @@ def _node(
     if earlier is not None and np.array_equal(balls.squares, earlier.asked):
         return earlier._replace(by_witness=by_witness)
     centre = on_host(backend.centre(name, balls))
+    if any(edge.source != INPUT for edge in edges):
+        # A search allows less, so that its points pass in the end.
+        far = centre.excess.max() > 1 + LEEWAY / (1 if proved else 2)
+        centre = centre._replace(infeasible=centre.infeasible & far)
     return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
+
+
+def _unchanged(earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any]) -> dict[str, Terms]:
+    """The terms of the edges whose lengthscales and precision are as they were."""
+    if earlier is None:
+        return {}
+    return {
+        name: terms
+        for name, terms in earlier.terms.items()
+        if earlier.data[name].single == data[name].single and np.array_equal(earlier.log_scales[name], log_scales[name])
+    }
 
 
 def walk(
@@ -115,11 +127,12 @@ def walk(
     earlier: Walk | None = None,
     every_edge: bool = False,
     single: Collection[str] = (),
+    with_slopes: bool = False,
 ) -> Walk:
     """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too.
 
     What has not changed since an `earlier` walk of the same effort is taken from it. `single` names the edges
-    whose means take float32, which makes F_max an estimate.
+    whose means take float32, which makes F_max an estimate. `with_slopes` says that a gradient will follow.
     """
     graph = plan.graph
     data = {
@@ -127,34 +140,22 @@ def walk(
         for name, edge in plan.edges.items()
         if every_edge or edge.data.target is not None
     }
-    same = {
-        name: each
-        for name, each in (earlier.terms if earlier else {}).items()
-        if earlier and earlier.data[name].single == data[name].single
-        if np.array_equal(earlier.log_scales[name], log_scales[name])
-    }
-    terms = {
-        name: same.get(name) or edge_terms(each, log_scales[name], plan.kept.get(plan.edges[name].edge.target))
-        for name, each in data.items()
-    }
+    same = _unchanged(earlier, data, log_scales)
+    kept = {name: plan.kept.get(edge.edge.target) for name, edge in plan.edges.items()}
+    terms = {name: same.get(name) or edge_terms(data[name], log_scales[name], kept[name], with_slopes) for name in data}
     nodes: dict[str, Node] = {}
-    propagated: dict[str, Solution] = {}
-    failures: dict[str, Solution] = {}
+    propagated, failures = (dict(earlier.propagated), dict(earlier.failures)) if earlier else ({}, {})
     for name in (*graph.order, *([OUTPUT] if OUTPUT in plan.failing else [])):
         before = earlier.nodes[name] if earlier and all(edge.name in same for edge in graph.into(name)) else None
         node = nodes[name] = _node(plan, backend, name, terms, propagated, before, effort.proved)
-        solved = earlier if before is not None and node.centre is before.centre else None
+        # A program stands if its balls and its objective do.
+        stands = before is not None and node.centre is before.centre
         own = LARGE if effort.budget >= LARGE.budget and node.balls.rows > LARGE_ROWS else effort
         for edge in (each.name for each in graph.out_of(name) if each.name in terms):
-            objective = terms[edge].source
-            assert objective is not None
-            if solved and edge in same:
-                propagated[edge] = solved.propagated[edge]
-            else:
+            if not (stands and edge in same):
+                objective: Any = terms[edge].source
                 propagated[edge] = on_host(backend.propagate(edge, objective, node.balls, node.centre.weights, own))
-        if solved and name in plan.failing:
-            failures[name] = solved.failures[name]
-        elif name in plan.failing:
+        if name in plan.failing and not stands:
             failures[name] = on_host(backend.fail(name, plan.failing[name], node.balls, plan.steps, effort))
 
     failures = {name: failures[name] for name in plan.failing}
@@ -167,10 +168,12 @@ def walk(
     return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures)
 
 
-def estimate(plan: Plan, backend: Backend, log_scales: Mapping[str, Any], earlier: Walk | None) -> Walk:
+def estimate(
+    plan: Plan, backend: Backend, log_scales: Mapping[str, Any], earlier: Walk | None, with_slopes: bool
+) -> Walk:
     """A step of a search. Float32 serves on the edges that suit it, unless a radius turns out too small for it."""
     single = plan.suiting_single(log_scales)
-    found = walk(plan, backend, log_scales, ESTIMATE, earlier, single=single)
+    found = walk(plan, backend, log_scales, ESTIMATE, earlier, single=single, with_slopes=with_slopes)
     small = {
         edge.name
         for name, node in found.nodes.items()

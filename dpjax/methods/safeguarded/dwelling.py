@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dpjax.evidence.features import TOUCHING, evenly, extent, nearest_rows, on_one_scale, views
-from dpjax.evidence.witness import Witness
+from dpjax.evidence.taming import tamed
 from dpjax.methods.safeguarded.pockets import crowding
 from dpjax.results.records import Gap
 
@@ -22,10 +22,10 @@ _CROWDING_CHANCE = 0.3  # per bench, at most. A false alarm costs only tightness
 _ONE_SIDED = 0.6  # a crowd around a bench row has half of itself on the row's other side
 
 
-def find_dwelling(bench: np.ndarray, points: np.ndarray, names: Sequence[str], witness: Witness) -> Gap | None:
+def find_dwelling(bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int) -> Gap | None:
     """The fullest ball that is empty of the bench and stands out from the field around it, on one signal or jointly."""
-    points, samples = evenly(points, _POINTS), min(witness.field_rows, _POINTS)
-    rows, scaled = on_one_scale(*witness.rules.tamed(bench, points))
+    points, samples = evenly(points, _POINTS), min(field_rows, _POINTS)
+    rows, scaled = on_one_scale(*tamed(bench, points))
     gaps = []
     for view in views(bench.shape[1]):
         probes = evenly(scaled[:, view], _PROBES)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.errors import quoted
 from dpjax.evidence.balancing import balance
 from dpjax.evidence.features import evenly
+from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.mmd import Pool
@@ -25,6 +25,7 @@ from dpjax.methods.safeguarded.floor import combination, failing_shares, find_fl
 from dpjax.methods.safeguarded.outlook import SafeguardedOutlook
 from dpjax.methods.scales import features_of, least_open_factor
 from dpjax.results.records import Breakdown, Distribution
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.failure import axes_of
 from dpjax.system.graph import OUTPUT, Edge
@@ -47,7 +48,7 @@ def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, witness: Witnes
     """
     count = int(np.clip(_PARTICLES_PER_FIELD_ROW * witness.field_rows, *_ANCHOR_PARTICLES))
     points = np.concatenate([simulated, evenly(particles, count)])
-    return Sample(points, balance(*witness.rules.tamed(points, particles)))
+    return Sample(points, balance(*tamed(points, particles)))
 
 
 def _escape(edge: EdgePlan) -> float:
@@ -56,9 +57,8 @@ def _escape(edge: EdgePlan) -> float:
 
 
 class Safeguarded(Propagation):
-    computation = 2
+    computation = 3
     dense = False
-    reach, seeing = _REACH, _SEEING
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
         "mean discrepancy (MMD) under that edge's kernel. The simulation is first weighted toward the field.",
@@ -69,15 +69,15 @@ class Safeguarded(Propagation):
     def weighting(self, component: str) -> Weighting:
         """Within a cell, weights keep the witness's proportions. So the witness is still one of the choices."""
         bench, witness = self.study.operating_points(component), self.witness
-        rows, reaching = self.rules.tamed(bench, witness.covered[component])
-        cells = find_cells(rows, lambda: self.rules.tamed(witness.emulators[component].trend(bench))[0], reaching)
+        rows, reaching = tamed(bench, witness.covered[component])
+        cells = find_cells(rows, lambda: tamed(witness.emulators[component].trend(bench))[0], reaching)
         weights = witness.weights[component] + _TINY
         points = Pool(cells, weights / np.bincount(cells, weights)[cells], int(cells.max()) + 1)
         return weighting(self.study.point_of_row(component), points, low_rank=False)
 
     def lay_out(self) -> Plan:
         self._crowded = {
-            name: crowds(*self.rules.tamed(self.study.inputs_of(name), covered), field_rows=self.witness.field_rows)
+            name: crowds(*tamed(self.study.inputs_of(name), covered), field_rows=self.witness.field_rows)
             for name, covered in self.witness.covered.items()
         }
         edges = {edge.name: self._plan_edge(edge) for edge in self.study.graph.edges}
@@ -100,13 +100,11 @@ class Safeguarded(Propagation):
         return guarded_anchor(simulated, particles, self.witness)
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
-        plan = plan_edge(
-            self.study, edge, self.kernels[edge.name], self.weightings, self.reach, self.rules, self.anchor(edge)
-        )
+        plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.anchor(edge))
         natural = plan.scales.natural
         if edge.target == OUTPUT:
             return plan
-        seeing = _SEEING_IN_A_CROWD if self._crowded[edge.target] else self.seeing
+        seeing = _SEEING_IN_A_CROWD if self._crowded[edge.target] else _SEEING
         if not (factor := least_open_factor(plan.data.scaled_target(natural), seeing)):
             return plan
         return with_lowest(plan, np.clip(natural + np.log(factor), plan.scales.lowest, natural))
@@ -123,46 +121,26 @@ class Safeguarded(Propagation):
         return SafeguardedOutlook(self.study, self.settings, self.witness, self.parts)
 
     def findings(self) -> list[str]:
-        listed = list(self.dwelling_warnings())
+        listed = list(self._dwelling_warnings())
         if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
-            listed.append("The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.")
+            listed.append(Note("shape_unused"))
         if any(self.study.radii.values()):
-            listed.append(
-                "A stated radius does not say where the field lies. The share that it allows far from all data is "
-                "counted as failing, and coverage is judged on the simulation. Give field samples if you can."
-            )
-        return [
-            *listed,
-            *notes.coverage_warnings(self.coverage, notes.COUNTED),
-            *notes.dependence_warnings(self.study, self.witness.worths, notes.ALLOWED_FOR),
-            *notes.failed_run_warnings(self.study, self.failed_share),
-        ]
+            listed.append(Note("radius_only"))
+        return [*listed, *notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share)]
 
-    def dwelling_warnings(self) -> Iterator[str]:
+    def _dwelling_warnings(self) -> Iterator[str]:
         study, witness, covered = self.study, self.witness, ~self.witness.uncovered
         for name, component in study.components.items():
             points = study.inputs_of(name, witness.particles)[covered]
-            labels = study.labels(component.inputs)
-            if gap := find_dwelling(study.inputs_of(name), points, labels, witness):
-                yield (
-                    f"{gap.share * covered.mean():.0%} of the field reaches component {name!r} in one narrow gap "
-                    "between its bench rows. The bound assumes that nothing special happens there. "
-                    f"Measure it at {gap}."
-                )
+            if gap := find_dwelling(study.inputs_of(name), points, study.labels(component.inputs), witness.field_rows):
+                yield Note("dwelling", component=name, share=gap.share * covered.mean(), gaps=[gap.ranges])
 
-    def _assumptions(self) -> list[str]:
-        listed = ["Where a bench covers the field, the component behaves between its rows as it does at them."]
+    def _assumptions(self) -> Iterator[str]:
+        yield from notes.common_assumptions(self.study, self.witness.worths)
+        yield Note("between_rows")
         if pooled := [name for name, each in self.weightings.items() if each.points.count < len(each.points.groups)]:
-            listed.append(
-                f"The bench rows of {quoted(pooled)} form at most {CELLS} cells of neighbours. Within a cell, "
-                "the field is spread as the fitted weights are."
-            )
-        return [
-            *notes.common_assumptions(self.study, self.witness.worths),
-            *listed,
-            f"Weighted toward the field, the data are as good as {self.parts.effective_rows:.0f} independent runs. "
-            "The confidence level is exact only if the fitted weights are right.",
-        ]
+            yield Note("cells", components=pooled, cells=CELLS)
+        yield Note("effective_rows", rows=self.parts.effective_rows)
 
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         parts, rate = self.parts, self._rate([each.value for each in found.failures.values()])
@@ -176,6 +154,6 @@ class Safeguarded(Propagation):
             "breakdown": breakdown,
             "terms": breakdown.terms(),
             "worst_case": tuple(worst),
-            "assumptions": self._assumptions(),
+            "assumptions": list(self._assumptions()),
             "warnings": self.findings(),
         }

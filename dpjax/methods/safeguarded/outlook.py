@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dpjax.evidence.balancing import balance, effective_rows
-from dpjax.evidence.coverage import union
+from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.evidence.features import Standardiser, evenly
 from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness
@@ -32,7 +32,6 @@ from dpjax.methods.safeguarded.floor import Floor
 from dpjax.methods.safeguarded.simulation import simulated_rate
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
-from dpjax.system.columns import named_generator
 from dpjax.system.study import Study
 
 _CANDIDATES = 1_000
@@ -63,28 +62,28 @@ class SafeguardedOutlook(Outlook):
         self._after = functools.cache(self._bench_after)
 
     def points(self, component: str, count: int) -> np.ndarray:
-        if len(self._sequences.get(component, ())) < count or component not in self._sequences:
+        if not count:
+            return self._study.inputs_of(component)[:0]
+        if len(self._sequences.get(component, ())) < count:
             self._sequences[component] = self._herd(component, max(2 * count, _JUDGED))
         return self._sequences[component][:count]
 
     def _herd(self, name: str, count: int) -> np.ndarray:
         """Each point goes where the bench is thinnest against the field (kernel herding)."""
-        study, witness, rng = self._study, self._witness, named_generator(self._settings.seed, f"plan {name}")
+        study, witness, rng = self._study, self._witness, self._study.generator(self._settings.seed, name, "plan ")
         bench, reaching = study.inputs_of(name), study.inputs_of(name, witness.particles)
         drawn = reaching[rng.permutation(len(reaching))[:_CANDIDATES]]
         # Toward another particle, so that no point leaves the ranges of real use.
         blurred = drawn + _BLUR * rng.random(drawn.shape) * (rng.permutation(drawn) - drawn)
         outside = self._outside(name, bench)
         gaps = covering(study, name, reaching[outside], _JUDGED // _EVERY)[0]
-        options = np.concatenate(
-            [gaps, allowed(study, name, np.where(is_stepped(study, name, witness.particles), drawn, blurred))]
-        )
+        blurred = np.where(is_stepped(study, name, witness.particles), drawn, blurred)
+        options = np.concatenate([gaps, allowed(study, name, blurred)])
         field, rows, at = tamed(drawn, evenly(bench, _CANDIDATES), options)
-        standardise = Standardiser(field)
+        field, rows, at = map(Standardiser(field), (field, rows, at))
 
         def kernel(others: np.ndarray) -> np.ndarray:
-            squared = cdist(standardise(at), standardise(others), "sqeuclidean")
-            return np.exp(-squared / (2 * _LENGTHSCALE**2 * bench.shape[1]))
+            return np.exp(-cdist(at, others, "sqeuclidean") / (2 * _LENGTHSCALE**2 * bench.shape[1]))
 
         wanted, among = kernel(field).mean(axis=1) + 1 / len(field), kernel(at)
         held, chosen, used = kernel(rows).mean(axis=1) * len(bench), [], np.zeros(len(at))
@@ -100,7 +99,7 @@ class SafeguardedOutlook(Outlook):
         study, witness = self._study, self._witness
         reaching, labels = study.inputs_of(name, witness.particles), study.labels(study.components[name].inputs)
         rows = round(min(self._field_rows, witness.field_rows))
-        return union(witness.rules.find_uncovered(bench, reaching, labels, rows, len(study.benches)), len(reaching))
+        return union(find_uncovered(bench, reaching, labels, rows, len(study.benches)), len(reaching))
 
     def _bench_after(self, name: str, count: int) -> tuple[np.ndarray, float]:
         """Which of today's uncovered particles it still leaves, and its worth."""
@@ -108,11 +107,9 @@ class SafeguardedOutlook(Outlook):
         if count > _JUDGED:
             outside, worth = self._after(name, _JUDGED)
             return outside, worth + count - _JUDGED
-        bench = (
-            np.concatenate([evenly(study.operating_points(name), 5 * _CANDIDATES), self.points(name, count)])
-            if count
-            else study.operating_points(name)
-        )
+        bench = study.operating_points(name)
+        if count:
+            bench = np.concatenate([evenly(bench, 5 * _CANDIDATES), self.points(name, count)])
         outside = self._outside(name, bench) & witness.uncovered
         if not count:
             return outside, witness.coverage[name].effective_rows
@@ -145,11 +142,8 @@ class SafeguardedOutlook(Outlook):
 
     def forecast(self, rows: Rows) -> Forecast:
         (outside, worths), floor = self._state(rows), self._floor
-        worth, recovered, gained = (
-            float(worths.min()),
-            self._recovered(outside),
-            float(np.mean(self._witness.uncovered & ~outside)),
-        )
+        worth, recovered = float(worths.min()), self._recovered(outside)
+        gained = float(np.mean(self._witness.uncovered & ~outside))
         rate = max(floor.estimate + recovered, 1 / floor.effective_rows) if any(rows.values()) else 0.0
         new = sum(rows.values()) / sum(each.rows for each in self._witness.coverage.values())
         # New rows move the estimate by as much as they outweigh the old ones.
@@ -160,12 +154,8 @@ class SafeguardedOutlook(Outlook):
         hidden = min(self._simulated - uncovered, floor.estimate + gained)
         low, likely, high = (floor.estimate + times * recovered for times in _RECOVERED)
         estimates = max(low - moved, 0.0), max(likely, hidden), max(high, hidden) + moved + _STILL_UNCOVERED * gained
-        return Forecast(
-            *(
-                self._bound(each, uncovered, worth, x * min(each * worth, 1.0))
-                for each, x in zip(estimates, _WORST_CASE, strict=True)
-            )
-        )
+        ends = zip(estimates, _WORST_CASE, strict=True)
+        return Forecast(*(self._bound(each, uncovered, worth, x * min(each * worth, 1.0)) for each, x in ends))
 
     def fixes(self, result: Result) -> list[Fix]:
         floor, study, witness = self._floor, self._study, self._witness
@@ -177,18 +167,16 @@ class SafeguardedOutlook(Outlook):
             rate = changed.estimate + changed.uncovered
             sampling = self._bound(rate, 0.0, changed.effective_rows) - min(rate, 1.0)
             # The worst case is sampling noise in the radii, and shrinks with it.
-            return result.f_max - min(
-                rate + np.hypot(sampling, excess * np.sqrt(floor.effective_rows / changed.effective_rows)), 1.0
-            )
+            shrunk = excess * np.sqrt(floor.effective_rows / changed.effective_rows)
+            return result.f_max - min(rate + np.hypot(sampling, shrunk), 1.0)
 
         found, worths = [], {name: each.effective_rows for name, each in witness.coverage.items()}
         for name, coverage in witness.coverage.items():
             others = [self._after(other, 0)[0] for other in study.components if other != name]
             outside = np.any([np.zeros_like(witness.uncovered), *others], axis=0)
             if coverage.gaps:
-                left = saving(
-                    uncovered=self._escape + outside.mean(), estimate=floor.estimate + self._recovered(outside)
-                )
+                estimate = floor.estimate + self._recovered(outside)
+                left = saving(uncovered=self._escape + outside.mean(), estimate=estimate)
                 found.append(Fix(gap_action(name, coverage), left))
         rows = {
             "each bench": min(2 * min(worths.values()), self._field_rows),
@@ -201,11 +189,7 @@ class SafeguardedOutlook(Outlook):
         if result.initial_f_max is None:
             found.append(Fix("Tune the kernels (at most)", saving(excess=0.0)))
         measured = (1 - floor.uncovered) * max(floor.witness_rate, float(np.mean(self._fails[~witness.uncovered])))
-        found.append(
-            Fix(
-                "Mend the simulation, which fails more often than the benches",
-                saving(estimate=min(measured, floor.estimate)),
-            )
-        )
+        mended = saving(estimate=min(measured, floor.estimate))
+        found.append(Fix("Mend the simulation, which fails more often than the benches", mended))
         found.append(Fix(BETTER_SYSTEM, saving(estimate=0.0, excess=0.0)))
         return found

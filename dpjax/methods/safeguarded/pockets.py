@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
 from dpjax.evidence.features import evenly, nearest_rows, on_one_scale, views
+from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness, emulate_component
 from dpjax.system.columns import Table
 from dpjax.system.study import Study
@@ -106,7 +107,7 @@ def through_pockets(study: Study, witness: Witness, seed: int) -> Table:
     signals, changed = dict(witness.particles), False
     for name in study.components:
         emulator, weights = witness.emulators[name], witness.row_weights[name]
-        bench, reaching = witness.rules.tamed(study.inputs_of(name), study.inputs_of(name, signals))
+        bench, reaching = tamed(study.inputs_of(name), study.inputs_of(name, signals))
         if changed:
             signals |= emulate_component(study, name, emulator, signals, seed)
         rows = find_pockets(bench, weights, emulator.misses(), reaching, witness.field_rows, len(study.benches))

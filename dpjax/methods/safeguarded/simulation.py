@@ -4,6 +4,7 @@ import numpy as np
 
 from dpjax.evidence.balancing import balance, effective_rows
 from dpjax.evidence.features import Standardiser, evenly, nearest_rows, views
+from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness, fit_emulator
 from dpjax.system import columns
 from dpjax.system.study import Study
@@ -17,9 +18,7 @@ def simulated_rate(study: Study, witness: Witness) -> tuple[float, float]:
     fails, inputs = study.failure.fails(study.simulation), study.graph.inputs
     if not fails.any():
         return 0.0, len(fails)
-    weights = balance(
-        *witness.rules.tamed(*(columns.stack(each, inputs) for each in (study.simulation, witness.particles)))
-    )
+    weights = balance(*tamed(*(columns.stack(each, inputs) for each in (study.simulation, witness.particles))))
     return float(weights @ fails), effective_rows(weights)
 
 
@@ -42,8 +41,8 @@ def _unvisited_share(study: Study, witness: Witness) -> float:
         reaching = columns.stack(witness.particles, component.inputs)[~witness.uncovered]
         bench = study.operating_points(name)
         # Not the witness, which leaves chance gaps open. They would count as places that the bench avoids.
-        matched = balance(*witness.rules.tamed(bench, witness.covered[name]))
-        runs, reaching, bench = witness.rules.tamed(runs, reaching, bench)
+        matched = balance(*tamed(bench, witness.covered[name]))
+        runs, reaching, bench = tamed(runs, reaching, bench)
         points = np.concatenate([reaching, bench])
         signed = np.concatenate([np.full(len(reaching), 1 / len(reaching)), -matched])
         nearby = (_fails_nearby(runs[:, view], fails, points[:, view]) for view in views(runs.shape[1]))
@@ -59,11 +58,8 @@ def _doubt(study: Study, witness: Witness) -> float:
     """
     runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
     errors, distances = [], []
-    for name, component in study.components.items():
-        model, bench = (
-            fit_emulator(study, name, runs, witness.rules),
-            columns.stack(study.benches[name], component.inputs),
-        )
+    for name in study.components:
+        model, bench = fit_emulator(study, name, runs), study.inputs_of(name)
         scale = columns.spread(columns.stack(runs, study.outputs_of(name)))
         errors += list(model.error() / scale)
         # The median, as the simulation need not reach every bench row.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import quoted
 from dpjax.evidence.dependence import Worth
 from dpjax.evidence.features import evenly
 from dpjax.methods import notes
@@ -15,14 +14,13 @@ from dpjax.methods.smooth.margins import to_ends
 from dpjax.methods.smooth.response import Response
 from dpjax.methods.smooth.survey import Survey
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
+from dpjax.support.sentences import Note
 from dpjax.system.failure import AnyFailure, axes_of
 from dpjax.system.study import Study
 
 CAUTIONS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # factors on the envelopes, for the report
 _KEPT_ROWS = 2_000  # of a bench or the field, in a result's pictures
-_NAMED_ROWS = 12
 _NOISY = 0.5  # the share of the residuals' variance above which noise is worth an assumption
-_SOURCES = {"function": "its model", "table": "a model read off the simulation", "none": "a fit to its bench alone"}
 
 Responses = Mapping[str, Response]
 
@@ -47,14 +45,11 @@ def split(responses: Responses, survey: Survey, counts: np.ndarray, failed: floa
     """A row that counts for its interval's width is charged to the components in proportion to their parts in it."""
     shares = survey.shares / np.maximum(survey.shares.sum(axis=1, keepdims=True, dtype=float), np.finfo(float).tiny)
     envelopes = counts @ shares / survey.rows
-    estimate, uncovered, widths = (
-        survey.failing / survey.rows,
-        survey.uncovered / survey.rows + failed,
-        float(envelopes.sum()),
-    )
+    estimate, uncovered = survey.failing / survey.rows, survey.uncovered / survey.rows + failed
+    widths = float(envelopes.sum())
     breakdown = Breakdown(estimate, uncovered, max(f_max - estimate - uncovered - widths, 0.0), widths)
     first, outside, sampling, _ = breakdown.terms()
-    own = (Term(f"envelope of {name}", float(each)) for name, each in zip(responses, envelopes, strict=True))
+    own = (Term(Note("envelope", component=name), float(each)) for name, each in zip(responses, envelopes, strict=True))
     return {"breakdown": breakdown, "terms": (first, *own, outside, sampling)}
 
 
@@ -77,14 +72,8 @@ def checks(responses: Responses, confidence: float) -> tuple[Check, ...]:
 def refutations(responses: Responses) -> Iterator[str]:
     for name, response in responses.items():
         for label, envelope in zip(response.labels, response.envelopes, strict=True):
-            if len(rows := envelope.refuting + 1):
-                named = ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
-                yield (
-                    f"The bench of component {name!r} refutes smoothness: {label} is far from what the other rows "
-                    f"predict in data row{'s' * (len(rows) > 1)} {named}. "
-                    "The envelope was widened to hold that nearby. "
-                    "Look for a step, a spike or a wrong reading, and measure more rows around it."
-                )
+            if len(envelope.refuting):
+                yield Note("refuted", component=name, signal=label, rows=envelope.refuting + 1)
 
 
 def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
@@ -92,8 +81,8 @@ def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
     found = []
     for limit in axes_of(failure):
         values = survey.first.signals[limit.signal]
-        rising = to_ends(values, -np.inf, np.inf if limit.above is None else limit.above)
-        falling = to_ends(values, -np.inf if limit.below is None else limit.below, np.inf)
+        low, high = limit._band
+        rising, falling = to_ends(values, -np.inf, high), to_ends(values, low, np.inf)
         upward = limit.below is None or (limit.above is not None and rising <= falling)
         ends = evenly(
             np.sort(np.where(upward, values.centre + values.up, values.centre - values.down), axis=0), _KEPT_ROWS
@@ -102,20 +91,13 @@ def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
     return tuple(found)
 
 
-def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth], confidence: float) -> list[str]:
-    listed = notes.common_assumptions(study, worths)
-    for source, words in _SOURCES.items():
+def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth], confidence: float) -> Iterator[str]:
+    yield from notes.common_assumptions(study, worths)
+    for source in ("function", "table", "none"):
         if names := [name for name, each in responses.items() if each.source == source]:
-            listed.append(f"Each of {quoted(names)} differs from {words} by a smooth error, and by noise.")
+            yield Note(f"smooth_about_{source}", components=names)
     least = min(each.multiplier(confidence) for response in responses.values() for each in response.envelopes)
-    listed.append(
-        f"Between its bench rows and just beyond them, each error stays within its envelope, of about {least:.1f} "
-        "deviations of a Gaussian process. A step, spike or cliff that no bench row shows is not allowed for."
-    )
-    listed.append("The components' errors and noise are independent of each other.")
+    yield Note("within_envelope", deviations=least)
+    yield Note("independent_errors")
     if noisy := [name for name, each in responses.items() if any(e.noisy > _NOISY for e in each.envelopes)]:
-        listed.append(
-            f"Beyond what the bench shows, the noise of {quoted(noisy)} has tails no heavier than Student's t with "
-            f"{noise.DEGREES} degrees of freedom."
-        )
-    return listed
+        yield Note("noise_tails", components=noisy, degrees=noise.DEGREES)

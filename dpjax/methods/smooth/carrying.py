@@ -161,13 +161,8 @@ def carry(
         shares |= columns.unstack(part, outputs, study.simulation)
     failing, which = to_failure(study.failure, signals)
     last = np.concatenate([shares[each] for each in study.failure.signals], axis=1)[np.arange(rows), which]
-    return Carried(
-        signals,
-        visits,
-        uncovered,
-        np.minimum(margins, failing),
-        np.where((failing <= margins)[:, None], last, decisive),
-    )
+    decisive = np.where((failing <= margins)[:, None], last, decisive)
+    return Carried(signals, visits, uncovered, np.minimum(margins, failing), decisive)
 
 
 def blocks_of(field: Table, copies: int, size: int) -> Iterator[Table]:

@@ -52,7 +52,13 @@ class Choice(NamedTuple):
 
     @classmethod
     def unpacked(cls, packed: np.ndarray) -> "Choice":
-        return cls(bool(packed[0]), bool(packed[1]), bool(packed[2]), int(packed[3]) % len(FAMILIES), packed[4:])
+        """Within the limits of a fit, whatever the file holds."""
+        parameters = np.clip(packed[4:], *_ends(len(Parameters.of(packed[4:]).lengthscales)))
+        return cls(bool(packed[0]), bool(packed[1]), bool(packed[2]), int(packed[3]) % len(FAMILIES), parameters)
+
+
+def _ends(width: int) -> list[np.ndarray]:
+    return [Parameters(np.full(width, e[0]), *e[1:5], np.full(width, e[5])).flat() for e in (_LOWEST, _HIGHEST)]
 
 
 class Frame:
@@ -60,10 +66,8 @@ class Frame:
 
     def __init__(self, sample: Sample, log_inputs: bool, log_output: bool, with_model: bool) -> None:
         self.sample, self.with_model = sample, with_model and sample.model is not None
-        self._coordinates, self.warp = (
-            Coordinates(sample.inputs, log_inputs),
-            Warp.of(sample.values[:, None], log_output),
-        )
+        self._coordinates = Coordinates(sample.inputs, log_inputs)
+        self.warp = Warp.of(sample.values[:, None], log_output)
         measured, modelled = self.warp(sample.values), self.warped_model(sample.model, len(sample.values))
         self._of_model, spread = Standardiser(modelled[:, None]), Standardiser(measured[:, None]).scale[0]
         errors = measured - modelled
@@ -79,14 +83,8 @@ class Frame:
         points, feature = self.inputs(sample.inputs[self.first]), self.feature(modelled[self.first])
         doubt = self.warped_doubt(sample.model, sample.doubt)[self.first] / self.unit
         # The usual doubt is left to the process, or it would pass for noise. What exceeds it discounts a row.
-        self.data = Data(
-            points,
-            feature,
-            means,
-            counts * 1.0,
-            scatter,
-            np.maximum(doubt**2 - np.median(doubt**2) * _USUAL_DOUBT, 0.0),
-        )
+        excess = np.maximum(doubt**2 - np.median(doubt**2) * _USUAL_DOUBT, 0.0)
+        self.data = Data(points, feature, means, counts * 1.0, scatter, excess)
 
     def inputs(self, values: np.ndarray) -> np.ndarray:
         return np.clip(self._coordinates(values), -FAR, FAR)
@@ -127,10 +125,7 @@ class _Candidate:
         return Parameters(np.full(self.width, self.usual + longer), 0.0, -1.0, -1.0, noise, np.zeros(self.width)).flat()
 
     def descend(self, start: np.ndarray, family: int, steps: int) -> tuple[float, Choice]:
-        ends = [
-            Parameters(np.full(self.width, e[0]), *e[1:5], np.full(self.width, e[5])).flat()
-            for e in (_LOWEST, _HIGHEST)
-        ]
+        ends = _ends(self.width)
         options = {"maxiter": steps, "ftol": _FLAT, "maxcor": 20}
         found = minimize(self.loss, start, (family,), "L-BFGS-B", True, bounds=np.transpose(ends), options=options)
         return found.fun + self.change_of_units, Choice(self.form[0], self.form[1], self.form[2], family, found.x)
@@ -170,8 +165,3 @@ def choose(sample: Sample) -> Choice:
         alone = least([each for each in tried if not each[1].with_model])[1]
         settled.append(candidates[alone[:3]].descend(alone.parameters, _SMOOTHEST, _STEPS))
     return least(settled)[1]
-
-
-def loss_of(sample: Sample, choice: Choice) -> float:
-    candidate = _Candidate(sample, choice[:3])
-    return candidate.loss(choice.parameters, choice.family)[0] + candidate.change_of_units

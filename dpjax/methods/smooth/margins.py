@@ -45,11 +45,7 @@ def _to_polygon(corners: np.ndarray, centres: np.ndarray, widths: np.ndarray) ->
 def to_failure(failure: AnyFailure, signals: dict[str, Intervals]) -> tuple[np.ndarray, np.ndarray]:
     """Per row the factor, and the index of the failure signal that decides it."""
     if isinstance(failure, Failure):
-        low, high = (
-            -np.inf if failure.below is None else failure.below,
-            np.inf if failure.above is None else failure.above,
-        )
-        margins = to_ends(signals[failure.signal], low, high)[:, 0]
+        margins = to_ends(signals[failure.signal], *failure._band)[:, 0]
         return margins, np.zeros(len(margins), int)
     if isinstance(failure, Region):
         both = np.stack([to_failure(limit, signals)[0] for limit in failure.limits])

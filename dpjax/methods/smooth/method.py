@@ -25,8 +25,9 @@ from dpjax.methods.smooth.response import Choices, Response
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
-from dpjax.results.wording import percent_up
 from dpjax.support.binomial import upper_limit
+from dpjax.support.phrases import percent_up
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study, bench_place
@@ -34,14 +35,14 @@ from dpjax.system.study import Study, bench_place
 _REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
 _SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
 _ROWS_PER_INPUT = 5  # on every bench, and as many again, from which the method is recommended
-# A fit made on another processor can end elsewhere. It passes if it is as likely, or gives nearly as high a floor.
-_AS_LIKELY, _AS_HIGH = 0.01, 0.99
+_AS_HIGH = 0.98  # of the bound from a fit made here, which a saved fit must reach. Fits end apart on other processors
 
 
 class Smooth(Method):
-    computation = 1
+    computation = 2
+    fits_its_start = True
     default_kernel = Matern52()
-    tolerance = 1e-3  # kernel matrices near singular magnify the differences between processors
+    tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
     captions = {
         "edges": "A radius is the typical MMD between a field row and the best weighting of the component's bench, "
         "under its kernel. The envelope of the component is in proportion to it.",
@@ -96,7 +97,7 @@ class Smooth(Method):
         """The scales of its edges, and the factors of its kernel: none, unless one is stated."""
         study, response = self.study, self.responses[name]
         inputs, width = study.components[name].inputs, response.bench.shape[1]
-        axes = columns.unstack(np.arange(width)[None], inputs, study.simulation)
+        axes = study.as_labelled(columns.unstack(np.arange(width)[None], inputs, study.simulation))
         fitted = np.mean([each.parameters.lengthscales[:width] for each in response.envelopes], axis=0)
         natural = fitted + np.log(columns.spread(without_wild(response.bench)[0]))
         family = process.FAMILIES[response.envelopes[0].choice.family]
@@ -170,7 +171,7 @@ class Smooth(Method):
             checks=account.checks(self.responses, self.settings.confidence),
             caution=tuple((each, max(self.at(each * factors), f_max)) for each in account.CAUTIONS),
             worst_case=account.worst_case(study.failure, survey),
-            assumptions=account.assumptions(study, self.responses, self.worths, self.settings.confidence),
+            assumptions=list(account.assumptions(study, self.responses, self.worths, self.settings.confidence)),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates={name: each.choices for name, each in self.responses.items()},
         )
@@ -178,32 +179,34 @@ class Smooth(Method):
     def _against_the_simulation(self, f_max: float) -> Iterator[str]:
         fails = self.study.failure.fails(self.study.simulation)
         if 1 - upper_limit(float(np.mean(~fails)), len(fails), self.settings.confidence) > f_max:
-            yield (
-                f"The simulation fails more often than this bound allows, in {np.mean(fails):.2%} of its runs. "
-                "Check that its inputs or models explain that, and that it knows of no failure between bench rows."
-            )
+            yield Note("gloomy_simulation", rate=np.mean(fails))
 
     def recheck(self, saved: Result) -> Result:
-        method, fits = self, saved._certificates
+        """From the saved fits, which are a matter of choice. So the bound must also hold up against a fit made here."""
+        fits = saved._certificates
         own = {(name, key): each for name, response in self.responses.items() for key, each in response.choices.items()}
         stated = {place: fits.get(place[0], {}).get(place[1], np.zeros(0)) for place in own}
         if any(each.shape != own[place].shape or not np.all(np.isfinite(each)) for place, each in stated.items()):
             raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
-        if not all(np.array_equal(each, own[place]) for place, each in stated.items()):
-            method = Smooth(self.study, self.settings, fits)
-            pairs = zip(method.responses.values(), self.responses.values(), strict=True)
-            if not (method.floor >= _AS_HIGH * self.floor or all(a.loss() <= b.loss() + _AS_LIKELY for a, b in pairs)):
-                raise VerificationError("the saved fits are not the likeliest, and lower the bound. Compute it again.")
-        return method.describe(method.saved_scales(saved))
+        if all(np.array_equal(each, own[place]) for place, each in stated.items()):
+            return self.describe(self.saved_scales(saved))
+        method = Smooth(self.study, self.settings, fits)
+        scales = method.saved_scales(saved)
+        found = method.describe(scales)
+        # Tuning stretches the fitted lengthscales, so the same stretches are the like of the saved point.
+        alike = {name: scales[name] - method.scales[name].natural + each.natural for name, each in self.scales.items()}
+        least = min(float(self.evaluate(each, Accuracy.RESULT, False).f_max) for each in (alike, scales))
+        if not found.f_max >= _AS_HIGH * least:
+            raise VerificationError(
+                f"the saved fits give {percent_up(found.f_max)}, and the likeliest give {percent_up(least)}. "
+                "Compute the bound again."
+            )
+        return found
 
     def findings(self) -> list[str]:
-        share = min(self.floor / 10, notes.WORTH_MENTIONING)
-        return [
-            *account.refutations(self.responses),
-            *notes.coverage_warnings(self.coverage, notes.COUNTED, share),
-            *notes.dependence_warnings(self.study, self.worths, notes.ALLOWED_FOR),
-            *notes.failed_run_warnings(self.study, self.failed_share),
-        ]
+        least = min(self.floor / 10, notes.WORTH_MENTIONING)
+        tables = notes.table_warnings(self.study, self.coverage, self.worths, self.failed_share, least=least)
+        return [*account.refutations(self.responses), *tables]
 
     def outlook(self) -> SmoothOutlook:
         return SmoothOutlook(self.study, self.responses, self.survey, self.limit)
@@ -214,11 +217,8 @@ class Smooth(Method):
         if study.radii or any(rows < _ROWS_PER_INPUT * (inputs + 1) for rows, inputs in shapes):
             return None
         least = percent_up(upper_limit(0.0, study.whole_field_rows, Settings.confidence))
-        advice = (
-            ""
-            if study.whole_field_rows > 2 * min(rows for rows, _ in shapes)
-            else " More field rows, or a stated distribution, would let it go far lower."
-        )
+        few = study.whole_field_rows <= 2 * min(rows for rows, _ in shapes)
+        advice = " More field rows, or a stated distribution, would let it go far lower." * few
         return (
             "--method smooth is worth trying if you can state that every component responds smoothly, with no step, "
             "spike or cliff between its bench rows or just beyond them. It uses the models and the margin to the "

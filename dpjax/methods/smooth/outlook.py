@@ -32,7 +32,6 @@ from dpjax.methods.smooth.response import Response
 from dpjax.methods.smooth.survey import Survey
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
-from dpjax.system.columns import named_generator
 from dpjax.system.study import Study
 
 _TARGETS = 500  # contested rows on which gains are judged, and among which the points are chosen
@@ -98,7 +97,7 @@ class SmoothOutlook(Outlook):
         gaps, gains = self._closing(name)
         usual = evenly(first.inputs, _FIELD_POINTS)
         # Under noise, a trend is pinned down best from the edges of real use, and not from where it matters.
-        low, high, rng = usual.min(axis=0), usual.max(axis=0), named_generator(0, name)
+        low, high, rng = usual.min(axis=0), usual.max(axis=0), study.generator(0, name)
         edges = low + (high - low) * rng.beta(0.5, 0.5, (_EDGE_POINTS, len(low)))
         edges = np.where(is_stepped(study, name, self._reaching), usual[np.arange(_EDGE_POINTS) % len(usual)], edges)
         options = np.concatenate([allowed(study, name, np.concatenate([usual, targets, edges])), gaps])
@@ -106,24 +105,19 @@ class SmoothOutlook(Outlook):
         moments = response.covariances(np.concatenate([targets, options]))
         count, standardise = len(targets), Standardiser(np.concatenate([response.bench, usual]))
         today = [np.diag(covariance)[:count].copy() for covariance, _ in moments]
-        worth = (
-            self._weight
-            * self._shares[:, list(self._responses).index(name)]
-            * _counts(self._margins, _NEAR / (1 + RAMP))
-        )
+        shares = self._shares[:, list(self._responses).index(name)]
+        worth = self._weight * shares * _counts(self._margins, _NEAR / (1 + RAMP))
         between = cdist(standardise(options), standardise(usual), "sqeuclidean")
-        apart = cdist(standardise(evenly(response.bench, 10 * _FIELD_POINTS)), standardise(usual), "sqeuclidean").min(
-            axis=0
-        )
+        rows = standardise(evenly(response.bench, 10 * _FIELD_POINTS))
+        apart = cdist(rows, standardise(usual), "sqeuclidean").min(axis=0)
         chosen, variances, closed = [], [np.ones(count)], [0]
         for index in range(_CHOSEN):
             narrowing = np.zeros(len(options))
             for (covariance, noise), before in zip(moments, today, strict=True):
                 # A row counts in proportion to its half-width, which is the root of this variance.
                 weights = worth / (2 * np.sqrt(before * np.maximum(np.diag(covariance)[:count], 1e-6 * before)))
-                narrowing += (
-                    weights @ covariance[:count, count:] ** 2 / (np.diag(covariance) + noise)[count:] / len(moments)
-                )
+                spread = (np.diag(covariance) + noise)[count:]
+                narrowing += weights @ covariance[:count, count:] ** 2 / spread / len(moments)
             if closed[-1] < len(gaps) and gains[closed[-1]] >= narrowing.max():
                 best = len(options) - len(gaps) + closed[-1]
             elif index % _EXPLORED == _EXPLORED - 1 or not narrowing.any():
@@ -136,10 +130,7 @@ class SmoothOutlook(Outlook):
             for covariance, noise in moments:
                 column = covariance[count + best].copy()
                 covariance -= np.outer(column, column / (max(column[count + best], 0.0) + noise[count + best]))
-            left = [
-                np.clip(np.diag(each)[:count] / before, 0.0, 1.0)
-                for (each, _), before in zip(moments, today, strict=True)
-            ]
+            left = [np.clip(np.diag(c)[:count] / before, 0, 1) for (c, _), before in zip(moments, today, strict=True)]
             variances.append(np.mean(left or [np.ones(count)], axis=0))
         uncovered = survey.outside[name] / survey.rows - np.concatenate([[0.0], np.cumsum(gains)])[closed]
         return _Sequence(options[chosen], np.array(variances), np.maximum(uncovered, 0.0))
@@ -148,12 +139,8 @@ class SmoothOutlook(Outlook):
         """Beyond the chosen ones, contested rows and the field's take turns."""
         survey = self._survey
         pools = survey.visits[component].inputs[survey.margins < _NEAR], survey.first.visits[component].inputs
-        more = np.array(
-            [
-                (pool := pools[index % 2 or not len(pools[0])])[index // 2 % len(pool)]
-                for index in range(max(count - _CHOSEN, 0))
-            ]
-        )
+        turns = ((pools[index % 2 or not len(pools[0])], index // 2) for index in range(count - _CHOSEN))
+        more = np.array([pool[index % len(pool)] for pool, index in turns])
         chosen = self._sequence(component).points[:count]
         points = np.concatenate([chosen, allowed(self._study, component, more)]) if len(more) else chosen
         return self._keeping_reach(component, points)
@@ -204,29 +191,20 @@ class SmoothOutlook(Outlook):
         excess = counts.sum() + survey.uncovered / survey.rows
         if not any(rows.values()):
             now = self._bound(estimate + excess, rows)
-            return Forecast(
-                now, now, self._bound(estimate + self._weight * _counts(self._margins, 1.0).sum() + uncovered, rows)
-            )
+            untuned = self._weight * _counts(self._margins, 1.0).sum()
+            return Forecast(now, now, self._bound(estimate + untuned + uncovered, rows))
         left = counts @ factors / KEPT + uncovered
         # With nothing uncertain, new bench rows cannot move the estimate. New field rows can.
         doubt = min(excess / max(estimate, 1 / survey.rows), 1.0)
         added = rows.get(FIELD, 0) / (self._limit.worth + rows.get(FIELD, 0))
         chance = np.sqrt(max(estimate, 1 / self._limit.worth) * added / self._limit.worth)
         # A few rows cannot change a fit much.
-        change = min(
-            sum(rows.get(name, 0) / len(each.bench) for name, each in self._responses.items()) / _REFITTING, 1.0
-        )
+        new = sum(rows.get(name, 0) / len(each.bench) for name, each in self._responses.items())
+        change = min(new / _REFITTING, 1.0)
         doubt, widths = doubt * change, 1 + change * (np.array(_WIDTHS) - 1)
-        ends = zip(widths, _ESTIMATE, _STAYING, (-chance, 0.0, chance), strict=True)
-        return Forecast(
-            *(
-                self._bound(
-                    max(estimate * (1 + doubt * (times - 1)) + width * left + stays * (excess - left) + shift, 0.0),
-                    rows,
-                )
-                for width, times, stays, shift in ends
-            )
-        )
+        estimates = estimate * (1 + doubt * (np.array(_ESTIMATE) - 1)) + np.array([-chance, 0.0, chance])
+        rates = estimates + widths * left + np.array(_STAYING) * (excess - left)
+        return Forecast(*(self._bound(max(rate, 0.0), rows) for rate in rates))
 
     def fixes(self, result: Result) -> list[Fix]:
         survey, limit = self._survey, self._limit
@@ -240,21 +218,15 @@ class SmoothOutlook(Outlook):
         fails = self._study.failure.fails({name: each.centre for name, each in survey.first.signals.items()})
         for shares, (name, coverage) in zip(survey.shares.T, result.coverage.items(), strict=True):
             left = _counts(survey.margins, np.sqrt(np.maximum(1 - shares, 0.0))).sum() / max(counts, 1e-9)
-            found.append(
-                Fix(
-                    f"Narrow the envelope of {name}, by more rows or a better model",
-                    saving(result.breakdown.worst_case * (1 - left)),
-                )
-            )
+            action = f"Narrow the envelope of {name}, by more rows or a better model"
+            found.append(Fix(action, saving(result.breakdown.worst_case * (1 - left))))
             if coverage.gaps:
                 outside = survey.first.visits[name].gaps.max(axis=1) >= 0
                 passing = 1 - np.sum(fails & outside) / max(np.sum(outside), 1)
                 found.append(Fix(gap_action(name, coverage), saving(passing * coverage.uncovered)))
-        more = (
-            "Draw ten times as many rows of the field"
-            if self._study.field_is_stated
-            else "Collect ten times as many field rows, or state their distribution"
-        )
+        more = "Collect ten times as many field rows, or state their distribution"
+        if self._study.field_is_stated:
+            more = "Draw ten times as many rows of the field"
         found.append(Fix(more, saving(0.0, dataclasses.replace(limit, worth=10 * limit.worth))))
         found.append(Fix(BETTER_SYSTEM, saving(result.breakdown.estimate)))
         return found

@@ -11,7 +11,7 @@ from dpjax.evidence.dependence import bench_worth
 from dpjax.evidence.features import evenly
 from dpjax.evidence.regression import MOST_LEVELS, ROWS_PER_LEVEL
 from dpjax.methods.smooth.envelope import Band, Envelope
-from dpjax.methods.smooth.fitting import Choice, Sample, choose, loss_of
+from dpjax.methods.smooth.fitting import Choice, Sample, choose
 from dpjax.system import categories, columns
 from dpjax.system.component import run_model
 from dpjax.system.study import Study
@@ -33,7 +33,7 @@ class Modelled(NamedTuple):
 class Response:
     """Attributes:
     source: Where the model comes from: "function", "table", or "none" where the bench is better without.
-    choices: Every fit that was made, and `losses` how unlikely each is.
+    choices: Every fit that was made.
     """
 
     def __init__(self, study: Study, name: str, saved: Choices | None = None) -> None:
@@ -47,7 +47,6 @@ class Response:
         self.labels = study.labels(outputs)
         self.measured = columns.stack(study.benches[name], outputs)
         self.choices: dict[str, np.ndarray] = {}
-        self._samples: dict[str, Sample] = {}
 
         self.source = "function" if study.callable_model(name) else "table"
         if self.source == "function" and not np.all(np.isfinite(self._run(self.bench))):
@@ -74,23 +73,16 @@ class Response:
     def _fit(self, kind: str, inputs: np.ndarray, values: np.ndarray, modelled: Modelled) -> list[Envelope]:
         found = []
         for index, label in enumerate(self.labels):
-            key, sample = (
-                f"{kind} {label}",
-                Sample(inputs, values[:, index], modelled.column(index), modelled.doubt[:, index]),
-            )
+            key = f"{kind} {label}"
+            sample = Sample(inputs, values[:, index], modelled.column(index), modelled.doubt[:, index])
             choice = choose(sample) if self._saved is None else Choice.unpacked(self._saved[key])
-            self.choices[key], self._samples[key] = choice.packed(), sample
+            self.choices[key] = choice.packed()
             found.append(Envelope(sample, choice))
         return found
 
-    def loss(self) -> float:
-        return sum(loss_of(self._samples[key], Choice.unpacked(choice)) for key, choice in self.choices.items())
-
     def _run(self, inputs: np.ndarray) -> np.ndarray:
-        study, component = (
-            self._study,
-            dataclasses.replace(self._study.components[self.name], model=self._study.callable_model(self.name)),
-        )
+        study = self._study
+        component = dataclasses.replace(study.components[self.name], model=study.callable_model(self.name))
         signals = columns.unstack(inputs, component.inputs, study.simulation)
         found = run_model(component, categories.decoded(signals, study.levels), None, study.levels)
         return columns.stack(categories.encoded(found, study.levels), study.outputs_of(self.name))

@@ -12,7 +12,8 @@ from dpjax.methods.smooth.margins import fails_throughout
 from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.response import Response
 from dpjax.results.records import Gap
-from dpjax.system.study import Study, named_generator
+from dpjax.system.columns import named_generator
+from dpjax.system.study import Study
 
 # A short field is repeated to this many rows, so that the draws of the noise add little error of their own.
 _LEAST_ROWS = 10_000
@@ -93,16 +94,4 @@ def survey_field(study: Study, responses: Mapping[str, Response], confidence: fl
         for name in responses
     }
     assert first is not None
-    rows, failing, surely_failing, uncovered = counts.tolist()
-    return Survey(
-        rows,
-        failing,
-        surely_failing,
-        uncovered,
-        np.concatenate(margins),
-        np.concatenate(shares),
-        visits,
-        gaps,
-        outside,
-        first,
-    )
+    return Survey._make([*counts.tolist(), *map(np.concatenate, (margins, shares)), visits, gaps, outside, first])

@@ -1,0 +1,156 @@
+"""The wording of every assumption, finding and term.
+
+A result stores a code and its values, and `verify` compares those, so any sentence here may be reworded. A sentence
+whose meaning or values change takes a new code, and the old one is deleted.
+"""
+
+import json
+import string
+from collections.abc import Callable
+from typing import Any
+
+from dpjax.errors import quoted
+from dpjax.support import phrases
+
+_OUTSIDE = (
+    "{share:share} of the field reaches component {component!r} outside its bench data. Measure it at {gaps:gaps}."
+)
+_IGNORED = "The paper's method ignores this, so it may be too low."
+_WORTH = "and are worth {worth:.0f} independent ones. {counted:The bound counts them as that.|" + _IGNORED + "}"
+_LOOSER = "at a gap of {gap:.1%}. The bound holds, but is looser."
+_CODE = (
+    "{value:.7g} looks like a fill or overload code and not like a measurement. Enter the measured value. "
+    "Or state that it is real, as in {real}, or that it marks a failed run, as in {failed}."
+)
+
+SENTENCES = {
+    # Terms of F_max
+    "estimate": "failures that the data point to",
+    "uncovered": "field outside a bench, counted as failing",
+    "sampling": "allowance for finite samples",
+    "worst_case": "worst case within the radii",
+    "envelope": "envelope of {component}",
+    # Assumptions
+    "as_on_bench": "Each component behaves in the system as it did on its bench, and depends only on its listed "
+    "inputs.",
+    "stated_field": "In real use, {signals:names} follow the stated distribution.",
+    "independent_field": "The field rows are independent samples of real use.",
+    "dependent_field": "The field rows cover real use, and are worth {worth:.0f} independent samples of it.",
+    "sorted": "The {table} is sorted by {signal}, which is taken for no sign of a log.",
+    "stated_radius": "The field is within an MMD of {radius:g} of the simulation on edge {edge!r}, as stated.",
+    "embedded": "The components respond to each time series only through the features of its embedding.",
+    "between_rows": "Where a bench covers the field, the component behaves between its rows as it does at them.",
+    "cells": "The bench rows of {components:names} form at most {cells} cells of neighbours. Within a cell, the field "
+    "is spread as the fitted weights are.",
+    "effective_rows": "Weighted toward the field, the data are as good as {rows:.0f} independent runs. The confidence "
+    "level is exact only if the fitted weights are right.",
+    "inputs_are_rows": "Every input that a component meets in the field is one of its bench rows.",
+    "grid": "{signal} takes only the {points} grid values from {low:.5g} to {high:.5g}.",
+    "lipschitz": "The distribution of {signal} is Lipschitz with Λ = {constant:.4g}.",
+    "monotone": "The density of {signal} falls monotonically beyond the limit.",
+    "smooth_about_function": "Each of {components:names} differs from its model by a smooth error, and by noise.",
+    "smooth_about_table": "Each of {components:names} differs from a model read off the simulation by a smooth error, "
+    "and by noise.",
+    "smooth_about_none": "Each of {components:names} differs from a fit to its bench alone by a smooth error, and by "
+    "noise.",
+    "within_envelope": "Between its bench rows and just beyond them, each error stays within its envelope, of about "
+    "{deviations:.1f} deviations of a Gaussian process. A step, spike or cliff that no bench row shows is not allowed "
+    "for.",
+    "independent_errors": "The components' errors and noise are independent of each other.",
+    "noise_tails": "Beyond what the bench shows, the noise of {components:names} has tails no heavier than Student's t "
+    "with {degrees} degrees of freedom.",
+    # Findings in the files
+    "paired_by_row": "{file}: its channels come from several sections and do not all have times. They were paired row "
+    "by row.",
+    "aligned": "{file}: each channel was held at the times of {channel!r}. {lost} of its {samples} samples lie where "
+    "another was not recorded, and were left out. A peak between those times is not seen.",
+    "text_passed": "{file}: the text down to row {row} was passed over, since 'columns' names the columns.",
+    "empty_rows": "{file}: empty rows in its only column were passed over. Check that no reading is missing.",
+    "percent": "{file}: column {column!r} is formatted as percent, so a cell that shows {shown:g}% holds {value:g}. "
+    "That fraction was read.",
+    "letter_case": "{file}: the signal {signal!r} was read from the column {column!r}, in another letter case.",
+    "units_row": "{file}: row {row} was read as units. They are not converted.",
+    # Findings in the tables
+    "unused": "Component {component!r} does not lead to the failure signal, so it is left out.",
+    "code": _CODE,
+    "code_in_table": "In data row {row} of the {table}, column {column!r}: " + _CODE,
+    "other_unit": "The bench of component {component!r} gives {signal} near {measured:.4g}, where the simulation gives "
+    "about {simulated:.4g} for such inputs. Check that both use one unit: the bound rests on the bench.",
+    "wild_rows": "In {rows:rows} of the bench of component {component!r}, {signal} is far from all that the simulation "
+    "gives for such inputs. Check that these are measurements.",
+    "not_covered": _OUTSIDE,
+    "outside": _OUTSIDE + " {counted:That share is counted as failing.|" + _IGNORED + "}",
+    "few_rows": "The {rows} bench rows of component {component!r} are worth only {worth:.0f} where the field lies. "
+    "Measure it under conditions more like the field's.",
+    "log": "The {rows:,} {bench:residuals|rows} of the {table} follow each other as in a log, "
+    + _WORTH
+    + " If their order means nothing, state that they are independent.",
+    "groups": "The {rows:,} {bench:residuals|rows} of the {table} hang together within their groups, "
+    + _WORTH
+    + " Add further groups.",
+    "unsettled": "The {table} has not settled: it changes over much of its length, as one season does. Conditions that "
+    "it has not met may be missed altogether. Log for longer, or across more seasons or units.",
+    "failed_runs": "For the failed runs in {tables:tables}, {share:share} of the field counts as failing.",
+    "dwelling": "{share:.0%} of the field reaches component {component!r} in one narrow gap between its bench rows. "
+    "The bound assumes that nothing special happens there. Measure it at {gaps:gaps}.",
+    "refuted": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other rows "
+    "predict in {rows:rows}. The envelope was widened to hold that nearby. Look for a step, a spike or a wrong "
+    "reading, and measure more rows around it.",
+    "gloomy_simulation": "The simulation fails more often than this bound allows, in {rate:.2%} of its runs. Check "
+    "that its inputs or models explain that, and that it knows of no failure between bench rows.",
+    # Findings about the settings and the solve
+    "shape_unused": "The default method assumes no shape, so 'monotone' and 'lipschitz' were not used.",
+    "radius_only": "A stated radius does not say where the field lies. The share that it allows far from all data is "
+    "counted as failing, and coverage is judged on the simulation. Give field samples if you can.",
+    "beyond_grid": "The data hold {signal} from {low:.5g} to {high:.5g}, beyond the grid, so the bound may be too low. "
+    "Widen the failure's 'range'.",
+    "coarse_grid": "The grid's spacing exceeds a fifth of the lengthscale on edge {edge!r}, which biases the bound "
+    "downward. Raise 'grid_points' or the lengthscale.",
+    "collapsed": "The kernel on edge {edge!r} has collapsed: it no longer sees where the field lies, so this bound can "
+    "be too low unless the bench was drawn from the field. Use the default method.",
+    "blind": "A lengthscale on edge {edge!r} is so long that the kernel barely sees that signal, and a shift in it may "
+    "be missed. Use the default method.",
+    "low_rank": "Edge {edge!r} has too many bench rows for the full SDP. It uses the looser low-rank bound.",
+    "loose": "The solver's budget ran out on the failure program, " + _LOOSER,
+    "loose_edge": "The solver's budget ran out on edge {edge!r}, " + _LOOSER,
+    "says_nothing": "The bound is 100%, which says nothing. Tune the kernels, or add the measurements named here.",
+    "thinned": "The search and its history used at most {rows:,} rows per table. The bound uses every row.",
+    "thinned_benches": "The search and its history used at most {rows:,} rows per table, and {points} operating points "
+    "per bench. The bound uses every row.",
+    "trusted_checkpoint": "The checkpoint of start {start} is from an earlier release, and could not be tied to these "
+    "data. It only guided the search.",
+    "interrupted": "Tuning was interrupted. This is the best bound so far, and it is certified in full.",
+}
+
+
+class _Wording(string.Formatter):
+    """Besides Python's formats, those below, and {flag:if true|if false}."""
+
+    formats: dict[str, Callable[[Any], str]] = {
+        "share": phrases.share,
+        "rows": phrases.rows,
+        "names": quoted,
+        "gaps": lambda gaps: "; ".join(map(phrases.region, gaps)),
+        "tables": lambda tables: ", ".join(f"the {each}" for each in tables),
+    }
+
+    def format_field(self, value: Any, spec: str) -> str:
+        if "|" in spec:
+            return spec.split("|")[not value]
+        return self.formats[spec](value) if spec in self.formats else format(value, spec)
+
+
+class Note(str):
+    """A sentence that keeps the code and the values from which it was worded."""
+
+    code: str
+    values: dict[str, Any]
+
+    def __new__(cls, code: str, /, **values: Any) -> "Note":
+        values = json.loads(json.dumps(values, default=lambda array: array.tolist()))
+        note = super().__new__(cls, _Wording().format(SENTENCES[code], **values))
+        note.code, note.values = code, values
+        return note
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str], dict[str, Any]]:
+        return (self.code,), self.values
