@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo install test test-lowest lint notebooks figures
+.PHONY: demo install test test-processors test-lowest lint notebooks figures
 
 demo: install example/study.toml
 	$(BIN)/dpjax tune example/study.toml --report example/report.html
@@ -9,7 +10,13 @@ demo: install example/study.toml
 install: .venv/.installed
 
 test: .venv/.developing
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/$(PYTEST)
+
+# The tests that are most sensitive to rounding, as on two older x86 processors. TESTS= runs all of them.
+TESTS ?= -m processors
+test-processors: .venv/.developing
+	OPENBLAS_CORETYPE=Haswell XLA_FLAGS=--xla_cpu_max_isa=AVX2 $(BIN)/$(PYTEST) $(TESTS)
+	OPENBLAS_CORETYPE=Sandybridge XLA_FLAGS=--xla_cpu_max_isa=AVX $(BIN)/$(PYTEST) $(TESTS)
 
 # The tests once more, with every requirement at the lowest version that pyproject.toml allows.
 test-lowest:
@@ -17,7 +24,7 @@ test-lowest:
 	$(PYTHON) -m venv build/lowest
 	grep -oE '"[A-Za-z][^" ]*>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/pins.txt --editable '.[dev]'
-	PATH="$(CURDIR)/build/lowest/bin:$$PATH" pytest -q -n auto --maxprocesses 4 --dist worksteal
+	PATH="$(CURDIR)/build/lowest/bin:$$PATH" $(PYTEST)
 
 lint: .venv/.developing
 	$(BIN)/ruff check .

@@ -25,7 +25,6 @@ OPTIMISERS: dict[str, dict[str, float]] = {
     "sgd": {"learning_rate": 3.0, "momentum": 0.6},
 }
 DEFAULT = "adam"
-FEW_COMPONENTS = 10
 # (state or None, point, slope of the loss, loss) -> the change of the point, and the new state.
 Update = Callable[[Any, np.ndarray, np.ndarray, float], tuple[Any, Any]]
 
@@ -34,6 +33,7 @@ _PATIENCE = 6  # steps without progress
 _RETREATS = 4
 _BISECTIONS = 7
 _LONGEST_STEP = 2.0
+_GROWTH, _SHRINKING = 1.5, (0.1, 0.5)  # of the steps, after one that gains and one that loses
 _SAME_BASIN = 0.5
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
@@ -65,7 +65,7 @@ def _survey(search: Search, here: Evaluation) -> Evaluation:
 
 
 def _along_common_scale(search: Search, here: Evaluation) -> Evaluation:
-    """Along a long chain, F_max is low only where neighbouring lengthscales match. This keeps them matched."""
+    """Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched."""
     for shift in (-0.75, 0.75, -0.375, 0.375):
         while (there := _at(search, here.point + shift * ~search.space.output)).value < here.value:
             here = there
@@ -101,16 +101,15 @@ def _has_arrived(here: Evaluation, best: Evaluation, rival: Evaluation, stalled:
     return bool(near or (stalled and abs(here.value - rival.value) < _PROGRESS * rival.value))
 
 
-def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None, timid: bool) -> Evaluation:
-    """It gives up on arriving at `rival`, the end of an earlier descent. If `timid`, also when its first step fails."""
-    best, idle = here, 0
+def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None) -> Evaluation:
+    """It gives up on arriving at `rival`, the end of an earlier descent."""
+    best, idle, length = here, 0, 1.0
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
     state = None
     while idle < _PATIENCE and np.any(here.slope):
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
-        # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
-        step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * 0.6 ** max(idle - 1, 0)
+        step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length
         if np.array_equal(search.space.clip(here.point + step), here.point):  # in a corner of the box
             break
         for retreat in range(_RETREATS):
@@ -125,10 +124,15 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation
             break
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
-        here, best = there, _lower(best, there)
-        if timid and idle:
-            break
-        timid = False
+        best, factor = _lower(best, there), _GROWTH
+        if (rise := loss_of(there.value) - loss_of(here.value)) > 0:
+            # To the lowest point of a parabola along the step. So it settles into a kink, or follows a narrow valley.
+            promised = abs(here.slope @ (here.point - there.point)) / here.value
+            factor = np.clip(promised / (2 * (promised + rise)), *_SHRINKING)
+            if idle and promised * factor < _PROGRESS / 2:
+                break
+        # A step that overshoots by more than it promised is taken back.
+        here, length = there if factor > 0.25 else here, min(length * factor, 1.0)
         if rival is not None and _has_arrived(here, best, rival, stalled=idle > 0):
             break
     return best
@@ -175,19 +179,15 @@ def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: b
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
         update = _update_by(optimiser, search)
 
-        def settle(here: Evaluation, rival: Evaluation | None = None, timid: bool = False) -> Evaluation:
-            return _descend(search, here, update, rival, timid)
+        def settle(here: Evaluation, rival: Evaluation | None = None) -> Evaluation:
+            return _descend(search, here, update, rival)
 
         here = first = search.evaluate(start)
         if np.any(start > _BLIND):
             here = first = search.evaluate(np.where(start > _BLIND, 0.0, start))
         if survey or not (here.value < SAYS_NOTHING and np.any(here.slope)):
-            here = _survey(search, here)
-        if long := len(search.method.study.components) > FEW_COMPONENTS:
-            here = _along_common_scale(search, here)
-        settled = settle(here, timid=long)
-        if long and settled is here and np.any(here.slope):  # a valley so narrow that no single edge can move
-            return
+            here = _along_common_scale(search, _survey(search, here))
+        settled = settle(here)
         # The survey's lowest point need not lie in the deepest basin.
         if here is not first and first.value < SAYS_NOTHING:
             settled = _lower(settled, settle(first, settled))

@@ -18,7 +18,7 @@ from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
 from dpjax.system.study import Study
 from dpjax.tuning.checkpoint import SIGNATURE, Checkpoint, path_of
-from dpjax.tuning.descent import DEFAULT, FEW_COMPONENTS, OPTIMISERS, descent
+from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.search import Search, Strategy, random_search
 
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
 _BLIND = ("bayes", "random")  # use no gradient
 NAMES = ("gradient", *_BLIND, *OPTIMISERS)
-_CLEARLY = 0.85  # a rough bound on a long chain lies some percent above the full one
 
 
 class _Options(NamedTuple):
@@ -119,15 +118,6 @@ def _search_from_many(
     return _Run([step for _, run in sorted(runs.items()) for step in run.steps], stopped)
 
 
-def _at_start(method: Method, tuned: float, thinned: bool) -> float:
-    """F_max at the start. It is only there for comparison, so on a large study a rough bound may do."""
-    if thinned or len(method.study.components) > FEW_COMPONENTS:
-        rough = float(method.evaluate(method.initial, Accuracy.ROUGH, with_slopes=False).f_max)
-        if thinned or tuned < _CLEARLY * rough:
-            return rough
-    return float(method.evaluate(method.initial, Accuracy.RESULT, with_slopes=False).f_max)
-
-
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
@@ -141,7 +131,8 @@ def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
             result = method.describe(scales)
         except NoBoundError:
             continue
-        initial = _at_start(method, result.f_max, thinned)
+        # The start is only there for comparison, so on large tables a rough bound will do.
+        initial = float(method.evaluate(method.initial, Accuracy.ROUGH if thinned else Accuracy.RESULT, False).f_max)
         if result.f_max <= initial:
             return result, initial
         break
