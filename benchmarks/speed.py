@@ -4,10 +4,7 @@ The turbine cases need that study's path in TURBINE_STUDY. Its data are not part
 """
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import dpjax
 from benchmarks import runner
+from benchmarks.commands import run
 from benchmarks.programs import Program, programs_of, solve_ours, solve_peer
 from benchmarks.runner import Record
 from benchmarks.speed_tables import ACCURACY
@@ -83,16 +81,9 @@ def _compile_seconds(program: Program) -> float:
 def _command(method: str, backend: str, cache: str) -> Record:
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "result.json")
-        command = [sys.executable, "-m", "dpjax", "tune", os.environ["TURBINE_STUDY"], "--save", str(saved)]
-        began = time.perf_counter()
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        subprocess.run(
-            [*command, "--method", method, "--backend", backend, "--steps", str(STEPS)],
-            env=environment,
-            check=True,
-            capture_output=True,
-        )
-        seconds, result = time.perf_counter() - began, dpjax.load_result(saved)
+        options = "--method", method, "--backend", backend, "--steps", STEPS, "--save", saved
+        seconds = run("tune", os.environ["TURBINE_STUDY"], *options, cache=cache)["seconds"]
+        result = dpjax.load_result(saved)
     # The first step compiles, or builds the layers.
     steps = np.diff([step.seconds for step in result.history])
     return {"seconds": seconds, "f_max": result.f_max, "steps": len(steps) + 1, "step": float(np.mean(steps))}
@@ -102,7 +93,7 @@ def measure(part: str, method: str, name: str) -> Record:
     if part == "tune":
         with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
             runs = {"jax": ("jax", ours), "jax_again": ("jax", ours), "cvxpylayers": ("cvxpylayers", theirs)}
-            return {label: _command(method, *run) for label, run in runs.items()}
+            return {label: _command(method, *each) for label, each in runs.items()}
     with jax.enable_x64(True):
         programs = programs_of(problems.benchmark(name, failure_rate=RATE).study, method)
         # Clarabel takes minutes, so it gets the last program of three runs.

@@ -96,11 +96,12 @@ class Bowl(Method):
         self.tunable, self.floor = list(study.edges), 0.0
         self.coverage, self.reaching = dpjax.bound(study).coverage, study.simulation
 
-    def evaluate(self, log_scales, accuracy, with_slopes, memo=None):
-        def value(scales):
-            return 0.1 + 0.01 * sum(jnp.sum((each + 0.5) ** 2) for each in scales.values())
+    def value(self, logs):
+        return 0.1 + 0.01 * jnp.sum((logs + 0.5) ** 2)
 
-        return Value(*jax.value_and_grad(value)(dict(log_scales)), False, {})
+    def evaluate(self, log_scales, accuracy, with_slopes, memo=None):
+        both = jax.value_and_grad(lambda scales: self.value(jnp.concatenate([scales[name] for name in self.tunable])))
+        return Value(*both(dict(log_scales)), False, {})
 
     def describe(self, log_scales, reuse=None):
         edges = {n: EdgeResult(s, "rbf", as_written(log_scales[n]), 0.0, "field") for n, s in self.study.edges.items()}

@@ -64,7 +64,7 @@ def test_the_search_takes_float32_only_where_it_is_safe_and_a_bound_never(x64):
 
 
 def on_two_devices(*arguments):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"}
     return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True).stdout
 
 

@@ -13,6 +13,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+SHARED_CODE = "from dpjax.support.cache import keep_compilations; keep_compilations()"
 
 
 def blocks(page, language):
@@ -52,6 +53,8 @@ def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     monkeypatch.setenv("DPJAX_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
     assert has_pictures(notebook)
+    if path != NOTEBOOKS[0]:  # the first runs as the library does, and the others on the code that tests have compiled
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(SHARED_CODE))
     assert has_pictures(NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute())
 
 

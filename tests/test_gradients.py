@@ -105,8 +105,8 @@ def test_the_back_ends_agree_on_random_graphs(seed, method, x64):
 
 @pytest.mark.parametrize("backend", ["jax", "cvxpylayers"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_a_lengthscale_that_is_no_number_gives_the_trivial_bound(join, backend, value):
-    f_max = dpjax.Objective(join, method="paper", backend=backend)
+def test_a_lengthscale_that_is_no_number_gives_the_trivial_bound(join, objective, backend, value):
+    f_max = objective if backend == "jax" else dpjax.Objective(join, method="paper", backend=backend)
     found, slopes = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value)})
     assert found == 1
     assert optax.tree.norm(slopes) == 0

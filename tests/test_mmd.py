@@ -109,7 +109,7 @@ def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
 def test_a_long_field_is_summed_exactly_unless_the_witness_is_proved_further_out(rows, monkeypatch):
     monkeypatch.setattr(edge_terms, "_PART_ROWS", 200)
     # Past the stored code, which has the usual parts.
-    monkeypatch.setattr(edge_terms, "_field_at_most", edge_terms._field_at_most.__wrapped__)
+    monkeypatch.setattr(edge_terms, "_own_at_most", edge_terms._own_at_most.__wrapped__)
     rng = np.random.default_rng(3)
     field, simulated = np.sort(rng.normal(0.2, 1, (rows, 1)), axis=0), rng.normal(size=(200, 1))
     bench = np.linspace(-3, 3, 30)[:, None]

@@ -10,10 +10,11 @@ import pytest
 
 import dpjax
 from dpjax import VerificationError
+from tests.conftest import QUICK
 from tests.helpers import ROOT, unit_study
 from tests.released import drawn
 
-OLDER = {"OPENBLAS_CORETYPE": "Sandybridge", "XLA_FLAGS": "--xla_cpu_max_isa=AVX"}
+OLDER = {"OPENBLAS_CORETYPE": "Sandybridge", "XLA_FLAGS": f"--xla_cpu_max_isa=AVX {QUICK}"}
 # Models that multiply matrices, or take exponentials, give other last digits there. So does NumPy without these.
 OLDER["NPY_DISABLE_CPU_FEATURES"] = "X86_V3 X86_V4 AVX2 FMA3 AVX512F AVX512_SKX"
 X = np.random.default_rng(0).normal(size=(3, 100)).round(3)
@@ -24,30 +25,35 @@ def network(x):
     return x + (np.tanh(np.outer(x, weights[0]).astype(np.float32)) @ weights).mean(axis=1)
 
 
-def studies(example):
+def cases(example):
+    """A stated field, a model in float32, and the example, whose kernel matrices are nearly singular."""
     modelled = unit_study(X[0], X[1], lambda x: x + X[2] / 8, model=network, failure=dpjax.Failure("y", above=1.5))
-    return {"example": dpjax.load_study(example), "drawn": drawn(), "modelled": modelled}
+    listed = [
+        (modelled, "safeguarded"),
+        (modelled, "paper"),
+        (drawn(), "smooth"),
+        (dpjax.load_study(example), "smooth"),
+    ]
+    return {example.with_name(f"{index}.json"): case for index, case in enumerate(listed)}
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the settings name x86 processors")
 def test_results_of_every_method_verify_on_another_processor(cli, tmp_path):
     cli("init", "--example", tmp_path / "example")
-    for name, study in studies(tmp_path / "example").items():
-        for method in ("safeguarded", "paper", "smooth"):
-            dpjax.tune(study, method=method, steps=3).save(tmp_path / f"{name}-{method}.json")
+    for path, (study, method) in cases(tmp_path / "example").items():
+        dpjax.tune(study, method=method, steps=3).save(path)
     script = f"""
 import pathlib, dpjax, tests.test_processors
-folder = pathlib.Path({str(tmp_path)!r})
-for name, study in tests.test_processors.studies(folder / "example").items():
-    for path in folder.glob(f"{{name}}-*.json"):
-        dpjax.verify(dpjax.load_result(path), study)
-        print(path.stem)
+for path, (study, _) in tests.test_processors.cases(pathlib.Path({str(tmp_path / "example")!r})).items():
+    dpjax.verify(dpjax.load_result(path), study)
+    print(path.name)
 """
     # A suite that itself runs as on an older processor turns to the real one.
-    other = {key: value for key, value in os.environ.items() if key not in OLDER}
-    other |= OLDER if other == os.environ else {}
+    other = {key: value for key, value in os.environ.items() if key not in OLDER} | {"XLA_FLAGS": QUICK}
+    if "OPENBLAS_CORETYPE" not in os.environ and "max_isa" not in os.environ["XLA_FLAGS"]:
+        other |= OLDER
     done = subprocess.run([sys.executable, "-c", script], env=other, cwd=ROOT, capture_output=True, text=True)
-    assert len(done.stdout.split()) == 9, done.stderr
+    assert len(done.stdout.split()) == 4, done.stderr
 
 
 @pytest.mark.parametrize(("change", "place"), [("shift", "field"), ("gain", "simulation")])

@@ -18,7 +18,8 @@ from benchmarks.rough import rough_problem
 from benchmarks.runner import floor
 from benchmarks.smooth import line_problem
 from dpjax import Component, Failure, Polygon, Region
-from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.interface import Accuracy, Settings, working_on
+from dpjax.methods.registry import prepare
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.margins import Intervals, to_failure
@@ -344,8 +345,9 @@ def test_matern_kernels_serve_the_other_methods(kernel, smoothness, x64):
         return np.sqrt(signs @ matrix @ signs)
 
     assert dpjax.bound(study, method="paper").edges["input->unit"].bound == pytest.approx(radius(0.8))
-    f_max = dpjax.Objective(study, method="paper")
-    up, down = (f_max(f_max.initial | {"input->unit": f_max.initial["input->unit"] + step}) for step in (0.01, -0.01))
-    assert jax.grad(f_max)(f_max.initial)["input->unit"][0] == pytest.approx(
-        float(up - down) / 0.02, rel=0.05, abs=2e-3
+    method = prepare(study, Settings("paper"))
+    up, here, down = (
+        method.evaluate(method.initial | {"input->unit": np.log([0.8]) + step}, Accuracy.GRADIENT, True)
+        for step in (0.01, 0.0, -0.01)
     )
+    assert here.slopes["input->unit"][0] == pytest.approx(float(up.f_max - down.f_max) / 0.02, rel=0.05, abs=2e-3)

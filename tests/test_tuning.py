@@ -1,10 +1,12 @@
-import itertools
+import dataclasses
 import json
 import signal
 import subprocess
 import sys
 import time
+import types
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -14,9 +16,10 @@ from benchmarks.commands import chain
 from dpjax import RBF
 from dpjax.methods.interface import Accuracy, Settings
 from dpjax.methods.paper.method import Paper
-from dpjax.methods.registry import prepare
+from dpjax.methods.registry import METHODS, Entry, prepare
 from dpjax.tuning.search import Search
 from tests.helpers import rebuilt, unit_study
+from tests.test_architecture import Bowl
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +64,18 @@ def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monke
     assert result.f_max < 0.8 * result.initial_f_max
 
 
+def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, monkeypatch):
+    certified, tried = Paper.describe, []
+
+    def loose_at_first(plan, scales):
+        tried.append(certified(plan, scales))
+        return dataclasses.replace(tried[0], f_max=1.2 * tried[0].f_max) if len(tried) == 1 else tried[-1]
+
+    monkeypatch.setattr(Paper, "describe", loose_at_first)
+    assert dpjax.tune(join, method="paper").f_max < 1.1 * tuned.f_max
+
+
+@pytest.mark.processors
 @pytest.mark.parametrize("lengthscale", [1e-6, 1e3])
 def test_it_leaves_an_infeasible_or_flat_start(join, tuned, lengthscale):
     study = rebuilt(join, kernels={name: RBF(lengthscale) for name in join.edges if name.startswith("input")})
@@ -77,16 +92,20 @@ def test_a_long_move_does_not_spoil_the_cheap_solves():
         assert step.f_max < 1.1 * dpjax.bound(study, method="paper", kernels=kernels).f_max
 
 
-def test_it_finds_the_deeper_of_two_basins(monkeypatch):
-    """In a smaller box, equal lengthscales fall toward its short corner. One long and one short do better."""
-    monkeypatch.setattr("dpjax.methods.safeguarded.method._SEEING", 0.5)
-    study = dpjax.problems.benchmark("single_four_branch", seed=8).study
-    f_max = dpjax.Objective(study)
-    ((edge, lowest),) = f_max.lowest.items()
-    grid = itertools.product(*np.linspace(lowest, f_max.highest[edge], 12).T)
-    assert (
-        dpjax.tune(study).f_max <= 1.002 * min(f_max({edge: np.array(point)}) for point in grid) < f_max({edge: lowest})
-    )
+class Wells(Bowl):
+    """Equal lengthscales fall into a well of 0.2. Unequal ones, near the start, reach 0.1."""
+
+    def value(self, logs):
+        deep = jnp.array([1.8, 0.2, 1.8, 0.2, 1.0])
+        return jnp.minimum(0.2 + 0.05 * jnp.sum((logs[:4] + 2) ** 2), 0.1 + 0.08 * jnp.sum((logs - deep) ** 2))
+
+
+def test_it_finds_the_deeper_of_two_basins(join, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dpjax.methods.wells", types.SimpleNamespace(Wells=Wells))
+    monkeypatch.setitem(METHODS, "wells", Entry("a test", "wells:Wells"))
+    result = dpjax.tune(join, method="wells")
+    assert min(values(result)[:10]) == pytest.approx(0.2)
+    assert result.f_max == pytest.approx(0.1, rel=0.01)
 
 
 @pytest.mark.parametrize("optimizer", ["rprop", "rmsprop", "sgd", "random", "bayes", optax.adamw(0.2)])

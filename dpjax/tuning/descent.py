@@ -33,7 +33,7 @@ _PATIENCE = 6  # steps without progress
 _RETREATS = 4
 _BISECTIONS = 7
 _LONGEST_STEP = 2.0
-_GROWTH, _SHRINKING = 1.5, (0.1, 0.5)  # of the steps, after one that gains and one that loses
+_OVERSHOOT = 1.1  # times F_max. A step that ends higher is taken back, and all later ones are shorter
 _SAME_BASIN = 0.5
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
@@ -109,7 +109,8 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation
     state = None
     while idle < _PATIENCE and np.any(here.slope):
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
-        step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length
+        # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
+        step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
         if np.array_equal(search.space.clip(here.point + step), here.point):  # in a corner of the box
             break
         for retreat in range(_RETREATS):
@@ -124,15 +125,10 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation
             break
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
-        best, factor = _lower(best, there), _GROWTH
-        if (rise := loss_of(there.value) - loss_of(here.value)) > 0:
-            # To the lowest point of a parabola along the step. So it settles into a kink, or follows a narrow valley.
-            promised = abs(here.slope @ (here.point - there.point)) / here.value
-            factor = np.clip(promised / (2 * (promised + rise)), *_SHRINKING)
-            if idle and promised * factor < _PROGRESS / 2:
-                break
-        # A step that overshoots by more than it promised is taken back.
-        here, length = there if factor > 0.25 else here, min(length * factor, 1.0)
+        if there.value > _OVERSHOOT * here.value:
+            length /= 3
+            continue
+        here, best = there, _lower(best, there)
         if rival is not None and _has_arrived(here, best, rival, stalled=idle > 0):
             break
     return best

@@ -1,5 +1,6 @@
 """Minimising F_max over the lengthscales."""
 
+import contextlib
 import dataclasses
 import functools
 import sys
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _BLIND = ("bayes", "random")  # use no gradient
 NAMES = ("gradient", *_BLIND, *OPTIMISERS)
+_AS_ESTIMATED = 1.01  # a certified bound lies at most so far above a sound estimate
 
 
 class _Options(NamedTuple):
@@ -121,21 +123,21 @@ def _search_from_many(
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
-    # An estimate leaves other radii, and so do thinned tables. So a point that was feasible may not be
-    # so now. Nor may its neighbours in rank, and the retreat goes in growing strides.
+    found: list[Result] = []
+    # An estimate leaves other radii, and so do thinned tables. So a point may turn out infeasible, or so nearly that
+    # its certificate stays loose. So may its neighbours in rank, and the retreat goes in growing strides.
     for step in (each for rank, each in enumerate(feasible) if rank.bit_count() <= 1):
         scales = method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
-        if all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in method.initial.items()):
+        at_start = all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in method.initial.items())
+        if at_start or any(thinned or each.f_max <= _AS_ESTIMATED * (step.f_max or 0) for each in found):
             break
-        try:
-            result = method.describe(scales)
-        except NoBoundError:
-            continue
+        with contextlib.suppress(NoBoundError):
+            found.append(method.describe(scales))
+    if found:
         # The start is only there for comparison, so on large tables a rough bound will do.
         initial = float(method.evaluate(method.initial, Accuracy.ROUGH if thinned else Accuracy.RESULT, False).f_max)
-        if result.f_max <= initial:
+        if (result := min(found, key=lambda each: each.f_max)).f_max <= initial:
             return result, initial
-        break
     result = method.describe(method.initial)
     return result, result.f_max
 

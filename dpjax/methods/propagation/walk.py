@@ -18,7 +18,7 @@ from dpjax.methods.propagation.edge_data import EdgeData
 from dpjax.methods.propagation.edge_terms import Terms, edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
 from dpjax.solvers.programs import LARGE_ROWS, LEEWAY, Backend, Balls, Centre, Effort, Solution
-from dpjax.support.compilation import compiled, namespace, on_host
+from dpjax.support.compilation import compiled, namespace, on_host, traced
 from dpjax.system.graph import INPUT, OUTPUT, Graph
 
 FULL = Effort(tolerance=2e-3, budget=3000)
@@ -29,6 +29,8 @@ ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
 _RELATIVE_MARGIN = 1e-9  # for the rounding of B² itself
+# An estimate may fall short, where a certificate has this much to spare. With no witness, that can decide feasibility.
+_SHORTFALL = 1e-3
 _SINGLE_SQUARE = 1e-4  # the least B² that float32 gives to a few parts in a thousand
 
 
@@ -89,10 +91,11 @@ def _node(
     """`earlier` had the same matrices, so its centre stands if the radii do."""
     edges = plan.graph.into(name)
     squares: list[Any] = []
+    allowance = 1.0 if proved or name in plan.kept else 1 + _SHORTFALL
     for edge in edges:
         stated = plan.edges[edge.name].stated
         if edge.source != INPUT:
-            squares.append(propagated[edge.name].value)
+            squares.append(propagated[edge.name].value * allowance)
         else:
             squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
@@ -101,10 +104,9 @@ def _node(
     if earlier is not None and np.array_equal(balls.squares, earlier.asked):
         return earlier._replace(by_witness=by_witness)
     centre = on_host(backend.centre(name, balls))
-    if any(edge.source != INPUT for edge in edges):
-        # A search allows less, so that its points pass in the end.
-        far = centre.excess.max() > 1 + LEEWAY / (1 if proved else 2)
-        centre = centre._replace(infeasible=centre.infeasible & far)
+    # A search has no leeway, so that its points pass in the end.
+    if proved and any(edge.source != INPUT for edge in edges):
+        centre = centre._replace(infeasible=centre.infeasible & (centre.excess.max() > 1 + LEEWAY))
     return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
 
 
@@ -151,6 +153,8 @@ def walk(
         # A program stands if its balls and its objective do.
         stands = before is not None and node.centre is before.centre
         own = LARGE if effort.budget >= LARGE.budget and node.balls.rows > LARGE_ROWS else effort
+        if not traced(node) and node.centre.infeasible:
+            own = ESTIMATE  # there is no bound, and a solver would spend its whole budget in vain
         for edge in (each.name for each in graph.out_of(name) if each.name in terms):
             if not (stands and edge in same):
                 objective: Any = terms[edge].source
