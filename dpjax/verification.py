@@ -15,6 +15,7 @@ from dpjax.solvers.replay import ABSOLUTE_TOLERANCE
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
 from dpjax.system import identity
+from dpjax.system.copies import by_name
 from dpjax.system.study import Study
 from dpjax.tuning.tuner import tune
 
@@ -32,7 +33,7 @@ _DIAGNOSTICS, _DIAGNOSTIC_TOLERANCE = {"gap", "tightness"}, 1e-3
 
 def study_of(result: Result, study: Study) -> Study:
     """The study as the result's release built it. Raises `VerificationError` if it is another one."""
-    own = study.by_name() if result._sketches is None else study
+    own = by_name(study) if result._sketches is None else study
     if changed := identity.changed(own, result.hashes, result._sketches or {}):
         raise VerificationError(f"the result was computed from other data: {quoted(changed)} changed. {_REMEDY}")
     return own

@@ -13,9 +13,9 @@ import pytest
 
 import dpjax
 from dpjax.methods import registry
-from dpjax.methods.interface import Method, Value, as_written
+from dpjax.methods.interface import Method, Value
 from dpjax.methods.scales import Scales
-from dpjax.results.records import Distribution, EdgeResult
+from dpjax.results.records import Distribution
 from tests.helpers import ROOT
 
 # A package imports only from those before it.
@@ -104,7 +104,7 @@ class Bowl(Method):
         return Value(*both(dict(log_scales)), False, {})
 
     def describe(self, log_scales, reuse=None):
-        edges = {n: EdgeResult(s, "rbf", as_written(log_scales[n]), 0.0, "field") for n, s in self.study.edges.items()}
+        edges = {name: self.edge_result(name, log_scales, bound=0.0, origin="field") for name in self.study.edges}
         return self.result(
             f_max=float(self.evaluate(log_scales, None, False).f_max),
             edges=edges,

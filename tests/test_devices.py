@@ -79,7 +79,12 @@ for function in (dpjax.kernel_matrix, dpjax.squared_mmd, dpjax.mmd_matrix):
 
 
 def test_the_benchmark_command_compares_every_device(cli):
-    found = json.loads(on_two_devices("-m", "dpjax", "benchmark", "--rows", "600", "--json"))["timings"]
+    script = """
+from dpjax.cli import devices, main
+devices._STEPS, devices._REPEATS = 2, 1
+main(["benchmark", "--rows", "600", "--json"])
+"""
+    found = json.loads(on_two_devices("-c", script))["timings"]
     assert [each["device"] for each in found] == ["cpu:0", "cpu:1"] * 3
     assert found[1]["speed_up"] == found[0]["seconds"] / found[1]["seconds"]
     assert found[1]["difference"] == 0 < found[3]["difference"] < 1e-4

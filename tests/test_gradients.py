@@ -56,7 +56,7 @@ def test_jit_grad_and_vmap_compose(objective, join):
 
 
 def test_an_infeasible_point_gives_the_trivial_bound_and_no_nan(objective):
-    value, slopes = jax.value_and_grad(objective)(objective.initial | {"input->left": jnp.full(2, -14.0)})
+    value, slopes = jax.value_and_grad(objective)(objective.initial | {"input->left": jnp.full(2, -14.0, float)})
     assert value == 1
     assert optax.tree.norm(slopes) == 0
 
@@ -107,6 +107,6 @@ def test_the_back_ends_agree_on_random_graphs(seed, method, x64):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_lengthscale_that_is_no_number_gives_the_trivial_bound(join, objective, backend, value):
     f_max = objective if backend == "jax" else dpjax.Objective(join, method="paper", backend=backend)
-    found, slopes = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value)})
+    found, slopes = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value, float)})
     assert found == 1
     assert optax.tree.norm(slopes) == 0

@@ -6,6 +6,7 @@ from scipy import stats
 
 import dpjax
 from dpjax import Component, Failure
+from dpjax.system.copies import thinned
 from tests.helpers import plain_mmd
 from tests.released import drawn
 
@@ -39,7 +40,7 @@ def test_a_plan_names_the_same_points(method):
 
 def test_a_search_thins_its_tables_alike(monkeypatch):
     monkeypatch.setattr("dpjax.limits.SEARCH_TABLE_ROWS", 20)
-    first, second = (drawn(names).thinned(0, dense=False) for names in NAMINGS)
+    first, second = (thinned(drawn(names), 0, dense=False) for names in NAMINGS)
     assert len(first.benches["zeta"]["u"]) == 20
     assert np.array_equal(first.benches["zeta"]["u"], second.benches["a"]["u"])
 
@@ -66,7 +67,6 @@ def test_levels_may_be_called_anything(method):
     # Lengthscales follow the labels' order, in a result as where they are stated.
     one, other = (each.edges["input->box"].lengthscale for each in (first, second))
     assert len(set(one)) == 4 and np.take(one, [0, 2, 3, 1]) == pytest.approx(other)
-    dpjax.verify(second, with_modes(["z", "m", "n"]))
 
 
 def test_a_stated_lengthscale_belongs_to_the_level_in_its_place():
@@ -74,3 +74,4 @@ def test_a_stated_lengthscale_belongs_to_the_level_in_its_place():
     field, runs = (np.hstack([table["x"], table["mode"]]) for table in (study.field, study.simulation))
     result = dpjax.bound(study, method="paper", kernels={"input->box": dpjax.RBF(scales)})
     assert result.edges["input->box"].bound == pytest.approx(plain_mmd(field, runs, np.array(scales)))
+    dpjax.verify(result, study)

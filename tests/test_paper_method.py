@@ -122,16 +122,16 @@ def test_a_large_bench_gets_the_cheaper_bound_and_says_so(monkeypatch):
     dpjax.verify(cheap, study)
 
 
-def test_the_cvxpylayers_back_end_reaches_its_stated_limit_in_little_memory():
-    """A few iterations show that the layers build and run. Whatever they find is still a bound."""
-    script = f"""
+def test_the_cvxpylayers_back_end_builds_large_layers_in_little_memory():
+    """A few iterations show that they run, and give a bound. benchmarks/limits.py runs the stated limit in full."""
+    script = """
 import resource, dpjax
 from dpjax.methods.propagation.method import EFFORTS, Accuracy, FULL
 EFFORTS[Accuracy.RESULT] = FULL._replace(budget=1)
-study = dpjax.problems.linear_gaussian(bench_rows={limits.CVXPYLAYERS_ROWS}).study
+study = dpjax.problems.linear_gaussian(bench_rows=400).study
 print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
 """
     # A direct child would inherit this process's peak memory, so a shell stands between.
     command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, "-c", script]
     f_max, kilobytes = subprocess.run(command, capture_output=True, check=True).stdout.split()
-    assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 3.5e6 * (1024 if sys.platform == "darwin" else 1)
+    assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 1.5e6 * (1024 if sys.platform == "darwin" else 1)

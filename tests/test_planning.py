@@ -46,7 +46,7 @@ def test_planned_rows_do_not_cost_a_bench_its_reach():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_rounds_of_planning_find_a_cliff_and_never_give_a_false_bound(method):
-    for seed in range(4):
+    for seed in range(2):  # benchmarks/planning.py counts false bounds over many more
         study = short_bench(seed)
         for _ in range(3):
             study = measured(study, dpjax.plan(study, rows=10, costs={"field": np.inf}, method=method), cliff)

@@ -19,6 +19,7 @@ from dpjax.methods.scales import features_of
 from dpjax.solvers.jax_backend import JaxBackend
 from dpjax.system import columns
 from dpjax.system.columns import Table
+from dpjax.system.copies import thinned, unlabelled
 from dpjax.system.graph import INPUT, OUTPUT, Edge
 from dpjax.system.study import Study
 
@@ -77,7 +78,7 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
     taken around the unweighted simulation at data-scaled kernels, since tuned ones work around a bad model.
     """
     stated = {name: kernel for name, kernel in study.kernels.items() if study.radii.get(name)}
-    plain = study.unlabelled().thinned(seed, dense=False).with_kernels(stated)
+    plain = thinned(unlabelled(study), seed, dense=False).with_kernels(stated)
     with working_on(plain):
         method = _AroundTheSimulation(plain, Settings(seed=seed))
         plan = method.plan

@@ -1,8 +1,5 @@
 """Weights that carry one sample onto another: ridge-regularised entropy balancing."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -38,20 +35,22 @@ def balance(source: np.ndarray, target: np.ndarray, *, samples: int | None = Non
         return np.hstack([smooth(points), _LINEAR_WEIGHT * np.clip(points, -_LINEAR_REACH, _LINEAR_REACH)])
 
     ridge = _USUAL_RIDGE * np.sqrt(_USUAL_ROWS / min(len(source), len(target)))
-    own, wanted, explained = features(source), _mean(features, target), 0.0
+
+    def moments(points: np.ndarray) -> np.ndarray:
+        found = features(points)
+        return np.append(found.sum(axis=0), 0.0 if samples is None else np.vdot(found, found))
+
+    blocks = np.array_split(target, -(-len(target) // _BLOCK))
+    *means, square = np.sum([moments(block) for block in blocks], axis=0) / len(target)
+    own, wanted, explained = features(source), np.array(means), 0.0
     gap = wanted - own.mean(axis=0)
     if samples is not None:
-        variance = _mean(lambda points: np.sum((features(points) - wanted) ** 2, axis=1), target)
-        chance = variance * (1 / len(np.unique(source, axis=0)) + 1 / samples)
+        chance = (square - wanted @ wanted) * (1 / len(np.unique(source, axis=0)) + 1 / samples)
         # The square lets a clear shift through almost whole.
         explained = min(_CHANCE * chance / max(gap @ gap, _SOLVED), 1.0) ** 2
         # A large source loses next to nothing by the chase, and a witness near the field leaves smaller radii.
         explained *= min(_USUAL_ROWS / len(source), 1.0) ** 2
     return _tilt(own - wanted + explained * gap, ridge)
-
-
-def _mean(of: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Any:
-    return sum(of(block).sum(axis=0) for block in np.array_split(points, -(-len(points) // _BLOCK))) / len(points)
 
 
 def _tilt(gaps: np.ndarray, ridge: float) -> np.ndarray:

@@ -23,20 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp850",
-    "mac_roman",
-    "cp932",
-    "gbk",
-    "cp949",
-    "big5",
-    "latin-1",
-)
+_WINDOWS_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254")
+_CODE_PAGES = (*_WINDOWS_PAGES, "cp850", "mac_roman", "cp932", "gbk", "cp949", "big5", "latin-1")
 _DELIMITERS = (";", "\t", "|", ",", " ")
 
 

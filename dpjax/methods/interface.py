@@ -15,7 +15,7 @@ from dpjax.errors import InputError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
 from dpjax.methods.outlook import Outlook
 from dpjax.methods.scales import Scales
-from dpjax.results.records import Coverage
+from dpjax.results.records import Coverage, EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
@@ -125,7 +125,7 @@ class Method(abc.ABC):
         """What `check` says of this method, where it is worth trying in place of another."""
         return None
 
-    def get_ready(self, accuracy: Accuracy, with_slopes: bool = False) -> None:  # noqa: B027
+    def get_ready(self, accuracy: Accuracy, with_slopes: bool | None = None) -> None:  # noqa: B027
         """A chance to start compiling what the steps of a search, or else `describe`, will need."""
 
     def for_search(self) -> tuple["Method", list[str]]:
@@ -159,6 +159,11 @@ class Method(abc.ABC):
             found[name] = scales.initial if self.study.radii.get(name) else np.log(edge.lengthscale)
         return found
 
+    def edge_result(self, name: str, log_scales: LogScales, **fields: Any) -> EdgeResult:
+        # exp(log(ℓ)) is not quite ℓ, and a stated lengthscale should come back as it was written.
+        lengthscale = tuple(float(f"{value:.14g}") for value in np.exp(np.asarray(log_scales[name])))
+        return EdgeResult(self.study.edges[name], kernel_name(self.kernels[name]), lengthscale, **fields)
+
     def result(self, *, warnings: Sequence[str], **fields: Any) -> Result:
         """A result with these fields, and those that every method fills alike."""
         study, settings = self.study, self.settings
@@ -180,11 +185,6 @@ class Method(abc.ABC):
             | {name: importlib.metadata.version(name) for name in libraries},
             **fields,
         )
-
-
-def as_written(log_scale: np.ndarray) -> tuple[float, ...]:
-    """exp(log(ℓ)) is not quite ℓ, and a stated lengthscale should come back as it was written."""
-    return tuple(float(f"{value:.14g}") for value in np.exp(log_scale))
 
 
 def working_on(study: Study) -> AbstractContextManager[None]:

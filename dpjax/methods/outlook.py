@@ -18,8 +18,6 @@ from dpjax.system.study import Study
 FIELD = "input"  # stands for the field among the components, none of which can have this name
 Rows = Mapping[str, int]  # new ones, by component or FIELD
 
-BETTER_SYSTEM = "Change the system, so that the failures in the data go"
-
 _COVERED = 0.5  # standard deviations around a new row, within which it is expected to cover the field
 _UNCOVERED_POINTS = 300
 
@@ -33,6 +31,15 @@ class Forecast(NamedTuple):
 class Fix(NamedTuple):
     action: str
     saving: float  # of F_max, if this alone were done in full
+
+    @classmethod
+    def of_gaps(cls, name: str, coverage: Coverage, saving: float) -> "Fix":
+        first, *others = coverage.gaps
+        return cls(f"Measure {name} at {first}" + ", and in its other gaps" * bool(others), saving)
+
+    @classmethod
+    def of_system(cls, saving: float) -> "Fix":
+        return cls("Change the system, so that the failures in the data go", saving)
 
 
 class Outlook(abc.ABC):
@@ -89,12 +96,8 @@ def covering(
     rows, at, options = standardise(rows), standardise(at), standardise(options)
     beyond = (at < rows.min(axis=0)) | (at > rows.max(axis=0))
     judged = np.where(beyond.any(axis=1, keepdims=True), beyond, True)  # the inputs that make each target uncovered
-    covers = np.array(
-        [
-            np.linalg.norm((at - each) * judged, axis=1) < spacing * _COVERED * np.sqrt(judged.sum(axis=1))
-            for each in options
-        ]
-    )
+    radius = spacing * _COVERED * np.sqrt(judged.sum(axis=1))
+    covers = np.array([np.linalg.norm((at - each) * judged, axis=1) < radius for each in options])
     chosen: list[int] = []
     shares, left = [], np.ones(len(at), bool)
     while len(chosen) < most and (gains := np.sum(covers & left, axis=1)).any():
@@ -103,7 +106,3 @@ def covering(
         shares.append(gains[chosen[-1]] / len(at))
         left &= ~covers[chosen[-1]]
     return candidates[chosen], np.array(shares)
-
-
-def gap_action(name: str, coverage: Coverage) -> str:
-    return f"Measure {name} at {coverage.gaps[0]}" + ", and in its other gaps" * (len(coverage.gaps) > 1)

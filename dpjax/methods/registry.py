@@ -32,12 +32,14 @@ def prepare(study: "Study", settings: "Settings") -> "Method":
     """Call it within `working_on`."""
     from threadpoolctl import threadpool_limits
 
+    from dpjax.system.copies import unlabelled
+
     method = method_named(settings.method)
     if study.objections:
         raise InputError(study.objections[0])
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1):
-        return method(study.unlabelled(), settings)
+        return method(unlabelled(study), settings)
 
 
 def prepare_as(result: "Result", study: "Study") -> "Method":

@@ -12,6 +12,7 @@ from dpjax.evidence.features import evenly
 from dpjax.kernels.families import Kernel, form_of
 from dpjax.system import columns
 from dpjax.system.columns import Table
+from dpjax.system.copies import as_labelled
 from dpjax.system.graph import INPUT, Edge
 from dpjax.system.study import Study, embed
 
@@ -32,7 +33,7 @@ class Scales(NamedTuple):
 
 def features_of(study: Study, edge: Edge, table: Table) -> np.ndarray:
     """What the edge's kernel acts on: [rows, dimensions]."""
-    values = columns.stack(study.as_labelled(table), edge.signals)
+    values = columns.stack(as_labelled(study, table), edge.signals)
     embedding = getattr(study.kernels.get(edge.name), "embedding", None)
     return values if embedding is None else embed(embedding, values, edge.name, "kernels")
 

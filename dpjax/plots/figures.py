@@ -16,6 +16,7 @@ from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
 from dpjax.system import columns
 from dpjax.system.columns import Table
+from dpjax.system.copies import as_labelled
 from dpjax.system.failure import Polygon, axes_of
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.system.study import Study
@@ -89,7 +90,7 @@ def reaching_and_outlook(result: Result, study: Study) -> tuple[Table, Outlook |
         if todays:
             raise
         return study.simulation | study.field, None
-    return method.study.as_labelled(method.reaching), method.outlook() if todays else None
+    return as_labelled(method.study, method.reaching), method.outlook() if todays else None
 
 
 def coverage(result: Result, study: Study) -> Figure:

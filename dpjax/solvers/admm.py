@@ -15,16 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpjax.solvers.certificates import propagation_bound
-from dpjax.solvers.programs import (
-    Balls,
-    Effort,
-    Solution,
-    centred_balls,
-    envelope_slopes,
-    on_simplex,
-    relative_gap,
-    symmetric,
-)
+from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes, on_simplex, relative_gap, symmetric
 from dpjax.solvers.whitening import Whitening
 from dpjax.support.compilation import compiled
 
@@ -64,7 +55,7 @@ class _Geometry(NamedTuple):
 
 def _geometry(balls: Balls, centre: Array) -> _Geometry:
     grams = jnp.asarray(balls.grams)
-    (centred, widths), pulls = centred_balls(balls, centre), grams @ centre
+    (centred, widths), pulls = balls.centred(centre), grams @ centre
     spectrum, basis = jnp.linalg.eigh(1 + jnp.sum(centred, axis=0))
     reach = 2 + jnp.sum((balls.squares + pulls @ centre - 2 * jnp.min(pulls, axis=1)) / widths)
     rows = jnp.concatenate([jnp.ones_like(grams[:1]), grams - balls.squares[:, None, None]])

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from dpjax.solvers.lbfgs import minimise
-from dpjax.solvers.programs import Balls, Effort, Solution, centred_balls, envelope_slopes, on_simplex
+from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes, on_simplex
 from dpjax.support.compilation import compiled
 
 _RANK = 6
@@ -95,7 +95,7 @@ def _round(objective: Array, excesses: Array, centred: Array, state: _State) -> 
 @compiled
 def estimate_propagation(objective: Array, balls: Balls, centre: Array, effort: Effort) -> Solution:
     """Its `certificate` holds the multipliers of the balls and of the signs, and has not been checked."""
-    centred, widths = centred_balls(balls, centre)
+    centred, widths = balls.centred(centre)
     excesses = (jnp.asarray(balls.grams) - balls.squares[:, None, None]) / widths[:, None, None]
 
     def unfinished(state: _State) -> Array:

@@ -38,6 +38,15 @@ class Balls(NamedTuple):
             return jnp.max(jnp.sum(self.grams.factor**2, axis=2), axis=1)
         return jnp.max(jnp.abs(self.grams), axis=(1, 2))
 
+    def centred(self, centre: Array) -> tuple[Array, Array]:
+        """Each G_i around the centre, divided by the room that its ball has there; and that room [edges]."""
+        grams = jnp.asarray(self.grams)
+        pulls = grams @ centre
+        depth = pulls @ centre
+        widths = jnp.maximum(self.squares - depth, 1e-7 * self.squares)
+        around = grams - (pulls[:, :, None] + pulls[:, None, :]) + depth[:, None, None]
+        return around / widths[:, None, None], widths
+
 
 class Centre(NamedTuple):
     """The weights deepest inside all balls, and the balls widened until those weights fit."""
@@ -77,15 +86,6 @@ class Solution(NamedTuple):
     @property
     def gap(self) -> Array:
         return relative_gap(self.value, self.primal)
-
-
-def centred_balls(balls: Balls, centre: Array) -> tuple[Array, Array]:
-    """Each G_i around the centre, divided by the room that its ball has there; and that room [edges]."""
-    grams = jnp.asarray(balls.grams)
-    pulls = grams @ centre
-    depth = pulls @ centre
-    widths = jnp.maximum(balls.squares - depth, 1e-7 * balls.squares)
-    return (grams - (pulls[:, :, None] + pulls[:, None, :]) + depth[:, None, None]) / widths[:, None, None], widths
 
 
 def relative_gap(value: Array, primal: Array) -> Array:

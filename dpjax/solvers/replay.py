@@ -81,9 +81,8 @@ class Replay:
         if np.shape(saved.get("squares", 0.0)) == balls.squares.shape:
             balls = balls._replace(squares=jnp.maximum(balls.squares, jnp.asarray(saved["squares"])))
         if _holds(balls, None, saved.get("centre")):
-            centre = Centre(
-                on_simplex(jnp.asarray(saved["centre"])), balls.squares, jnp.array(False), jnp.ones_like(balls.squares)
-            )
+            weights = on_simplex(jnp.asarray(saved["centre"]))
+            centre = Centre(weights, balls.squares, jnp.array(False), jnp.ones_like(balls.squares))
         else:
             centre = find_centre(balls)
         if centre.infeasible and centre.excess.max() > 1 + LEEWAY:
@@ -96,10 +95,8 @@ class Replay:
         shapes: Shapes = {"slack": (balls.rows, balls.rows)}
         if isinstance(objective, LowRank) and isinstance(balls.grams, LowRank):
             outputs, inputs = objective.factor.shape[1], len(balls.squares) * balls.grams.factor.shape[2]
-            bound, shapes = (
-                low_rank_bound,
-                {"mixing": (outputs, inputs), "at_output": (outputs,), "at_input": (inputs,)},
-            )
+            bound = low_rank_bound
+            shapes = {"mixing": (outputs, inputs), "at_output": (outputs,), "at_input": (inputs,)}
         found = _recheck(self.saved.get(name, {}), balls, shapes, lambda saved: bound(objective, balls, saved))
         if found is None:
             return self._solver(name).propagate(name, objective, balls, centre, effort)

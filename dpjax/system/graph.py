@@ -30,7 +30,7 @@ class Graph:
     edges: tuple[Edge, ...]  # in the order of their targets
     inputs: tuple[str, ...]  # the system inputs that those components read
     unused: tuple[str, ...]  # the other components
-    by_name: "Graph | None" = None  # see `Study.by_name`. That graph has none of its own
+    by_name: "Graph | None" = None  # see `copies.by_name`. That graph has none of its own
 
     def key(self, name: str, among: Sequence[str] | None = None) -> str:
         """Of the random stream of a component, or of one `among` the inputs: its place, which no renaming changes."""

@@ -110,7 +110,7 @@ class Study:
         checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
-        self.labelled: Study | None = None  # see `unlabelled`
+        self.labelled: Study | None = None  # see `copies.unlabelled`
         self.files: tuple[str, ...] = ()
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
@@ -132,40 +132,6 @@ class Study:
             parts, self._runs_from(field, parts) if simulation is None else simulation, seed
         )
         self.whole_field = self._embed(field, "field")
-
-    def by_name(self) -> "Study":
-        """The study as the releases up to 1.2 built it, which their files refer to.
-
-        They ordered its components and seeded its draws by their names, and hashed computed numbers too.
-        """
-        old = copy.copy(self)
-        old.graph, old.remarks = self.graph.by_name or self.graph, dict(self.remarks)
-        old.components = {name: self.components[name] for name in old.graph.order}
-        old.benches = {name: self.benches[name] for name in old.graph.order}
-        old.edges = {edge.name: edge.signals for edge in old.graph.edges}
-        if self._redraw.function:
-            self._redraw.function(old)
-        old._finish([])
-        return old
-
-    def unlabelled(self) -> "Study":
-        """What a method works on: a copy whose levels are in the order of their first rows, whatever their labels."""
-        if not self.levels or self.labelled or not self.graph.by_name:
-            return self
-        tables = [self.whole_field, self.simulation, *self.benches.values()]
-        orders = {name: categories.first_seen(tables, name) for name, levels in self.levels.items() if levels}
-        other = copy.copy(self)
-        other.labelled = self
-        other.levels = {name: tuple(self.levels[name][index] for index in order) for name, order in orders.items()}
-        other.benches = {name: categories.reordered(table, orders) for name, table in self.benches.items()}
-        for key in ("simulation", "field", "whole_field"):
-            setattr(other, key, categories.reordered(getattr(self, key), orders))
-        return other
-
-    def as_labelled(self, table: Table) -> Table:
-        """With its levels back in the user's order, which kernels and their lengthscales follow."""
-        listed = self.labelled.levels if self.labelled else self.levels
-        return categories.reordered(table, {n: [own.index(e) for e in listed[n]] for n, own in self.levels.items()})
 
     def generator(self, seed: int, component: str, purpose: str = "") -> np.random.Generator:
         """A random stream for this component alone, so that a change in another does not move it."""
@@ -317,30 +283,6 @@ class Study:
     def outputs_of(self, component: str) -> list[str]:
         """The component's outputs that some edge carries."""
         return [signal for signal in self.benches[component] if signal not in self.components[component].inputs]
-
-    def thinned(self, seed: int, dense: bool) -> "Study":
-        """A copy small enough to search on, or the study itself. Never the source of a reported bound.
-
-        `dense` says that the programs have one weight per operating point, so that benches must be smaller.
-        """
-
-        def thin(table: Table, key: str, groups: np.ndarray | None = None) -> Table:
-            most = sizes.SEARCH_TABLE_ROWS if groups is None else sizes.SEARCH_BENCH_ROWS
-            groups = np.arange(columns.row_count(table)) if groups is None else groups
-            if groups.max() < most:
-                return table
-            kept = named_generator(seed, key).choice(groups.max() + 1, most, replace=False)
-            return columns.take(table, np.isin(groups, kept))
-
-        small = copy.copy(self)
-        small.remarks = {place: each._replace(groups=None) for place, each in self.remarks.items()}
-        small.benches = {
-            name: thin(table, self.graph.key(name), self.point_of_row(name) if dense else None)
-            for name, table in self.benches.items()
-        }
-        small.simulation, small.field = thin(self.simulation, "simulation"), self.field and thin(self.field, "field")
-        pairs = zip(small.tables().values(), self.tables().values(), strict=True)
-        return self if all(a is b for a, b in pairs) else small
 
 
 def embed(embedding: Callable[[np.ndarray], Any], values: np.ndarray, name: str, place: str) -> np.ndarray:

@@ -20,6 +20,7 @@ from dpjax.methods.registry import prepare
 from dpjax.methods.scales import compared_on, natural_scale
 from dpjax.support.atomic import PathLike, read_bytes, write_atomically
 from dpjax.system import identity
+from dpjax.system.copies import by_name
 
 FORMAT = 2
 SIGNATURE = b"dpjax_checkpoint"
@@ -94,7 +95,7 @@ class Checkpoint:
         header, evaluations = self._read()
         if header["format"] != 1:
             return False
-        old = prepare((whole.study.labelled or whole.study).by_name(), whole.settings).for_search()[0]
+        old = prepare(by_name(whole.study.labelled or whole.study), whole.settings).for_search()[0]
         # Release 1.0 let wild values set the scales.
         wild = {
             edge.name: natural_scale(*compared_on(old.study, edge))

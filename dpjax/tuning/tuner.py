@@ -195,11 +195,5 @@ def tune(
         result, initial = _conclude(prepared, run, searched is not prepared)
     if run.stopped == "interrupted":
         warnings.append(Note("interrupted"))
-    return dataclasses.replace(
-        result,
-        initial_f_max=initial,
-        optimizer=options.name,
-        stopped=run.stopped,
-        history=tuple(run.steps),
-        warnings=[*result.warnings, *warnings],
-    )
+    record: dict[str, Any] = {"optimizer": options.name, "stopped": run.stopped, "history": tuple(run.steps)}
+    return dataclasses.replace(result, initial_f_max=initial, warnings=[*result.warnings, *warnings], **record)

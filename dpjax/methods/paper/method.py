@@ -62,14 +62,10 @@ class Paper(Propagation):
                 lengthscales |= dict.fromkeys(edge.signals, float(np.min(kernel.lengthscale)))
         self.floor = lost = self.failed_share
         grid = self.grid = build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales, wild)
-        return Plan(
-            study.graph,
-            {edge.name: self._plan_edge(edge) for edge in study.graph.edges},
-            {OUTPUT: jnp.asarray(grid.failing)},
-            None if grid.steps is None else jnp.asarray(grid.steps),
-            {} if grid.binned is None else {OUTPUT: grid.binned},
-            lambda rates: (lost + (1 - lost) * rates[0], [1 - lost]),
-        )
+        edges = {edge.name: self._plan_edge(edge) for edge in study.graph.edges}
+        failing, steps = {OUTPUT: jnp.asarray(grid.failing)}, None if grid.steps is None else jnp.asarray(grid.steps)
+        kept = {} if grid.binned is None else {OUTPUT: grid.binned}
+        return Plan(study.graph, edges, failing, steps, kept, lambda rates: (lost + (1 - lost) * rates[0], [1 - lost]))
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
         study, kernel = self.study, self.kernels[edge.name]

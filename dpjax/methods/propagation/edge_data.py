@@ -49,11 +49,15 @@ class EdgeData:
         padding = ((0, 0), (0, _SHARED_WIDTH - width))
         return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
 
+    @property
+    def small(self) -> bool:
+        return all(len(each.points) <= _SHARED_ROWS for each in (self.anchor, self.source, self.target) if each)
+
     def suits_single(self, log_scale: np.ndarray) -> bool:
         """Whether float32 would save time here, and still tell the points apart."""
-        tables = [np.asarray(each.points) for each in (self.anchor, self.source, self.target) if each]
-        if not is_built_in(self.kernel) or (max(map(len, tables)) <= _SHARED_ROWS and jax.default_backend() == "cpu"):
+        if not is_built_in(self.kernel) or (self.small and jax.default_backend() == "cpu"):
             return False
+        tables = [np.asarray(each.points) for each in (self.anchor, self.source, self.target) if each]
         return max(np.max(np.abs(each) * np.exp(-self.widened(log_scale))) for each in tables) < SINGLE_REACH
 
     def anchor_mean(self, log_scale: np.ndarray) -> float:

@@ -91,9 +91,10 @@ def _gram_slope(data: EdgeData, log_scale: Array, own: _Mean, share: Any, by_gra
     return by_scale + by_own * own.slope
 
 
-def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None, with_slopes: bool = False) -> Terms:
+def edge_terms(data: EdgeData, log_scale: Any, witness: Any = None, with_slopes: bool | None = None) -> Terms:
     """A radius is widened to hold the target's `witness`. A field proved to lie closer needs no exact MMD."""
-    scale, sloped = data.widened(log_scale), with_slopes or None
+    # Where nobody says, small tables take the code that a gradient search has compiled, and waste a little.
+    scale, sloped = data.widened(log_scale), (data.small if with_slopes is None else with_slopes) or None
     own = on_host(_mean(_only(data), scale, sloped))
     target, size = (None, None) if data.target is None else _gram(_only(data, data.target), scale, own.value)
     if not isinstance(data.source, Sample):

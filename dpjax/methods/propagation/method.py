@@ -3,27 +3,24 @@
 import abc
 from typing import Any, ClassVar
 
-import numpy as np
-
 from dpjax import limits
 from dpjax.errors import InputError, NoBoundError
 from dpjax.evidence.failed_runs import failed_share
 from dpjax.evidence.witness import find_witness
-from dpjax.kernels.families import kernel_name
-from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
+from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
 from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.methods.registry import prepare
-from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
 from dpjax.support.compilation import rehearse, traced
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
+from dpjax.system.copies import thinned
 from dpjax.system.study import Study
 
 EFFORTS = {Accuracy.SEARCH: ESTIMATE, Accuracy.ROUGH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
@@ -68,7 +65,7 @@ class Propagation(Method):
         return self.settings.backend == "jax"
 
     def for_search(self) -> tuple[Method, list[str]]:
-        small = self.study.thinned(self.settings.seed, self.dense)
+        small = thinned(self.study, self.settings.seed, self.dense)
         note = Note("thinned", rows=limits.SEARCH_TABLE_ROWS)
         if self.dense:
             note = Note("thinned_benches", points=limits.SEARCH_BENCH_ROWS, **note.values)
@@ -77,7 +74,7 @@ class Propagation(Method):
         except NoBoundError:  # the rows left out were the ones that cover the field
             return self, []
 
-    def get_ready(self, accuracy: Accuracy, with_slopes: bool = False) -> None:
+    def get_ready(self, accuracy: Accuracy, with_slopes: bool | None = None) -> None:
         plan, scales, searching = self.plan, self.initial, accuracy is Accuracy.SEARCH
         single = plan.suiting_single(scales) if searching else ()
 
@@ -92,7 +89,7 @@ class Propagation(Method):
         if accuracy is Accuracy.SEARCH and not traced(log_scales):
             found = estimate(self.plan, self.backend, log_scales, memo, with_slopes)
         else:
-            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_slopes=with_slopes)
+            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_slopes=with_slopes or None)
         blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
         return Value(found.f_max, gradient(self.plan, found) if with_slopes else {}, found.infeasible, blocked, found)
 
@@ -106,16 +103,8 @@ class Propagation(Method):
         found = walk(self.plan, backend, log_scales, EFFORTS[Accuracy.RESULT], every_edge=True)
         if found.infeasible:
             raise outcome.infeasibility(self.plan, found)
-        edges = {
-            name: EdgeResult(
-                signals,
-                kernel_name(self.kernels[name]),
-                as_written(np.asarray(log_scales[name])),
-                reused=name in backend.reused,
-                **outcome.edge_fields(self.plan, found, name, self.weightings),
-            )
-            for name, signals in self.study.edges.items()
-        }
+        own = {name: outcome.edge_fields(self.plan, found, name, self.weightings) for name in self.study.edges}
+        edges = {name: self.edge_result(name, log_scales, reused=name in backend.reused, **own[name]) for name in own}
         fields = self.account(found, log_scales)
         fields["warnings"] += outcome.solver_warnings(found, edges)
         if float(found.f_max) > SAYS_NOTHING:

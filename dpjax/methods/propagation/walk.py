@@ -129,12 +129,12 @@ def walk(
     earlier: Walk | None = None,
     every_edge: bool = False,
     single: Collection[str] = (),
-    with_slopes: bool = False,
+    with_slopes: bool | None = None,
 ) -> Walk:
     """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too.
 
     What has not changed since an `earlier` walk of the same effort is taken from it. `single` names the edges
-    whose means take float32, which makes F_max an estimate. `with_slopes` says that a gradient will follow.
+    whose means take float32, which makes F_max an estimate. `with_slopes` says whether a gradient will follow.
     """
     graph = plan.graph
     data = {

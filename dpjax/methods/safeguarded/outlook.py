@@ -16,18 +16,7 @@ from dpjax.evidence.features import Standardiser, evenly
 from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness
 from dpjax.methods.interface import Settings
-from dpjax.methods.outlook import (
-    BETTER_SYSTEM,
-    FIELD,
-    Fix,
-    Forecast,
-    Outlook,
-    Rows,
-    allowed,
-    covering,
-    gap_action,
-    is_stepped,
-)
+from dpjax.methods.outlook import FIELD, Fix, Forecast, Outlook, Rows, allowed, covering, is_stepped
 from dpjax.methods.safeguarded.floor import Floor
 from dpjax.methods.safeguarded.simulation import simulated_rate
 from dpjax.results.result import Result
@@ -177,7 +166,7 @@ class SafeguardedOutlook(Outlook):
             if coverage.gaps:
                 estimate = floor.estimate + self._recovered(outside)
                 left = saving(uncovered=self._escape + outside.mean(), estimate=estimate)
-                found.append(Fix(gap_action(name, coverage), left))
+                found.append(Fix.of_gaps(name, coverage, left))
         rows = {
             "each bench": min(2 * min(worths.values()), self._field_rows),
             "the field": min(2 * self._field_rows, *worths.values()),
@@ -191,5 +180,5 @@ class SafeguardedOutlook(Outlook):
         measured = (1 - floor.uncovered) * max(floor.witness_rate, float(np.mean(self._fails[~witness.uncovered])))
         mended = saving(estimate=min(measured, floor.estimate))
         found.append(Fix("Mend the simulation, which fails more often than the benches", mended))
-        found.append(Fix(BETTER_SYSTEM, saving(estimate=0.0, excess=0.0)))
+        found.append(Fix.of_system(saving(estimate=0.0, excess=0.0)))
         return found

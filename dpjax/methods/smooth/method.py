@@ -13,9 +13,9 @@ from dpjax.evidence.dependence import field_worth
 from dpjax.evidence.failed_runs import failed_share
 from dpjax.evidence.features import evenly
 from dpjax.evidence.taming import without_wild
-from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in, kernel_name
+from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in
 from dpjax.methods import notes, scales
-from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value, as_written
+from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
 from dpjax.methods.smooth import account, process
 from dpjax.methods.smooth.limit import Limit
@@ -23,12 +23,12 @@ from dpjax.methods.smooth.outlook import SmoothOutlook
 from dpjax.methods.smooth.resizing import KEPT, Contest, blocked, counted, outputs_of
 from dpjax.methods.smooth.response import Choices, Response
 from dpjax.methods.smooth.survey import survey_field
-from dpjax.results.records import EdgeResult
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
 from dpjax.system import columns
+from dpjax.system.copies import as_labelled
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study, bench_place
 
@@ -97,7 +97,7 @@ class Smooth(Method):
         """The scales of its edges, and the factors of its kernel: none, unless one is stated."""
         study, response = self.study, self.responses[name]
         inputs, width = study.components[name].inputs, response.bench.shape[1]
-        axes = study.as_labelled(columns.unstack(np.arange(width)[None], inputs, study.simulation))
+        axes = as_labelled(study, columns.unstack(np.arange(width)[None], inputs, study.simulation))
         fitted = np.mean([each.parameters.lengthscales[:width] for each in response.envelopes], axis=0)
         natural = fitted + np.log(columns.spread(without_wild(response.bench)[0]))
         family = process.FAMILIES[response.envelopes[0].choice.family]
@@ -151,16 +151,8 @@ class Smooth(Method):
         count, padded, _ = self._count(self._whole, log_scales, with_slopes=False)
         f_max, factors = float(self.limit.traced(count)[0]), np.asarray(padded)[: len(survey.margins)]
         radii = {name: account.radius(each, survey.first.visits[name]) for name, each in self.responses.items()}
-        edges = {
-            edge.name: EdgeResult(
-                edge.signals,
-                kernel_name(self.kernels[edge.name]),
-                as_written(np.asarray(log_scales[edge.name])),
-                radii[edge.source if edge.target == OUTPUT else edge.target],
-                "envelope",
-            )
-            for edge in study.graph.edges
-        }
+        ends = {edge.name: edge.source if edge.target == OUTPUT else edge.target for edge in study.graph.edges}
+        edges = {name: self.edge_result(name, log_scales, bound=radii[ends[name]], origin="envelope") for name in ends}
         return self.result(
             f_max=f_max,
             gap=0.0,

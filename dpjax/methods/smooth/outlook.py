@@ -13,21 +13,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dpjax.evidence.features import Standardiser, evenly, nearest_level
-from dpjax.methods.outlook import (
-    BETTER_SYSTEM,
-    FIELD,
-    Fix,
-    Forecast,
-    Outlook,
-    Rows,
-    allowed,
-    covering,
-    gap_action,
-    is_stepped,
-)
+from dpjax.methods.outlook import FIELD, Fix, Forecast, Outlook, Rows, allowed, covering, is_stepped
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.reach import Reach
-from dpjax.methods.smooth.resizing import KEPT, RAMP
+from dpjax.methods.smooth.resizing import KEPT, RAMP, counted
 from dpjax.methods.smooth.response import Response
 from dpjax.methods.smooth.survey import Survey
 from dpjax.results.result import Result
@@ -54,10 +43,6 @@ class _Sequence(NamedTuple):
     points: np.ndarray  # [_CHOSEN, dimensions]
     variances: np.ndarray  # [_CHOSEN + 1, targets], as shares of today's, after each number of points
     uncovered: np.ndarray  # [_CHOSEN + 1], the share of the field
-
-
-def _counts(margins: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
-    return np.clip(1 + (1 - margins / np.maximum(factors, 1e-9)) / RAMP, 0.0, 1.0)
 
 
 class SmoothOutlook(Outlook):
@@ -106,7 +91,7 @@ class SmoothOutlook(Outlook):
         count, standardise = len(targets), Standardiser(np.concatenate([response.bench, usual]))
         today = [np.diag(covariance)[:count].copy() for covariance, _ in moments]
         shares = self._shares[:, list(self._responses).index(name)]
-        worth = self._weight * shares * _counts(self._margins, _NEAR / (1 + RAMP))
+        worth = self._weight * shares * counted(self._margins, _NEAR / (1 + RAMP))
         between = cdist(standardise(options), standardise(usual), "sqeuclidean")
         rows = standardise(evenly(response.bench, 10 * _FIELD_POINTS))
         apart = cdist(rows, standardise(usual), "sqeuclidean").min(axis=0)
@@ -182,16 +167,16 @@ class SmoothOutlook(Outlook):
     def guide(self, rows: Rows) -> float:
         """Once measured, the rows near the limit will be others. So each counts by its half-width, not by a step."""
         factors, uncovered = self._after(rows)
-        widths = self._weight * _counts(self._margins, KEPT) @ factors / KEPT
+        widths = self._weight * counted(self._margins, KEPT) @ factors / KEPT
         return self._bound(self._survey.failing / self._survey.rows + widths + uncovered, rows)
 
     def forecast(self, rows: Rows) -> Forecast:
         survey, (factors, uncovered) = self._survey, self._after(rows)
-        estimate, counts = survey.failing / survey.rows, self._weight * _counts(self._margins, KEPT)
+        estimate, counts = survey.failing / survey.rows, self._weight * counted(self._margins, KEPT)
         excess = counts.sum() + survey.uncovered / survey.rows
         if not any(rows.values()):
             now = self._bound(estimate + excess, rows)
-            untuned = self._weight * _counts(self._margins, 1.0).sum()
+            untuned = self._weight * counted(self._margins, 1.0).sum()
             return Forecast(now, now, self._bound(estimate + untuned + uncovered, rows))
         left = counts @ factors / KEPT + uncovered
         # With nothing uncertain, new bench rows cannot move the estimate. New field rows can.
@@ -214,19 +199,19 @@ class SmoothOutlook(Outlook):
         def saving(less: float, limit: Limit = limit) -> float:
             return result.f_max - upper_limit(float(np.clip(rate - less, 0.0, 1.0)), limit.worth, limit.confidence)
 
-        found, counts = [], _counts(survey.margins, 1.0).sum()
+        found, counts = [], counted(survey.margins, 1.0).sum()
         fails = self._study.failure.fails({name: each.centre for name, each in survey.first.signals.items()})
         for shares, (name, coverage) in zip(survey.shares.T, result.coverage.items(), strict=True):
-            left = _counts(survey.margins, np.sqrt(np.maximum(1 - shares, 0.0))).sum() / max(counts, 1e-9)
+            left = counted(survey.margins, np.sqrt(np.maximum(1 - shares, 0.0))).sum() / max(counts, 1e-9)
             action = f"Narrow the envelope of {name}, by more rows or a better model"
             found.append(Fix(action, saving(result.breakdown.worst_case * (1 - left))))
             if coverage.gaps:
                 outside = survey.first.visits[name].gaps.max(axis=1) >= 0
                 passing = 1 - np.sum(fails & outside) / max(np.sum(outside), 1)
-                found.append(Fix(gap_action(name, coverage), saving(passing * coverage.uncovered)))
+                found.append(Fix.of_gaps(name, coverage, saving(passing * coverage.uncovered)))
         more = "Collect ten times as many field rows, or state their distribution"
         if self._study.field_is_stated:
             more = "Draw ten times as many rows of the field"
         found.append(Fix(more, saving(0.0, dataclasses.replace(limit, worth=10 * limit.worth))))
-        found.append(Fix(BETTER_SYSTEM, saving(result.breakdown.estimate)))
+        found.append(Fix.of_system(saving(result.breakdown.estimate)))
         return found

@@ -106,9 +106,9 @@ def outputs_of(response: Response, visit: Visit, factors: tuple, confidence: flo
     return found
 
 
-def counted(margins: Any, factor: Any) -> Array:
+def counted(margins: Any, factor: Any) -> Any:
     """How far each row counts as failing when its half-widths are multiplied by the factor."""
-    return jnp.clip(1 + (1 - margins / factor) / RAMP, 0.0, 1.0)
+    return (1 + (1 - margins / (factor + 1e-30)) / RAMP).clip(0.0, 1.0)
 
 
 def _factors(shares: Array, ratios: Sequence[Sequence[Array]]) -> Array:

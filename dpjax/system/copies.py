@@ -1,0 +1,72 @@
+"""Copies of a study for dpjax's own use."""
+
+import copy
+
+import numpy as np
+
+from dpjax import limits
+from dpjax.system import categories, columns
+from dpjax.system.columns import Table, named_generator
+from dpjax.system.study import Study
+
+
+def by_name(study: Study) -> Study:
+    """The study as the releases up to 1.2 built it, which their files refer to.
+
+    They ordered its components and seeded its draws by their names, and hashed computed numbers too.
+    """
+    old = copy.copy(study)
+    old.graph, old.remarks = study.graph.by_name or study.graph, dict(study.remarks)
+    old.components = {name: study.components[name] for name in old.graph.order}
+    old.benches = {name: study.benches[name] for name in old.graph.order}
+    old.edges = {edge.name: edge.signals for edge in old.graph.edges}
+    if study._redraw.function:
+        study._redraw.function(old)
+    old._finish([])
+    return old
+
+
+def unlabelled(study: Study) -> Study:
+    """What a method works on: a copy whose levels are in the order of their first rows, whatever their labels."""
+    if not study.levels or study.labelled or not study.graph.by_name:
+        return study
+    tables = [study.whole_field, study.simulation, *study.benches.values()]
+    orders = {name: categories.first_seen(tables, name) for name, levels in study.levels.items() if levels}
+    other = copy.copy(study)
+    other.labelled = study
+    other.levels = {name: tuple(study.levels[name][index] for index in order) for name, order in orders.items()}
+    other.benches = {name: categories.reordered(table, orders) for name, table in study.benches.items()}
+    for key in ("simulation", "field", "whole_field"):
+        setattr(other, key, categories.reordered(getattr(study, key), orders))
+    return other
+
+
+def as_labelled(study: Study, table: Table) -> Table:
+    """With its levels back in the user's order, which kernels and their lengthscales follow."""
+    listed = study.labelled.levels if study.labelled else study.levels
+    return categories.reordered(table, {n: [own.index(e) for e in listed[n]] for n, own in study.levels.items()})
+
+
+def thinned(study: Study, seed: int, dense: bool) -> Study:
+    """A copy small enough to search on, or the study itself. Never the source of a reported bound.
+
+    `dense` says that the programs have one weight per operating point, so that benches must be smaller.
+    """
+
+    def thin(table: Table, key: str, groups: np.ndarray | None = None) -> Table:
+        most = limits.SEARCH_TABLE_ROWS if groups is None else limits.SEARCH_BENCH_ROWS
+        groups = np.arange(columns.row_count(table)) if groups is None else groups
+        if groups.max() < most:
+            return table
+        kept = named_generator(seed, key).choice(groups.max() + 1, most, replace=False)
+        return columns.take(table, np.isin(groups, kept))
+
+    small = copy.copy(study)
+    small.remarks = {place: each._replace(groups=None) for place, each in study.remarks.items()}
+    small.benches = {
+        name: thin(table, study.graph.key(name), study.point_of_row(name) if dense else None)
+        for name, table in study.benches.items()
+    }
+    small.simulation, small.field = thin(study.simulation, "simulation"), study.field and thin(study.field, "field")
+    pairs = zip(small.tables().values(), study.tables().values(), strict=True)
+    return study if all(a is b for a, b in pairs) else small
