@@ -27,6 +27,10 @@ def saved(name):
     return dpjax.load_result(DATA / f"{name}.json"), STUDIES[{"result": "join", "large": "lattice"}.get(stem, stem)]()
 
 
+def marks(name):
+    return [pytest.mark.processors] * (name.startswith("format3/drawn") or name == "format2/join-smooth")
+
+
 def resealed(result, folder, **fields):
     """Edited by somebody who also renews the checksum."""
     dataclasses.replace(result, _checksum=None, **fields).save(folder / "edited.json")
@@ -49,8 +53,7 @@ def test_the_papers_method_still_gives_the_numbers_of_the_first_release(case):
         assert dpjax.tune(study, method="paper", steps=8).f_max <= 1.01 * pinned["tuned"]
 
 
-@pytest.mark.processors
-@pytest.mark.parametrize("name", SAVED)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in SAVED])
 def test_a_result_opens_whole_and_verifies(name, tmp_path):
     (result, study), content = saved(name), json.loads((DATA / f"{name}.json").read_text())
     for key in ("assumptions", "warnings"):

@@ -153,7 +153,6 @@ def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_pa
             dpjax.verify(dataclasses.replace(tuned, **forgery), noisy)
 
 
-@pytest.mark.processors
 def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned):
     """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
     outcomes, settings = [], Settings("smooth")

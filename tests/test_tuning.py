@@ -75,13 +75,13 @@ def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, m
     assert dpjax.tune(join, method="paper").f_max < 1.1 * tuned.f_max
 
 
-@pytest.mark.processors
 @pytest.mark.parametrize("lengthscale", [1e-6, 1e3])
-def test_it_leaves_an_infeasible_or_flat_start(join, tuned, lengthscale):
+def test_it_leaves_an_infeasible_or_flat_start(join, lengthscale):
+    """It must end as the same kernels do from their data-scaled start."""
     study = rebuilt(join, kernels={name: RBF(lengthscale) for name in join.edges if name.startswith("input")})
     result = dpjax.tune(study, method="paper")
     assert result.initial_f_max > 0.5
-    assert result.f_max < 1.3 * tuned.f_max
+    assert result.f_max < 1.1 * dpjax.tune(rebuilt(join), method="paper").f_max < 0.25
 
 
 def test_a_long_move_does_not_spoil_the_cheap_solves():
