@@ -27,7 +27,7 @@ _MISSED = 0.05  # of the field. More than the overhang that chance gives, which 
 _SPECIAL = {"wild": unseen.wild_problem, "two_state": unseen.two_state_problem, "slight": unseen.slight_shift_problem}
 
 
-def _some(listed: Iterable[Record], count: int) -> Iterator[Record]:
+def some(listed: Iterable[Record], count: int) -> Iterator[Record]:
     """So many of each suite, drawn once and for all."""
     suites: dict[str, list[Record]] = {}
     for case in listed:
@@ -40,13 +40,13 @@ def cases() -> Iterator[Record]:
     default = [case for case in validity.cases() if case["method"] == "safeguarded"]
     sources = (*logs.COEFFICIENTS, *["turbine"] * real.available())
     for release, count in zip(RELEASES, (16, 8), strict=True):
-        listed = [*_some(default, count), *(case | {"method": "paper"} for case in _some(default, 2))]
+        listed = [*some(default, count), *(case | {"method": "paper"} for case in some(default, 2))]
         for seed in runner.seeds(count // 4):
             listed += [{"suite": "log", "method": "safeguarded", "source": each, "seed": seed} for each in sources]
             listed += [{"suite": name, "method": "safeguarded", "seed": seed} for name in _SPECIAL]
         listed += [{"suite": "small", "method": "safeguarded", "seed": seed} for seed in runner.seeds(2 * count)]
         yield from ({"release": release, **case} for case in listed if case["method"] != "paper" or "rows" not in case)
-    yield from ({"release": "7e220c6", "method": "smooth", **case} for case in _some(smooth.cases(), 5))
+    yield from ({"release": "7e220c6", "method": "smooth", **case} for case in some(smooth.cases(), 5))
     for method in ("safeguarded", "smooth", "paper"):
         yield from (
             {"release": "7e220c6", "suite": "drawn_by_name", "method": method, "seed": s} for s in runner.seeds(6)

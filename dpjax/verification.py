@@ -22,7 +22,7 @@ from dpjax.tuning.tuner import tune
 # Today's bound may be this many times that of an earlier computation. It is the least that passes the honest results
 # in benchmarks/earlier.py.
 ALLOWANCE = 1.4
-_CLAIMED = 1e-3  # of F_max, by which its recheck may differ on another processor
+_CLAIMED = 5e-3  # of F_max, by which its recheck may differ on another processor, and no more than other numbers
 _REMEDY = "Restore the original, or compute the bound again."
 # These tell how the result was found, and follow from no data. Only the checksum covers them.
 _RECORD = {"backend", "versions", "initial_f_max", "optimizer", "stopped", "history", "reused"}
@@ -84,7 +84,7 @@ def _recheck(result: Result, method: Method) -> None:
         allowed = method.tolerance * np.max(np.abs(proved), initial=again.f_max) + ABSOLUTE_TOLERANCE
         return np.shape(stated) == np.shape(proved) and bool(np.all(np.abs(stated - proved) <= allowed))
 
-    if not abs(result.f_max - again.f_max) <= _CLAIMED * again.f_max:
+    if not abs(result.f_max - again.f_max) <= min(_CLAIMED, method.tolerance) * again.f_max:
         raise _mismatch("f_max", result.f_max, again.f_max)
     for difference in _differences(result, again, "", close):
         raise _mismatch(*difference)
@@ -117,7 +117,7 @@ def _reassess(result: Result, study: Study, own: Study) -> Verdict:
         raise VerificationError(f"the result's confidence is not one that its method states. {_REMEDY}")
     try:
         if method.keeps_certificates:
-            today, allowance = prepare_as(result, own).recheck_earlier(result), 1 + _CLAIMED
+            today, allowance = prepare_as(result, own).recheck_earlier(result), 1 + method.tolerance
         else:
             settings: dict[str, Any] = {key: getattr(result, key) for key in ("method", "confidence", "seed")}
             today, allowance = tune(study, progress=False, **settings), ALLOWANCE

@@ -81,7 +81,7 @@ def test_a_lowered_bound_passes_only_within_the_allowance(method, tmp_path):
     for fields in ({"f_max": 0.999 * result.f_max}, {"warnings": []}, {"_checksum": None}):
         with pytest.raises(VerificationError, match="edited"):
             dpjax.verify(dataclasses.replace(result, **fields), study)
-    today, allowance = (result, 1.001) if method == "paper" else (dpjax.tune(study, method=method), ALLOWANCE)
+    today, allowance = (result, 1.0001) if method == "paper" else (dpjax.tune(study, method=method), ALLOWANCE)
     dpjax.verify(resealed(result, tmp_path, f_max=1.0005 * today.f_max / allowance), study)
     with pytest.raises(VerificationError, match=f"superseded: today's computation gives {percent_up(today.f_max)}"):
         dpjax.verify(resealed(result, tmp_path, f_max=0.995 * today.f_max / allowance), study)

@@ -80,7 +80,7 @@ class Method(abc.ABC):
     states_confidence: ClassVar[bool] = True
     keeps_certificates: ClassVar[bool] = False  # those of an earlier computation still prove its F_max
     fits_its_start: ClassVar[bool] = False  # the initial lengthscales come from a fit
-    # How far, relative to its size, a number other than F_max may differ when it is rechecked on another processor.
+    # How far, relative to its size, a number may differ when it is rechecked on another processor.
     tolerance: ClassVar[float] = 1e-4
     default_kernel: ClassVar[Kernel] = RBF()
     # What the report says above its table of edges ("edges") and its picture of the output ("outputs").

@@ -35,7 +35,7 @@ from dpjax.system.study import Study, bench_place
 _REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
 _SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
 _ROWS_PER_INPUT = 5  # on every bench, and as many again, from which the method is recommended
-_AS_HIGH = 0.98  # of the bound from a fit made here, which a saved fit must reach. Fits end apart on other processors
+_AS_HIGH = 0.985  # of the bound from a fit made here, which a saved fit must reach. Fits differ between processors
 
 
 class Smooth(Method):
