@@ -41,6 +41,16 @@ RIGS = {
         "EPS1",
         2640.0,
     ),
+    "car_engine": Rig(
+        "car_engine.csv",
+        {
+            "drive": (["speed", "pedal"], ["rpm"]),
+            "manifold": (["rpm", "pedal"], ["map"]),
+            "intake": (["map", "rpm", "ambient"], ["maf"]),
+        },
+        "maf",
+        80.0,
+    ),
     "turbine": Rig(
         "turbine_2012.csv",
         {
@@ -52,7 +62,7 @@ RIGS = {
         100.0,
     ),
 }
-_TRAINING_ROWS, _RUNS = 200, 500
+_TRAINING_ROWS, _RUNS, _FIELD_ROWS, _MOST_ROWS = 200, 500, 5_000, 1_000
 
 
 def available() -> bool:
@@ -116,6 +126,32 @@ def real_problem(
     *benches, training, rest = np.split(
         free, [*rows * np.arange(1, len(rig.parts) + 1), rows * len(rig.parts) + _TRAINING_ROWS]
     )
+    return _problem(name, benches, training, block if logged else rest[:field_rows], rate, lookup, rng)
+
+
+def rig_problem(name: str, seed: int, rows: int, rate: float | None = None) -> Problem:
+    """A shuffled field of 5,000 rows, or of all that a short table can spare beside benches of 1,000.
+
+    Each bench, and the simulation's training rows, are drawn from the other rows.
+    """
+    rig, rng = RIGS[name], np.random.default_rng([seed, 86])
+    count = len(measurements(rig.file)[rig.signal])
+    field, rest = np.split(rng.permutation(count), [min(_FIELD_ROWS, count - _MOST_ROWS - _TRAINING_ROWS)])
+    training, rest = np.split(rest, [_TRAINING_ROWS])
+    benches = [rng.permutation(rest)[:rows] for _ in rig.parts]
+    return _problem(name, benches, training, field, rate, False, rng)
+
+
+def _problem(
+    name: str,
+    benches: list[np.ndarray],
+    training: np.ndarray,
+    field: np.ndarray,
+    rate: float | None,
+    lookup: bool,
+    rng: np.random.Generator,
+) -> Problem:
+    rig, table = RIGS[name], measurements(RIGS[name].file)
     components = [
         dpjax.Component(part, *ends, rows_of(table, chosen))
         for (part, ends), chosen in zip(rig.parts.items(), benches, strict=True)
@@ -124,6 +160,6 @@ def real_problem(
         rig, measurements("turbine_2011.csv") if name == "turbine" else rows_of(table, training), rng, lookup
     )
     limit = rig.limit if rate is None else float(np.quantile(table[rig.signal], 1 - rate))
-    field = rows_of(table, block if logged else rest[:field_rows])
-    study = dpjax.Study(components, dpjax.Failure(rig.signal, above=limit), simulation=simulation, field=field)
+    failure = dpjax.Failure(rig.signal, above=limit)
+    study = dpjax.Study(components, failure, simulation=simulation, field=rows_of(table, field))
     return Problem(study, float(np.mean(table[rig.signal] > limit)), {}, {})

@@ -53,10 +53,12 @@ SENTENCES = {
     "and by noise.",
     "smooth_about_none": "Each of {components:names} differs from a fit to its bench alone by a smooth error, and by "
     "noise.",
-    "within_envelope": "Between its bench rows and just beyond them, each error stays within its envelope, of about "
-    "{deviations:.1f} deviations of a Gaussian process. A step, spike or cliff that no bench row shows is not allowed "
-    "for.",
+    "within_draws": "Between its bench rows and just beyond them, each error is like a draw from a Gaussian process "
+    "that is widened up to {caution:g} times. A step, spike or cliff that no bench row shows is not allowed for.",
     "independent_errors": "The components' errors and noise are independent of each other.",
+    "one_part": "{components:names} share a bench, so they are one kind of part and have the same error.",
+    "independent_parts": "Otherwise the components' errors are independent of each other, and all of their noise is.",
+    "smooth_chances": "The probabilities of the outcomes of {components:names} change smoothly with their inputs.",
     "noise_tails": "Beyond what the bench shows, the noise of {components:names} has tails no heavier than Student's t "
     "with {degrees} degrees of freedom.",
     # Findings in the files

@@ -1,43 +1,38 @@
-"""From a count of rows to F_max: the Clopper-Pearson limit, in a form that JAX can trace."""
+"""From each plausible system's count of failing rows to F_max."""
 
-import dataclasses
-import functools
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from dpjax.support.binomial import upper_limit
-
-_KNOTS = 2_000  # spaced as the square, they leave the limit within a millionth of itself
+from scipy.optimize import brentq
+from scipy.special import betainc, betaincinv, ndtri
 
 
-@dataclasses.dataclass(frozen=True)
-class Limit:
-    rows: int  # that were carried through the graph
-    certain: float  # of those, that count in full at any lengthscales
-    contested: int  # that may count
-    worth: float  # the independent samples that they stem from
+class Limit(NamedTuple):
+    """A system's rate is the mean over the field rows, which get Dirichlet weights, with one more row that fails.
+
+    Where each row fails or does not, that is the Beta law of Clopper and Pearson. Where noise decides, each row
+    fails only in part, and the law is a narrower one with the right variance.
+    """
+
+    worth: float  # the independent rows that the field stands for
+    share: float  # of its copies that a failing row typically fails in
     confidence: float
 
-    def exact(self, count: float) -> float:
-        return upper_limit(min((self.certain + count) / self.rows, 1.0), self.worth, self.confidence)
+    def of(self, rates: np.ndarray, variances: np.ndarray | float = 0.0) -> float:
+        """The quantile of the rate over all systems, given each one's estimate and the variance of that.
 
-    @functools.cached_property
-    def _chords(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        counts = max(self.contested, 1) * np.linspace(0, 1, _KNOTS) ** 2
-        values = np.array([self.exact(count) for count in counts])
-        slopes = np.diff(values) / np.diff(counts)
-        return counts, values, np.concatenate([slopes[:1], slopes])
-
-    def traced(self, count: Array) -> tuple[Array, Array]:
-        """The limit and its slope, for a count of the contested rows.
-
-        The limit is concave, so the chord before a knot, carried on, lies above it. Before the first chord,
-        the value at its end does.
+        The systems are a sample too, so this is an upper confidence limit of that quantile.
         """
-        counts, values, slopes = self._chords
-        knot = jnp.clip(jnp.sum(counts <= count) - 1, 0, _KNOTS - 1)
-        slope = jnp.asarray(slopes)[knot]
-        value = jnp.asarray(values)[knot] + slope * (count - jnp.asarray(counts)[knot])
-        return jnp.minimum(jnp.where((knot == 0) & (count > 0), values[1], value), 1.0), slope
+        counts = np.clip(np.atleast_1d(rates), 0.0, 1 - 1e-12) * self.worth
+        spread = (self.share * counts + variances * self.worth**2 + 1) / (counts + 1)
+        failing, passing = (counts + 1) / spread, (self.worth - counts) / spread
+
+        def excess(log_rate: float) -> float:
+            below = betainc(failing, passing, np.exp(log_rate))
+            return np.mean(below) - ndtri(self.confidence) * np.std(below) / np.sqrt(len(below)) - self.confidence
+
+        own = betaincinv(failing, passing, self.confidence)
+        low, high = np.log([own.min(), own.max()])
+        if excess(high) <= 0 or excess(low) >= 0:
+            return float(own.max())
+        return float(np.exp(brentq(excess, low, high, xtol=1e-7)))

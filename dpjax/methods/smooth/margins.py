@@ -1,69 +1,30 @@
-"""How far an interval is from the failure region: the factor by which it must be stretched to touch it."""
-
-import itertools
-from typing import NamedTuple
+"""How far signals are from failing. A margin is negative where they fail."""
 
 import numpy as np
 
-from dpjax.system.failure import AnyFailure, Failure, Region
-
-_TINY = 1e-150  # stands in for a half-width of 0
-
-
-class Intervals(NamedTuple):
-    """[rows, dimensions] each."""
-
-    centre: np.ndarray
-    down: np.ndarray  # half-widths
-    up: np.ndarray
+from dpjax.system.columns import Table
+from dpjax.system.failure import AnyFailure, Failure, Polygon
 
 
-def to_ends(values: Intervals, lowest: np.ndarray | float, highest: np.ndarray | float) -> np.ndarray:
-    """Per row and dimension. It is 0 where the centre lies beyond an end."""
-    with np.errstate(over="ignore"):
-        below = (values.centre - lowest + _TINY**0.5) / np.maximum(values.down, _TINY)
-        above = (highest - values.centre + _TINY**0.5) / np.maximum(values.up, _TINY)
-    return np.maximum(np.minimum(below, above), 0.0)
-
-
-def _to_polygon(corners: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The maximum norm along a side is least at one of its ends, or where both coordinates are equally large."""
-    least = np.full(len(centres), np.inf)
-    # A width far below the other is raised to it in part, which keeps the quotients exact and can only widen.
-    spans = np.ptp(corners, axis=0)
-    widths = np.maximum(widths / spans, np.maximum(np.max(widths / spans, axis=1, keepdims=True) * 1e-6, 1e-12)) * spans
+def _to_polygon(polygon: Polygon, signals: Table) -> np.ndarray:
+    values = np.broadcast_arrays(*(signals[name][..., 0] for name in polygon.signals))
+    spans = np.ptp(polygon.corners, axis=0)
+    corners, points, least = np.array(polygon.corners) / spans, np.stack(values, axis=-1) / spans, np.inf
     for first, second in zip(corners, np.roll(corners, 1, axis=0), strict=True):
-        start, along = (first - centres) / widths, (second - first) / widths
-        with np.errstate(all="ignore"):
-            crossings = [-(start @ sign) / (along @ sign) for sign in np.array([[1.0, 1.0], [1.0, -1.0]])]
-        for share in (np.zeros(len(start)), np.ones(len(start)), *crossings):
-            point = start + np.clip(np.nan_to_num(share), 0, 1)[:, None] * along
-            least = np.minimum(least, np.max(np.abs(point), axis=1))
-    return least
+        side = second - first
+        share = np.clip((points - first) @ side / max(side @ side, np.finfo(float).tiny), 0, 1)
+        least = np.minimum(least, np.linalg.norm(points - first - share[..., None] * side, axis=-1))
+    fails = polygon.fails(dict(zip(polygon.signals, values, strict=True))).reshape(values[0].shape)
+    return np.where(fails, -np.maximum(least, np.finfo(float).tiny), least)
 
 
-def to_failure(failure: AnyFailure, signals: dict[str, Intervals]) -> tuple[np.ndarray, np.ndarray]:
-    """Per row the factor, and the index of the failure signal that decides it."""
+def to_failure(failure: AnyFailure, signals: Table, units: dict[str, float]) -> np.ndarray:
+    """For signals [..., 1], in these units of each."""
     if isinstance(failure, Failure):
-        margins = to_ends(signals[failure.signal], *failure._band)[:, 0]
-        return margins, np.zeros(len(margins), int)
-    if isinstance(failure, Region):
-        both = np.stack([to_failure(limit, signals)[0] for limit in failure.limits])
-        decisive = both.argmax(axis=0) if failure.when == "all" else both.argmin(axis=0)
-        return np.take_along_axis(both, decisive[None], 0)[0], decisive
-    centres, down, up = (np.hstack(parts) for parts in zip(*(signals[name] for name in failure.signals), strict=True))
-    corners, widths = np.array(failure.corners), np.maximum(down, up)
-    fails = failure.fails({name: signals[name].centre for name in failure.signals})
-    return np.where(fails, 0.0, _to_polygon(corners, centres, widths)), np.argmax(
-        widths / np.ptp(corners, axis=0), axis=1
-    )
-
-
-def fails_throughout(failure: AnyFailure, signals: dict[str, Intervals]) -> np.ndarray:
-    """Whether every corner of each row's box fails."""
-    ends = [
-        (signals[name].centre - signals[name].down, signals[name].centre + signals[name].up) for name in failure.signals
-    ]
-    return np.all(
-        [failure.fails(dict(zip(failure.signals, corner, strict=True))) for corner in itertools.product(*ends)], axis=0
+        (low, high), values = failure._band, signals[failure.signal][..., 0]
+        return np.minimum(values - low, high - values) / units[failure.signal]
+    if isinstance(failure, Polygon):
+        return _to_polygon(failure, signals)
+    return (np.maximum if failure.when == "all" else np.minimum)(
+        *(to_failure(each, signals, units) for each in failure.limits)
     )

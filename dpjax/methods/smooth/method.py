@@ -1,30 +1,31 @@
 """The smooth method behind the common interface. docs/smooth.md explains it."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dpjax.errors import InputError, VerificationError
 from dpjax.evidence.dependence import field_worth
 from dpjax.evidence.failed_runs import failed_share
-from dpjax.evidence.features import evenly
 from dpjax.evidence.taming import without_wild
 from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in
 from dpjax.methods import notes, scales
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
-from dpjax.methods.smooth import account, process
+from dpjax.methods.smooth import account, fitting, process
+from dpjax.methods.smooth.frames import Choice, Sample
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.outlook import SmoothOutlook
-from dpjax.methods.smooth.resizing import KEPT, Contest, blocked, counted, outputs_of
-from dpjax.methods.smooth.response import Choices, Response
+from dpjax.methods.smooth.parts import parts_of
+from dpjax.methods.smooth.resizing import FACTORS, Resizing, targets_of
+from dpjax.methods.smooth.response import respond
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
+from dpjax.support.compilation import namespace
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -33,13 +34,14 @@ from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study, bench_place
 
 _REACH = np.log(10.0)  # of tuning, to either side of the fitted lengthscales
-_SEARCHED_ROWS = process.BLOCK  # contested rows on which a step of tuning is judged
 _ROWS_PER_INPUT = 5  # on every bench, and as many again, from which the method is recommended
 _AS_HIGH = 0.985  # of the bound from a fit made here, which a saved fit must reach. Fits differ between processors
 
+Fits = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the name of the fit
+
 
 class Smooth(Method):
-    computation = 2
+    computation = 3
     fits_its_start = True
     default_kernel = Matern52()
     tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
@@ -50,16 +52,17 @@ class Smooth(Method):
         "rows and the allowance for finite samples come on top of it.",
     }
 
-    def __init__(self, study: Study, settings: Settings, saved: Mapping[str, Choices] | None = None) -> None:
+    def __init__(self, study: Study, settings: Settings, saved: Fits | None = None) -> None:
         super().__init__(study, settings)
         _check_scope(study)
-        self.responses = {
-            name: Response(study, name, None if saved is None else saved[name]) for name in study.components
-        }
-        self.survey = survey = survey_field(study, self.responses, settings.confidence, settings.seed)
+        self.fits: dict[str, dict[str, np.ndarray]] = {name: {} for name in study.components}
+        self._saved, self._chosen = saved, {}
+        parts = parts_of(study)
+        self.responses = {n: respond(study, n, parts[n], functools.partial(self._choose, n)) for n in study.components}
+        self.survey = survey = survey_field(study, self.responses)
         self.coverage = account.coverage(self.responses, survey)
-        notes.require_coverage(survey.uncovered / survey.rows, self.coverage)
-        self.reaching = {name: each.centre for name, each in survey.first.signals.items()}
+        notes.require_coverage(survey.uncovered, self.coverage)
+        self.reaching = survey.first
         self.worths = field_worth(study) | {bench_place(name): each.worth for name, each in self.responses.items()}
         worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
         self.failed_share = failed_share(study, self.reaching)
@@ -67,8 +70,7 @@ class Smooth(Method):
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
             counted_on = min(len(each.bench) for each in self.responses.values())
             self.failed_share = upper_limit(self.failed_share, counted_on, settings.confidence)
-        certain = survey.failing + survey.uncovered + self.failed_share * survey.rows
-        self.limit = Limit(survey.rows, certain, len(survey.margins), worth, settings.confidence)
+        self.limit = Limit(worth, survey.share, settings.confidence)
         self.scales = {}
         self._axes: dict[str, np.ndarray] = {}  # edge -> its columns among its target's inputs
         factors = {name: self._plan_component(name) for name in self.responses}
@@ -77,30 +79,47 @@ class Smooth(Method):
             self.scales[edge.name] = Scales(natural, natural, natural, natural)
         self.scales = {name: self.scales[name] for name in study.edges}
         self.tunable = [name for name in study.edges if name in self._axes]
-        every = np.arange(len(survey.margins))
-        self._whole = self._contest(every, factors)
-        self._sample = (
-            self._whole if len(every) <= _SEARCHED_ROWS else self._contest(evenly(every, _SEARCHED_ROWS), factors)
-        )
-        # Where no kernel can change a band, the envelopes stay as fitted.
-        self.floor = self._least(self._whole)
+        self.resizing = self._resizing(factors)
+        self.floor = float(self.resizing.bounds[0])
 
-    def at(self, factor: Any) -> float:
-        """F_max with the contested rows' half-widths multiplied by the factor, or by one for each."""
-        return self.limit.exact(float(np.sum(counted(self.survey.margins, factor))))
+    def _choose(self, component: str, key: str, sample: Sample) -> Choice:
+        """A part that is used several times is fitted once."""
+        if self._saved is not None:
+            choice = fitting.unpacked(self._saved[component][key], sample)
+        elif (
+            choice := self._chosen.get(content := tuple(np.asarray(each, float).tobytes() for each in sample))
+        ) is None:
+            choice = self._chosen[content] = fitting.choose(sample)
+        self.fits[component][key] = fitting.packed(choice)
+        return choice
 
-    def _least(self, contest: Contest) -> float:
-        tunable = [bool(each) for each in contest.outputs.values()]
-        return self.at(np.sqrt(1 - (1 - KEPT**2) * self.survey.shares[:, tunable].sum(axis=1).clip(0, 1)))
+    def _resizing(self, factors: Mapping[str, tuple]) -> Resizing:
+        survey = self.survey
+        central, flips = survey.failing + survey.uncovered + self.failed_share, survey.flips()
+        bounds = [self.limit.of(central)]
+        for factor in FACTORS:
+            # A result that jumps, such as an outcome, has no margin to stretch. Its rate is stretched instead.
+            own = survey.flips(factor)
+            rates = central + np.maximum(own @ survey.weights, factor * flips @ survey.weights)
+            bounds.append(max(self.limit.of(rates, np.abs(own) @ survey.variances), bounds[-1]))
+        weights = survey.stakes[:, None] * survey.parts
+        targets = {
+            name: targets_of(each, self.study.inputs_of(name, survey.sample.signals), own, factors[name])
+            if own.any()
+            else []
+            for (name, each), own in zip(self.responses.items(), weights.T, strict=True)
+        }
+        return Resizing(targets, weights.sum(axis=0) / (weights.sum() or 1.0), np.array(bounds[1:]))
 
     def _plan_component(self, name: str) -> tuple[tuple[Kernel, tuple[int, ...]], ...]:
         """The scales of its edges, and the factors of its kernel: none, unless one is stated."""
         study, response = self.study, self.responses[name]
         inputs, width = study.components[name].inputs, response.bench.shape[1]
         axes = as_labelled(study, columns.unstack(np.arange(width)[None], inputs, study.simulation))
-        fitted = np.mean([each.parameters.lengthscales[:width] for each in response.envelopes], axis=0)
+        curves = [each.curve for each in response.tested]
+        fitted = np.mean([each.parameters.lengthscales[:width] for each in curves] or [np.zeros(width)], axis=0)
         natural = fitted + np.log(columns.spread(without_wild(response.bench)[0]))
-        family = process.FAMILIES[response.envelopes[0].choice.family]
+        family = process.FAMILIES[curves[0].choice.family if curves else 0]
         groups: dict[Any, tuple[Kernel, tuple[int, ...]]] = {}
         for edge in study.graph.into(name):
             own = self._axes[edge.name] = np.concatenate([axes[signal][0] for signal in edge.signals])
@@ -113,59 +132,42 @@ class Smooth(Method):
             groups[key] = form, (*groups.get(key, (form, ()))[1], *own.tolist())
         return () if list(groups) == [family] else tuple(groups.values())
 
-    def _contest(self, rows: np.ndarray, factors: Mapping[str, tuple]) -> Contest:
-        survey, outputs = self.survey, {}
+    def _at(self, log_scales: LogScales) -> tuple[Array, Array, dict[str, Array]]:
+        stretches, xp = {}, namespace(log_scales)
         for name, response in self.responses.items():
-            visit = survey.visits[name]
-            visit = visit._replace(inputs=visit.inputs[rows], model=visit.model[rows])
-            outputs[name] = outputs_of(response, visit, factors[name], self.settings.confidence) if len(rows) else []
-        real = blocked(np.ones(len(rows), bool)).ravel()
-        margins = np.where(real, blocked(survey.margins[rows]).ravel(), 1e9)
-        shares = blocked(survey.shares[rows].astype(float)).reshape(len(real), -1)
-        return Contest(jax.device_put(margins), jax.device_put(shares), outputs)
-
-    def _count(self, contest: Contest, log_scales: LogScales, with_slopes: bool) -> tuple[Array, Array, dict]:
-        stretches = {}
-        for name, response in self.responses.items():
-            stretch = jnp.zeros(process.padded_width(response.bench.shape[1]))
-            for edge in self.study.graph.into(name):
-                stretch = stretch.at[self._axes[edge.name]].set(log_scales[edge.name] - self.scales[edge.name].natural)
-            stretches[name] = stretch
-        return contest.tally(stretches, with_slopes)
+            edges, width = [edge.name for edge in self.study.graph.into(name)], response.bench.shape[1]
+            own = xp.concatenate([log_scales[edge] - self.scales[edge].natural for edge in edges])
+            own = own[np.argsort(np.concatenate([self._axes[edge] for edge in edges]))]
+            stretches[name] = xp.pad(own, (0, process.padded_width(width) - width))
+        return self.resizing.at(stretches)
 
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
-        """A step of a search looks at a sample of the contested rows. Its value then only estimates the bound."""
-        sampled = accuracy is Accuracy.SEARCH and self._sample is not self._whole
-        count, _, by_stretch = self._count(self._sample if sampled else self._whole, log_scales, with_slopes)
-        weight = len(self.survey.margins) / _SEARCHED_ROWS if sampled else 1.0
-        f_max, slope = self.limit.traced(weight * count)
-        slopes = {
-            edge.name: weight * slope * by_stretch[edge.target][self._axes[edge.name]]
-            for edge in self.study.graph.edges
-            if with_slopes and edge.target != OUTPUT
-        }
-        return Value(f_max, slopes, False, {})
+        f_max, _, by_stretch = self._at(log_scales)
+        edges = [edge for edge in self.study.graph.edges if with_slopes and edge.target != OUTPUT]
+        return Value(f_max, {edge.name: by_stretch[edge.target][self._axes[edge.name]] for edge in edges}, False, {})
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
         study, survey = self.study, self.survey
-        count, padded, _ = self._count(self._whole, log_scales, with_slopes=False)
-        f_max, factors = float(self.limit.traced(count)[0]), np.asarray(padded)[: len(survey.margins)]
-        radii = {name: account.radius(each, survey.first.visits[name]) for name, each in self.responses.items()}
+        f_max, factor = map(float, self._at(log_scales)[:2])
+        radii = {
+            name: account.radius(each, study.inputs_of(name, survey.first)) for name, each in self.responses.items()
+        }
         ends = {edge.name: edge.source if edge.target == OUTPUT else edge.target for edge in study.graph.edges}
         edges = {name: self.edge_result(name, log_scales, bound=radii[ends[name]], origin="envelope") for name in ends}
+        uncovered = survey.uncovered + self.failed_share
+        parts = dict(zip(self.responses, self.resizing.parts, strict=True))
+        widened = np.interp(factor * np.array(account.CAUTIONS), FACTORS, self.resizing.bounds)
         return self.result(
             f_max=f_max,
             gap=0.0,
             edges=edges,
-            **account.split(
-                self.responses, survey, np.asarray(counted(survey.margins, factors)), self.failed_share, f_max
-            ),
+            **account.split(survey.failing, uncovered, self.limit.of(survey.failing + uncovered), f_max, parts),
             checks=account.checks(self.responses, self.settings.confidence),
-            caution=tuple((each, max(self.at(each * factors), f_max)) for each in account.CAUTIONS),
+            caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
             worst_case=account.worst_case(study.failure, survey),
-            assumptions=list(account.assumptions(study, self.responses, self.worths, self.settings.confidence)),
+            assumptions=list(account.assumptions(study, self.responses, self.worths)),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
-            _certificates={name: each.choices for name, each in self.responses.items()},
+            _certificates=self.fits,
         )
 
     def _against_the_simulation(self, f_max: float) -> Iterator[str]:
@@ -176,7 +178,7 @@ class Smooth(Method):
     def recheck(self, saved: Result) -> Result:
         """From the saved fits, which are a matter of choice. So the bound must also hold up against a fit made here."""
         fits = saved._certificates
-        own = {(name, key): each for name, response in self.responses.items() for key, each in response.choices.items()}
+        own = {(name, key): each for name, found in self.fits.items() for key, each in found.items()}
         stated = {place: fits.get(place[0], {}).get(place[1], np.zeros(0)) for place in own}
         if any(each.shape != own[place].shape or not np.all(np.isfinite(each)) for place, each in stated.items()):
             raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
@@ -201,7 +203,7 @@ class Smooth(Method):
         return [*account.refutations(self.responses), *tables]
 
     def outlook(self) -> SmoothOutlook:
-        return SmoothOutlook(self.study, self.responses, self.survey, self.limit)
+        return SmoothOutlook(self.study, self.responses, self.survey, self.limit, self.failed_share)
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:

@@ -1,40 +1,109 @@
-"""The noise of one output, in units of its fitted deviation: heavy-tailed, and no lighter than its residuals."""
+"""The laws of one output's noise that its bench allows, one for each plausible system.
+
+V residuals cut the line into V + 1 pieces, each about as likely as the next. A system draws their probabilities, as
+the Bayesian bootstrap does. Only the shape of the two outer pieces is assumed.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, softmax
 
-# V rows show nothing of a tail beyond 1/V. Student's t with these degrees of freedom stands in for it.
-DEGREES = 5
-_SHOULDERS = (0.95, 0.985)  # the furthest quantiles that 100 residuals still show
-_UNIT_VARIANCE = np.sqrt((DEGREES - 2) / DEGREES)
-_GAUSSIAN_KURTOSIS = 3.0
+from dpjax.evidence.dependence import normal_scores
 
-
-def quantile(level: float) -> float:
-    return float(_UNIT_VARIANCE * stdtrit(DEGREES, level))
+HEAVIEST = 3  # degrees of freedom of the Student's t whose tail is the heaviest that is drawn
+_GRID = np.linspace(-6.5, 6.5, 261)  # normal scores at which a law is kept
+_LEAST_ROWS, _MOST_REGIONS = 15, 64
+_DIFFERENT = 14.0  # χ² of two degrees, at which two parts of a bench get laws of their own. Chance gives it to 1 in 10
 
 
-def draw(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    return _UNIT_VARIANCE * rng.standard_t(DEGREES, shape)
+class Split(NamedTuple):
+    region: int  # whose rows above the threshold become a new one
+    axis: int
+    threshold: float
+
+
+def _best_split(scores: np.ndarray, places: np.ndarray, least: int) -> tuple[float, int, float]:
+    """Where the level and the spread of these scores differ most between the two sides of a threshold."""
+    level, best = normal_scores(scores), (0.0, 0, 0.0)
+    signs = np.column_stack([level, level**2])
+    signs = (signs - signs.mean(axis=0)) / np.maximum(signs.std(axis=0), 1e-9)
+    below = np.arange(1, len(scores))
+    for axis, along in enumerate(np.round(places.T, 9)):
+        order = np.argsort(along, kind="stable")
+        evidence = np.sum(np.cumsum(signs[order], axis=0)[:-1] ** 2, axis=1) * len(scores) / (below * below[::-1])
+        evidence = np.round(evidence, 6) * (np.diff(along[order]) > 0) * (np.minimum(below, below[::-1]) >= least)
+        if evidence[at := np.argmax(evidence)] > best[0]:
+            best = evidence[at], axis, along[order[at : at + 2]].mean()
+    return best
+
+
+def _regions(splits: list[Split], places: np.ndarray) -> np.ndarray:
+    found = np.zeros(places.shape[:-1], int)
+    for new, (region, axis, threshold) in enumerate(splits, 1):
+        found[(found == region) & (places[..., axis] > threshold)] = new
+    return found
+
+
+def _beyond(ordered: np.ndarray, shares: np.ndarray, heaviest: float, rng: np.random.Generator) -> np.ndarray:
+    """How far past the largest value the tail has fallen to these `shares` [systems, ...] of its probability.
+
+    The tail is a generalised Pareto law, whose shape and scale are drawn given the largest values.
+    """
+    count, chance = min(int(2 * np.sqrt(len(ordered))), len(ordered) - 1), rng.random(len(shares))
+    excess = ordered[-count:] - ordered[-count - 1]
+    if not excess.any():
+        return np.zeros_like(shares)
+    shapes, scales = np.meshgrid(np.linspace(0.01, max(heaviest, 0.01), 15), np.mean(excess) * np.geomspace(0.1, 5, 40))
+    shapes, scales = shapes.reshape(-1, 1), scales.reshape(-1, 1)
+    likely = softmax(-np.sum(np.log(scales) + (1 + 1 / shapes) * np.log1p(shapes * excess / scales), axis=1))
+    chosen = np.searchsorted(np.cumsum(likely)[:-1], chance)
+    shape, scale = (np.vstack([likely @ each, each[chosen[1:]]]) for each in (shapes, scales))
+    return (scale / shape + excess[-1]) * (np.minimum(shares, 1.0) ** -shape - 1)
+
+
+def _quantiles(scores: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator) -> np.ndarray:
+    """[systems, grid]. The first system is the central one, in which every piece has its mean probability."""
+    ordered, levels = np.sort(scores), ndtr(_GRID)
+    ranks = np.unique(np.clip(np.round(levels * (len(scores) + 1)), 1, len(scores)).astype(int))
+    worth = np.concatenate([[1.0], np.diff(ranks) / rows_as_one, [1.0]])
+    pieces = np.vstack([worth, rng.gamma(worth, size=(systems - 1, len(worth)))])
+    pieces /= pieces.sum(axis=1, keepdims=True)
+    inner = np.array([np.interp(levels, each, ordered[ranks - 1]) for each in np.cumsum(pieces[:, :-1], axis=1)])
+    above, below = (
+        _beyond(ordered, levels[::-1] / pieces[:, -1:], heaviest, rng),
+        _beyond(-ordered[::-1], levels / pieces[:, :1], heaviest, rng),
+    )
+    return inner + above - below
 
 
 class Noise(NamedTuple):
-    below: float  # stretches of the two tails, for skewed noise
-    above: float
-    error: float  # the relative standard error of the deviation
+    splits: list[Split]
+    quantiles: np.ndarray  # [systems, regions, grid]
 
     @classmethod
-    def of(cls, scores: np.ndarray, rows: float) -> "Noise":
-        """From standardised residuals that are worth this many independent ones."""
-        tails = np.max(
-            [np.quantile(scores, [1 - each, each]) * [-1, 1] / quantile(each) for each in _SHOULDERS], axis=0
-        )
-        kurtosis = max(np.mean(scores**4) / max(np.mean(scores**2) ** 2, np.finfo(float).tiny), _GAUSSIAN_KURTOSIS)
-        below, above = np.maximum(tails, 1.0)
-        # A tail that had to be stretched rests on a few rows, and half of the stretch may be missing.
-        return cls(below, above, float(np.hypot(np.sqrt((kurtosis - 1) / (4 * rows)), (max(below, above) - 1) / 2)))
+    def of(
+        cls, scores: np.ndarray, places: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator
+    ) -> "Noise":
+        """From each row's residual, and the `places` [rows, k] on which its law may depend."""
+        splits: list[Split] = []
+        least, waiting = max(_LEAST_ROWS, len(scores) // _MOST_REGIONS), [0]
+        while waiting:
+            own = _regions(splits, places) == (region := waiting.pop(0))
+            evidence, axis, threshold = _best_split(scores[own], places[own], least)
+            if evidence > _DIFFERENT:
+                splits.append(Split(region, axis, threshold))
+                waiting += [region, len(splits)]
+        regions = _regions(splits, places)
+        laws = [_quantiles(scores[regions == each], rows_as_one, heaviest, systems, rng) for each in range(len(splits) + 1)]
+        return cls(splits, np.stack(laws, axis=1))
 
-    def shaped(self, draws: np.ndarray) -> np.ndarray:
-        return draws * np.where(draws > 0, self.above, self.below)
+    def at(self, places: np.ndarray, chance: np.ndarray, system: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        """The noise for standard normal `chance`. `factor` stretches a system's departure from the central one."""
+        position = (np.clip(chance, _GRID[0], _GRID[-2]) - _GRID[0]) / (_GRID[1] - _GRID[0])
+        index, part = position.astype(int) + len(_GRID) * _regions(self.splits, places), position % 1
+        central, own = (
+            (1 - part) * self.quantiles.take(at) + part * self.quantiles.take(at + 1)
+            for at in (index, index + system * self.quantiles[0].size)
+        )
+        return central + factor * (own - central)

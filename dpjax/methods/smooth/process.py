@@ -1,4 +1,4 @@
-"""A Gaussian process in JAX: its likelihood, its leave-one-out residuals, and its band at new points.
+"""A Gaussian process in JAX: its likelihood, its leave-one-out residuals, and its drawn errors at new points.
 
 The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus noise. The features φ are a constant,
 the inputs, and the model's output. So the process may tilt and rescale the model, or discard it.
@@ -17,16 +17,11 @@ from dpjax.support.compilation import compiled
 
 FAMILIES = (Matern52(), RBF(), Matern32())
 BLOCK = 2_048  # points per call; their kernel values against 100 rows then fit a processor's cache
-# Of the prior variance. It keeps the Cholesky factor exact to 1e-6, and is part of every band.
+# Of the prior variance. It keeps the Cholesky factor exact to 1e-6, and is part of every variance.
 _JITTER = 1e-10
 # Tables are padded to multiples of these, so that most components share one compilation.
 _ROW_STEP, _WIDTH_STEP = 50, 4
 _NOISE_REACH = 2.5  # standard deviations of an input, beyond which the noise's trend is not extended
-# Weak priors. They matter where the bench says little, and then favour a wider band.
-_LENGTHSCALE_PRIOR = 1.5  # the deviation of a log-lengthscale from that of the data's scale
-_AMPLITUDE_PRIOR = 4.0
-_NOISE_TREND_PRIOR = 0.2  # of the noise's logarithm, per standard deviation of an input
-_NEAREST = 1.2  # a bench row this much further than the nearest one is still a neighbour
 
 
 class Parameters(NamedTuple):
@@ -44,12 +39,16 @@ class Parameters(NamedTuple):
         width = (len(flat) - 4) // 2
         return cls._make([flat[:width], *flat[width : width + 4], flat[width + 4 :]])
 
-    def flat(self) -> np.ndarray:
-        return np.hstack(self)
+    def flat(self, width: int) -> np.ndarray:
+        return np.hstack([np.broadcast_to(self[0], width), *self[1:5], np.broadcast_to(self[5], width)])
+
+
+# The deviations of weak priors. They matter where the bench says little, and give every fit one best point.
+PRIOR = Parameters(lengthscales=1.5, amplitude=4.0, slope=10.0, rescaling=10.0, noise=30.0, noise_trend=0.2)
 
 
 class Data(NamedTuple):
-    """One row per operating point, standardised. Rows of padding have a count of 0, and columns are 0."""
+    """One row per anchor, standardised. Rows of padding have a count of 0, and columns are 0."""
 
     points: Any  # [rows, width]
     model: Any  # [rows], the model's output
@@ -65,14 +64,6 @@ class Posterior(NamedTuple):
     family: Any  # an index into FAMILIES
     inverse_root: Array  # L⁻¹, for the covariance LLᵀ
     weights: Array  # covariance⁻¹ values
-
-
-class Neighbourhoods(NamedTuple):
-    """What each bench row demands of the band around it."""
-
-    reach: Any  # [rows], a squared distance in lengthscales
-    factor: Any  # [rows], on the deviation
-    least: Any  # [rows], a half-width
 
 
 def padded_width(width: int) -> int:
@@ -104,15 +95,26 @@ def noise_at(parameters: Parameters, points: Array) -> Array:
     return jnp.exp(parameters.noise + jnp.clip(points, -_NOISE_REACH, _NOISE_REACH) @ parameters.noise_trend)
 
 
+def deviation_at(parameters: Parameters, points: np.ndarray, trend: np.ndarray | None = None) -> np.ndarray:
+    """The same on the host, for points [..., d] without padding, and perhaps for other trends [..., d]."""
+    trend = parameters.noise_trend[: points.shape[-1]] if trend is None else trend
+    return np.exp(parameters.noise + np.einsum("...i,...i", np.clip(points, -_NOISE_REACH, _NOISE_REACH), trend))
+
+
 def _jitter(parameters: Parameters) -> Any:
     return _JITTER * sum(jnp.exp(2 * each) for each in (parameters.amplitude, parameters.slope, parameters.rescaling))
+
+
+def _diagonal(parameters: Parameters, data: Data) -> Array:
+    real = data.counts > 0
+    own = noise_at(parameters, data.points) ** 2 / jnp.where(real, data.counts, 1) + data.doubt + _jitter(parameters)
+    return jnp.where(real, own, 1.0)
 
 
 def covariance(parameters: Parameters, data: Data, correlations: Array) -> Array:
     real, linear = data.counts > 0, features(parameters, data.points, data.model)
     signal = (jnp.exp(2 * parameters.amplitude) * correlations + linear @ linear.T) * jnp.outer(real, real)
-    own = noise_at(parameters, data.points) ** 2 / jnp.maximum(data.counts, 1) + data.doubt + _jitter(parameters)
-    return signal + jnp.diag(jnp.where(real, own, 1.0))
+    return signal + jnp.diag(_diagonal(parameters, data))
 
 
 def _own_covariance(parameters: Parameters, family: Array, data: Data) -> Array:
@@ -126,28 +128,42 @@ def invert(matrix: Array, values: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def loss_and_slope(flat: Any, family: Any, data: Data, usual: Any) -> tuple[Any, Any]:
-    """The negative log posterior of the parameters. `usual` is the log-lengthscale that the prior expects."""
+def loss_and_derivatives(flat: Any, family: Any, data: Data, usual: Any) -> tuple[Any, Any, Any]:
+    """The negative log posterior of the parameters, its gradient, and the average information as its curvature.
+
+    `usual` is the mean of the prior. The curvature is that of Gilmour, Thompson and Cullis (1995).
+    """
 
     def rest(flat: Array) -> Array:
-        parameters = Parameters.of(flat)
-        noise = noise_at(parameters, data.points)
+        noise = noise_at(Parameters.of(flat), data.points)
         repeats = jnp.maximum(data.counts - 1, 0) @ jnp.log(noise) + jnp.sum(data.scatter / noise**2) / 2
-        prior = jnp.sum((parameters.lengthscales - usual) ** 2) / _LENGTHSCALE_PRIOR**2
-        prior += (parameters.amplitude / _AMPLITUDE_PRIOR) ** 2
-        prior += jnp.sum(parameters.noise_trend**2) / _NOISE_TREND_PRIOR**2
-        return repeats + prior / 2
+        return repeats + jnp.sum(((flat - usual) / PRIOR.flat(data.points.shape[1])) ** 2) / 2
 
+    parameters, real = Parameters.of(flat), data.counts > 0
     matrix, pull_back = jax.vjp(lambda flat: _own_covariance(Parameters.of(flat), family, data), flat)
     inverse_root, weights = invert(matrix, data.values)
+    slope = pull_back((inverse_root.T @ inverse_root - jnp.outer(weights, weights)) / 2)[0]
+
+    # The matrix's derivatives times the weights. Those by the lengthscales are written out, at the cost of one.
+    squared, scaled = _distances(parameters, data.points, data.points), data.points * jnp.exp(-parameters.lengthscales)
+    near, decay = jax.jvp(lambda each: correlation(family, each), (squared,), (jnp.ones_like(squared),))
+    decay *= -2 * jnp.exp(2 * parameters.amplitude) * jnp.outer(real, weights) * (squared > 0)
+    by_lengths = scaled**2 * jnp.sum(decay, axis=1, keepdims=True) - 2 * scaled * (decay @ scaled) + decay @ scaled**2
+
+    def others(flat: Array) -> Array:
+        own = Parameters.of(flat)
+        linear = features(own, data.points, data.model)
+        smooth = jnp.exp(2 * own.amplitude) * (near @ weights) + linear @ (weights @ linear)
+        return real * (smooth + _diagonal(own, data) * weights)
+
+    moved = inverse_root @ jax.jacfwd(others)(flat).at[:, : scaled.shape[1]].set(by_lengths)
     fit = data.values @ weights / 2 - jnp.sum(jnp.log(jnp.diag(inverse_root)))
-    value, slope = jax.value_and_grad(rest)(flat)
-    return fit + value, slope + pull_back((inverse_root.T @ inverse_root - jnp.outer(weights, weights)) / 2)[0]
+    return fit + rest(flat), slope + jax.grad(rest)(flat), moved.T @ moved / 2 + jax.hessian(rest)(flat)
 
 
 @compiled
 def condition(parameters: Parameters, family: Any, data: Data) -> tuple[Posterior, Array, Array]:
-    """The posterior, and each operating point's residual and its deviation when that point is left out."""
+    """The posterior, and each anchor's residual and its deviation when that anchor is left out."""
     inverse_root, weights = invert(_own_covariance(parameters, family, data), data.values)
     precision = jnp.sum(inverse_root**2, axis=0)
     return Posterior(data, parameters, family, inverse_root, weights), weights / precision, precision**-0.5
@@ -158,30 +174,44 @@ def cross_covariance(parameters: Parameters, data: Data, correlations: Array, po
     return (jnp.exp(2 * parameters.amplitude) * correlations + linear) * (data.counts > 0)
 
 
-def variance(parameters: Parameters, inverse_root: Array, cross: Array, points: Array, model: Array) -> Array:
+def variance(parameters: Parameters, whitened: Array, points: Array, model: Array) -> Array:
+    """`whitened` is the cross covariance times L⁻ᵀ."""
     prior = jnp.exp(2 * parameters.amplitude) + jnp.sum(features(parameters, points, model) ** 2, axis=1)
-    return jnp.maximum(prior - jnp.sum((cross @ inverse_root.T) ** 2, axis=1), 0.0) + _jitter(parameters)
+    return jnp.maximum(prior - jnp.sum(whitened**2, axis=1), 0.0) + _jitter(parameters)
+
+
+def _correlations(posterior: Posterior, points: Array) -> Array:
+    return correlation(posterior.family, _distances(posterior.parameters, points, posterior.data.points))
+
+
+def _moments(posterior: Posterior, points: Array, model: Array) -> tuple[Array, Array, Array]:
+    cross = cross_covariance(posterior.parameters, posterior.data, _correlations(posterior, points), points, model)
+    whitened = cross @ posterior.inverse_root.T
+    return cross @ posterior.weights, variance(posterior.parameters, whitened, points, model), whitened
 
 
 @compiled
-def mean_at(posterior: Posterior, points: Array, model: Array) -> Array:
-    data, parameters = posterior.data, posterior.parameters
-    near = correlation(posterior.family, _distances(parameters, points, data.points)) @ posterior.weights
-    linear = features(parameters, points, model) @ (posterior.weights @ features(parameters, data.points, data.model))
-    return jnp.exp(2 * parameters.amplitude) * near + linear
+def moments_at(posterior: Posterior, misses: Array, points: Array, model: Array) -> Array:
+    """[points, 3]: the mean, its variance, and its variance if the anchors' values erred independently by `misses`."""
+    mean, spread, whitened = _moments(posterior, points, model)
+    return jnp.stack([mean, spread, (whitened @ posterior.inverse_root) ** 2 @ misses**2], axis=1)
 
 
 @compiled
-def band_at(posterior: Posterior, around: Neighbourhoods, points: Array, model: Array) -> Array:
-    """Per point: the mean, its deviation, the noise, and the factor and least half-width from rows nearby."""
+def expansions(posterior: Posterior, values: Array) -> tuple[Array, Array]:
+    """The means for several sets of `values` [sets, anchors], as weights on the correlations and on the features."""
     data, parameters = posterior.data, posterior.parameters
-    squared = _distances(parameters, points, data.points)
-    cross = cross_covariance(parameters, data, correlation(posterior.family, squared), points, model)
-    deviation = jnp.sqrt(variance(parameters, posterior.inverse_root, cross, points, model))
-    nearest = jnp.min(jnp.where(data.counts > 0, squared, jnp.inf), axis=1, keepdims=True)
-    near = squared <= jnp.maximum(around.reach, _NEAREST**2 * nearest)
-    demands = (jnp.max(jnp.where(near, each, 0.0), axis=1) for each in (around.factor, around.least))
-    return jnp.stack([cross @ posterior.weights, deviation, noise_at(parameters, points), *demands], axis=1)
+    weights = (values @ posterior.inverse_root.T) @ posterior.inverse_root * (data.counts > 0)
+    return jnp.exp(2 * parameters.amplitude) * weights, weights @ features(parameters, data.points, data.model)
+
+
+@compiled
+def means_at(posterior: Posterior, weights: tuple[Array, Array], points: Array, model: Array, chosen: Array) -> Array:
+    """[points, 2]: the first of those means, and the one that is chosen for each point."""
+    bases = _correlations(posterior, points), features(posterior.parameters, points, model)
+    first = sum(basis @ each[0] for basis, each in zip(bases, weights, strict=True))
+    own = sum(jnp.sum(basis * each[chosen], axis=1) for basis, each in zip(bases, weights, strict=True))
+    return jnp.stack([first, own], axis=1)
 
 
 @compiled
@@ -195,10 +225,10 @@ def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
     return prior - explained @ explained.T, noise_at(parameters, points) ** 2 + jitter
 
 
-def in_blocks(function: Any, fixed: tuple, points: np.ndarray, model: np.ndarray) -> np.ndarray:
-    """`function(*fixed, points, model)` on blocks of one size, so that it compiles once for any number of rows."""
+def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """`function(*fixed, points, *others)` on blocks of one size, so that it compiles once for any number of rows."""
     rows, width = points.shape
     points = np.pad(points, ((0, -rows % BLOCK), (0, padded_width(width) - width)))
-    model = np.pad(model, (0, -rows % BLOCK))
-    parts = [function(*fixed, points[at : at + BLOCK], model[at : at + BLOCK]) for at in range(0, rows, BLOCK)]
+    tables = points, *(np.pad(each, (0, -rows % BLOCK)) for each in others)
+    parts = [function(*fixed, *(each[at : at + BLOCK] for each in tables)) for at in range(0, rows, BLOCK)]
     return np.concatenate(parts)[:rows]

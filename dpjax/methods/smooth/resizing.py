@@ -1,7 +1,7 @@
 """F_max as a JAX function of the lengthscales.
 
-Other lengthscales give a component another band. Each contested field row's interval is resized by the ratio of
-that band to the fitted one, so no model runs again. The fitted band, a little narrowed, stays inside every envelope.
+Other lengthscales give a component another posterior deviation where runs are near the limit. Every system's
+departure from the central one is stretched by the ratio of that deviation to the fitted one, so no model runs again.
 """
 
 import dataclasses
@@ -11,21 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dpjax.kernels.families import Kernel
 from dpjax.methods.smooth import process
-from dpjax.methods.smooth.carrying import Visit
-from dpjax.methods.smooth.process import BLOCK, Posterior
+from dpjax.methods.smooth.process import Posterior
 from dpjax.methods.smooth.response import Response
-from dpjax.methods.smooth.survey import WIDEST
-from dpjax.support.compilation import compiled
+from dpjax.support.compilation import compiled, on_host
 
-KEPT = 0.85  # of the fitted half-widths, which tuning cannot touch
-# A row counts in full if its interval touches the failure region, and not at all if it is this much too short.
-# That is no less than a plain count, and it has a gradient.
-RAMP = 0.2
-_MOST = WIDEST / (1 + RAMP)
+KEPT = 0.9  # of the departures at the fitted lengthscales, which tuning cannot touch. Systems are drawn at this size
+FACTORS = np.geomspace(1, 4, 13)  # on the drawn departures, at which F_max is computed
+_TARGETS = 256  # runs at which deviations are compared
 _TINY = 1e-200
 
 
@@ -38,111 +34,84 @@ class Product:
     factors: tuple[tuple[Kernel, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
 
     def matrix(self, a: Array, b: Array) -> Array:
-        if not self.factors:
-            return process.correlation(self.family, process.squared_distances(a, b))
+        others = [axis for axis in range(a.shape[1]) if all(axis not in axes for _, axes in self.factors)]
         parts = [kernel._matrix(a[:, list(axes)], b[:, list(axes)]) for kernel, axes in self.factors]
+        parts += (
+            [process.correlation(self.family, process.squared_distances(a[:, others], b[:, others]))] if others else []
+        )
         return jnp.prod(jnp.stack(parts), axis=0)
 
 
-class Output(NamedTuple):
-    """One output at the contested rows, in blocks."""
+class Target(NamedTuple):
+    """One curve at the runs that matter."""
 
     posterior: Posterior
     kernel: Product
-    width: Any  # β
-    points: Any  # [blocks, BLOCK, width]
-    model: Any  # [blocks, BLOCK]
-    fitted: Any  # [blocks, 2, BLOCK], the mean and variance at the fitted lengthscales
+    points: Any  # [runs, width]
+    model: Any  # [runs]
+    weights: Any  # [runs], which sum to 1
+    fitted: Any  # [2, runs], the mean and variance at the fitted lengthscales
 
 
-def blocked(values: np.ndarray) -> np.ndarray:
-    padding = [(0, -len(values) % BLOCK if len(values) else BLOCK), *[(0, 0)] * (values.ndim - 1)]
-    return np.pad(values, padding).reshape(-1, BLOCK, *values.shape[1:])
+def targets_of(response: Response, inputs: np.ndarray, weights: np.ndarray, factors: tuple) -> list[Target]:
+    """For the curves whose deviation a kernel can change, given the runs at its `inputs` and how much each matters."""
+    chosen = np.argsort(-weights, kind="stable")[np.arange(_TARGETS) % len(weights)]
+    weights, found = weights[chosen] * (np.arange(_TARGETS) < len(weights)), []
+    for curve, handed, model in response.curves_at(inputs[chosen]):
+        points, _, feature = curve.located(handed, model)
+        points = np.pad(points, ((0, 0), (0, curve.posterior.data.points.shape[1] - points.shape[1])))
+        kernel = Product(curve.posterior.family, factors)
+        found.append(
+            Target(curve.posterior, kernel, points, feature, weights / weights.sum(), curve.moments(handed, model))
+        )
+    return jax.device_put(found)
 
 
-def _moments(posterior: Posterior, kernel: Product, stretch: Array, points: Array, model: Array) -> Array:
-    """The mean and variance at lengthscales that are longer by exp(stretch). All variances are scaled to fit."""
+@compiled
+def _ratio_and_slope(target: Target, stretch: Array) -> tuple[Array, Array]:
+    """The variance at lengthscales that are longer by exp(stretch), over the fitted one. A moved mean adds to it."""
+    posterior, kernel, points, model, shares, (mean, variance) = target
     data, parameters = posterior.data, posterior.parameters
-    shrink = jnp.exp(-parameters.lengthscales - stretch)
-    rows = data.points * shrink
-    inverse_root, weights = process.invert(process.covariance(parameters, data, kernel.matrix(rows, rows)), data.values)
-    size = jnp.maximum(data.values @ weights, _TINY) / jnp.maximum(data.values @ posterior.weights, _TINY)
 
-    @jax.checkpoint
-    def block(each: tuple[Array, Array]) -> Array:
-        cross = process.cross_covariance(parameters, data, kernel.matrix(each[0] * shrink, rows), *each)
-        return jnp.stack([cross @ weights, size * process.variance(parameters, inverse_root, cross, *each)])
+    def ratio(stretch: Array) -> Array:
+        shrink = jnp.exp(-parameters.lengthscales - jnp.pad(stretch, (0, points.shape[1] - len(stretch))))
+        rows = data.points * shrink
+        inverse_root, weights = process.invert(
+            process.covariance(parameters, data, kernel.matrix(rows, rows)), data.values
+        )
+        # All variances are scaled to fit the bench as well as before.
+        size = jnp.maximum(data.values @ weights, _TINY) / jnp.maximum(data.values @ posterior.weights, _TINY)
+        cross = process.cross_covariance(parameters, data, kernel.matrix(points * shrink, rows), points, model)
+        found = size * process.variance(parameters, cross @ inverse_root.T, points, model)
+        return shares @ ((found + (cross @ weights - mean) ** 2 / 4) / variance)
 
-    return lax.map(block, (points, model))
-
-
-@compiled
-def _ratio(output: Output, stretch: Array) -> Array:
-    """The square of the band's half-width, and of its distance from the fitted mean, over the fitted half-width's."""
-    found = _moments(output.posterior, output.kernel, stretch, output.points, output.model)
-    moved = (found[:, 0] - output.fitted[:, 0]) / output.width
-    return ((found[:, 1] + moved**2) / output.fitted[:, 1]).ravel()
+    value, slope = jax.value_and_grad(ratio)(stretch)
+    # A posterior that cannot be computed counts as the widest.
+    return jnp.nan_to_num(value, nan=FACTORS[-1] ** 2), jnp.nan_to_num(slope)
 
 
 @compiled
-def _pull_back(output: Output, stretch: Array, by_ratio: Array) -> Array:
-    return jnp.nan_to_num(jax.vjp(lambda stretch: _ratio(output, stretch), stretch)[1](by_ratio)[0])
-
-
-def outputs_of(response: Response, visit: Visit, factors: tuple, confidence: float) -> list[Output]:
-    """The outputs whose band a kernel can change."""
-    found = []
-    for envelope, model in zip(response.envelopes, visit.model.T, strict=True):
-        if not (frame := envelope.frame).exact:
-            posterior, points = envelope.posterior, frame.inputs(visit.inputs)
-            points = blocked(np.pad(points, ((0, 0), (0, posterior.data.points.shape[1] - points.shape[1]))))
-            feature = blocked(frame.feature(frame.warped_model(model, len(model))))
-            mean, deviation = envelope.fitted(points.reshape(-1, points.shape[2]), feature.ravel()).T[:2]
-            fitted = np.stack([blocked(mean), blocked(deviation**2)], axis=1)
-            width = envelope.multiplier(confidence)
-            found.append(
-                jax.device_put(Output(posterior, Product(posterior.family, factors), width, points, feature, fitted))
-            )
-    return found
-
-
-def counted(margins: Any, factor: Any) -> Any:
-    """How far each row counts as failing when its half-widths are multiplied by the factor."""
-    return (1 + (1 - margins / (factor + 1e-30)) / RAMP).clip(0.0, 1.0)
-
-
-def _factors(shares: Array, ratios: Sequence[Sequence[Array]]) -> Array:
-    squares = jnp.ones(len(shares))
-    for share, each in zip(shares.T, ratios, strict=True):
-        if each:
-            # A band that cannot be computed counts as the widest.
-            ratio = jnp.max(jnp.nan_to_num(jnp.stack(each), nan=_MOST**2), axis=0)
-            squares += share * (jnp.clip(ratio, KEPT**2, _MOST**2) - 1)
-    return jnp.sqrt(jnp.clip(squares, KEPT**2, _MOST**2))
-
-
-@compiled
-def _total(ratios: Sequence[Sequence[Array]], margins: Array, shares: Array) -> tuple[Any, Any]:
+def _total(ratios: Sequence[Sequence[Array]], parts: Array, bounds: Array) -> tuple[Any, Any]:
     def total(ratios: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
-        factors = _factors(shares, ratios)
-        return jnp.sum(counted(margins, factors)), factors
+        squares = jnp.stack([jnp.max(jnp.stack([KEPT**2, *each])) for each in ratios]) / KEPT**2
+        factor = jnp.sqrt(1 + parts @ (squares - 1))
+        return jnp.interp(factor, FACTORS, bounds), factor
 
     return jax.value_and_grad(total, has_aux=True)(ratios)
 
 
-class Contest(NamedTuple):
-    """The contested rows, padded to whole blocks with rows that never count."""
+class Resizing(NamedTuple):
+    targets: Mapping[str, list[Target]]  # by component
+    parts: np.ndarray  # [components], of the departures' variance
+    bounds: np.ndarray  # F_max at FACTORS
 
-    margins: Any
-    shares: Any  # [rows, components]
-    outputs: dict[str, list[Output]]
-
-    def tally(self, stretches: Mapping[str, Array], with_slopes: bool) -> tuple[Array, Array, dict[str, Array]]:
-        """The rows that count, each row's factor, and the count's derivative by each component's stretches."""
-        ratios = [[_ratio(output, stretches[name]) for output in each] for name, each in self.outputs.items()]
-        (total, factors), by_ratios = _total(ratios, self.margins, self.shares)
-        slopes = {}
-        for (name, each), by_each in zip(self.outputs.items(), by_ratios, strict=True):
-            pulled = (_pull_back(output, stretches[name], by) for output, by in zip(each, by_each, strict=True))
-            slopes[name] = sum(pulled if with_slopes else (), jnp.zeros_like(stretches[name]))
-        return total, factors, slopes
+    def at(self, stretches: Mapping[str, Array]) -> tuple[Array, Array, dict[str, Array]]:
+        """F_max, the factor on the drawn departures, and F_max's derivative by each component's stretches."""
+        found = [[_ratio_and_slope(target, stretches[name]) for target in each] for name, each in self.targets.items()]
+        (f_max, factor), by_ratios = _total([[ratio for ratio, _ in each] for each in found], self.parts, self.bounds)
+        found, by_ratios = on_host((found, by_ratios))
+        slopes = {
+            name: sum((by * slope for by, (_, slope) in zip(by_each, each, strict=True)), 0 * stretches[name])
+            for name, by_each, each in zip(self.targets, by_ratios, found, strict=True)
+        }
+        return f_max, factor, slopes

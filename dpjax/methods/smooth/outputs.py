@@ -1,0 +1,116 @@
+"""The two kinds of output: a quantity with noise, and an outcome that takes one of a few levels by chance.
+
+Their arrays have the leading axes [systems, copies, rows]. An axis along which nothing varies has length 1, and
+costs nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from dpjax.methods.smooth import process
+from dpjax.methods.smooth.curves import Curve
+from dpjax.methods.smooth.noise import HEAVIEST, Noise
+from dpjax.methods.smooth.values import Values
+
+SYSTEMS = 256  # that are drawn, besides the central one
+_SURE = 1e-3  # a model's probability is kept this far from 0 and 1
+
+
+class Systems(NamedTuple):
+    """The plausible systems that rows run through."""
+
+    index: np.ndarray  # [systems, 1, rows or 1]. The central one has 0
+    factor: np.ndarray  # [systems, 1, 1], on their departure from it
+
+
+CENTRAL = Systems(np.zeros((1, 1, 1), int), np.ones((1, 1, 1)))
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """Side by side along the last axis."""
+    shape = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
+    return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in parts], axis=-1)
+
+
+def _departed(
+    curve: Curve, inputs: np.ndarray, model: np.ndarray | None, systems: Systems
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The inputs in the frame's coordinates, the warped model, the mean, and the mean with each system's error."""
+    model = model if curve.frame.with_model else None
+    both = inputs if model is None else joined(inputs, model[..., None])
+    flat, shape = both.reshape(-1, both.shape[-1]), both.shape[:-1]
+    points, modelled, feature = curve.located(flat[:, : inputs.shape[-1]], None if model is None else flat[:, -1])
+    points = points.reshape(*shape, -1)
+    mean, error = (0.0, 0.0) if curve.frame.exact else curve.at(points, feature.reshape(shape), systems.index)
+    return points, modelled.reshape(shape), mean, mean if curve.frame.exact else mean + systems.factor * error
+
+
+def calm(curve: Curve, inputs: np.ndarray, model: np.ndarray | None, systems: Systems) -> np.ndarray:
+    """A quantity without its noise."""
+    _, modelled, _, drawn = _departed(curve, inputs, model, systems)
+    return curve.frame.warp.back(modelled + curve.frame.offset + curve.frame.unit * drawn)
+
+
+class Quantity(NamedTuple):
+    """Its model, plus a smooth error, plus noise."""
+
+    curve: Curve
+    noise: Noise
+    trends: np.ndarray  # [systems, dimensions], of the noise's logarithm
+    values: Values | None = None
+
+    @classmethod
+    def of(cls, curve: Curve, rows_as_one: float, rng: np.random.Generator) -> "Quantity":
+        frame, sample = curve.frame, curve.frame.sample
+        rows, width = sample.inputs.shape
+        points, modelled, _ = curve.located(sample.inputs, sample.model)
+        places = np.column_stack([points, (modelled + frame.offset + frame.unit * curve.predicted) / frame.spread])
+        # An exponential tail of a logarithm is already a power law.
+        heaviest = 0.0 if frame.warp.knees.any() else 1 / HEAVIEST
+        noise = Noise.of(curve.scores, places, rows_as_one, heaviest, SYSTEMS + 1, rng)
+        squares = curve.scores**2 / max(np.mean(curve.scores**2), np.finfo(float).tiny)
+        doubt = (4 * rows / rows_as_one / max(np.var(squares), 2.0) + process.PRIOR.noise_trend**-2) ** -0.5
+        departures = np.pad(doubt * rng.standard_normal((SYSTEMS, width)), ((1, 0), (0, 0)))
+        return cls(curve, noise, curve.parameters.noise_trend[:width] + departures)
+
+    def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
+        frame = self.curve.frame
+        points, modelled, mean, drawn = _departed(self.curve, inputs, model, systems)
+        places = joined(points, (modelled + frame.offset + frame.unit * mean)[..., None] / frame.spread)
+        trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.index] - self.trends[0])
+        size = process.deviation_at(self.curve.parameters, points, trend)
+        centre = modelled + frame.offset + frame.unit * drawn
+        values = centre + frame.unit * size * self.noise.at(places, chance, *systems)
+        return frame.warp.back(values) if self.values is None else self.values.kept(*map(frame.warp.back, (values, centre)))
+
+
+class Outcome(NamedTuple):
+    """Each level in turn is taken or passed over, with a probability that is smooth in the inputs."""
+
+    levels: np.ndarray  # [levels, columns], the commonest first
+    curves: list[Curve]  # one fewer than the levels that the bench shows. None at all if the model never missed
+    modelled: bool  # the model never missed
+    # [systems]. The bench's next row may be unlike all before it, so any level turns into another this often.
+    surprises: np.ndarray
+
+    def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
+        """`chance` has one column more than the output."""
+        index = np.array(len(self.curves))
+        for level, curve in reversed(list(enumerate(self.curves))):
+            own = likeness(self.levels, model, level)
+            index = np.where(_departed(curve, inputs, own, systems)[3] + chance[..., level] > 0, level, index)
+        values = self.levels[index]
+        if self.modelled and model is not None:
+            values, index = model, np.abs(model[..., None, :] - self.levels).sum(axis=-1).argmin(axis=-1)
+        rate = self.surprises[0] + systems.factor * (self.surprises[systems.index] - self.surprises[0])
+        other = (index + 1 + (ndtr(chance[..., -2]) * (len(self.levels) - 1)).astype(int)) % len(self.levels)
+        return np.where((ndtr(chance[..., -1]) < rate)[..., None], self.levels[other], values)
+
+
+def likeness(levels: np.ndarray, model: np.ndarray | None, level: int) -> np.ndarray | None:
+    """The probit of the model's probability for a level."""
+    if model is None:
+        return None
+    return ndtri(np.clip(1 - np.max(np.abs(model - levels[level]), axis=-1) / np.ptp(levels), _SURE, 1 - _SURE))

@@ -1,0 +1,37 @@
+"""Real signals keep to their values: a floor, an idle speed, a gear. Added noise does not, unless it is made to."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_FALSE_ALARMS = 0.05  # per signal
+
+
+class Values(NamedTuple):
+    """Where the fit would have put many bench rows and none lies, the signal does not go."""
+
+    measured: np.ndarray  # sorted
+    predicted: np.ndarray  # the quantiles of the fit's values on the bench that correspond to those
+    closed: np.ndarray  # [rows + 1], each gap between the measured values, and beyond each end
+
+    @classmethod
+    def of(cls, measured: np.ndarray, predicted: np.ndarray) -> "Values":
+        """`predicted` [copies, rows] are the bench's rows as the fit would give them."""
+        measured, rows = np.sort(measured), len(measured)
+        expected = np.bincount(np.searchsorted(measured, predicted.ravel()), minlength=rows + 1) / len(predicted)
+        quantiles = np.sort(predicted, axis=None)[(np.arange(1, rows + 1) * predicted.size) // (rows + 1)]
+        return cls(measured, quantiles, expected > np.log(len(np.unique(measured)) / _FALSE_ALARMS))
+
+    def like(self, values: np.ndarray, most: Any = np.inf) -> np.ndarray:
+        """The measured value of the same rank. Past the outermost, a value keeps at `most` this much of its excess."""
+        rank = np.searchsorted((self.predicted[1:] + self.predicted[:-1]) / 2, values)
+        excess = values - np.clip(values, self.predicted[0], self.predicted[-1])
+        found = self.measured[rank] + np.clip(excess, -most, most)
+        return np.maximum(found, 0.0) if self.measured[0] == 0 else found
+
+    def kept(self, values: np.ndarray, calm: np.ndarray) -> np.ndarray:
+        """`calm` are the same values without their noise. Where the curve leaves the bench's values, so does noise."""
+        if not self.closed.any():
+            return values
+        known = (calm >= self.predicted[0]) & (calm <= self.predicted[-1])
+        return np.where(self.closed[np.searchsorted(self.measured, values)] & known, self.like(values), values)
