@@ -13,6 +13,15 @@ _WORTHWHILE = 0.2  # of the span of the bench's bulk. The next field rows will n
 _DIGITS = 9
 
 
+def least_values(study: Study, component: str) -> np.ndarray:
+    """Per input. A signal that no table shows below 0 probably cannot go there, unless its limits say so."""
+    found, tables = [], (*study.benches.values(), study.whole_field)
+    for name in study.components[component].inputs:
+        negative = np.any([table[name].min(axis=0) < 0 for table in tables if name in table], axis=0)
+        found.append(np.where(negative | (name in study.limits), -np.inf, 0.0))
+    return np.concatenate(found)
+
+
 def worth_measuring(study: Study, component: str, gap: Gap) -> Gap:
     """A narrow range grows to a worthwhile width: from the bench's end outward, or else to both sides."""
     inputs = study.components[component].inputs

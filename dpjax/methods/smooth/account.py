@@ -12,7 +12,7 @@ from dpjax.methods import notes
 from dpjax.methods.smooth import noise
 from dpjax.methods.smooth.curves import CAUTION
 from dpjax.methods.smooth.response import Response, Tested
-from dpjax.methods.smooth.survey import Survey
+from dpjax.methods.smooth.screening import Screening
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.system.failure import AnyFailure, axes_of
@@ -24,10 +24,10 @@ _KEPT_ROWS = 2_000  # of a bench or the field, in a result's pictures
 Responses = Mapping[str, Response]
 
 
-def coverage(responses: Responses, survey: Survey) -> dict[str, Coverage]:
+def coverage(responses: Responses, central: Screening) -> dict[str, Coverage]:
     """A row counts at the first bench that it leaves, and each gap counts all of its rows."""
     return {
-        name: Coverage(len(each.bench), each.worth.rows, survey.outside[name], tuple(survey.gaps[name]))
+        name: Coverage(len(each.bench), each.worth.rows, central.outside[name], tuple(central.gaps[name]))
         for name, each in responses.items()
     }
 
@@ -35,7 +35,7 @@ def coverage(responses: Responses, survey: Survey) -> dict[str, Coverage]:
 def radius(response: Response, inputs: np.ndarray) -> float:
     """The root mean square of P(x) over the field, for the least known output."""
     found = response.curves_at(evenly(inputs, _KEPT_ROWS))
-    return float(np.sqrt(max((np.mean(curve.power(*handed)) for curve, *handed in found), default=0.0)))
+    return float(np.sqrt(max((np.mean(curve.power(at, model)) for curve, at, model in found), default=0.0)))
 
 
 def split(
@@ -49,17 +49,17 @@ def split(
     return {"breakdown": breakdown, "terms": (first, *own, outside, sampling)}
 
 
-def _tests(responses: Responses) -> Iterator[tuple[Response, str, Tested]]:
-    for response in responses.values():
-        labels = response.study.labels(response.study.outputs_of(response.name))
-        yield from ((response, labels[each.column], each) for each in response.tested)
+def _tests(study: Study, responses: Responses) -> Iterator[tuple[str, str, Tested]]:
+    for name, response in responses.items():
+        labels = study.labels(study.outputs_of(name))
+        yield from ((name, labels[each.column], each) for each in response.tested)
 
 
-def checks(responses: Responses, confidence: float) -> tuple[Check, ...]:
+def checks(study: Study, responses: Responses, confidence: float) -> tuple[Check, ...]:
     found = []
-    for response, label, (column, curve, rows, level) in _tests(responses):
-        frame, measured = curve.frame, response.measured[rows, column]
-        if level is None:
+    for name, label, (column, curve, rows) in _tests(study, responses):
+        frame, measured = curve.frame, responses[name].measured[rows, column]
+        if not frame.sample.outcome:
             centre = frame.warp(measured) + frame.unit * (curve.predicted - frame.errors)
             half = ndtri((1 + confidence) / 2) * frame.unit * curve.deviations * curve.caution
             band = [frame.warp.back(centre + side * half) for side in (0, -1, 1)]
@@ -69,22 +69,23 @@ def checks(responses: Responses, confidence: float) -> tuple[Check, ...]:
             band = [measured[~taken][0] + (measured[taken][0] - measured[~taken][0]) * each for each in shares]
             band[1:] = np.sort(band[1:], axis=0)
         shown = np.union1d(evenly(np.arange(len(rows)), _KEPT_ROWS), curve.refuting)
-        pictured = (each[shown] for each in (rows + 1.0, measured, *band))
-        found.append(Check(response.name, label, response.source, *pictured, tuple((curve.refuting + 1).tolist())))
+        numbers, values, centre, low, high = (each[shown] for each in (rows + 1.0, measured, *band))
+        source, refuting = responses[name].model.source, tuple((curve.refuting + 1).tolist())
+        found.append(Check(name, label, source, numbers, values, centre, low, high, refuting))
     return tuple(found)
 
 
-def refutations(responses: Responses) -> Iterator[str]:
-    for response, label, (_, curve, *_) in _tests(responses):
+def refutations(study: Study, responses: Responses) -> Iterator[str]:
+    for name, label, (_, curve, _) in _tests(study, responses):
         if len(curve.refuting):
-            yield Note("refuted", component=response.name, signal=label, rows=curve.refuting + 1)
+            yield Note("refuted", component=name, signal=label, rows=curve.refuting + 1)
 
 
-def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
+def worst_case(failure: AnyFailure, central: Screening) -> tuple[Distribution, ...]:
     """Per failure signal, evenly spaced quantiles of each run's plausible value that lies nearest to a limit."""
     found = []
     for limit in axes_of(failure):
-        (lowest, highest), (low, high) = survey.ranges[limit.signal], limit._band
+        (lowest, highest), (low, high) = central.usual.ranges[limit.signal], limit._band
         ends = evenly(np.sort(np.where(high - highest <= lowest - low, highest, lowest)), _KEPT_ROWS)
         found.append(Distribution((limit.signal,), ends[:, None], np.full(len(ends), 1 / len(ends))))
     return tuple(found)
@@ -93,13 +94,13 @@ def worst_case(failure: AnyFailure, survey: Survey) -> tuple[Distribution, ...]:
 def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth]) -> Iterator[str]:
     yield from notes.common_assumptions(study, worths)
     for source in ("function", "table", "none"):
-        if names := [name for name, each in responses.items() if each.source == source]:
+        if names := [name for name, each in responses.items() if each.model.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
     yield Note("within_draws", caution=CAUTION)
     shared = list(dict.fromkeys(each.part.uses for each in responses.values() if len(each.part.uses) > 1))
     yield from (Note("one_part", components=list(uses)) for uses in shared)
     yield Note("independent_parts" if shared else "independent_errors")
-    if noisy := [name for name, each in responses.items() if any(q.curve.has_noise for q in each.quantities.values())]:
+    if noisy := [name for name, each in responses.items() if each.noisy]:
         yield Note("noise_tails", components=noisy, degrees=noise.HEAVIEST)
     if chancy := [name for name, each in responses.items() if each.outcomes]:
         yield Note("smooth_chances", components=chancy)

@@ -8,6 +8,7 @@ from scipy.special import chdtri, stdtrit
 
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.frames import Choice, Frame, Sample
+from dpjax.methods.smooth.parts import Part
 from dpjax.methods.smooth.process import Parameters, Posterior
 
 # A posterior is exact only if the component was drawn from the process. This is the allowance for its not being so:
@@ -66,7 +67,7 @@ class Curve(NamedTuple):
 
         real, scaled = data.counts > 0, data.points / np.exp(parameters.lengthscales)
         reach = KDTree(scaled[real]).query(scaled, [2])[0][:, 0]
-        spikes = [Spike(anchor, reach[anchor]) for anchor in np.flatnonzero(refutes(residuals, deviations))]
+        spikes = [Spike(int(anchor), reach[anchor]) for anchor in np.flatnonzero(refutes(residuals, deviations))]
         predicted, refuting = (
             (values if sample.outcome else frame.errors) - misses,
             np.flatnonzero(refutes(misses, spread)),
@@ -92,8 +93,10 @@ class Curve(NamedTuple):
     def caution(self) -> float:
         return CAUTION ** (1 - self.noisy)
 
-    def drawn(self, normals: np.ndarray, points: np.ndarray, quantiles: np.ndarray, rows_as_one: float) -> "Curve":
-        """With errors from `normals` [points, systems], of sizes at these `quantiles`. Each row names its point."""
+    def drawn(self, part: Part, purpose: str, points: np.ndarray, rows_as_one: float = 1.0) -> "Curve":
+        """With its errors in each system. `points` numbers each row's operating point, for the part's draws."""
+        if self.frame.exact:
+            return self
         rows, width = self.frame.sample.inputs.shape
         # The parameters were chosen on these rows, which makes their residuals too small.
         left = rows - min(width + 2, rows / 2)
@@ -101,9 +104,9 @@ class Curve(NamedTuple):
         size = np.sqrt(rows / left * (1 + (rows_as_one - 1) * self.noisy)) * self.caution
         degrees = max(left / rows_as_one, 2.0)
         misses, deviations = self.left_out
-        own = np.zeros((len(quantiles), len(misses)))
-        anchors = self.frame.first[: np.count_nonzero(deviations)]
-        own[:, : len(anchors)] = normals[points[anchors]].T * np.sqrt(degrees / chdtri(degrees, quantiles))[:, None]
+        normals = part.normals(purpose, points[self.frame.first[: np.count_nonzero(deviations)]])
+        own = normals * np.sqrt(degrees / chdtri(degrees, part.quantiles(purpose)))[:, None]
+        own = np.pad(own, ((0, 0), (0, len(misses) - own.shape[1])))
         # A rare outcome is a large miss by nature, and the spread of outcomes follows from their mean.
         errors = size * own * (deviations if self.frame.sample.outcome else np.maximum(deviations / 2, np.abs(misses)))
         errors[0] = self.posterior.data.values

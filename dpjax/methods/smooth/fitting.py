@@ -127,7 +127,12 @@ def choose(sample: Sample) -> Choice:
         frame = Frame(sample, *choice[:3])
         while (size := ANCHORS[choice.size]) < min(len(frame.points), ANCHORS[-1]):
             variance = frame.moments(choice, frame.anchors_alone(choice.size))[1, size:]
-            if np.mean(variance / (variance + deviation_at(Parameters.of(choice.parameters), frame.points[size:]) ** 2)) < 0.5:
+            if (
+                np.mean(
+                    variance / (variance + deviation_at(Parameters.of(choice.parameters), frame.points[size:]) ** 2)
+                )
+                < 0.5
+            ):
                 break
             choice = _descend(sample, frame.anchors_alone(choice.size + 1), choice._replace(size=choice.size + 1))[1]
     # Pooling depends on the fit, so the two take turns.

@@ -78,7 +78,11 @@ class Frame:
         self.errors = (errors - self.offset) / self.unit
         self.first = np.unique(sample.point_of, return_index=True)[1]  # row of each operating point
         self.points, self.features = self.inputs(sample.inputs[self.first]), self.feature(modelled[self.first])
-        doubt = sample.doubt * self.warp.slope(sample.model) if self.with_model else 0 * sample.doubt
+        doubt = (
+            sample.doubt * self.warp.slope(sample.model) * self.with_model
+            if sample.model is not None
+            else 0 * sample.doubt
+        )
         # The usual doubt is left to the process, or it would pass for noise. What exceeds it discounts a row.
         doubt = (doubt[self.first] / self.unit) ** 2
         self._doubt = np.maximum(doubt - np.median(doubt) * _USUAL_DOUBT, 0.0)
@@ -102,7 +106,7 @@ class Frame:
 
     def anchors_alone(self, size: int) -> Data:
         own = self.sample.point_of < ANCHORS[size]
-        return self._data(self.sample.point_of[own], self.errors[own], np.ones(np.sum(own)))
+        return self._data(self.sample.point_of[own], self.errors[own], np.ones(len(own))[own])
 
     def moments(self, choice: Choice, data: Data) -> np.ndarray:
         """[2, operating points]: the posterior's mean and variance."""

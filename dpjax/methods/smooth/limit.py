@@ -18,7 +18,7 @@ class Limit(NamedTuple):
     share: float  # of its copies that a failing row typically fails in
     confidence: float
 
-    def of(self, rates: np.ndarray, variances: np.ndarray | float = 0.0) -> float:
+    def of(self, rates: np.ndarray | float, variances: np.ndarray | float = 0.0) -> float:
         """The quantile of the rate over all systems, given each one's estimate and the variance of that.
 
         The systems are a sample too, so this is an upper confidence limit of that quantile.

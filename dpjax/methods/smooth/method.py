@@ -16,12 +16,14 @@ from dpjax.methods import notes, scales
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
 from dpjax.methods.smooth import account, fitting, process
+from dpjax.methods.smooth.carrying import Carrier
+from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.frames import Choice, Sample
+from dpjax.methods.smooth.learning import learn
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.outlook import SmoothOutlook
 from dpjax.methods.smooth.parts import parts_of
-from dpjax.methods.smooth.resizing import FACTORS, Resizing, targets_of
-from dpjax.methods.smooth.response import respond
+from dpjax.methods.smooth.resizing import FACTORS, KEPT, Resizing, targets_of
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
@@ -56,13 +58,15 @@ class Smooth(Method):
         super().__init__(study, settings)
         _check_scope(study)
         self.fits: dict[str, dict[str, np.ndarray]] = {name: {} for name in study.components}
-        self._saved, self._chosen = saved, {}
-        parts = parts_of(study)
-        self.responses = {n: respond(study, n, parts[n], functools.partial(self._choose, n)) for n in study.components}
-        self.survey = survey = survey_field(study, self.responses)
-        self.coverage = account.coverage(self.responses, survey)
-        notes.require_coverage(survey.uncovered, self.coverage)
-        self.reaching = survey.first
+        self._saved, parts = saved, parts_of(study)
+        self._chosen: dict[tuple[bytes, ...], Choice] = {}
+        self.responses = {n: learn(study, n, parts[n], functools.partial(self._fit, n)) for n in study.components}
+        self.carrier = Carrier(study, self.responses)
+        self.survey = survey_field(self.carrier)
+        central = self.survey.central
+        self.coverage = account.coverage(self.responses, central)
+        notes.require_coverage(central.uncovered, self.coverage)
+        self.reaching = central.usual.twins
         self.worths = field_worth(study) | {bench_place(name): each.worth for name, each in self.responses.items()}
         worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
         self.failed_share = failed_share(study, self.reaching)
@@ -70,7 +74,7 @@ class Smooth(Method):
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
             counted_on = min(len(each.bench) for each in self.responses.values())
             self.failed_share = upper_limit(self.failed_share, counted_on, settings.confidence)
-        self.limit = Limit(worth, survey.share, settings.confidence)
+        self.limit = Limit(worth, central.share, settings.confidence)
         self.scales = {}
         self._axes: dict[str, np.ndarray] = {}  # edge -> its columns among its target's inputs
         factors = {name: self._plan_component(name) for name in self.responses}
@@ -82,29 +86,24 @@ class Smooth(Method):
         self.resizing = self._resizing(factors)
         self.floor = float(self.resizing.bounds[0])
 
-    def _choose(self, component: str, key: str, sample: Sample) -> Choice:
+    def _fit(self, component: str, key: str, sample: Sample) -> Curve:
         """A part that is used several times is fitted once."""
+        content = tuple(np.asarray(each, float).tobytes() for each in sample)
         if self._saved is not None:
-            choice = fitting.unpacked(self._saved[component][key], sample)
-        elif (
-            choice := self._chosen.get(content := tuple(np.asarray(each, float).tobytes() for each in sample))
-        ) is None:
-            choice = self._chosen[content] = fitting.choose(sample)
-        self.fits[component][key] = fitting.packed(choice)
-        return choice
+            self._chosen[content] = fitting.unpacked(self._saved[component][key], sample)
+        elif content not in self._chosen:
+            self._chosen[content] = fitting.choose(sample)
+        self.fits[component][key] = fitting.packed(self._chosen[content])
+        return Curve.of(sample, self._chosen[content])
 
     def _resizing(self, factors: Mapping[str, tuple]) -> Resizing:
-        survey = self.survey
-        central, flips = survey.failing + survey.uncovered + self.failed_share, survey.flips()
-        bounds = [self.limit.of(central)]
-        for factor in FACTORS:
-            # A result that jumps, such as an outcome, has no margin to stretch. Its rate is stretched instead.
-            own = survey.flips(factor)
-            rates = central + np.maximum(own @ survey.weights, factor * flips @ survey.weights)
-            bounds.append(max(self.limit.of(rates, np.abs(own) @ survey.variances), bounds[-1]))
-        weights = survey.stakes[:, None] * survey.parts
+        central, weights = self.survey.central, self.survey.stakes
+        lost = central.uncovered + self.failed_share
+        bounds = [self.limit.of(lost + central.failing + central.straying)]
+        for rates, variances in map(self.survey.rates, FACTORS):
+            bounds.append(max(self.limit.of(lost + rates, variances), bounds[-1]))
         targets = {
-            name: targets_of(each, self.study.inputs_of(name, survey.sample.signals), own, factors[name])
+            name: targets_of(each, self.study.inputs_of(name, central.sample.twins), own, factors[name])
             if own.any()
             else []
             for (name, each), own in zip(self.responses.items(), weights.T, strict=True)
@@ -147,24 +146,24 @@ class Smooth(Method):
         return Value(f_max, {edge.name: by_stretch[edge.target][self._axes[edge.name]] for edge in edges}, False, {})
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
-        study, survey = self.study, self.survey
+        study, central = self.study, self.survey.central
         f_max, factor = map(float, self._at(log_scales)[:2])
         radii = {
-            name: account.radius(each, study.inputs_of(name, survey.first)) for name, each in self.responses.items()
+            name: account.radius(each, study.inputs_of(name, self.reaching)) for name, each in self.responses.items()
         }
         ends = {edge.name: edge.source if edge.target == OUTPUT else edge.target for edge in study.graph.edges}
         edges = {name: self.edge_result(name, log_scales, bound=radii[ends[name]], origin="envelope") for name in ends}
-        uncovered = survey.uncovered + self.failed_share
+        uncovered = central.uncovered + self.failed_share
         parts = dict(zip(self.responses, self.resizing.parts, strict=True))
         widened = np.interp(factor * np.array(account.CAUTIONS), FACTORS, self.resizing.bounds)
         return self.result(
             f_max=f_max,
             gap=0.0,
             edges=edges,
-            **account.split(survey.failing, uncovered, self.limit.of(survey.failing + uncovered), f_max, parts),
-            checks=account.checks(self.responses, self.settings.confidence),
+            **account.split(central.failing, uncovered, self.limit.of(central.failing + uncovered), f_max, parts),
+            checks=account.checks(study, self.responses, self.settings.confidence),
             caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
-            worst_case=account.worst_case(study.failure, survey),
+            worst_case=account.worst_case(study.failure, central),
             assumptions=list(account.assumptions(study, self.responses, self.worths)),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=self.fits,
@@ -200,10 +199,11 @@ class Smooth(Method):
     def findings(self) -> list[str]:
         least = min(self.floor / 10, notes.WORTH_MENTIONING)
         tables = notes.table_warnings(self.study, self.coverage, self.worths, self.failed_share, least=least)
-        return [*account.refutations(self.responses), *tables]
+        return [*account.refutations(self.study, self.responses), *tables]
 
     def outlook(self) -> SmoothOutlook:
-        return SmoothOutlook(self.study, self.responses, self.survey, self.limit, self.failed_share)
+        untuned = float(np.interp(1 / KEPT, FACTORS, self.resizing.bounds))
+        return SmoothOutlook(self.carrier, self.survey, self.limit, self.failed_share, (self.floor, untuned))
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:

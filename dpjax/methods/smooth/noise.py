@@ -62,7 +62,9 @@ def _beyond(ordered: np.ndarray, shares: np.ndarray, heaviest: float, rng: np.ra
     return (scale / shape + excess[-1]) * (np.minimum(shares, 1.0) ** -shape - 1)
 
 
-def _quantiles(scores: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator) -> np.ndarray:
+def _quantiles(
+    scores: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator
+) -> np.ndarray:
     """[systems, grid]. The first system is the central one, in which every piece has its mean probability."""
     ordered, levels = np.sort(scores), ndtr(_GRID)
     ranks = np.unique(np.clip(np.round(levels * (len(scores) + 1)), 1, len(scores)).astype(int))
@@ -83,7 +85,13 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(
-        cls, scores: np.ndarray, places: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator
+        cls,
+        scores: np.ndarray,
+        places: np.ndarray,
+        rows_as_one: float,
+        heaviest: float,
+        systems: int,
+        rng: np.random.Generator,
     ) -> "Noise":
         """From each row's residual, and the `places` [rows, k] on which its law may depend."""
         splits: list[Split] = []
@@ -95,7 +103,9 @@ class Noise(NamedTuple):
                 splits.append(Split(region, axis, threshold))
                 waiting += [region, len(splits)]
         regions = _regions(splits, places)
-        laws = [_quantiles(scores[regions == each], rows_as_one, heaviest, systems, rng) for each in range(len(splits) + 1)]
+        laws = [
+            _quantiles(scores[regions == each], rows_as_one, heaviest, systems, rng) for each in range(len(splits) + 1)
+        ]
         return cls(splits, np.stack(laws, axis=1))
 
     def at(self, places: np.ndarray, chance: np.ndarray, system: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -12,16 +12,16 @@ from scipy.special import ndtr, ndtri
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.noise import HEAVIEST, Noise
+from dpjax.methods.smooth.parts import SYSTEMS
 from dpjax.methods.smooth.values import Values
 
-SYSTEMS = 256  # that are drawn, besides the central one
 _SURE = 1e-3  # a model's probability is kept this far from 0 and 1
 
 
 class Systems(NamedTuple):
     """The plausible systems that rows run through."""
 
-    index: np.ndarray  # [systems, 1, rows or 1]. The central one has 0
+    numbers: np.ndarray  # [systems, 1, rows or 1]. The central one has 0
     factor: np.ndarray  # [systems, 1, 1], on their departure from it
 
 
@@ -43,8 +43,10 @@ def _departed(
     flat, shape = both.reshape(-1, both.shape[-1]), both.shape[:-1]
     points, modelled, feature = curve.located(flat[:, : inputs.shape[-1]], None if model is None else flat[:, -1])
     points = points.reshape(*shape, -1)
-    mean, error = (0.0, 0.0) if curve.frame.exact else curve.at(points, feature.reshape(shape), systems.index)
-    return points, modelled.reshape(shape), mean, mean if curve.frame.exact else mean + systems.factor * error
+    if curve.frame.exact:
+        return points, modelled.reshape(shape), np.zeros(1), np.zeros(1)
+    mean, error = curve.at(points, feature.reshape(shape), systems.numbers)
+    return points, modelled.reshape(shape), mean, mean + systems.factor * error
 
 
 def calm(curve: Curve, inputs: np.ndarray, model: np.ndarray | None, systems: Systems) -> np.ndarray:
@@ -79,16 +81,21 @@ class Quantity(NamedTuple):
         frame = self.curve.frame
         points, modelled, mean, drawn = _departed(self.curve, inputs, model, systems)
         places = joined(points, (modelled + frame.offset + frame.unit * mean)[..., None] / frame.spread)
-        trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.index] - self.trends[0])
+        trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.numbers] - self.trends[0])
         size = process.deviation_at(self.curve.parameters, points, trend)
         centre = modelled + frame.offset + frame.unit * drawn
         values = centre + frame.unit * size * self.noise.at(places, chance, *systems)
-        return frame.warp.back(values) if self.values is None else self.values.kept(*map(frame.warp.back, (values, centre)))
+        return (
+            frame.warp.back(values)
+            if self.values is None
+            else self.values.kept(*map(frame.warp.back, (values, centre)))
+        )
 
 
 class Outcome(NamedTuple):
     """Each level in turn is taken or passed over, with a probability that is smooth in the inputs."""
 
+    columns: np.ndarray  # among the component's outputs
     levels: np.ndarray  # [levels, columns], the commonest first
     curves: list[Curve]  # one fewer than the levels that the bench shows. None at all if the model never missed
     modelled: bool  # the model never missed
@@ -104,7 +111,7 @@ class Outcome(NamedTuple):
         values = self.levels[index]
         if self.modelled and model is not None:
             values, index = model, np.abs(model[..., None, :] - self.levels).sum(axis=-1).argmin(axis=-1)
-        rate = self.surprises[0] + systems.factor * (self.surprises[systems.index] - self.surprises[0])
+        rate = self.surprises[0] + systems.factor * (self.surprises[systems.numbers] - self.surprises[0])
         other = (index + 1 + (ndtr(chance[..., -2]) * (len(self.levels) - 1)).astype(int)) % len(self.levels)
         return np.where((ndtr(chance[..., -1]) < rate)[..., None], self.levels[other], values)
 

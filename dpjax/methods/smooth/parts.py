@@ -8,28 +8,48 @@ import numpy as np
 from dpjax.system import columns
 from dpjax.system.study import Study
 
+SYSTEMS = 256  # plausible ones that are drawn, besides the central one, which has the index 0
+_NORMALS = 4_096  # per system and curve. Operating points that are so many apart share one
+
 
 class Part(NamedTuple):
+    """The source of a part's draws. No seed enters them, so that no seed can be tried for a lower bound."""
+
+    study: Study
     uses: tuple[str, ...]  # the components
     points: np.ndarray  # [bench rows], numbers for their operating points that all of those agree on
+
+    def stream(self, purpose: str) -> np.random.Generator:
+        return self.study.generator(0, self.uses[0], f"{purpose} ")
+
+    def normals(self, purpose: str, points: np.ndarray) -> np.ndarray:
+        """[systems, points]"""
+        drawn = self.stream(purpose).standard_normal((min(points.max() + 1, _NORMALS), SYSTEMS))
+        return np.pad(drawn[points % _NORMALS].T, ((1, 0), (0, 0)))
+
+    def quantiles(self, purpose: str) -> np.ndarray:
+        """[systems], evenly spread from 0 to 1."""
+        return (np.append(SYSTEMS / 2, self.stream(f"size of {purpose}").permutation(SYSTEMS)) + 0.5) / SYSTEMS
 
 
 def parts_of(study: Study) -> dict[str, Part]:
     """By component. Two share a bench if most rows of the smaller one are also rows of the other."""
-    rows, groups = {}, []  # type: ignore[var-annotated]
+    rows: dict[str, Counter] = {}
+    groups: list[list[str]] = []
     for name, bench in study.benches.items():
-        table = np.hstack([study.inputs_of(name), columns.stack(bench, study.outputs_of(name))]) + 0.0
-        own = rows[name] = Counter((study.inputs_of(name).shape[1], row.tobytes()) for row in table)
+        inputs = study.inputs_of(name)
+        table = np.hstack([inputs, columns.stack(bench, study.outputs_of(name))]) + 0.0
+        own = rows[name] = Counter((inputs.shape[1], row.tobytes()) for row in table)
         for group in groups:
             if 2 * (own & rows[group[0]]).total() > min(own.total(), rows[group[0]].total()):
                 group.append(name)
                 break
         else:
             groups.append([name])
-    found = {}
+    found: dict[str, Part] = {}
     for group in groups:
-        inputs = [study.inputs_of(name) + 0.0 for name in group]
-        points = np.unique(np.concatenate(inputs), axis=0, return_inverse=True)[1].ravel()
-        pieces = np.split(points, np.cumsum([len(each) for each in inputs])[:-1])
-        found |= {name: Part(tuple(group), piece) for name, piece in zip(group, pieces, strict=True)}
+        tables = [study.inputs_of(name) + 0.0 for name in group]
+        points = np.unique(np.concatenate(tables), axis=0, return_inverse=True)[1].ravel()
+        pieces = np.split(points, np.cumsum([len(each) for each in tables])[:-1])
+        found |= {name: Part(study, tuple(group), piece) for name, piece in zip(group, pieces, strict=True)}
     return found

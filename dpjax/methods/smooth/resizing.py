@@ -91,7 +91,7 @@ def _ratio_and_slope(target: Target, stretch: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _total(ratios: Sequence[Sequence[Array]], parts: Array, bounds: Array) -> tuple[Any, Any]:
+def _total(ratios: Sequence[Sequence[Array]], parts: Any, bounds: Any) -> tuple[Any, Any]:
     def total(ratios: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
         squares = jnp.stack([jnp.max(jnp.stack([KEPT**2, *each])) for each in ratios]) / KEPT**2
         factor = jnp.sqrt(1 + parts @ (squares - 1))

@@ -1,0 +1,70 @@
+"""A component's model: its function, or curves that were read off the simulation's table."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax.evidence.features import evenly
+from dpjax.methods.smooth.curves import Curve
+from dpjax.methods.smooth.frames import Sample, ranked_points
+from dpjax.methods.smooth.outputs import CENTRAL, Systems, calm
+from dpjax.methods.smooth.parts import Part
+from dpjax.system import categories, columns
+from dpjax.system.component import run_model
+from dpjax.system.study import Study
+
+_RUNS = 300  # of the simulation, from which a model is read
+
+Fitter = Callable[[str, Sample], Curve]  # by the name of a fit
+
+
+class Model(NamedTuple):
+    study: Study
+    name: str
+    source: str  # "function", "table", or "none" where there is none or the bench is better without
+    read: Mapping[int, Curve] = {}  # off the table, by column
+
+    @classmethod
+    def of(cls, study: Study, name: str, needed: int, fit: Fitter) -> tuple["Model", np.ndarray | None, np.ndarray]:
+        """With its outputs on the bench, and the deviations with which those are known."""
+        bench, labels = study.inputs_of(name), study.labels(study.outputs_of(name))
+        doubt, function = np.zeros((len(bench), len(labels))), cls(study, name, "function")
+        if study.callable_model(name) and np.all(np.isfinite(values := function._called(bench))):
+            return function, values, doubt
+        runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
+        inputs, outputs = study.inputs_of(name, runs), columns.stack(runs, study.outputs_of(name))
+        if len(inputs) < needed:
+            return cls(study, name, "none"), None, doubt
+        read, values, point_of = {}, doubt.copy(), ranked_points(inputs)
+        for column, label in enumerate(labels):
+            sample = Sample(inputs, outputs[:, column], None, np.zeros(len(inputs)), point_of)
+            read[column] = fit(f"table {label}", sample)
+            frame = read[column].frame
+            mean, variance = read[column].moments(bench, None) * (not frame.exact)
+            values[:, column] = frame.warp.back(frame.offset + frame.unit * mean)
+            doubt[:, column] = frame.unit * np.sqrt(variance) / frame.warp.slope(values[:, column])
+        return cls(study, name, "table", read), values, doubt
+
+    def drawn(self, used: set[int], part: Part) -> "Model":
+        """For the columns whose fits use it, with the errors of having been read."""
+        read = {
+            i: each.drawn(part, f"table {i}", each.frame.sample.point_of) for i, each in self.read.items() if i in used
+        }
+        return self._replace(source=self.source if used else "none", read=read)
+
+    def _called(self, inputs: np.ndarray) -> np.ndarray:
+        study = self.study
+        component = dataclasses.replace(study.components[self.name], model=study.callable_model(self.name))
+        signals = columns.unstack(inputs, component.inputs, study.simulation)
+        found = run_model(component, categories.decoded(signals, study.levels), None, study.levels)
+        return columns.stack(categories.encoded(found, study.levels), study.outputs_of(self.name))
+
+    def at(self, inputs: np.ndarray, systems: Systems) -> dict[int, np.ndarray]:
+        """By column. It is NaN where the model fails."""
+        if self.source == "function":
+            values = self._called(inputs.reshape(-1, inputs.shape[-1]))
+            return {column: each.reshape(inputs.shape[:-1]) for column, each in enumerate(values.T)}
+        # Averaging a noisy table gives one smooth function, whose error the bench corrects like any model's.
+        return {i: calm(each, inputs, None, CENTRAL if each.noisy > 0.5 else systems) for i, each in self.read.items()}

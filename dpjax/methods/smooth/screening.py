@@ -1,0 +1,159 @@
+"""The whole field in the central system: what fails, what is uncovered, and which runs are near another result.
+
+A *run* is a field row with one draw of the noise. Every run also goes through a few exaggerated systems, which show
+how near it is. Only a sample is kept, so memory does not grow with the field.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from dpjax.evidence.advice import least_values, worth_measuring
+from dpjax.methods.smooth.carrying import Carried, Carrier
+from dpjax.methods.smooth.outputs import joined
+from dpjax.methods.smooth.parts import SYSTEMS
+from dpjax.results.records import Gap
+from dpjax.system import columns
+from dpjax.system.columns import Table, named_generator
+from dpjax.system.study import Study
+
+_RUNS = 40_000  # to which a field is repeated where there is noise
+_SAMPLED = 1_024  # runs
+_TRIALS = np.array([0.0, 4.0, -4.0, 4.0, -4.0])  # factors on the departures of the systems that every run gets
+_NEAR = 3.0  # deviations over the systems, beyond which a run's chance of being sampled falls
+_FAR = 0.05  # a run is sampled with at most its nearness over this. So where few runs are near, few are sampled
+
+
+class Sampled(NamedTuple):
+    """Runs, in the central system."""
+
+    twins: Table
+    chances: dict[str, np.ndarray]
+    margins: np.ndarray  # [runs, 2]
+    nearness: np.ndarray
+    priority: np.ndarray
+
+
+class Usual(NamedTuple):
+    """Runs from all over the field."""
+
+    twins: Table
+    gaps: dict[str, np.ndarray]  # by component, [runs, dimensions + 1], as `Reach.gaps`
+    ranges: Table  # [2, runs] for each failure signal: about its lowest and highest plausible value
+
+
+class Screening(NamedTuple):
+    """Rates are shares of the field."""
+
+    runs: int
+    failing: float
+    straying: float  # covered and passing, but taken by the noise to where a component is not trusted
+    outside: dict[str, float]  # uncovered, by the first bench that is left
+    gaps: dict[str, list[Gap]]  # largest first
+    share: float  # see `Limit`
+    usual: Usual
+    sample: Sampled
+    stands_for: np.ndarray  # [sampled runs], how many runs
+
+    @property
+    def uncovered(self) -> float:
+        return sum(self.outside.values())
+
+
+def _central(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """[runs, ...], from [systems, copies, rows, ...]."""
+    return np.broadcast_to(values[0], (*shape, *values.shape[3:])).reshape(shape[0] * shape[1], *values.shape[3:])
+
+
+def _left(carrier: Carrier, carried: Carried, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """By component, the gaps of the runs that no bench before it has lost."""
+    found, covered = {}, np.ones(shape[0] * shape[1], bool)
+    for name, component in carrier.study.components.items():
+        inputs = joined(*(carried.twins[each] for each in component.inputs))
+        gaps = carrier.reaches[name].gaps(inputs.reshape(-1, inputs.shape[-1]))
+        gaps = found[name] = _central(gaps.reshape(*inputs.shape[:-1], -1), shape).copy()
+        gaps[_central(carried.broken[name], shape) & (gaps.max(axis=1) < 0), -1] = 0
+        gaps[~covered] = -1
+        covered &= gaps.max(axis=1) < 0
+    return found
+
+
+def _note_gaps(found: dict[tuple[int, int], tuple], inputs: np.ndarray, gaps: np.ndarray) -> None:
+    """Per gap, the number of runs, then the lowest and the highest value of each input."""
+    for axis, slots in enumerate(gaps.T):
+        for slot in np.unique(slots[slots >= 0]):
+            within = inputs[slots == slot]
+            count, low, high = found.get((axis, slot), (0, np.inf, -np.inf))
+            found[axis, slot] = count + len(within), np.minimum(low, within.min(0)), np.maximum(high, within.max(0))
+
+
+def _gaps(study: Study, name: str, found: dict[tuple[int, int], tuple], runs: int) -> list[Gap]:
+    gaps, labels = [], study.labels(study.components[name].inputs)
+    for (axis, _), (count, *ends) in sorted(found.items()):
+        low, high = np.maximum(ends, least_values(study, name)).tolist()
+        named = range(len(labels)) if axis == len(labels) else [axis]
+        gaps.append(worth_measuring(study, name, Gap({labels[i]: (low[i], high[i]) for i in named}, count / runs)))
+    return sorted(gaps, key=lambda gap: -gap.share)
+
+
+def _nearness(margins: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """From 0 to about 1, for margins [trials, runs, 2]."""
+    central, scatter = np.abs(margins[0]), np.max(np.abs(margins - margins[0]), axis=0) / _TRIALS.max()
+    # A run's few trials may all have come out tame. Those of the runs nearest to the limit have not.
+    nearest = central[:, 0] <= np.quantile(central[:, 0], 0.05)
+    scatter[:, 0] = np.hypot(scatter[:, 0], np.median(scatter[nearest, 0]) / 2)
+    with np.errstate(all="ignore"):
+        near = covered * np.max(np.nan_to_num(1 / (1 + (central / scatter / _NEAR) ** 4)), axis=1)
+    # Any run may be sampled, so one that the trials misjudge still counts.
+    return covered * (near + np.mean(near) / 4)
+
+
+def _range(trials: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    trials = np.broadcast_to(trials[..., 0], (len(_TRIALS), *shape)).reshape(len(_TRIALS), -1)
+    return trials[0] + np.outer([-2, 2], np.max(np.abs(trials - trials[0]), axis=0) / _TRIALS.max())
+
+
+def screen(carrier: Carrier) -> Screening:
+    study, responses, rows = carrier.study, carrier.responses, carrier.study.whole_field_rows
+    noisy, rng = any(each.outcomes or each.noisy for each in responses.values()), named_generator(0, "runs")
+    copies = max(min(_RUNS // rows, carrier.most_runs // len(_TRIALS)), 1) if noisy else 1
+    counts, outside, usual, kept = np.zeros(4), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
+    found: dict[str, dict[tuple[int, int], tuple]] = {name: {} for name in responses}
+    for block in carrier.blocks(rows, len(_TRIALS) * copies):
+        shape, runs = (copies, len(block)), copies * len(block)
+        # A Latin hypercube, so that each tail of the noise gets its share of the runs.
+        chances = {
+            name: ndtri((np.argsort(rng.random((runs, each.chances)), 0) + rng.random((runs, each.chances))) / runs)
+            for name, each in responses.items()
+        }
+        index = rng.integers(1, SYSTEMS + 1, (len(_TRIALS) // 2 + 1, 1, len(block))).repeat(2, axis=0)[1:]
+        index[0] = 0
+        shaped = {name: each.reshape(*shape, -1) for name, each in chances.items()}
+        carried = carrier.carry(columns.take(study.whole_field, block), shaped, index, _TRIALS)
+        twins, gaps = {name: _central(e, shape) for name, e in carried.twins.items()}, _left(carrier, carried, shape)
+        for name, own in gaps.items():
+            outside[name] += float(np.sum(own.max(axis=1) >= 0) / (rows * copies))
+            _note_gaps(found[name], study.inputs_of(name, twins), own)
+        covered = np.hstack(list(gaps.values())).max(axis=1) < 0
+        margins = np.broadcast_to(carried.margins, (len(_TRIALS), *shape, 2)).reshape(len(_TRIALS), runs, 2)
+        fails, strays = (margins[0] < 0).T & covered
+        lost = np.mean((fails | strays | ~covered).reshape(shape), axis=0)
+        counts += np.sum(fails), np.sum(strays & ~fails), np.sum(lost**2), np.sum(lost)
+        nearness = _nearness(margins, covered)
+        # Priority sampling (Duffield, Lund and Thorup, 2007), in which a small change of a chance changes little.
+        kept.append(Sampled(twins, chances, margins[0], nearness, nearness / (1 - rng.random(runs))))
+        both = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        kept = [_take(both, np.argsort(-both.priority, kind="stable")[: _SAMPLED + 1])]
+        usual = usual or [twins, gaps, {name: _range(carried.signals[name], shape) for name in study.failure.signals}]
+    least, total = max(kept[0].priority[_SAMPLED:].sum(), _FAR), rows * copies
+    sample, share = _take(kept[0], kept[0].priority > least), counts[2] / counts[3] if counts[3] else 1.0
+    advice = {name: _gaps(study, name, each, total) for name, each in found.items()}
+    stands_for = np.maximum(least / sample.nearness, 1.0)
+    failing, straying = (counts[:2] / total).tolist()
+    return Screening(total, failing, straying, outside, advice, share, Usual(*usual), sample, stands_for)
+
+
+def _take(sample: Sampled, chosen: np.ndarray) -> Sampled:
+    return jax.tree.map(lambda each: each[chosen], sample)
