@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import betainc, betaincinv, ndtri
+from scipy.special import betainc, betaincinv
 
 
 class Limit(NamedTuple):
@@ -21,7 +21,7 @@ class Limit(NamedTuple):
     def of(self, rates: np.ndarray | float, variances: np.ndarray | float = 0.0) -> float:
         """The quantile of the rate over all systems, given each one's estimate and the variance of that.
 
-        The systems are a sample too, so this is an upper confidence limit of that quantile.
+        The systems are a sample too, so the share of them that lies below is taken one standard error lower.
         """
         counts = np.clip(np.atleast_1d(rates), 0.0, 1 - 1e-12) * self.worth
         spread = (self.share * counts + variances * self.worth**2 + 1) / (counts + 1)
@@ -29,7 +29,7 @@ class Limit(NamedTuple):
 
         def excess(log_rate: float) -> float:
             below = betainc(failing, passing, np.exp(log_rate))
-            return np.mean(below) - ndtri(self.confidence) * np.std(below) / np.sqrt(len(below)) - self.confidence
+            return np.mean(below) - np.std(below) / np.sqrt(len(below)) - self.confidence
 
         own = betaincinv(failing, passing, self.confidence)
         low, high = np.log([own.min(), own.max()])

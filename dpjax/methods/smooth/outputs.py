@@ -99,7 +99,7 @@ class Outcome(NamedTuple):
     levels: np.ndarray  # [levels, columns], the commonest first
     curves: list[Curve]  # one fewer than the levels that the bench shows. None at all if the model never missed
     modelled: bool  # the model never missed
-    # [systems]. The bench's next row may be unlike all before it, so any level turns into another this often.
+    # [systems]. The bench's next row may be unlike all before it, so no level is surer than 1 less this.
     surprises: np.ndarray
 
     def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
@@ -112,8 +112,10 @@ class Outcome(NamedTuple):
         if self.modelled and model is not None:
             values, index = model, np.abs(model[..., None, :] - self.levels).sum(axis=-1).argmin(axis=-1)
         rate = self.surprises[0] + systems.factor * (self.surprises[systems.numbers] - self.surprises[0])
-        other = (index + 1 + (ndtr(chance[..., -2]) * (len(self.levels) - 1)).astype(int)) % len(self.levels)
-        return np.where((ndtr(chance[..., -1]) < rate)[..., None], self.levels[other], values)
+        other = (index + 1 + (ndtr(chance[..., -1]) * (len(self.levels) - 1)).astype(int)) % len(self.levels)
+        # By the chance that decided the first level, so that this is a least probability and not one more.
+        surprised = ndtr(np.where(index == 0, 1, -1) * chance[..., 0]) < rate
+        return np.where(surprised[..., None], self.levels[other], values)
 
 
 def likeness(levels: np.ndarray, model: np.ndarray | None, level: int) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from dpjax.methods.smooth.outputs import CENTRAL, Outcome, Quantity, Systems, ca
 from dpjax.methods.smooth.parts import Part
 
 _EARLIER = 8  # outputs of a component on whose noise the next may depend
+_MOVED = 2.0  # times the largest miss on the bench, which is the furthest that a twin lies from its value
 
 
 class Tested(NamedTuple):
@@ -85,19 +86,18 @@ class Response(NamedTuple):
         return joined(*(found[column][..., None] for column in range(width))) + failed[..., None], model
 
     def twins(self, outputs: np.ndarray) -> np.ndarray:
-        """With each noisy output at the measured value of the same rank, and several at a row within their noise."""
-        found, own, units = outputs.copy(), list(self.noisy), []
-        for column, (curve, _, _, values) in self.noisy.items():
-            assert values is not None
-            found[..., column], frame = values.twins(outputs[..., column]), curve.frame
-            units.append(
-                np.std(frame.errors - curve.predicted) * frame.unit / np.mean(frame.warp.slope(values.measured))
-            )
-        if len(own) > 1:
-            apart, nearest = KDTree(self.measured[:, own] / units).query(found[..., own] / units)
-            found[..., own] = np.where(
-                apart[..., None] < len(own) ** 0.5, self.measured[:, own][nearest], found[..., own]
-            )
+        """With each noisy or rough output at the measured value of the same rank, and several at a measured row."""
+        found, units = outputs.copy(), {}
+        for column, (curve, _, _, values) in self.quantities.items():
+            if values is not None and (curve.has_noise or len(curve.refuting)):
+                frame = curve.frame
+                misses = frame.unit * np.abs(frame.errors - curve.predicted) / frame.warp.slope(frame.sample.values)
+                found[..., column] = values.twins(outputs[..., column], _MOVED * misses.max())
+                units[column] = np.sqrt(np.mean(misses**2))
+        if len(own := list(units)) > 1:
+            rows, scale = self.measured[:, own], list(units.values())
+            apart, nearest = KDTree(rows / scale).query(found[..., own] / scale)
+            found[..., own] = np.where(apart[..., None] < len(own) ** 0.5, rows[nearest], found[..., own])
         return found
 
     def curves_at(self, inputs: np.ndarray) -> list[tuple[Curve, np.ndarray, np.ndarray | None]]:

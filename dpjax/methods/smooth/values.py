@@ -29,9 +29,10 @@ class Values(NamedTuple):
         found = self.measured[rank] + np.clip(excess, -most, most)
         return np.maximum(found, 0.0) if self.measured[0] == 0 else found
 
-    def twins(self, values: np.ndarray) -> np.ndarray:
+    def twins(self, values: np.ndarray, furthest: float) -> np.ndarray:
         """As a bench could show them: past its outermost row by no more than its outer rows lie apart."""
-        return self.like(values, np.min(self.measured[[3, -2]] - self.measured[[1, -4]]))
+        like = self.like(values, np.min(self.measured[[3, -2]] - self.measured[[1, -4]]))
+        return np.clip(like, values - furthest, values + furthest)
 
     def kept(self, values: np.ndarray, calm: np.ndarray) -> np.ndarray:
         """`calm` are the same values without their noise. Where the curve leaves the bench's values, so does noise."""
