@@ -20,6 +20,7 @@ from dpjax.methods.safeguarded.floor import failing_shares, find_floor
 from dpjax.support.binomial import upper_limit
 
 CONFIDENCES = (0.8, 0.95, 0.99)
+_RIGS = ("light_tunnel", "hydraulic", "turbine")
 RATES = (0.05, 0.1, 0.2, 0.3, 0.4)
 
 
@@ -32,7 +33,7 @@ def cases() -> Iterator[Record]:
         yield {"suite": "unseen" if bench == "field" else "flawed", "name": bench, "seed": seed}
     for seed in runner.seeds(200):
         yield {"suite": "shift", "name": "line", "seed": seed}
-    for seed, name in itertools.product(runner.seeds(70), real.RIGS if real.available() else ()):
+    for seed, name in itertools.product(runner.seeds(70), _RIGS if real.available() else ()):
         yield {"suite": "real", "name": name, "seed": seed}
 
 

@@ -4,7 +4,6 @@ Run it again whenever a method's numbers change: delete results/earlier.jsonl fi
 keeps the saved results in build/.
 """
 
-import dataclasses
 import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
@@ -88,24 +87,16 @@ def _problem(suite: str, method: str, seed: int, **case: Any) -> Problem:
     return (smooth if method == "smooth" else validity).build(suite, seed, **case)
 
 
-def _recipe(study: dpjax.Study, with_models: bool) -> Recipe:
-    parts = [
-        {"name": name, "inputs": each.inputs, "outputs": each.outputs, "data": study.benches[name]}
-        | ({"model": study.callable_model(name)} if with_models else {})
-        for name, each in study.components.items()
-    ]
-    tables = {"simulation": study.simulation, "field": study.whole_field}
-    return {"components": parts, "failure": dataclasses.asdict(study.failure), **tables}
-
-
 def measure(release: str, **case: Any) -> Record:
     if case["suite"] in _RECIPES:
         recipe, truth = _RECIPES[case["suite"]](case["seed"])
     else:
         problem = _problem(**case)
-        recipe, truth = _recipe(problem.study, with_models=case["method"] == "smooth"), problem.truth
+        recipe, truth = released.recipe_of(problem.study, with_models=case["method"] == "smooth"), problem.truth
     path = released.sources_of(release) / f"{hashlib.sha256(runner.key_of(case).encode()).hexdigest()[:16]}.json"
-    if not released.saved_by(release, recipe, case["method"], path):
+    if not path.exists():
+        released.call(release, released.save, recipe, case["method"], path)
+    if not path.exists():
         return {"f_max": None}
     result, study = dpjax.load_result(path), released.study_from(recipe)
     verdict = examine(result, study)

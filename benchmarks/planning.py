@@ -1,11 +1,12 @@
 """Rows chosen by `dpjax.plan`, against as many chosen without it: 30 per bench, and as many again in three rounds."""
 
-import itertools
 import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.spatial.distance import cdist
+from scipy.stats import norm, qmc
 
 import dpjax
 from benchmarks import real, runner
@@ -24,8 +25,11 @@ def cases() -> Iterator[Record]:
     for seed in runner.seeds(5):
         yield from ({"method": "smooth", "name": name, "seed": seed} for name in (*problems.NAMES, "field", "box"))
         yield from ({"method": "safeguarded", "name": name, "seed": seed} for name in BENCHES[1:])
-    for seed, method in itertools.product(runner.seeds(5), _FIELD_ROWS if real.available() else ()):
-        yield {"method": method, "name": "light_tunnel", "seed": seed}
+    for seed in runner.seeds(20):
+        yield {"method": "smooth", "name": "four_branch", "seed": seed}
+        yield from ({"method": "smooth", "name": name, "seed": seed} for name in real.RIGS if real.available())
+    for seed in runner.seeds(5 * real.available()):
+        yield {"method": "safeguarded", "name": "light_tunnel", "seed": seed}
 
 
 def _synthetic_rig(problem: problems.Problem) -> Rig:
@@ -38,9 +42,8 @@ def _synthetic_rig(problem: problems.Problem) -> Rig:
     return measure
 
 
-def _tunnel_rig(study: dpjax.Study) -> Rig:
+def _real_rig(study: dpjax.Study, table: Table) -> Rig:
     """A point takes the nearest row that no table has used."""
-    table = {name: values[:, None] for name, values in real.measurements("light_tunnel.csv").items()}
     free = np.ones(columns.row_count(table), bool)
     for used in (study.field, *study.benches.values()):
         taken = set(map(bytes, columns.stack(used, list(used))))
@@ -75,8 +78,9 @@ def _evenly_spread(study: dpjax.Study, rig: Rig, ranges: Table, seed: int) -> dp
 def build(method: str, name: str, seed: int) -> tuple[float, dpjax.Study, dpjax.Study, Rig]:
     """The truth, the first study, the one with as many rows again chosen without a plan, and the rig."""
     field_rows = _FIELD_ROWS[method]
-    if name == "light_tunnel":
-        problem = real.real_problem(name, seed, 2 * START, field_rows)
+    if name in real.RIGS:
+        ranges = {key: values[:, None] for key, values in real.measurements(real.RIGS[name].file).items()}
+        problem = real.real_problem(name, seed, 2 * START, min(field_rows, columns.row_count(ranges) // 2))
     elif name in problems.NAMES:
         problem = problems.benchmark(name, misfit_model=True, seed=seed, bench_rows=2 * START, field_rows=field_rows)
     else:
@@ -84,9 +88,8 @@ def build(method: str, name: str, seed: int) -> tuple[float, dpjax.Study, dpjax.
     whole = study = problem.study
     for part, bench in whole.benches.items():
         study = study.with_data(part, columns.take(bench, np.arange(START)))
-    if name == "light_tunnel":
-        ranges = {key: values[:, None] for key, values in real.measurements("light_tunnel.csv").items()}
-        rig, other = _tunnel_rig(study), _tunnel_rig(study)
+    if name in real.RIGS:
+        rig, other = _real_rig(study, ranges), _real_rig(study, ranges)
     else:
         rig = other = _synthetic_rig(problem)
         ranges = dict(whole.field)
@@ -95,7 +98,33 @@ def build(method: str, name: str, seed: int) -> tuple[float, dpjax.Study, dpjax.
     return problem.truth, study, _evenly_spread(study, other, ranges, seed) if method == "smooth" else whole, rig
 
 
+def _after(plan: dpjax.Plan, study: dpjax.Study, rig: Rig) -> dpjax.Study:
+    for part in (part for part, count in plan.rows.items() if count):
+        study = with_rows(study, part, rig(part, np.column_stack(list(plan.points[part].values()))))
+    return study
+
+
+def _four_branch(seed: int) -> Record:
+    """The series system of the reliability literature, with k = 6: no model, a stated field, and six rounds of 16."""
+
+    def rig(name: str, inputs: np.ndarray) -> Table:
+        along, across = np.abs([inputs[:, :1] + inputs[:, 1:], inputs[:, :1] - inputs[:, 1:]])
+        margin = np.minimum(3 + 0.1 * across**2 - along / 2**0.5, 6 / 2**0.5 - across)
+        return {"a": inputs[:, :1], "b": inputs[:, 1:], "margin": margin}
+
+    # In turned coordinates the system passes where |u| < 3 and |v| < 3 + u² / 5.
+    truth = 1 - quad(lambda u: norm.pdf(u) * (2 * norm.cdf(3 + u**2 / 5) - 1), -3, 3)[0]
+    bench = rig("unit", 10 * qmc.LatinHypercube(2, seed=seed).random(START) - 5)
+    unit = dpjax.Component("unit", ["a", "b"], ["margin"], bench, model=lambda a, b: np.zeros(len(a)))
+    study = dpjax.Study([unit], dpjax.Failure("margin", below=0.0), field=dict.fromkeys("ab", norm()), seed=seed)
+    for _ in range(6):
+        study = _after(dpjax.plan(study, rows=16, method="smooth"), study, rig)
+    return {"truth": truth, "f_max": runner.tuned(study, method="smooth")}
+
+
 def measure(method: str, name: str, seed: int) -> Record:
+    if name == "four_branch":
+        return _four_branch(seed)
     truth, study, unplanned, rig = build(method, name, seed)
     forecast, seconds = (0.0, 1.0), 0.0
     try:
@@ -105,8 +134,7 @@ def measure(method: str, name: str, seed: int) -> Record:
             began = time.perf_counter()
             plan = dpjax.plan(study, rows=START * len(study.benches) // ROUNDS, costs={"field": np.inf}, method=method)
             forecast, seconds = plan.forecast, time.perf_counter() - began
-            for part in (part for part, count in plan.rows.items() if count):
-                study = with_rows(study, part, rig(part, np.column_stack(list(plan.points[part].values()))))
+            study = _after(plan, study, rig)
     except dpjax.NoBoundError:
         return {"truth": truth, "f_max": None, "unplanned": runner.tuned(unplanned, method=method)}
     record: Record = {"truth": truth, "before": first.f_max, "first_forecast": first.forecast, "forecast": forecast}

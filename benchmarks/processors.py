@@ -1,19 +1,13 @@
 """The same studies as on an older x86 processor: whether results saved here verify there, and where tuning ends."""
 
-import functools
 import itertools
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 import dpjax
-from benchmarks import earlier, runner, smooth, validity
+from benchmarks import earlier, released, runner, smooth, validity
 from benchmarks.markdown import table, where
 from benchmarks.runner import Record
 from dpjax.support.cache import keep_compilations
@@ -28,22 +22,14 @@ def cases() -> Iterator[Record]:
     yield from ({"method": "smooth", **case} for case in earlier.some(smooth.cases(), 8))
 
 
-@functools.cache
-def _older() -> Any:
-    command = [sys.executable, "-c", "import benchmarks.processors; benchmarks.processors.serve()"]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | OLDER)
-
-
-def serve() -> None:
+def checked(result: dpjax.Result, study: dpjax.Study) -> Record:
     keep_compilations()
-    while sys.stdin.buffer.peek():  # type: ignore[union-attr]
-        (result, study), error = pickle.load(sys.stdin.buffer), None
-        try:
-            dpjax.verify(result, study)
-        except dpjax.VerificationError as found:
-            error = str(found)
-        pickle.dump({"error": error, "there": runner.tuned(study, method=result.method)}, sys.stdout.buffer)
-        sys.stdout.flush()
+    record: Record = {"error": None, "there": runner.tuned(study, method=result.method)}
+    try:
+        dpjax.verify(result, study)
+    except dpjax.VerificationError as error:
+        record["error"] = str(error)
+    return record
 
 
 def measure(method: str, **case: Any) -> Record:
@@ -52,9 +38,7 @@ def measure(method: str, **case: Any) -> Record:
         result = dpjax.tune(study, method=method, progress=False)
     except dpjax.NoBoundError:
         return {"f_max": None}
-    cloudpickle.dump((result, study), _older().stdin)
-    _older().stdin.flush()
-    return {"f_max": result.f_max} | pickle.load(_older().stdout)
+    return {"f_max": result.f_max} | released.call(None, checked, result, study, **OLDER)
 
 
 def summary() -> str:
@@ -67,6 +51,6 @@ def summary() -> str:
 
 
 if __name__ == "__main__":
-    from benchmarks import processors  # workers find its cached function only under this name
+    from benchmarks import processors  # the other process finds its functions only under this name
 
     runner.main("processors", cases(), processors.measure, __doc__)

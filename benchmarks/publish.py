@@ -1,4 +1,4 @@
-"""Rewrite every table in the docs, and the convergence picture, from the stored results.
+"""Rewrite every table in the docs, and their pictures, from the stored results.
 
 A page marks a table's place as <!-- module.function --> ... <!-- end -->.
 """
@@ -8,6 +8,7 @@ import re
 
 from benchmarks.commands import ROOT
 from benchmarks.optimiser_tables import draw_convergence
+from benchmarks.smooth_noise import draw_rigs
 
 PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 
@@ -24,3 +25,4 @@ if __name__ == "__main__":
     for page in PAGES:
         page.write_text(filled(page.read_text()))
     draw_convergence(ROOT / "docs" / "convergence.png")
+    draw_rigs(ROOT / "docs" / "rigs.png")

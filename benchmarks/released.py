@@ -1,15 +1,18 @@
-"""Tuning with the dpjax of an earlier commit, which is taken from the git history.
+"""Calling a function in another process: with the dpjax of an earlier commit, or as on another processor.
 
-As a script, it serves `saved_by` from within that commit's sources. So it uses only the first release's public API.
+As a script, it is that process. The functions here use only the first release's public API.
 """
 
 import contextlib
 import functools
 import io
+import os
 import pickle
 import subprocess
 import sys
 import tarfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,16 @@ import cloudpickle
 
 ROOT = Path(__file__).parent.parent
 Recipe = dict[str, Any]  # the arguments of `Study`, with dicts for the components and the failure
+
+
+def recipe_of(study: Any, with_models: bool = True) -> Recipe:
+    parts = [
+        {"name": name, "inputs": each.inputs, "outputs": each.outputs, "data": study.benches[name]}
+        | ({"model": study.callable_model(name)} if with_models else {})
+        for name, each in study.components.items()
+    ]
+    failure = {key: getattr(study.failure, key) for key in ("signal", "above", "below")}
+    return {"components": parts, "failure": failure, "simulation": study.simulation, "field": study.whole_field}
 
 
 def study_from(recipe: Recipe) -> Any:
@@ -27,6 +40,7 @@ def study_from(recipe: Recipe) -> Any:
 
 
 def sources_of(commit: str) -> Path:
+    """Taken from the git history."""
     folder = ROOT / "build" / commit
     if not (folder / "dpjax").exists():
         archive = subprocess.run(["git", "archive", commit, "dpjax"], cwd=ROOT, capture_output=True, check=True)
@@ -36,30 +50,43 @@ def sources_of(commit: str) -> Path:
 
 
 @functools.cache
-def _server(commit: str) -> Any:
-    command = [sys.executable, "-P", __file__, str(sources_of(commit))]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+def _server(commit: str | None, **variables: str) -> Any:
+    command = [sys.executable, "-P", __file__, str(sources_of(commit) if commit else ROOT)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | variables)
 
 
-def saved_by(commit: str, recipe: Recipe, method: str, path: Path) -> bool:
-    """Have that commit save its tuned result, unless the file is there. False if it refuses the study."""
-    if path.exists():
-        return True
-    cloudpickle.dump((recipe, method, path), _server(commit).stdin)
-    _server(commit).stdin.flush()
-    return pickle.load(_server(commit).stdout)
+def call(commit: str | None, function: Callable, *arguments: Any, **variables: str) -> Any:
+    """With that commit's dpjax, or today's, and with these environment variables."""
+    server = _server(commit, **variables)
+    cloudpickle.dump((function, arguments), server.stdin)
+    server.stdin.flush()
+    return pickle.load(server.stdout)
+
+
+def save(recipe: Recipe, method: str, path: Path) -> None:
+    """The tuned result, unless the study is refused."""
+    import dpjax
+
+    with contextlib.suppress(dpjax.NoBoundError):
+        dpjax.tune(study_from(recipe), method=method, progress=False).save(path)
+
+
+def seconds(recipe: Recipe, method: str) -> float:
+    import dpjax
+
+    study, began = study_from(recipe), time.perf_counter()
+    dpjax.tune(study, method=method, progress=False)
+    return time.perf_counter() - began
 
 
 def _serve(sources: str) -> None:
-    sys.path.insert(0, sources)
+    sys.path[:0] = sources, str(ROOT)
     import dpjax
 
     assert dpjax.__file__.startswith(sources)
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
-        recipe, method, path = pickle.load(sys.stdin.buffer)
-        with contextlib.suppress(dpjax.NoBoundError):
-            dpjax.tune(study_from(recipe), method=method, progress=False).save(path)
-        pickle.dump(path.exists(), sys.stdout.buffer)
+        function, arguments = pickle.load(sys.stdin.buffer)
+        pickle.dump(function(*arguments), sys.stdout.buffer)
         sys.stdout.flush()
 
 

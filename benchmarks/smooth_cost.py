@@ -1,49 +1,70 @@
-"""The smooth method's time against the default's, and its memory on a million field rows. One process per case."""
+"""The smooth method's time against that of release 1.2.0, its memory, and how far its own draws move F_max.
+
+It needs the git history.
+"""
 
 import multiprocessing
-import resource
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
 
 import dpjax
-from benchmarks import runner
+from benchmarks import noisy, real, released, runner
+from benchmarks.markdown import table, where
 from benchmarks.runner import Record
 from benchmarks.unseen import unseen_problem
 from dpjax import problems
-from dpjax.support.cache import keep_compilations
+from dpjax.methods.smooth import parts
 
-# Both have three components. The random system is noisy, so that both methods have something to tune.
-SYSTEMS = ("composite_branin", "random")
+_RELEASE, _SEED = "7e220c6", runner.SEEDS[0]
+STUDIES = {
+    "Composite Branin": lambda: problems.benchmark("composite_branin", misfit_model=True, field_rows=20_000),
+    "random system": lambda: unseen_problem(_SEED + 2, "field", 0.03, field_rows=20_000),
+    "random system, 1,000,000 field rows": lambda: unseen_problem(_SEED + 2, "field", 0.03, field_rows=10**6),
+    "Gaussian noise": lambda: noisy.noise_problem("Gaussian", 100, _SEED),
+    "Gaussian noise, 3,000 bench rows": lambda: noisy.noise_problem("Gaussian", 3_000, _SEED),
+    "car engine": lambda: real.rig_problem("car_engine", _SEED, 100),
+    "turbine": lambda: real.rig_problem("turbine", _SEED, 100),
+    "turbine, 1,000 bench rows": lambda: real.rig_problem("turbine", _SEED, 1_000),
+}
 
 
 def cases() -> Iterator[Record]:
-    for name in SYSTEMS:
-        yield from (
-            {"name": name, "method": method, "rows": rows}
-            for method, rows in (("safeguarded", 100), ("smooth", 20_000))
-        )
-    yield {"name": "random", "method": "smooth", "rows": 1_000_000}
+    yield from ({"name": name} for name in STUDIES if real.available() or not name.startswith(("car", "turbine")))
 
 
-def _tune(name: str, method: str, rows: int) -> Record:
-    keep_compilations()
-    if name == "random":
-        study = unseen_problem(2351, "field", 0.03, field_rows=rows).study
-    else:
-        study = problems.benchmark(name, misfit_model=True, field_rows=rows, failure_rate=0.03).study
-    began = time.perf_counter()
-    f_max = dpjax.tune(study, method=method, progress=False).f_max
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return {"seconds": time.perf_counter() - began, "gigabytes": peak, "f_max": f_max}
+def _peak(name: str) -> float:
+    dpjax.tune(STUDIES[name]().study, method="smooth", progress=False)
+    # `getrusage` would count the parent's memory too.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
-def measure(name: str, method: str, rows: int) -> Record:
-    """The second of two runs, which finds its compiled code. A million rows compile too little for that to matter."""
-    for _ in range(1 + (rows < 10**6)):
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-            record = pool.submit(_tune, name, method, rows).result()
+def measure(name: str) -> Record:
+    """The releases take turns, and each has its least time. The first turn compiles."""
+    study = STUDIES[name]().study
+    recipe = released.recipe_of(study)
+    turns = [[released.call(each, released.seconds, recipe, "smooth") for each in (None, _RELEASE)] for _ in range(3)]
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        record: Record = {"seconds": np.min(turns, axis=0).tolist(), "gigabytes": pool.submit(_peak, name).result()}
+    record["seeds"], record["streams"] = [runner.tuned(study, method="smooth", seed=seed) for seed in range(8)], []
+    for stream in range(8):
+        with mock.patch.object(parts, "STREAM", stream):
+            record["streams"].append(runner.tuned(study, method="smooth"))
     return record
+
+
+def summary() -> str:
+    rows = []
+    for name in STUDIES:
+        (run,) = where(runner.load("smooth_cost"), name=name)
+        (now, before), seeds, streams = run["seconds"], run["seeds"], run["streams"]
+        spreads = f"{np.ptp(seeds) / np.mean(seeds):.1%}", f"{np.std(streams, ddof=1) / np.mean(streams):.1%}"
+        rows.append((name, f"{now:.1f} s", f"{now / before:.2f}", f"{run['gigabytes']:.2f} GB", *spreads))
+    header = ("study", "`tune`", "over release 1.2.0", "peak memory", "range over 8 seeds", "deviation over 8 streams")
+    return table(header, rows)
 
 
 if __name__ == "__main__":

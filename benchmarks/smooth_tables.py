@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.markdown import invalid, percent, table, title, where
+from benchmarks.real import RIGS
 from benchmarks.rough import FLAWS
 from benchmarks.runner import Record, load
+from benchmarks.unseen import BENCHES
 from dpjax.problems import NAMES
 
 ROWS = {
@@ -74,39 +76,23 @@ def flaws() -> str:
     )
 
 
-def cost() -> str:
-    runs, rows = load("smooth_cost"), []
-    for run in where(runs, method="smooth"):
-        (peer,) = where(runs, name=run["name"], method="safeguarded")
-        ratio = f"{run['seconds'] / peer['seconds']:.2f}"
-        rows.append(
-            (
-                title(run["name"]),
-                f"{run['rows']:,}",
-                f"{run['seconds']:.1f} s",
-                f"{peer['seconds']:.1f} s",
-                ratio,
-                f"{run['gigabytes']:.2f} GB",
-            )
-        )
-    return table(
-        ("system", "field rows", "smooth `tune`", "default `tune`, 100 field rows", "ratio", "peak memory"), rows
-    )
+def four_branch() -> str:
+    runs = where(load("planning"), name="four_branch")
+    ratios = percent(runs) / percent(runs, "truth")
+    row = _median(runs, "truth"), f"{invalid(runs)} of {len(runs)}", f"{np.median(ratios):.2f}", f"{ratios.max():.2f}"
+    return table(("truth", "invalid", "F_max over the truth, in the median", "at most"), [row])
 
 
 def planning() -> str:
     runs, rows = load("planning"), []
-    smooth, default = (
-        [run for run in where(runs, method=each) if run["name"] != "light_tunnel"] for each in ("smooth", "safeguarded")
-    )
+    smooth, default = (where(runs, method=each) for each in ("smooth", "safeguarded"))
     chosen = {
         "smooth, eight systems": [run for run in smooth if run["name"] in NAMES],
-        "smooth, random systems": [run for run in smooth if run["name"] not in NAMES],
-        "**smooth, both**": smooth,
-        "**default, flawed benches**": default,
-        "smooth, light tunnel": where(runs, method="smooth", name="light_tunnel"),
-        "default, light tunnel": where(runs, method="safeguarded", name="light_tunnel"),
-        "**all**": runs,
+        "smooth, random systems": [run for run in smooth if run["name"] in BENCHES],
+        **{f"smooth, {name.replace('_', ' ')}": where(smooth, name=name) for name in RIGS},
+        "default, flawed benches": [run for run in default if run["name"] in BENCHES],
+        "default, light tunnel": where(default, name="light_tunnel"),
+        "**all**": [run for run in runs if "unplanned" in run],
     }
     for label, found in chosen.items():
         planned, other = (percent(found, key) - percent(found, "truth") for key in ("f_max", "unplanned"))

@@ -22,7 +22,7 @@ from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.limit import Limit
-from dpjax.methods.smooth.margins import Intervals, to_failure
+from dpjax.methods.smooth.margins import to_failure
 from dpjax.methods.smooth.method import Smooth
 from dpjax.support.phrases import percent_up
 from tests.helpers import edit, for_cuda, unit_study
@@ -67,11 +67,23 @@ def test_the_posterior_is_that_of_scikit_learn(x64):
     parameters = process.Parameters(np.log([0.7, 1.5, 1, 1]), np.log(1.3), np.log(0.5), -30.0, np.log(0.2), np.zeros(4))
     data = process.padded(process.Data(points, np.zeros(30), values, np.ones(30), np.zeros(30), np.zeros(30)))
     posterior, residuals, _ = process.condition(parameters, 0, data)
-    found = process.in_blocks(process.band_at, (posterior, process.Neighbourhoods(*np.zeros((3, 50)))), at, np.zeros(7))
+    found = process.in_blocks(process.moments_at, (posterior, np.zeros(50)), at, np.zeros(7))
     kernel = 1.3**2 * kernels.Matern([0.7, 1.5], nu=2.5) + 0.25 * kernels.DotProduct(1.0)
     peer = GaussianProcessRegressor(kernel, alpha=0.04, optimizer=None)
-    assert pytest.approx(np.array(peer.fit(points, values).predict(at, return_std=True)), abs=1e-6) == found[:, :2].T
+    mean, deviation = peer.fit(points, values).predict(at, return_std=True)
+    assert pytest.approx(np.array([mean, deviation**2]), abs=1e-6) == found[:, :2].T
     assert residuals[0] == pytest.approx(values[0] - peer.fit(points[1:], values[1:]).predict(points[:1])[0], abs=1e-6)
+
+
+def test_the_systems_errors_lower_for_cuda(x64):
+    parameters = process.Parameters(np.zeros(4), 0.0, 0.0, 0.0, 0.0, np.zeros(4))
+    data = process.Data(np.zeros((50, 4)), *np.ones((5, 50)))
+
+    def errors(misses, points):
+        posterior = process.condition(parameters, 0, data)[0]
+        return process.means_at(posterior, process.expansions(posterior, misses), points, points[:, 0], np.arange(9))
+
+    assert "cusolver" in for_cuda(errors, np.zeros((9, 50)), np.zeros((9, 4)))
 
 
 def test_with_a_perfect_model_and_a_wide_margin_only_the_field_limits_the_bound():
@@ -143,7 +155,7 @@ def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_pa
     tuned.save(tmp_path / "result.json")
     dpjax.verify(dpjax.load_result(tmp_path / "result.json"), noisy)
     calm = tuned._certificates["two"]["bench y"].copy()
-    calm[8:12] -= 3  # amplitudes and noise, which would narrow the envelope
+    calm[9:13] -= 3  # amplitudes and noise, which would narrow the envelope
     for forgery in (
         {"f_max": 0.99 * tuned.f_max},
         {"_certificates": tuned._certificates | {"two": {"bench y": calm}}},
@@ -156,7 +168,7 @@ def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_pa
 def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned):
     """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
     outcomes, settings = [], Settings("smooth")
-    for columns, step in [(4, 0.02), (4, 1.0), (slice(8, 11), -3.0), (11, -0.3), (11, -1.0), (11, -40.0), (12, -0.5)]:
+    for columns, step in [(5, 0.02), (5, 1.0), (slice(9, 12), -3.0), (12, -0.3), (12, -1.0), (12, -40.0), (13, -0.5)]:
         fits = copy.deepcopy(tuned._certificates)
         for each in (fit for own in fits.values() for fit in own.values()):
             each[columns] += step
@@ -214,7 +226,7 @@ def test_a_flat_bench_is_no_licence_to_extrapolate():
         smooth(unit_study(np.linspace(-4, 4, 5), FIELD))
 
 
-def test_a_peak_inside_an_interval_is_not_missed():
+def test_a_narrow_peak_behind_a_roughly_known_component_is_not_missed():
     """The first component is known only roughly. The second fails in a narrow range, and at neither end of it."""
     x, u = np.linspace(-4, 4, 9), np.linspace(-8, 8, 40)
 
@@ -267,30 +279,24 @@ def test_every_failure_region_with_vector_stepped_and_repeated_inputs(failure):
     assert truth < floor(dpjax.Study([unit], failure, field=field), "smooth") < 1.5 * truth + 0.015
 
 
-@given(st.integers(0, 10**6))
-def test_the_margin_to_a_polygon_is_the_least_stretch_that_touches_it(seed):
-    rng = RNG(seed)
-    polygon, centre, widths = (
-        Polygon(["u", "v"], "inside", [[0, 0], [2, 0], [0, 1]]),
-        rng.uniform(2.1, 4, 2),
-        rng.uniform(0.1, 1, 2),
-    )
-    signals = {
-        name: Intervals(*np.array([c, w, w])[:, None, None]) for name, c, w in zip("uv", centre, widths, strict=True)
-    }
-    share = np.linspace(0, 1, 20_001)[:, None]
-    side = share * [2, 0] + (1 - share) * [0, 1]
-    assert to_failure(polygon, signals)[0][0] == pytest.approx(
-        np.abs((side - centre) / widths).max(axis=1).min(), rel=1e-3
-    )
+@given(st.floats(-1, 3), st.floats(-1, 2))
+def test_the_margin_to_a_polygon_is_the_distance_to_its_edge_in_units_of_its_size(u, v):
+    share, corners = np.linspace(0, 1, 20_001)[:, None], np.array([[0, 0], [2, 0], [0, 1]])
+    edge = np.vstack([share * a + (1 - share) * b for a, b in zip(corners, np.roll(corners, 1, 0), strict=True)])
+    apart = np.linalg.norm((edge - [u, v]) / [2, 1], axis=1).min() * (-1 if min(u, v, 2 - u - 2 * v) > 0 else 1)
+    found = to_failure(Polygon(["u", "v"], "inside", corners), {"u": np.array([[u]]), "v": np.array([[v]])}, {})
+    assert found[0] == pytest.approx(apart, abs=1e-4)
 
 
-@given(st.floats(0, 5000), st.integers(0, 50), st.sampled_from([3.5, 100, 20_000]))
-def test_the_traced_limit_is_clopper_pearsons_and_never_below(count, certain, worth):
-    rate = (certain + count) / 20_000
+@given(st.floats(0, 0.3), st.sampled_from([3.5, 100, 20_000]))
+def test_the_limit_for_systems_that_agree_is_clopper_pearsons(rate, worth):
     exact = stats.beta.ppf(0.95, rate * worth + 1, (1 - rate) * worth)
-    with jax.enable_x64(True):
-        assert exact * (1 - 1e-9) <= Limit(20_000, certain, 5000, worth, 0.95).traced(count)[0] <= exact * 1.001
+    assert Limit(worth, 1.0, 0.95).of(np.full(256, rate)) == pytest.approx(exact)
+
+
+def test_the_limit_for_a_huge_field_is_a_little_above_the_systems_quantile():
+    rates = RNG(5).uniform(0, 0.1, 256)
+    assert np.quantile(rates, 0.95) < Limit(1e9, 1.0, 0.95).of(rates) < np.quantile(rates, 0.98)
 
 
 @pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])

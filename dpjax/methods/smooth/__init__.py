@@ -1,1 +1,1 @@
-"""The smooth method: an envelope around each component's model, carried through the graph row by row."""
+"""The smooth method: the field's failure rate in many systems that the benches leave plausible."""

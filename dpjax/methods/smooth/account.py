@@ -101,6 +101,6 @@ def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth])
     yield from (Note("one_part", components=list(uses)) for uses in shared)
     yield Note("independent_parts" if shared else "independent_errors")
     if noisy := [name for name, each in responses.items() if each.noisy]:
-        yield Note("noise_tails", components=noisy, degrees=noise.HEAVIEST)
+        yield Note("noise_tails", components=noisy, degrees=noise.TAIL_DEGREES)
     if chancy := [name for name, each in responses.items() if each.outcomes]:
         yield Note("smooth_chances", components=chancy)

@@ -18,11 +18,12 @@ _FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
 _REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
 _NEGLIGIBLE = 1e-4  # of the output's spread: a miss below this refutes nothing
 _NOISY = 0.1  # the share of the misses' variance from which noise counts
+_NEIGHBOURS = 3  # anchors, as far as which a miss that refutes smoothness may hold
 _POINT_STEP = 512  # so that few sizes are compiled
 
 
 class Spike(NamedTuple):
-    """An anchor that refutes smoothness. Its miss may be real, and hold as far as the next anchor."""
+    """An anchor that refutes smoothness. Its miss may be real, and hold nearby."""
 
     anchor: int
     reach: float  # in lengthscales
@@ -66,7 +67,7 @@ class Curve(NamedTuple):
             return np.abs(misses) > np.maximum(limit * deviations, _NEGLIGIBLE * frame.spread / frame.unit)
 
         real, scaled = data.counts > 0, data.points / np.exp(parameters.lengthscales)
-        reach = KDTree(scaled[real]).query(scaled, [2])[0][:, 0]
+        reach = KDTree(scaled[real]).query(scaled, [min(_NEIGHBOURS + 1, np.sum(real))])[0][:, 0]
         spikes = [Spike(int(anchor), reach[anchor]) for anchor in np.flatnonzero(refutes(residuals, deviations))]
         predicted, refuting = (
             (values if sample.outcome else frame.errors) - misses,

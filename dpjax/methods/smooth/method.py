@@ -49,9 +49,9 @@ class Smooth(Method):
     tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
     captions = {
         "edges": "A radius is the typical MMD between a field row and the best weighting of the component's bench, "
-        "under its kernel. The envelope of the component is in proportion to it.",
-        "outputs": "The simulation, and the end of each field row's interval that lies nearer to failure. Uncovered "
-        "rows and the allowance for finite samples come on top of it.",
+        "under its kernel. The component's plausible errors are in proportion to it.",
+        "outputs": "The simulation, and the field's outputs with the components' errors pushed toward failure. "
+        "Uncovered rows and the allowance for finite samples come on top of it.",
     }
 
     def __init__(self, study: Study, settings: Settings, saved: Fits | None = None) -> None:

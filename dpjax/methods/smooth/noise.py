@@ -10,8 +10,11 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from dpjax.evidence.dependence import normal_scores
+from dpjax.methods.smooth.parts import spread_evenly
 
-HEAVIEST = 3  # degrees of freedom of the Student's t whose tail is the heaviest that is drawn
+# Degrees of freedom of the Student's t whose tail is assumed. Rows cannot choose it: one log-normal sample in ten looks
+# so light that a fitted tail gives a false bound.
+TAIL_DEGREES = 3
 _GRID = np.linspace(-6.5, 6.5, 261)  # normal scores at which a law is kept
 _LEAST_ROWS, _MOST_REGIONS = 15, 64
 _DIFFERENT = 14.0  # χ² of two degrees, at which two parts of a bench get laws of their own. Chance gives it to 1 in 10
@@ -45,36 +48,36 @@ def _regions(splits: list[Split], places: np.ndarray) -> np.ndarray:
     return found
 
 
-def _beyond(ordered: np.ndarray, shares: np.ndarray, heaviest: float, rng: np.random.Generator) -> np.ndarray:
+def _beyond(ordered: np.ndarray, shares: np.ndarray, shape: float, chance: np.ndarray) -> np.ndarray:
     """How far past the largest value the tail has fallen to these `shares` [systems, ...] of its probability.
 
-    The tail is a generalised Pareto law, whose shape and scale are drawn given the largest values.
+    The tail is a generalised Pareto law of this shape. Its scale is drawn given the largest values.
     """
-    count, chance = min(int(2 * np.sqrt(len(ordered))), len(ordered) - 1), rng.random(len(shares))
+    count = min(int(2 * np.sqrt(len(ordered))), len(ordered) - 1)
     excess = ordered[-count:] - ordered[-count - 1]
     if not excess.any():
         return np.zeros_like(shares)
-    shapes, scales = np.meshgrid(np.linspace(0.01, max(heaviest, 0.01), 15), np.mean(excess) * np.geomspace(0.1, 5, 40))
-    shapes, scales = shapes.reshape(-1, 1), scales.reshape(-1, 1)
-    likely = softmax(-np.sum(np.log(scales) + (1 + 1 / shapes) * np.log1p(shapes * excess / scales), axis=1))
-    chosen = np.searchsorted(np.cumsum(likely)[:-1], chance)
-    shape, scale = (np.vstack([likely @ each, each[chosen[1:]]]) for each in (shapes, scales))
+    scales = np.mean(excess) * np.geomspace(0.05, 5, 200)
+    likely = softmax(-count * np.log(scales) - (1 + 1 / shape) * np.log1p(shape * excess / scales[:, None]).sum(axis=1))
+    scale = np.interp(np.append(0.5, chance), np.cumsum(likely), scales)[:, None]
     return (scale / shape + excess[-1]) * (np.minimum(shares, 1.0) ** -shape - 1)
 
 
 def _quantiles(
-    scores: np.ndarray, rows_as_one: float, heaviest: float, systems: int, rng: np.random.Generator
+    scores: np.ndarray, rows_as_one: float, shape: float, systems: int, rng: np.random.Generator
 ) -> np.ndarray:
     """[systems, grid]. The first system is the central one, in which every piece has its mean probability."""
     ordered, levels = np.sort(scores), ndtr(_GRID)
     ranks = np.unique(np.clip(np.round(levels * (len(scores) + 1)), 1, len(scores)).astype(int))
     worth = np.concatenate([[1.0], np.diff(ranks) / rows_as_one, [1.0]])
     pieces = np.vstack([worth, rng.gamma(worth, size=(systems - 1, len(worth)))])
+    chance = spread_evenly(rng, systems - 1, 4)[rng.permutation(systems - 1)]
+    pieces[1:, [-1, 0]] = -np.log(chance[:, :2])
     pieces /= pieces.sum(axis=1, keepdims=True)
     inner = np.array([np.interp(levels, each, ordered[ranks - 1]) for each in np.cumsum(pieces[:, :-1], axis=1)])
     above, below = (
-        _beyond(ordered, levels[::-1] / pieces[:, -1:], heaviest, rng),
-        _beyond(-ordered[::-1], levels / pieces[:, :1], heaviest, rng),
+        _beyond(ordered, levels[::-1] / pieces[:, -1:], shape, chance[:, 2]),
+        _beyond(-ordered[::-1], levels / pieces[:, :1], shape, chance[:, 3]),
     )
     return inner + above - below
 
@@ -89,7 +92,7 @@ class Noise(NamedTuple):
         scores: np.ndarray,
         places: np.ndarray,
         rows_as_one: float,
-        heaviest: float,
+        shape: float,
         systems: int,
         rng: np.random.Generator,
     ) -> "Noise":
@@ -104,7 +107,7 @@ class Noise(NamedTuple):
                 waiting += [region, len(splits)]
         regions = _regions(splits, places)
         laws = [
-            _quantiles(scores[regions == each], rows_as_one, heaviest, systems, rng) for each in range(len(splits) + 1)
+            _quantiles(scores[regions == each], rows_as_one, shape, systems, rng) for each in range(len(splits) + 1)
         ]
         return cls(splits, np.stack(laws, axis=1))
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.curves import Curve
-from dpjax.methods.smooth.noise import HEAVIEST, Noise
+from dpjax.methods.smooth.noise import TAIL_DEGREES, Noise
 from dpjax.methods.smooth.parts import SYSTEMS
 from dpjax.methods.smooth.values import Values
 
@@ -70,8 +70,8 @@ class Quantity(NamedTuple):
         points, modelled, _ = curve.located(sample.inputs, sample.model)
         places = np.column_stack([points, (modelled + frame.offset + frame.unit * curve.predicted) / frame.spread])
         # An exponential tail of a logarithm is already a power law.
-        heaviest = 0.0 if frame.warp.knees.any() else 1 / HEAVIEST
-        noise = Noise.of(curve.scores, places, rows_as_one, heaviest, SYSTEMS + 1, rng)
+        shape = 0.01 if frame.warp.knees.any() else 1 / TAIL_DEGREES
+        noise = Noise.of(curve.scores, places, rows_as_one, shape, SYSTEMS + 1, rng)
         squares = curve.scores**2 / max(np.mean(curve.scores**2), np.finfo(float).tiny)
         doubt = (4 * rows / rows_as_one / max(np.var(squares), 2.0) + process.PRIOR.noise_trend**-2) ** -0.5
         departures = np.pad(doubt * rng.standard_normal((SYSTEMS, width)), ((1, 0), (0, 0)))

@@ -4,23 +4,32 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import qmc
 
 from dpjax.system import columns
 from dpjax.system.study import Study
 
 SYSTEMS = 256  # plausible ones that are drawn, besides the central one, which has the index 0
+STREAM = 0  # of all draws. No seed takes its place, so that none can be tried for a lower bound
+_BITS = 30
 _NORMALS = 4_096  # per system and curve. Operating points that are so many apart share one
 
 
+def spread_evenly(rng: np.random.Generator, count: int, width: int) -> np.ndarray:
+    """[count, width] uniform numbers that fill their cube more evenly than chance: Sobol's, with a digital shift."""
+    points = qmc.Sobol(width, scramble=False, bits=_BITS).random_base2((count - 1).bit_length())[:count]
+    return (((points * 2**_BITS).astype(int) ^ rng.integers(2**_BITS, size=width)) + 0.5) / 2**_BITS
+
+
 class Part(NamedTuple):
-    """The source of a part's draws. No seed enters them, so that no seed can be tried for a lower bound."""
+    """The source of a part's draws."""
 
     study: Study
     uses: tuple[str, ...]  # the components
     points: np.ndarray  # [bench rows], numbers for their operating points that all of those agree on
 
     def stream(self, purpose: str) -> np.random.Generator:
-        return self.study.generator(0, self.uses[0], f"{purpose} ")
+        return self.study.generator(STREAM, self.uses[0], f"{purpose} ")
 
     def normals(self, purpose: str, points: np.ndarray) -> np.ndarray:
         """[systems, points]"""

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from dpjax.evidence.advice import least_values, worth_measuring
+from dpjax.methods.smooth import parts
 from dpjax.methods.smooth.carrying import Carried, Carrier
 from dpjax.methods.smooth.outputs import joined
-from dpjax.methods.smooth.parts import SYSTEMS
 from dpjax.results.records import Gap
 from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
@@ -117,18 +117,17 @@ def _range(trials: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 def screen(carrier: Carrier) -> Screening:
     study, responses, rows = carrier.study, carrier.responses, carrier.study.whole_field_rows
-    noisy, rng = any(each.outcomes or each.noisy for each in responses.values()), named_generator(0, "runs")
+    noisy, rng = any(each.outcomes or each.noisy for each in responses.values()), named_generator(parts.STREAM, "runs")
     copies = max(min(_RUNS // rows, carrier.most_runs // len(_TRIALS)), 1) if noisy else 1
     counts, outside, usual, kept = np.zeros(4), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
     found: dict[str, dict[tuple[int, int], tuple]] = {name: {} for name in responses}
     for block in carrier.blocks(rows, len(_TRIALS) * copies):
         shape, runs = (copies, len(block)), copies * len(block)
-        # A Latin hypercube, so that each tail of the noise gets its share of the runs.
-        chances = {
-            name: ndtri((np.argsort(rng.random((runs, each.chances)), 0) + rng.random((runs, each.chances))) / runs)
-            for name, each in responses.items()
-        }
-        index = rng.integers(1, SYSTEMS + 1, (len(_TRIALS) // 2 + 1, 1, len(block))).repeat(2, axis=0)[1:]
+        # The first number decides on a run's being sampled. Rows come in their own order, so the numbers are shuffled.
+        widths = np.cumsum([1, *(each.chances for each in responses.values())])
+        luck, *uniform = np.split(rng.permutation(parts.spread_evenly(rng, runs, widths[-1])), widths[:-1], axis=1)
+        chances = dict(zip(responses, map(ndtri, uniform), strict=True))
+        index = rng.integers(1, parts.SYSTEMS + 1, (len(_TRIALS) // 2 + 1, 1, len(block))).repeat(2, axis=0)[1:]
         index[0] = 0
         shaped = {name: each.reshape(*shape, -1) for name, each in chances.items()}
         carried = carrier.carry(columns.take(study.whole_field, block), shaped, index, _TRIALS)
@@ -143,8 +142,8 @@ def screen(carrier: Carrier) -> Screening:
         counts += np.sum(fails), np.sum(strays & ~fails), np.sum(lost**2), np.sum(lost)
         nearness = _nearness(margins, covered)
         # Priority sampling (Duffield, Lund and Thorup, 2007), in which a small change of a chance changes little.
-        kept.append(Sampled(twins, chances, margins[0], nearness, nearness / (1 - rng.random(runs))))
-        both = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        kept.append(Sampled(twins, chances, margins[0], nearness, nearness / luck[:, 0]))
+        both = jax.tree.map(lambda *pieces: np.concatenate(pieces), *kept)
         kept = [_take(both, np.argsort(-both.priority, kind="stable")[: _SAMPLED + 1])]
         usual = usual or [twins, gaps, {name: _range(carried.signals[name], shape) for name in study.failure.signals}]
     least, total = max(kept[0].priority[_SAMPLED:].sum(), _FAR), rows * copies
