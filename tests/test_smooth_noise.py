@@ -98,7 +98,7 @@ def test_a_noisy_category_hands_its_probabilities_on():
             "brake", ["seen"], ["y"], {"seen": kinds, "y": np.vectorize(cost.get)(kinds)}, model=np.vectorize(cost.get)
         ),
     ]
-    study = dpjax.Study(parts, Failure("y", above=3), field={"x": FIELD})
+    study = dpjax.Study(parts, Failure("y", above=3), field={"x": FIELD}, categorical=["seen"])
     assert (truth := np.mean(missed(FIELD))) < floor(study, "smooth") < 2.5 * truth
 
 

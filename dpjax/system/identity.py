@@ -39,7 +39,7 @@ def _tables(study: "Study") -> dict[str, columns.Table]:
     if not study.stated_inputs:
         return study.tables()
     kind = np.float32 if study.graph.by_name is None else float  # as formats 1 and 2 hashed a drawn field
-    return study.tables() | {"field": {name: each.astype(kind) for name, each in study.whole_field.items()}}
+    return study.tables() | {"field": {name: each.astype(kind, copy=False) for name, each in study.whole_field.items()}}
 
 
 def sketches(study: "Study") -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ It holds no optimiser state. A search is a deterministic function of its evaluat
 back restores any optimiser exactly.
 """
 
+import functools
 import hashlib
 import io
 import json
@@ -41,11 +42,15 @@ class Checkpoint:
     """Of one start of a search on this method. It belongs to a study and to options, and to no computation."""
 
     def __init__(self, path: PathLike, method: Method, optimizer: str, start: int) -> None:
-        self.path, self._method, study = path_of(path, start), method, method.study
+        self.path, self._method = path_of(path, start), method
         settings = tuple(getattr(method.settings, name) for name in ("method", "backend", "confidence", "seed"))
         self._options = settings, optimizer, start
+
+    @functools.cached_property
+    def _header(self) -> dict[str, Any]:
+        study = self._method.study
         kernels = sorted((name, kernel_name(each), each.lengthscale) for name, each in study.kernels.items())
-        self._header = {
+        return {
             "format": FORMAT,
             "fingerprint": self._fingerprint(kernels),
             "hashes": study.hashes(),
@@ -64,7 +69,7 @@ class Checkpoint:
 
     def _read(self) -> tuple[dict[str, Any], list[Evaluation]]:
         if not Path(self.path).exists() or not Path(self.path).stat().st_size:
-            return self._header, []
+            return {}, []
         raw = read_bytes(self.path)
         try:
             arrays = dict(np.load(io.BytesIO(raw)))
@@ -81,7 +86,9 @@ class Checkpoint:
     def load(self) -> list[Evaluation]:
         header, evaluations = self._read()
         data = header.get("hashes", {}), header.get("sketches", {})
-        if header.get("fingerprint") != self._header["fingerprint"] or identity.changed(self._method.study, *data):
+        if header and (
+            header.get("fingerprint") != self._header["fingerprint"] or identity.changed(self._method.study, *data)
+        ):
             raise InputError(
                 f"{self.path}: the checkpoint belongs to other data or options. Restore those, or name another file."
             )
@@ -93,7 +100,7 @@ class Checkpoint:
         Its fingerprint holds the lengthscales at the start, and its points follow the edges in the order of names.
         """
         header, evaluations = self._read()
-        if header["format"] != 1:
+        if header.get("format") != 1:
             return False
         old = prepare(by_name(whole.study.labelled or whole.study), whole.settings).for_search()[0]
         # Release 1.0 let wild values set the scales.
@@ -113,6 +120,8 @@ class Checkpoint:
         # A start that was fitted cannot be found again to nine digits.
         if not (known or whole.fits_its_start and all(each.point.shape == (len(now),) for each in evaluations)):
             return False
+        if not known:
+            write_atomically(f"{self.path}.format1", read_bytes(self.path))  # it may be another study's
         order = [before.index(each) for each in now]
         self.save([each._replace(point=each.point[order], slope=each.slope[order]) for each in evaluations])
         return not known

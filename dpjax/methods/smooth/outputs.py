@@ -104,6 +104,8 @@ class Outcome(NamedTuple):
 
     def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
         """`chance` has one column more than the output."""
+        # A jump shows no margin. So an exaggerated system stretches the chance too, which reveals the runs near one.
+        chance = chance * (np.maximum(np.abs(systems.factor), 1.0) ** 0.2)[..., None]
         index = np.array(len(self.curves))
         for level, curve in reversed(list(enumerate(self.curves))):
             own = likeness(self.levels, model, level)

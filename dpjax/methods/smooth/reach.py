@@ -1,4 +1,4 @@
-"""How far from its bench rows a component's envelope is trusted. Smoothness is no licence to extrapolate far."""
+"""How far from its bench rows a component's fit is trusted. Smoothness is no licence to extrapolate far."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,7 @@ _MOST = 0.5  # of the bulk's span, from any row
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _SPACINGS = 2.0  # an even design ends, or pauses, for up to this many of its rows' mean spacings
 _FALSE_ALARMS = 0.05  # per study, where every bench is drawn from the field
-_ROOM = 8.0  # a hole is this many times as wide as the gaps between the levels around it
-_AROUND = 5  # levels on each side, from which those gaps are judged
+_AROUND = 5  # levels on each side of a gap, from which its usual width is judged
 _APART, _LEAST_APART = 3.0, 1.5  # times the bench's wider spacings, and standard deviations: far from all rows
 _WIDER = 0.95  # the quantile of those spacings; not the widest, which one row would set
 _SHUFFLED = 2_000
@@ -34,7 +33,7 @@ class Line(NamedTuple):
 
     levels: np.ndarray  # sorted
     reach: np.ndarray  # [levels + 1], from the nearest level, in each gap and beyond each end
-    ends: tuple[float, float]  # which an interval may not pass, even where its centre is covered
+    ends: tuple[float, float]  # which no plausible system may take a run past, even a covered one
 
     @classmethod
     def of(cls, bench: np.ndarray, field: np.ndarray, tests: int) -> "Line":
@@ -62,9 +61,12 @@ class Line(NamedTuple):
         # Where more of the field lies than chance explains, the bench has avoided the place.
         avoided = shares > _chance_share(len(ordered), tests * len(levels))
         avoided[[0, -1]] = shares[[0, -1]] > _chance_share(len(ordered), 2 * tests)
+        room = np.log2(
+            len(levels) / _FALSE_ALARMS
+        )  # times the median, which the widest of random gaps passes as seldom
         for index in np.flatnonzero(avoided[1:-1]) + 1:
             sides = np.concatenate([np.diff(levels[:index][-_AROUND - 1 :]), np.diff(levels[index:][: _AROUND + 1])])
-            avoided[index] = len(sides) > 0 and levels[index] - levels[index - 1] > _ROOM * np.median(sides)
+            avoided[index] = len(sides) > 0 and levels[index] - levels[index - 1] > room * np.median(sides)
         ends = (max(levels[0], low - bulk) - _MOST * bulk, min(levels[-1], high + bulk) + _MOST * bulk)
         ends = (min(ends[0], levels[0] - below), max(ends[1], levels[-1] + above))
         return cls(levels, np.where(avoided, np.minimum(close, reach), reach), ends)
