@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 import dpjax
 from dpjax.problems import Problem
@@ -41,6 +41,16 @@ def noise_problem(law: str, rows: int, seed: int, rate: float = 0.003) -> Proble
     unit = dpjax.Component("unit", ["x"], ["y"], bench, model=lambda x: 0.5 * x)
     failure = dpjax.Failure("y", above=_limit(law, rate))
     return Problem(dpjax.Study([unit], failure, field={"x": rng.normal(size=_FIELD_ROWS)}), rate, {}, {})
+
+
+def rounded_problem(seed: int, rows: int = 200) -> Problem:
+    """y = x + noise of deviation 0.2, read to the nearest half. The bench is a Latin hypercube over ±4 deviations."""
+    rng = np.random.default_rng([seed, 90])
+    x = 8 * (rng.permutation(rows) + rng.random(rows)) / rows - 4
+    bench = {"x": x, "y": np.round(2 * (x + 0.2 * rng.normal(size=rows))) / 2}
+    unit = dpjax.Component("unit", ["x"], ["y"], bench, model=lambda x: x)
+    study = dpjax.Study([unit], dpjax.Failure("y", above=2.25), field={"x": rng.normal(size=_FIELD_ROWS)})
+    return Problem(study, float(ndtr(-2.25 / np.hypot(1, 0.2))), {}, {})
 
 
 def outcome_problem(chance: str, seed: int, rows: int = 300) -> Problem:

@@ -30,12 +30,11 @@ def cases() -> Iterator[Record]:
         for law, rows in itertools.product(noisy.LAWS, (100, 3_000)):
             yield {"suite": "noise", "law": law, "rows": rows, "seed": seed}
         yield from ({"suite": "outcome", "chance": chance, "seed": seed} for chance in noisy.CHANCES)
-    yield from ({"suite": "stages", "seed": seed} for seed in runner.seeds(40))
+    yield from ({"suite": suite, "seed": seed} for suite in ("rounded", "stages") for seed in runner.seeds(40))
 
 
 def build(suite: str, **case: Any) -> Problem:
-    builders: dict[str, Any] = {"rig": real.rig_problem, "noise": noisy.noise_problem, "outcome": noisy.outcome_problem}
-    return builders.get(suite, noisy.stages_problem)(**case)
+    return real.rig_problem(**case) if suite == "rig" else getattr(noisy, f"{suite}_problem")(**case)
 
 
 def measure(suite: str, **case: Any) -> Record:
@@ -74,6 +73,7 @@ def made_up() -> str:
     for chance in noisy.CHANCES:
         own = where(runs, chance=chance)
         rows.append((f"outcome: {chance}", f"{percent(own, 'truth')[0]:.2g}%", "300", _cell(own)))
+    rows.append(("Gaussian noise, coarsely rounded", "1.4%", "200", _cell(where(runs, suite="rounded"))))
     rows.append(("12 stages that share a bench", "1%", "30", _cell(where(runs, suite="stages"))))
     return table(("study", "truth", "bench rows", "F_max over the truth"), rows)
 

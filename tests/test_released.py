@@ -160,4 +160,5 @@ def test_a_smooth_checkpoint_whose_fit_cannot_be_found_again_resumes_with_a_warn
     path = shutil.copy(DATA / "format2" / "drawn-smooth.npz", tmp_path)
     resumed = dpjax.tune(drawn(shift=0.1), method="smooth", steps=4, checkpoint=path)
     assert any("could not be tied to these data" in warning for warning in resumed.warnings)
+    assert (tmp_path / "drawn-smooth.npz.format1").read_bytes() == (DATA / "format2" / "drawn-smooth.npz").read_bytes()
     dpjax.verify(resumed, drawn(shift=0.1))

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 import dpjax
-from benchmarks.noisy import LAWS, noise_problem, outcome_problem, stages_problem
+from benchmarks.noisy import LAWS, noise_problem, outcome_problem, rounded_problem, stages_problem
 from benchmarks.runner import floor
 from dpjax import Component, Failure, Region
 from dpjax.methods.smooth.noise import Noise
@@ -48,6 +48,12 @@ def test_every_row_of_a_large_bench_counts():
     burst[rng.choice(np.arange(2_000, 12_000), 60, replace=False)] = 9.0
     study = single({"x": x, "y": x + rng.normal(0, 0.1, 12_000) + burst}, Failure("y", above=5), lambda x: x)
     assert 0.005 < floor(study, "smooth") < 0.012
+
+
+@pytest.mark.parametrize("seed", [4, 6])
+def test_a_rounded_signal_holds_where_the_bench_shows_its_top_level_too_seldom(seed):
+    problem = rounded_problem(seed)
+    assert 1.05 * problem.truth < floor(problem.study, "smooth") < 1.5 * problem.truth
 
 
 def test_noise_counts_where_it_is_large():

@@ -62,7 +62,7 @@ def _quantities(part: Part, tested: list[Tested], given: np.ndarray, rows_as_one
         if not (sample := curve.frame.sample).outcome and not curve.frame.exact:
             quantity = Quantity.of(curve, rows_as_one, rng := part.stream(f"noise {column}"))
             model = None if sample.model is None else sample.model[None, None]
-            run = handed.inputs, model, rng.standard_normal((1, -(-_PREDICTED // len(rows)), len(rows))), CENTRAL
+            run = handed.inputs, model, rng.standard_normal((1, max(_PREDICTED // len(rows), 4), len(rows))), CENTRAL
             found[column] = quantity._replace(values=Values.of(sample.values, quantity.at(*run)[0]))
             handed = handed.after(curve, found[column].at(*run), model)
     return found

@@ -61,6 +61,7 @@ class Quantity(NamedTuple):
     curve: Curve
     noise: Noise
     trends: np.ndarray  # [systems, dimensions], of the noise's logarithm
+    lucks: np.ndarray  # [systems], see `Values.kept`
     values: Values | None = None
 
     @classmethod
@@ -74,8 +75,8 @@ class Quantity(NamedTuple):
         noise = Noise.of(curve.scores, places, rows_as_one, shape, SYSTEMS + 1, rng)
         squares = curve.scores**2 / max(np.mean(curve.scores**2), np.finfo(float).tiny)
         doubt = (4 * rows / rows_as_one / max(np.var(squares), 2.0) + process.PRIOR.noise_trend**-2) ** -0.5
-        departures = np.pad(doubt * rng.standard_normal((SYSTEMS, width)), ((1, 0), (0, 0)))
-        return cls(curve, noise, curve.parameters.noise_trend[:width] + departures)
+        normals = np.pad(rng.standard_normal((SYSTEMS, width + 1)), ((1, 0), (0, 0)))
+        return cls(curve, noise, curve.parameters.noise_trend[:width] + doubt * normals[:, 1:], normals[:, 0])
 
     def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
         frame = self.curve.frame
@@ -84,12 +85,10 @@ class Quantity(NamedTuple):
         trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.numbers] - self.trends[0])
         size = process.deviation_at(self.curve.parameters, points, trend)
         centre = modelled + frame.offset + frame.unit * drawn
-        values = centre + frame.unit * size * self.noise.at(places, chance, *systems)
-        return (
-            frame.warp.back(values)
-            if self.values is None
-            else self.values.kept(*map(frame.warp.back, (values, centre)))
-        )
+        values = frame.warp.back(centre + frame.unit * size * self.noise.at(places, chance, *systems))
+        if self.values is None:
+            return values
+        return self.values.kept(values, frame.warp.back(centre), systems.factor * self.lucks[systems.numbers])
 
 
 class Outcome(NamedTuple):

@@ -61,9 +61,8 @@ class Line(NamedTuple):
         # Where more of the field lies than chance explains, the bench has avoided the place.
         avoided = shares > _chance_share(len(ordered), tests * len(levels))
         avoided[[0, -1]] = shares[[0, -1]] > _chance_share(len(ordered), 2 * tests)
-        room = np.log2(
-            len(levels) / _FALSE_ALARMS
-        )  # times the median, which the widest of random gaps passes as seldom
+        # The widest of random gaps passes this many times their median as seldom.
+        room = np.log2(len(levels) / _FALSE_ALARMS)
         for index in np.flatnonzero(avoided[1:-1]) + 1:
             sides = np.concatenate([np.diff(levels[:index][-_AROUND - 1 :]), np.diff(levels[index:][: _AROUND + 1])])
             avoided[index] = len(sides) > 0 and levels[index] - levels[index - 1] > room * np.median(sides)

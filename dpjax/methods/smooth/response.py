@@ -88,7 +88,7 @@ class Response(NamedTuple):
     def twins(self, outputs: np.ndarray) -> np.ndarray:
         """With each noisy or rough output at the measured value of the same rank, and several at a measured row."""
         found, units = outputs.copy(), {}
-        for column, (curve, _, _, values) in self.quantities.items():
+        for column, (curve, *_, values) in self.quantities.items():
             if values is not None and (curve.has_noise or len(curve.refuting)):
                 frame = curve.frame
                 misses = frame.unit * np.abs(frame.errors - curve.predicted) / frame.warp.slope(frame.sample.values)

@@ -13,6 +13,7 @@ class Values(NamedTuple):
     measured: np.ndarray  # sorted
     predicted: np.ndarray  # the quantiles of the fit's values on the bench that correspond to those
     closed: np.ndarray  # [rows + 1], each gap between the measured values, and beyond each end
+    slack: np.ndarray  # the deviation of each of those quantiles from one bench to the next
 
     @classmethod
     def of(cls, measured: np.ndarray, predicted: np.ndarray) -> "Values":
@@ -20,7 +21,8 @@ class Values(NamedTuple):
         measured, rows = np.sort(measured), len(measured)
         expected = np.bincount(np.searchsorted(measured, predicted.ravel()), minlength=rows + 1) / len(predicted)
         quantiles = np.sort(predicted, axis=None)[(np.arange(1, rows + 1) * predicted.size) // (rows + 1)]
-        return cls(measured, quantiles, expected > np.log(len(np.unique(measured)) / _FALSE_ALARMS))
+        closed = expected > np.log(len(np.unique(measured)) / _FALSE_ALARMS)
+        return cls(measured, quantiles, closed, np.std(np.sort(predicted, axis=1), axis=0, ddof=1))
 
     def like(self, values: np.ndarray, most: Any = np.inf) -> np.ndarray:
         """The measured value of the same rank. Past the outermost, a value keeps at `most` this much of its excess."""
@@ -34,9 +36,13 @@ class Values(NamedTuple):
         like = self.like(values, np.min(self.measured[[3, -2]] - self.measured[[1, -4]]))
         return np.clip(like, values - furthest, values + furthest)
 
-    def kept(self, values: np.ndarray, calm: np.ndarray) -> np.ndarray:
-        """`calm` are the same values without their noise. Where the curve leaves the bench's values, so does noise."""
+    def kept(self, values: np.ndarray, calm: np.ndarray, luck: np.ndarray) -> np.ndarray:
+        """`calm` are the same values without their noise. Where the curve leaves the bench's values, so does noise.
+
+        The bench's ranks are one sample. `luck` says by how many deviations each system takes them to be off.
+        """
         if not self.closed.any():
             return values
         known = (calm >= self.predicted[0]) & (calm <= self.predicted[-1])
-        return np.where(self.closed[np.searchsorted(self.measured, values)] & known, self.like(values), values)
+        like = self.like(values + luck * np.interp(values, self.predicted, self.slack))
+        return np.where(self.closed[np.searchsorted(self.measured, values)] & known, like, values)
