@@ -17,7 +17,7 @@ from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
 RESULTS = Path(__file__).parent / "results"
-SEEDS = range(2349, 2354)  # the paper's. The method was developed on seeds below 100.
+SEEDS = range(2349, 2354)  # the paper's. The method was developed on seeds below 1,000.
 
 
 def seeds(count: int) -> range:

@@ -29,9 +29,11 @@ class Carried(NamedTuple):
 
 
 class Carrier:
-    """Attributes:
-    reaches: By component, from the first runs that were carried.
-    most_runs: How many to carry at a time.
+    """The components in their order.
+
+    Attributes:
+        reaches: By component, from the first runs that were carried.
+        most_runs: How many to carry at a time.
     """
 
     def __init__(self, study: Study, responses: Mapping[str, Response]) -> None:
