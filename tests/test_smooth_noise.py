@@ -84,6 +84,11 @@ def test_a_detector_that_sometimes_misses_is_a_probability():
     assert not result.warnings and any("probabilities" in text for text in result.assumptions)
 
 
+def test_an_outcome_is_pictured_at_its_own_values():
+    (pictured,) = smooth(outcome_problem("logistic", seed=1).study).worst_case
+    assert set(pictured.values.ravel()) == {0.0, 1.0}
+
+
 def test_a_detector_that_never_missed_gets_the_rule_of_three():
     x = RNG(6).uniform(-5, 5, 300)
     found = floor(single({"x": x, "miss": 0 * x}, Failure("miss", above=0.5), np.zeros_like), "smooth")

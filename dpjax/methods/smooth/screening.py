@@ -111,8 +111,10 @@ def _nearness(margins: np.ndarray, covered: np.ndarray) -> np.ndarray:
 
 
 def _range(trials: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Only what opposite trials move in opposite ways counts, since half a jump is no value of an outcome."""
     trials = np.broadcast_to(trials[..., 0], (len(_TRIALS), *shape)).reshape(len(_TRIALS), -1)
-    return trials[0] + np.outer([-2, 2], np.max(np.abs(trials - trials[0]), axis=0) / _TRIALS.max())
+    squares = np.max((trials[1::2] - trials[0]) * (trials[0] - trials[2::2]), axis=0, initial=0.0)
+    return trials[0] + np.outer([-2, 2], np.sqrt(squares) / _TRIALS.max())
 
 
 def screen(carrier: Carrier) -> Screening:
