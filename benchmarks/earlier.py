@@ -6,6 +6,8 @@ keeps the saved results in build/.
 
 import hashlib
 import itertools
+import json
+import subprocess
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,12 +19,15 @@ from benchmarks import logs, real, released, runner, smooth, unseen, validity
 from benchmarks.markdown import invalid, table, where
 from benchmarks.released import Recipe
 from benchmarks.runner import Record
+from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.smooth.method import Smooth
 from dpjax.problems import Problem
 from dpjax.support.sentences import Note
 from dpjax.verification import examine
 
 RELEASES = {"7ea586b": "1.0.0", "7e220c6": "1.2.0"}
 _MISSED = 0.05  # of the field. More than the overhang that chance gives, which the releases count differently
+_RISEN = 1.3  # times a release's published bound, from which a study is one of the hardest
 _SPECIAL = {"wild": unseen.wild_problem, "two_state": unseen.two_state_problem, "slight": unseen.slight_shift_problem}
 
 
@@ -33,6 +38,14 @@ def some(listed: Iterable[Record], count: int) -> Iterator[Record]:
         suites.setdefault(case["suite"], []).append(case)
     for each in suites.values():
         yield from (each[index] for index in np.random.default_rng(0).permutation(len(each))[:count])
+
+
+def hardest(release: str) -> Iterator[Record]:
+    """The smooth method's studies whose bound has risen most since the figures that this release published."""
+    lines = subprocess.check_output(["git", "show", f"{release}:benchmarks/results/smooth.jsonl"], cwd=released.ROOT)
+    before = {each["key"]: each["f_max"] or 1.0 for each in map(json.loads, lines.splitlines())}
+    risen = {each["key"] for each in runner.load("smooth") if (each["f_max"] or 1.0) > _RISEN * before[each["key"]]}
+    return (case for case in smooth.cases() if runner.key_of(case) in risen)
 
 
 def cases() -> Iterator[Record]:
@@ -46,6 +59,7 @@ def cases() -> Iterator[Record]:
         listed += [{"suite": "small", "method": "safeguarded", "seed": seed} for seed in runner.seeds(2 * count)]
         yield from ({"release": release, **case} for case in listed if case["method"] != "paper" or "rows" not in case)
     yield from ({"release": "7e220c6", "method": "smooth", **case} for case in some(smooth.cases(), 5))
+    yield from ({"release": "7e220c6", "hardest": True, "method": "smooth", **case} for case in hardest("7e220c6"))
     for method in ("safeguarded", "smooth", "paper"):
         yield from (
             {"release": "7e220c6", "suite": "drawn_by_name", "method": method, "seed": s} for s in runner.seeds(6)
@@ -87,7 +101,8 @@ def _problem(suite: str, method: str, seed: int, **case: Any) -> Problem:
     return (smooth if method == "smooth" else validity).build(suite, seed, **case)
 
 
-def measure(release: str, **case: Any) -> Record:
+def measure(release: str, hardest: bool = False, **case: Any) -> Record:
+    problem = None
     if case["suite"] in _RECIPES:
         recipe, truth = _RECIPES[case["suite"]](case["seed"])
     else:
@@ -102,27 +117,46 @@ def measure(release: str, **case: Any) -> Record:
     verdict = examine(result, study)
     assert verdict is not None
     record = {"truth": truth, "f_max": result.f_max, "today": verdict.today and verdict.today.f_max}
-    return record | {"reason": verdict.superseded, "fault": verdict.today and _fault(result, verdict.today)}
+    return record | {"reason": verdict.superseded, "fault": verdict.today and _fault(result, verdict.today, problem)}
 
 
-def _fault(saved: dpjax.Result, today: dpjax.Result) -> str | None:
-    """A corrected fault that the saved result has: a finding which raises today's bound, and which it lacks."""
+def _fails_within_reach(problem: Problem) -> float:
+    """The share of the field that the real system takes to a failure without leaving a bench."""
+    study, signals = problem.study, dict(problem.study.whole_field)
+    with working_on(study):
+        reaches, covered = Smooth(study, Settings("smooth")).carrier.reaches, True
+    for name, each in study.components.items():
+        covered &= reaches[name].gaps(study.inputs_of(name, signals)).max(axis=1) < 0
+        signals[each.outputs[0]] = problem.system[name](*(signals[signal][:, 0] for signal in each.inputs))[:, None]
+    return float(np.mean(covered & study.failure.fails(signals)))
+
+
+def _fault(saved: dpjax.Result, today: dpjax.Result, problem: Problem | None) -> str | None:
+    """A corrected fault that the saved result has."""
     new = {each.code for each in today.warnings if isinstance(each, Note) and each not in saved.warnings}
     if new & {"log", "groups"}:
         return "counted dependent rows as independent"
-    if today.breakdown and saved.breakdown and today.breakdown.uncovered > saved.breakdown.uncovered + _MISSED:
-        return "missed field outside a bench, where a wild or skewed signal set the scale"
+    if not (today.breakdown and saved.breakdown):
+        return None
+    if today.breakdown.uncovered > saved.breakdown.uncovered + _MISSED:
+        return "missed field outside a bench"
+    if saved.method == "smooth" and problem:
+        within = _fails_within_reach(problem) if problem.system else problem.truth - saved.breakdown.uncovered
+        if within > saved.f_max - saved.breakdown.uncovered:
+            return "allowed for fewer failures inside the benches than the real system has"
     return None
 
 
 def summary() -> str:
-    records = [each for each in runner.load("earlier") if each["f_max"] is not None]
-    rows = []
-    for (commit, release), method in itertools.product(RELEASES.items(), ("safeguarded", "smooth", "paper")):
-        if runs := where(records, release=commit, method=method):
+    records = [{"hardest": False} | each for each in runner.load("earlier") if each["f_max"] is not None]
+    rows, methods = [], ("safeguarded", "smooth", "paper")
+    for (commit, release), method, hard in itertools.product(RELEASES.items(), methods, (False, True)):
+        if runs := where(records, release=commit, method=method, hardest=hard):
             sound = max(each["today"] / each["f_max"] for each in where(runs, fault=None))
-            rows.append((release, method, len(runs), len(where(runs, reason=None)), f"{sound:.3f}"))
-    superseded = [each for each in records if each["reason"]]
+            rows.append(
+                (release, method + ", hardest" * hard, len(runs), len(where(runs, reason=None)), f"{sound:.2f}")
+            )
+    superseded = {each["key"].replace(" hardest=True", ""): each for each in records if each["reason"]}.values()
     faults = [
         (fault or "none known", len(runs := where(superseded, fault=fault)), invalid(runs))
         for fault in dict.fromkeys(each["fault"] for each in superseded)
