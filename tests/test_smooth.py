@@ -299,6 +299,14 @@ def test_the_limit_for_a_huge_field_is_a_little_above_the_systems_quantile():
     assert np.quantile(rates, 0.95) < Limit(1e9, 1.0, 0.95).of(rates) < np.quantile(rates, 0.98)
 
 
+def test_a_system_whose_sampled_rate_is_below_zero_counts_as_one_that_never_fails():
+    rates, limit = RNG(5).uniform(0, 0.1, 256), Limit(20_000, 0.6, 0.95)
+    # At a variance of about 3.45e-5, SciPy gives that system's own quantile as exactly zero.
+    variances = [1e-6, *np.linspace(3.44e-5, 3.46e-5, 21), 1.0]
+    found = [limit.of(np.r_[-0.003, rates], np.r_[each, 0 * rates]) for each in variances]
+    assert found == pytest.approx([limit.of(np.r_[0.0, rates])] * len(found), rel=1e-3)
+
+
 @pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])
 @pytest.mark.parametrize(
     "field", [{"x": stats.norm(0.3, 1)}, lambda rng, rows: {"x": rng.normal(0.3, 1, rows)}], ids=["scipy", "sampler"]

@@ -31,7 +31,8 @@ class Limit(NamedTuple):
             below = betainc(failing, passing, np.exp(log_rate))
             return np.mean(below) - np.std(below) / np.sqrt(len(below)) - self.confidence
 
-        own = betaincinv(failing, passing, self.confidence)
+        # A rate near zero with a large variance has a quantile that underflows.
+        own = np.maximum(betaincinv(failing, passing, self.confidence), np.finfo(float).tiny)
         low, high = np.log([own.min(), own.max()])
         if excess(high) <= 0 or excess(low) >= 0:
             return float(own.max())
