@@ -67,13 +67,13 @@ def rigs() -> str:
 def made_up() -> str:
     runs = runner.load("smooth_noise")
     rows = [
-        (f"{law} noise", "0.3%", f"{count:,}", _cell(where(runs, law=law, rows=count)))
+        (f"noise: {law}", "0.3%", f"{count:,}", _cell(where(runs, law=law, rows=count)))
         for count, law in itertools.product((100, 3_000), noisy.LAWS)
     ]
     for chance in noisy.CHANCES:
         own = where(runs, chance=chance)
         rows.append((f"outcome: {chance}", f"{percent(own, 'truth')[0]:.2g}%", "300", _cell(own)))
-    rows.append(("Gaussian noise, coarsely rounded", "1.4%", "200", _cell(where(runs, suite="rounded"))))
+    rows.append(("noise: Gaussian, coarsely rounded", "1.4%", "200", _cell(where(runs, suite="rounded"))))
     rows.append(("12 stages that share a bench", "1%", "30", _cell(where(runs, suite="stages"))))
     return table(("study", "truth", "bench rows", "F_max over the truth"), rows)
 
