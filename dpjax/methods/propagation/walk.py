@@ -69,6 +69,7 @@ class Walk(NamedTuple):
     nodes: dict[str, Node]
     propagated: dict[str, Solution]  # by edge
     failures: dict[str, Solution]  # by node
+    with_slopes: bool | None
 
 
 @compiled
@@ -142,7 +143,8 @@ def walk(
         for name, edge in plan.edges.items()
         if every_edge or edge.data.target is not None
     }
-    same = _unchanged(earlier, data, log_scales)
+    # The code that also gives slopes rounds otherwise, on some processors.
+    same = _unchanged(earlier if earlier and earlier.with_slopes == with_slopes else None, data, log_scales)
     kept = {name: plan.kept.get(edge.edge.target) for name, edge in plan.edges.items()}
     terms = {name: same.get(name) or edge_terms(data[name], log_scales[name], kept[name], with_slopes) for name in data}
     nodes: dict[str, Node] = {}
@@ -169,7 +171,7 @@ def walk(
     infeasible = xp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
     # Comparing this way round turns a NaN into the trivial bound.
     f_max = xp.where((value < 1) & ~infeasible, value, 1.0)
-    return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures)
+    return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures, with_slopes)
 
 
 def estimate(
@@ -184,7 +186,9 @@ def estimate(
         for edge, square in zip(plan.graph.into(name), node.asked, strict=True)
         if square < _SINGLE_SQUARE
     }
-    return walk(plan, backend, log_scales, ESTIMATE, found, single=single - small) if single & small else found
+    if not single & small:
+        return found
+    return walk(plan, backend, log_scales, ESTIMATE, found, single=single - small, with_slopes=with_slopes)
 
 
 def excesses(plan: Plan, found: Walk) -> dict[str, Array]:
