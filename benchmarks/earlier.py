@@ -148,7 +148,7 @@ def _fault(saved: dpjax.Result, today: dpjax.Result, problem: Problem | None) ->
 
 
 def summary() -> str:
-    records = [{"hardest": False} | each for each in runner.load("earlier") if each["f_max"] is not None]
+    records: list[Record] = [{"hardest": False} | each for each in runner.load("earlier") if each["f_max"] is not None]
     rows, methods = [], ("safeguarded", "smooth", "paper")
     for (commit, release), method, hard in itertools.product(RELEASES.items(), methods, (False, True)):
         if runs := where(records, release=commit, method=method, hardest=hard):
