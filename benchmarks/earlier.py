@@ -15,11 +15,12 @@ import numpy as np
 from scipy import stats
 
 import dpjax
-from benchmarks import logs, real, released, runner, smooth, unseen, validity
+from benchmarks import logs, planning, real, released, runner, smooth, unseen, validity
 from benchmarks.markdown import invalid, table, where
 from benchmarks.released import Recipe
 from benchmarks.runner import Record
 from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.registry import prepare
 from dpjax.methods.smooth.method import Smooth
 from dpjax.problems import Problem
 from dpjax.support.sentences import Note
@@ -40,7 +41,7 @@ def some(listed: Iterable[Record], count: int) -> Iterator[Record]:
         yield from (each[index] for index in np.random.default_rng(0).permutation(len(each))[:count])
 
 
-def hardest(release: str) -> Iterator[Record]:
+def _most_risen(release: str) -> Iterator[Record]:
     """The smooth method's studies whose bound has risen most since the figures that this release published."""
     lines = subprocess.check_output(["git", "show", f"{release}:benchmarks/results/smooth.jsonl"], cwd=released.ROOT)
     before = {each["key"]: each["f_max"] or 1.0 for each in map(json.loads, lines.splitlines())}
@@ -58,8 +59,10 @@ def cases() -> Iterator[Record]:
             listed += [{"suite": name, "method": "safeguarded", "seed": seed} for name in _SPECIAL]
         listed += [{"suite": "small", "method": "safeguarded", "seed": seed} for seed in runner.seeds(2 * count)]
         yield from ({"release": release, **case} for case in listed if case["method"] != "paper" or "rows" not in case)
-    yield from ({"release": "7e220c6", "method": "smooth", **case} for case in some(smooth.cases(), 5))
-    yield from ({"release": "7e220c6", "hardest": True, "method": "smooth", **case} for case in hardest("7e220c6"))
+    drawn = list(some(smooth.cases(), 5))
+    yield from ({"release": "7e220c6", "method": "smooth", **case} for case in drawn)
+    further = (case for case in _most_risen("7e220c6") if case not in drawn)
+    yield from ({"release": "7e220c6", "chosen": "hardest", "method": "smooth", **case} for case in further)
     for method in ("safeguarded", "smooth", "paper"):
         yield from (
             {"release": "7e220c6", "suite": "drawn_by_name", "method": method, "seed": s} for s in runner.seeds(6)
@@ -101,7 +104,8 @@ def _problem(suite: str, method: str, seed: int, **case: Any) -> Problem:
     return (smooth if method == "smooth" else validity).build(suite, seed, **case)
 
 
-def measure(release: str, hardest: bool = False, **case: Any) -> Record:
+def measure(release: str, **case: Any) -> Record:
+    case.pop("chosen", None)
     problem = None
     if case["suite"] in _RECIPES:
         recipe, truth = _RECIPES[case["suite"]](case["seed"])
@@ -122,13 +126,12 @@ def measure(release: str, hardest: bool = False, **case: Any) -> Record:
 
 def _fails_within_reach(problem: Problem) -> float:
     """The share of the field that the real system takes to a failure without leaving a bench."""
-    study, signals = problem.study, dict(problem.study.whole_field)
+    study, signals = problem.study, planning.real_signals(problem)
     with working_on(study):
-        reaches, covered = Smooth(study, Settings("smooth")).carrier.reaches, True
-    for name, each in study.components.items():
-        covered &= reaches[name].gaps(study.inputs_of(name, signals)).max(axis=1) < 0
-        signals[each.outputs[0]] = problem.system[name](*(signals[signal][:, 0] for signal in each.inputs))[:, None]
-    return float(np.mean(covered & study.failure.fails(signals)))
+        method = prepare(study, Settings("smooth"))
+    assert isinstance(method, Smooth)
+    gaps = np.hstack([reach.gaps(study.inputs_of(name, signals)) for name, reach in method.carrier.reaches.items()])
+    return float(np.mean((gaps.max(axis=1) < 0) & study.failure.fails(signals)))
 
 
 def _fault(saved: dpjax.Result, today: dpjax.Result, problem: Problem | None) -> str | None:
@@ -148,15 +151,14 @@ def _fault(saved: dpjax.Result, today: dpjax.Result, problem: Problem | None) ->
 
 
 def summary() -> str:
-    records: list[Record] = [{"hardest": False} | each for each in runner.load("earlier") if each["f_max"] is not None]
+    records = [each for each in runner.load("earlier") if each["f_max"] is not None]
     rows, methods = [], ("safeguarded", "smooth", "paper")
-    for (commit, release), method, hard in itertools.product(RELEASES.items(), methods, (False, True)):
-        if runs := where(records, release=commit, method=method, hardest=hard):
+    for (commit, release), method, chosen in itertools.product(RELEASES.items(), methods, (None, "hardest")):
+        if runs := where(records, release=commit, method=method, chosen=chosen):
             sound = max(each["today"] / each["f_max"] for each in where(runs, fault=None))
-            rows.append(
-                (release, method + ", hardest" * hard, len(runs), len(where(runs, reason=None)), f"{sound:.2f}")
-            )
-    superseded = {each["key"].replace(" hardest=True", ""): each for each in records if each["reason"]}.values()
+            name = f"{method}, {chosen}" if chosen else method
+            rows.append((release, name, len(runs), len(where(runs, reason=None)), f"{sound:.2f}"))
+    superseded = [each for each in records if each["reason"]]
     faults = [
         (fault or "none known", len(runs := where(superseded, fault=fault)), invalid(runs))
         for fault in dict.fromkeys(each["fault"] for each in superseded)

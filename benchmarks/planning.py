@@ -42,6 +42,14 @@ def _synthetic_rig(problem: problems.Problem) -> Rig:
     return measure
 
 
+def real_signals(problem: problems.Problem) -> Table:
+    """Of the real system, on every row of the field."""
+    signals, rig = dict(problem.study.whole_field), _synthetic_rig(problem)
+    for name in problem.study.components:
+        signals |= rig(name, problem.study.inputs_of(name, signals))
+    return signals
+
+
 def _real_rig(study: dpjax.Study, table: Table) -> Rig:
     """A point takes the nearest row that no table has used."""
     free = np.ones(columns.row_count(table), bool)
@@ -92,9 +100,7 @@ def build(method: str, name: str, seed: int) -> tuple[float, dpjax.Study, dpjax.
         rig, other = _real_rig(study, ranges), _real_rig(study, ranges)
     else:
         rig = other = _synthetic_rig(problem)
-        ranges = dict(whole.field)
-        for part in whole.components:
-            ranges |= rig(part, whole.inputs_of(part, ranges))
+        ranges = real_signals(problem)
     return problem.truth, study, _evenly_spread(study, other, ranges, seed) if method == "smooth" else whole, rig
 
 

@@ -111,9 +111,12 @@ def _node(
     return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
 
 
-def _unchanged(earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any]) -> dict[str, Terms]:
+def _unchanged(
+    earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any], with_slopes: bool | None
+) -> dict[str, Terms]:
     """The terms of the edges whose lengthscales and precision are as they were."""
-    if earlier is None:
+    # The code that also gives slopes rounds otherwise, on some processors.
+    if earlier is None or earlier.with_slopes != with_slopes:
         return {}
     return {
         name: terms
@@ -143,8 +146,7 @@ def walk(
         for name, edge in plan.edges.items()
         if every_edge or edge.data.target is not None
     }
-    # The code that also gives slopes rounds otherwise, on some processors.
-    same = _unchanged(earlier if earlier and earlier.with_slopes == with_slopes else None, data, log_scales)
+    same = _unchanged(earlier, data, log_scales, with_slopes)
     kept = {name: plan.kept.get(edge.edge.target) for name, edge in plan.edges.items()}
     terms = {name: same.get(name) or edge_terms(data[name], log_scales[name], kept[name], with_slopes) for name in data}
     nodes: dict[str, Node] = {}
