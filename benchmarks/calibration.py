@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-import dpjax
 from benchmarks import real, runner
 from benchmarks.runner import Record
 from benchmarks.unseen import BENCHES, unseen_problem
 from dpjax import problems
-from dpjax.evidence.witness import find_witness
+from dpjax.evidence.witness import clipped_shares, find_witness
+from dpjax.methods.safeguarded.chain import Excess
 from dpjax.methods.safeguarded.floor import failing_shares, find_floor
 from dpjax.support.binomial import upper_limit
 
@@ -52,10 +52,8 @@ def build(suite: str, name: str, seed: int) -> problems.Problem:
 def measure(**case: Any) -> Record:
     problem = build(**case)
     study, witness = problem.study, find_witness(problem.study, 0)
-    try:
-        floors = [find_floor(study, witness, failing_shares(study), 0.0, each, 0).total for each in CONFIDENCES]
-    except dpjax.NoBoundError:
-        floors = [1.0] * len(CONFIDENCES)
+    escape, shares = sum(share for _, share in clipped_shares(witness)), failing_shares(study)
+    floors = [find_floor(study, witness, shares, escape, Excess(), each, 0).total for each in CONFIDENCES]
     fails = study.failure.fails(study.benches[study.graph.order[-1]])
     alone = [upper_limit(float(np.mean(fails)), len(fails), each) for each in CONFIDENCES]
     return {"truth": problem.truth, "floors": [min(each, 1.0) for each in floors], "last_bench": alone}

@@ -6,6 +6,7 @@ HEADER_ROWS = 2_000  # how far down a header may stand
 TABLE_ROWS = 200_000
 FIELD_ROWS = 1_000_000  # only the smooth method takes more than TABLE_ROWS
 BENCH_ROWS = 50_000
+SYSTEM_TESTS = 1_000
 COMPONENTS = 200
 EDGE_DIMENSIONS = 256
 SERIES_COLUMNS = 4_000  # named by a range

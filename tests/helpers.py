@@ -7,8 +7,11 @@ import cvxpy as cp
 import jax
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 import dpjax
+from dpjax.methods.interface import Settings, working_on
+from dpjax.methods.registry import prepare
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -94,3 +97,28 @@ def for_cuda(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv|infeed|outfeed)", text)
     return text
+
+
+def line_study(
+    read=lambda x: x, bench=None, rows=5_000, model=lambda x: x, failure=None, stated=(), of_field=(), **more
+):
+    """y = x in a standard normal field, where the bench gives y as it is `read`."""
+    rng = np.random.default_rng(98)
+    bench = rng.permutation(np.linspace(-4.5, 4.5, 100)) if bench is None else bench
+    unit = dpjax.Component("unit", "x", "y", dpjax.Rows({"x": bench, "y": read(bench)}, **dict(stated)), model=model)
+    field = dpjax.Rows({"x": rng.permutation(ndtri((np.arange(rows) + 0.5) / rows))}, **dict(of_field))
+    return dpjax.Study([unit], failure or dpjax.Failure("y", above=2.326), field=field, **more)
+
+
+def codes(result):
+    return {each.code for each in result.warnings}
+
+
+def value_of(result, code):
+    return next(term.value for term in result.terms if term.label.code == code)
+
+
+def prepared(study, method):
+    """All that `check` computes, which takes no solver."""
+    with working_on(study):
+        return prepare(study, Settings(method))

@@ -74,7 +74,22 @@ def _heavy_tail():
     return dpjax.Study([unit], Failure("y", above=1.5), **tables)
 
 
+def _practice():
+    """Every statement about the benches, a clip, and runs of the whole system."""
+    x, u, first, second = _draws(14, 4, 60) * [[1.5], [2.0], [0.25], [0.25]]
+    at, one, other = _draws(15, 3, 12)
+    bench = dpjax.Rows({"x": x, "u": np.minimum(x + first, 2.0)}, accuracy={"u": 0.125})
+    parts = [
+        dpjax.Component("one", ["x"], ["u"], bench, model=lambda x: x, calibrated=True),
+        dpjax.Component("two", ["u"], ["v"], {"u": u, "v": u + second}, model=lambda u: u),
+        dpjax.Component("gain", ["v"], ["y"], model=lambda v: 2 * v, exact=True),
+    ]
+    stated = {"shared_noise": [["one", "two"]], "system_tests": {"x": at, "y": 2 * at + (one + other) / 2}}
+    return dpjax.Study(parts, Failure("y", above=4.0), field={"x": _draws(16, 200)}, **stated)
+
+
 STUDIES = {
+    "practice": _practice,
     "drawn": drawn,
     "heavy_tail": _heavy_tail,
     "join": _join,

@@ -8,7 +8,7 @@ from scipy.stats import beta, norm
 import dpjax
 from dpjax import RBF, Failure, problems
 from dpjax.evidence.coverage import find_uncovered
-from tests.helpers import DATA, unit_study
+from tests.helpers import DATA, codes, unit_study
 
 SAMPLES = norm.ppf((np.arange(100) + 0.5) / 100)
 EVEN = (np.arange(100) + 0.5) / 100
@@ -109,7 +109,7 @@ def test_a_field_that_dwells_between_two_rows_is_named(set_point, warned):
     field = np.concatenate([np.linspace(0.01, 0.99, 80), set_point + np.linspace(-0.002, 0.002, 20)])
     result = dpjax.bound(unit_study(EVEN, field, simulated=np.linspace(0, 1, 500)))
     assert warned == any("'unit' in one narrow gap" in text and "x from 0.498" in text for text in result.warnings)
-    assert warned or not result.warnings
+    assert codes(result) - {"dwelling"} == {"matches_bench"}
 
 
 def test_a_stated_radius_raises_the_bound_though_no_bench_row_fails():

@@ -88,7 +88,7 @@ def test_the_certificates_catch_a_forgery_that_has_no_checksum(result, study):
     ("damage", "message"),
     [
         (lambda text: text[:500], "not a whole"),
-        (lambda text: text.replace('"format": 3', '"format": 99'), "Upgrade"),
+        (lambda text: text.replace('"format": 4', '"format": 99'), "Upgrade"),
         (lambda text: text.replace('"edges"', '"egdes"'), "damaged"),
     ],
 )
@@ -128,8 +128,8 @@ def test_an_edit_of_a_saved_sentence_alone_is_an_edit(study, saved):
 
 def test_every_sentence_is_used():
     sources = "".join(path.read_text() for path in (ROOT / "dpjax").rglob("*.py") if path.stem != "sentences")
-    formed = {"estimate", "uncovered", "sampling", "worst_case"} | {
-        f"smooth_about_{s}" for s in ("function", "table", "none")
-    }
+    formed = {"estimate", "uncovered", "sampling", "worst_case"}
+    formed |= {f"smooth_about_{each}" for each in ("function", "table", "none")}
+    formed |= {f"departs_in_{each}" for each in ("position", "spread", "run")}
     assert [code for code in SENTENCES if f'"{code}"' not in sources and code not in formed] == []
     assert set(re.findall(r'(?:Note|\.note)\(\s*"(\w+)"', sources)) <= set(SENTENCES)

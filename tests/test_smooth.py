@@ -18,11 +18,11 @@ from benchmarks.rough import rough_problem
 from benchmarks.runner import floor
 from benchmarks.smooth import line_problem
 from dpjax import Component, Failure, Polygon, Region
+from dpjax.evidence.margins import to_failure
 from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.methods.smooth import process
 from dpjax.methods.smooth.limit import Limit
-from dpjax.methods.smooth.margins import to_failure
 from dpjax.methods.smooth.method import Smooth
 from dpjax.support.phrases import percent_up
 from tests.helpers import edit, for_cuda, unit_study

@@ -13,7 +13,9 @@ from typing import Any
 
 import dpjax
 from dpjax import limits
+from dpjax.bounds.audit import questions
 from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number, whole_number
+from dpjax.evidence.system_runs import Refuted
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.methods.interface import Settings, working_on
@@ -71,7 +73,8 @@ def check(options: Namespace) -> int:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}
         covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
         found = {"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}
-        print(json.dumps(found | {"recommendations": others}))
+        compared = {each.signal: {"position": each.position, "spread": each.spread} for each in method.comparisons}
+        print(json.dumps(found | {"system_tests": compared, "questions": questions(study), "recommendations": others}))
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
@@ -82,7 +85,9 @@ def check(options: Namespace) -> int:
         "Graph",
         *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
         *summary.coverage_table(coverage),
+        *summary.comparison_table(method.comparisons),
         *summary.bullets("Warnings", warnings),
+        *summary.bullets("Questions that no bench can answer", questions(study)),
         *summary.bullets("Other methods", others),
     ]
     print("\n".join(lines))
@@ -109,7 +114,14 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     _check_outputs(options, study)
     keep_compilations()
     with _about(options.study):
-        result = solver(study, backend=options.backend, **_settings(options), **extra)
+        try:
+            result = solver(study, backend=options.backend, **_settings(options), **extra)
+        except Refuted as error:
+            if options.report:
+                from dpjax.report.page import write_refutation
+
+                write_refutation(error, study, options.report)
+            raise
     # Each output is tried even if one before it fails, as when a pipe closes early.
     with contextlib.ExitStack() as outputs:
         if options.report:

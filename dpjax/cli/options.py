@@ -118,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from dpjax.results.summary import printable
 
         print(f"dpjax: {printable(str(error))}", file=sys.stderr)
-        return _STATUSES.get(type(error), 4)
+        return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 4)
     except KeyboardInterrupt:
         print("dpjax: interrupted.", file=sys.stderr)
         return 130

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dpjax.evidence.designs import Design
 from dpjax.evidence.features import TOUCHING, evenly, extent, nearest_level, on_one_scale
 from dpjax.evidence.taming import Taming, bulk, tamed, unskewed
 from dpjax.results.records import Gap
@@ -148,10 +149,15 @@ def find_uncovered(
         if mask.any()
     ]
     known = union([region for region in regions if not region.overhang], len(points))
-    if dimensions > 1 and (mask := _jointly(tamed(bench, points), hole) & ~known).any():
-        ranges = dict(zip(names, map(extent, points[mask].T), strict=True))
-        regions.append(Region(mask, Gap(ranges, float(mask.mean())), False))
-    return regions
+    unseen = Design(bench, points).unseen(points) | (dimensions > 1 and _jointly(tamed(bench, points), hole))
+    return regions + region_of(unseen & ~known, points, names)
+
+
+def region_of(mask: np.ndarray, points: np.ndarray, names: Sequence[str]) -> list[Region]:
+    """One over all inputs, unless the mask is empty."""
+    if not mask.any():
+        return []
+    return [Region(mask, Gap(dict(zip(names, map(extent, points[mask].T), strict=True)), float(mask.mean())), False)]
 
 
 def union(regions: Sequence[Region], particles: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Real signals are skewed, and keep to clusters. So the regression runs in whichev
 a draw that falls between clusters, by no more than the regression's own error, goes to a measured output.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,10 +104,44 @@ class Emulator:
 
     def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of the outputs for each row of `at`."""
-        drawn, measured = self._fit.draw(self._into(at), rng), self._out(self._outputs)
-        outputs = self._out(drawn, back=True)
+        return self._as_measured(self._fit.draw(self._into(at), rng))
+
+    def at(self, at: np.ndarray, chance: np.ndarray, luck: np.ndarray, widening: float) -> np.ndarray:
+        """See `Regression.at`."""
+        return self._as_measured(self._fit.at(self._into(at), chance, luck, widening))
+
+    def fails(self, at: np.ndarray) -> np.ndarray:
+        """Where it has no outputs to give."""
+        return np.zeros(len(at), bool)
+
+    def _as_measured(self, drawn: np.ndarray) -> np.ndarray:
+        outputs, measured = self._out(drawn, back=True), self._out(self._outputs)
         if _clustered(self._outputs):
             unit = np.maximum(self._fit.error(), 1e-9 * (np.ptp(measured, axis=0) + 1e-9))
             distances, nearest = KDTree(measured / unit).query(drawn / unit, p=np.inf)
             outputs = np.where((distances <= _WITHIN)[:, None], self._outputs[nearest], outputs)
         return outputs
+
+
+class Itself(Emulator):
+    """An exact component needs no emulating. Some of its `outputs` [rows, k] stand in where its model fails."""
+
+    def __init__(self, model: Callable[[np.ndarray], np.ndarray], outputs: np.ndarray) -> None:
+        self._model, self._outputs = model, outputs
+
+    def trend(self, at: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(found := self._model(at)), found, self._outputs[0])
+
+    def fails(self, at: np.ndarray) -> np.ndarray:
+        return ~np.all(np.isfinite(self._model(at)), axis=1)
+
+    def error(self) -> np.ndarray:
+        return np.zeros(self._outputs.shape[1])
+
+    unexplained = error
+
+    def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.trend(at)
+
+    def at(self, at: np.ndarray, chance: np.ndarray, luck: np.ndarray, widening: float) -> np.ndarray:
+        return self.trend(at)

@@ -9,6 +9,12 @@ from dpjax.system.columns import Table
 from dpjax.system.study import Study, bench_place
 
 
+def nearest_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each point, the nearest of the rows, on the scale of their bulk."""
+    rows, points = tamed(rows, points)
+    return nearest_rows(*map(Standardiser(rows), (rows, points)))
+
+
 def failed_share(study: Study, reaching: Table) -> float:
     """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them."""
     tables, shares = study.tables(), {}
@@ -21,8 +27,8 @@ def failed_share(study: Study, reaching: Table) -> float:
             continue
         if signals := [each for each in component.inputs if each in failed and each not in study.embeddings]:
             bench, lost, points = (columns.stack(each, signals) for each in (study.benches[name], failed, reaching))
-            rows, points = tamed(np.concatenate([bench, lost[np.isfinite(lost).all(axis=1)]]), points)
-            standardise = Standardiser(rows)
-            nearest = np.mean(nearest_rows(standardise(rows), standardise(points)) >= len(bench))
+            nearest = np.mean(
+                nearest_of(np.concatenate([bench, lost[np.isfinite(lost).all(axis=1)]]), points) >= len(bench)
+            )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
     return min(sum(shares.values()), 1.0)

@@ -4,10 +4,12 @@ Kernel ridge regression gives the trend. Each prediction then gets the leave-one
 a nearby bench row, so that both noise and the regression's own error reach the next component.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from dpjax.evidence.features import FAR, SmoothFeatures, Standardiser, evenly
 
@@ -23,6 +25,7 @@ MOST_LEVELS, ROWS_PER_LEVEL = 10, 5  # an output with so few values, each so oft
 # An output saturates where this share of its rows, and at least this many, lie within this share of its span of an end.
 _PILE, _PILED_ROWS, _AT_END = 0.1, 5, 0.01
 _DONORS = 2  # times √rows, or times the repeats: enough for a varied noise, and still local
+_TAIL = 2.0  # times as fast as a Gaussian one, a quantile runs on beyond the donors
 _SHAKE = 1e-5  # standard deviations
 _NEIGHBOURS_AT_ONCE = 10**6
 
@@ -87,9 +90,13 @@ def _respect_shape(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     return np.clip(predicted, levels[0] if piled[0] else -np.inf, levels[-1] if piled[1] else np.inf)
 
 
+def _donor_count(rows: int, repeats: float) -> int:
+    return int(min(rows, np.ceil(_DONORS * max(np.sqrt(rows), repeats))))
+
+
 def _donors(points: np.ndarray, queries: np.ndarray, repeats: float, rng: np.random.Generator) -> np.ndarray:
     """For each query, one of its nearest rows at random."""
-    count = int(min(len(points), np.ceil(_DONORS * max(np.sqrt(len(points)), repeats))))
+    count = _donor_count(len(points), repeats)
     # The jitter settles ties between equally near rows, which rounding would settle otherwise.
     tree = KDTree(points + _SHAKE * rng.standard_normal(points.shape))
     ranks, shaken = rng.integers(count, size=len(queries)), queries + _SHAKE * rng.standard_normal(queries.shape)
@@ -142,11 +149,39 @@ class Regression:
         """The leave-one-out residuals [rows, k] over their root mean square. An exact fit leaves only rounding."""
         return self._residuals / np.maximum(self.error() / self._units.scale, _EXACT)
 
+    @functools.cached_property
+    def _local(self) -> tuple[KDTree, np.ndarray, np.ndarray]:
+        """Some rows, the sorted residuals around each [rows, donors, k], and a root of the outputs' correlations."""
+        # As many operating points as without repeats, since one point's rows all share the fit's error there.
+        count = round(_donor_count(len(self._rows_at), 1) * len(self._points) / len(self._rows_at))
+        shaken = self._points + _SHAKE * np.random.default_rng(0).standard_normal(self._points.shape)
+        centres = evenly(shaken, _LANDMARKS)
+        around = np.sort(self.residuals()[KDTree(shaken).query(centres, range(1, count + 1))[1]], axis=1)
+        products = self.misses().T @ self.misses() / len(shaken) + _EXACT * np.eye(around.shape[2])
+        return KDTree(centres), around, np.linalg.cholesky(products) / np.sqrt(np.diag(products))[:, None]
+
+    def at(self, at: np.ndarray, chance: np.ndarray, luck: np.ndarray, widening: float) -> np.ndarray:
+        """The outputs with the nearby residuals' quantile for standard normal `chance` [rows, k].
+
+        `luck` [rows, 2, k] says by how many deviations the level and the spread of those few are taken to be off.
+        """
+        tree, around, root = self._local
+        near, count, chance = tree.query(self._queries(at))[1][:, None], around.shape[1], chance @ root.T
+        scores, outputs = ndtri((np.arange(count) + 0.5) / count), np.arange(around.shape[2])
+        rank, spread = np.interp(chance, scores, np.arange(count)), around.std(axis=1)[near, outputs]
+        lower, upper = (around[near, each(rank).astype(int), outputs] for each in (np.floor, np.ceil))
+        noise = lower + rank % 1 * (upper - lower) + _TAIL * spread * (chance - np.clip(chance, *scores[[0, -1]]))
+        luck = luck / np.sqrt(_donor_count(len(self._rows_at), 1))
+        return self._shaped(at, widening * noise * np.exp(luck[:, 1] / np.sqrt(2)) + spread * luck[:, 0])
+
+    def _shaped(self, at: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        pairs = zip((self.trend(at) + residuals).T, self._outputs.T, strict=True)
+        return np.column_stack([_respect_shape(*pair) for pair in pairs])
+
     def draw(self, at: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of the outputs for each row of `at`."""
         donors = _donors(self._points, self._queries(at), len(self._points) / len(self._rows_at), rng)
-        predicted = self.trend(at) + self._residuals[donors] * self._units.scale
-        drawn = np.column_stack([_respect_shape(*pair) for pair in zip(predicted.T, self._outputs.T, strict=True)])
+        drawn = self._shaped(at, self._residuals[donors] * self._units.scale)
         # At a point that the bench has measured, there is nothing to guess.
         for index, row in enumerate(at + 0.0):
             if rows := self._rows_at.get(bytes(row), []):

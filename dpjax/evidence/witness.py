@@ -5,26 +5,34 @@ dependence between edges. Each bench is then weighted toward the particles that 
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from dpjax.evidence.advice import worth_measuring
 from dpjax.evidence.balancing import balance, effective_rows
-from dpjax.evidence.coverage import find_uncovered, union
+from dpjax.evidence.coverage import find_uncovered, region_of, union
 from dpjax.evidence.dependence import Worth, bench_worth, field_worth
-from dpjax.evidence.emulator import Emulator
+from dpjax.evidence.designs import Design
+from dpjax.evidence.emulator import Emulator, Itself
+from dpjax.evidence.failed_runs import nearest_of
+from dpjax.evidence.features import evenly
+from dpjax.evidence.sensors import Clip, find_clips
 from dpjax.evidence.taming import tamed
 from dpjax.results.records import Coverage
 from dpjax.system import columns
 from dpjax.system.categories import on_levels
 from dpjax.system.columns import Table, named_generator
+from dpjax.system.copies import with_runs
 from dpjax.system.study import Study, bench_place
 
 _PARTICLES = 2_000  # at least; their own sampling noise is then small beside that of 100 field rows
+_EXACT_RUNS = 1_000  # over which the worst case may shift its weights
 
 
 @dataclasses.dataclass(frozen=True)
 class Witness:
+    study: Study  # with runs of each exact component on the particles, as its bench
     particles: Table
     uncovered: np.ndarray  # [particles]: left some bench on the way
     emulators: dict[str, Emulator]
@@ -34,6 +42,7 @@ class Witness:
     coverage: dict[str, Coverage]
     field_rows: int
     worths: dict[str, Worth]  # of the field's rows and each bench's residuals, by the table's place
+    flaws: list[str]  # of the benches' designs
 
 
 def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
@@ -73,21 +82,30 @@ def find_witness(study: Study, seed: int) -> Witness:
     # A log lingers by chance, and that is no sign of a place that a bench avoids.
     independent = min(field_rows, round(worths["field"].rows)) if "field" in worths else field_rows
     emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
+    flaws: list[str] = []
     for name, component in study.components.items():
-        bench = study.operating_points(name)
         reaching, names = (columns.stack(particles, component.inputs), study.labels(component.inputs))
-        regions = find_uncovered(bench, reaching, names, independent, len(study.benches))
+        if component.exact:
+            outputs = columns.stack(study.simulation, study.outputs_of(name))
+            emulator: Emulator = Itself(functools.partial(study.modelled, name), outputs)
+            study = with_runs(study, name, runs := evenly(reaching, _EXACT_RUNS), emulator.trend(runs))
+            bench, regions = study.operating_points(name), region_of(emulator.fails(reaching), reaching, names)
+        else:
+            bench, emulator = study.operating_points(name), fit_emulator(study, name, study.benches[name])
+            regions = find_uncovered(bench, reaching, names, independent, len(study.benches))
+            flaws += Design(bench, reaching).flaws(reaching, names, name)
         counted[name] = [region for region in regions if not region.overhang]
         overhangs += [(name, region) for region in regions if region.overhang]
         outside = union(counted[name], count)
         covered[name] = reaching if outside.all() else reaching[~outside]
         weights[name], points = balance(*tamed(bench, covered[name]), samples=field_rows), study.point_of_row(name)
         row_weights[name] = (weights[name] / np.bincount(points))[points]
-        emulator = emulators[name] = fit_emulator(study, name, study.benches[name])
-        own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
-        # Uneven weights and dependence each add to the variance. Repeats were counted once already.
-        by_rows = 1 / (1 / effective_rows(row_weights[name]) + 1 / own.rows - 1 / len(points))
-        worth[name] = min(_worth(weights[name], row_weights[name], bench, reaching), by_rows)
+        emulators[name] = emulator
+        if not component.exact:
+            own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
+            # Uneven weights and dependence each add to the variance. Repeats were counted once already.
+            by_rows = 1 / (1 / effective_rows(row_weights[name]) + 1 / own.rows - 1 / len(points))
+            worth[name] = min(_worth(weights[name], row_weights[name], bench, reaching), by_rows)
         particles |= emulate_component(study, name, emulator, particles, seed)
     if overhangs:
         name, largest = max(overhangs, key=lambda pair: pair[1].gap.share)
@@ -96,6 +114,18 @@ def find_witness(study: Study, seed: int) -> Witness:
     for name, regions in counted.items():
         gaps = sorted((worth_measuring(study, name, region.gap) for region in regions), key=lambda gap: -gap.share)
         rows, share = columns.row_count(study.benches[name]), float(union(regions, count).mean())
-        coverage[name] = Coverage(rows, worth[name], share, tuple(gaps))
+        coverage[name] = Coverage(rows * (name in worth), worth.get(name, 0.0), share, tuple(gaps))
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths)
+    return Witness(
+        study, particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths, flaws
+    )
+
+
+def clipped_shares(witness: Witness) -> list[tuple[Clip, float]]:
+    """Each clip that hides a result, with the share of the field on its rows: by their weights, or by nearness."""
+    study, found = witness.study, []
+    for name in study.measured:
+        for clip in (each for each in find_clips(study, name) if each.hides):
+            nearest = np.mean(clip.rows[nearest_of(study.inputs_of(name), witness.covered[name])])
+            found.append((clip, float(max(witness.row_weights[name] @ clip.rows, nearest))))
+    return found

@@ -71,10 +71,13 @@ def _listed(channels: Sequence[Channel], source: Source) -> list[Channel]:
     return [Channel("", name, column.shape, column.copy) for name, column in zip(listed, matrix.T, strict=True)]
 
 
-def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, source: Source) -> Channel:
+def _matches(name: str, channels: Sequence[Channel], headers: columns.Headers) -> list[int]:
     """By its name among the `headers`, or else by its whole path."""
-    names = headers.headers
-    found = headers.matches(name) or columns.Headers([each.path for each in channels]).matches(name.lstrip("/"))
+    return headers.matches(name) or columns.Headers([each.path for each in channels]).matches(name.lstrip("/"))
+
+
+def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, source: Source) -> Channel:
+    names, found = headers.headers, _matches(name, channels, headers)
     if len(found) > 1:
         raise InputError(
             f"{source.path}: the channels {quoted(channels[index].path for index in found[:10])} all match {name!r}. "
@@ -154,7 +157,8 @@ def read_channels(channels: Sequence[Channel], source: Source, request: Request)
     if source.listed is not None or any(not each.name for each in channels):
         channels = _listed(channels, source)
     headers = columns.Headers([each.name for each in channels], request.signals)
-    chosen = {name: _locate(name, channels, headers, source) for name in request.names}
+    further = (name for name in request.optional if _matches(name, channels, headers))
+    chosen = {name: _locate(name, channels, headers, source) for name in (*request.names, *further)}
     if source.align is None and any(each.shape[:1] > (request.most_rows,) for each in chosen.values()):
         raise columns.too_many_rows(found.place, request.most_rows)
     check_size(source.path, sum(each.size for each in chosen.values()))

@@ -174,6 +174,7 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
     header = _own_header(sheet, names) if source.listed is None else _stated_header(sheet, source.listed, found)
     after = sheet.head[header.position][0] if header.position >= 0 else 0
     headers = Headers(header.cells, request.signals)
+    names = [*names, *filter(headers.matches, request.optional)]
     used = {name: headers.locate(name, f"{sheet.place}, row {max(after, 1)}") for name in names}
     numbers = {name: index for name, index in used.items() if name not in request.labels}
     under = (

@@ -20,6 +20,7 @@ _OTHER_NAMES = re.compile(r"(readme|license|licence|makefile|notice)(\.txt)?|\..
 _COUNTER = re.compile(r"id|index|no\.?|nr\.?|run|row|#|record|\w+[ _-](id|no\.?|nr\.?)", re.IGNORECASE)
 _CLOCK = re.compile(r"t|time|zeit|timestamp|x_value|sample|step|iter\w*|count\w*|case|trial", re.IGNORECASE)
 _SIMULATION, _FIELD = "^sim|simul", "field|^feld"
+_SYSTEM_TESTS = "^system[ _-]?(test|run)s?$"
 _MOST_LEVELS = 20  # of a text column that is taken for categorical
 
 
@@ -129,11 +130,32 @@ def _connect(
         waiting.remove(parts[-1].table)
 
 
+def _names(parts: list[_Part]) -> list[str]:
+    taken = ["input", "output"]
+    for part in parts:
+        name = part.table.name.replace("->", "_")
+        while name in taken:
+            name += "_bench"
+        taken.append(name)
+    return taken[2:]
+
+
+def _shared_noise(names: list[str]) -> list[str]:
+    question = "# Do components share a supply, a temperature or another cause of noise?"
+    return [question, f"# shared_noise = [{_toml(names[:2])}]"] if len(names) > 1 else []
+
+
+def _keys(table: _Table) -> str:
+    """Of its entry, as an inline table has them."""
+    return table.source[2:-2] if table.source.startswith("{") else f"path = {table.source}"
+
+
 def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None, remarks: list[str]) -> str:
     tables = _find_tables(folder, remarks)
     counters = {name for table in tables for name in table.cells if _counts_rows(name, tables)}
     simulation, field = _take(tables, _SIMULATION, "simulation", folder), _take(tables, _FIELD, "field", folder)
-    parts, left_over = _connect(tables, simulation, field, counters)
+    runs = [table for table in tables if re.search(_SYSTEM_TESTS, table.name, re.IGNORECASE)][:1]
+    parts, left_over = _connect([table for table in tables if table not in runs], simulation, field, counters)
     if not parts:
         raise InputError(
             f"{folder}: no table links the field's columns to further columns of the simulation. "
@@ -150,6 +172,7 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
     categorical = [
         name for name, cells in simulation.cells.items() if name.casefold() in used and not _is_numeric(cells)
     ]
+    names = _names(parts)
     stated = [f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None]
     lines = [
         "# A dpjax study. Paths are relative to this file. Run `dpjax check` on it, then `dpjax tune`.",
@@ -157,6 +180,9 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         f"simulation = {simulation.source}  # one row per simulated run, one column per signal",
         f"field = {field.source}  # real-world samples of the system inputs",
         *[f"categorical = {_toml(categorical)}  # levels, not quantities"] * bool(categorical),
+        "# Are there runs of the whole real system, even a few?",
+        f"system_tests = {runs[0].source}" if runs else '# system_tests = "runs.csv"',
+        *_shared_noise(names),
         "",
         "# The system fails when this signal passes the limit: `above`, `below`, or both for a band.",
         "[failure]",
@@ -166,17 +192,16 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         "# One section per component. `data` holds bench measurements of that component alone.",
         "# Inputs and outputs were inferred from the column names. Check them.",
     ]
-    taken = {"input", "output"}
-    for part in parts:
-        name = part.table.name.replace("->", "_")
-        while name in taken:
-            name += "_bench"
-        taken.add(name)
+    for name, part in zip(names, parts, strict=True):
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
         lines += [f"[components.{key}]", f"inputs = {_toml(part.inputs)}", f"outputs = {_toml(part.outputs)}"]
         lines += [
             f"data = {part.table.source}",
-            "# repeats = true  # if rows with equal inputs are repeated measurements",
+            "# repeats = true  # Are rows with equal inputs repeated measurements?",
+            "# calibrated = true  # Was its model fitted to these rows?",
+            "# exact = true  # Is its model the part itself, as software is? Then it needs `model`, and no data.",
+            "# May a sensor be off? Does an output really stop at some value, or does its sensor clip? Then:",
+            f"# data = {{ {_keys(part.table)}, accuracy = {{ {_toml(part.outputs[0])} = 0.1 }}, real_values = [0.0] }}",
         ]
         if (fmu := f"{part.table.name}.fmu") in (each.name for each in folder.iterdir()):
             lines.append(f"# model = {{ fmu = {_toml(fmu)}, stop_time = 1.0 }}  # needs --run-models")

@@ -33,6 +33,7 @@ class Request(NamedTuple):
     signals: Sequence[str]  # every name in the study, so that none is taken for another in a different letter case
     labels: Collection[str]  # those that hold text
     most_rows: int
+    optional: Sequence[str] = ()  # further columns, which are read where the table has them
 
 
 @dataclasses.dataclass

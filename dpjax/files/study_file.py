@@ -18,10 +18,11 @@ from dpjax.system.component import Component
 from dpjax.system.field import DRAWS
 from dpjax.system.graph import Graph, build_graph
 from dpjax.system.rows import Rows
-from dpjax.system.study import Study, field_signals
+from dpjax.system.study import Study, field_signals, system_test_signals
 
 FORMAT = 1
-_OPTIONAL = ("simulation", "field", "distributions", "draws", "categorical", "kernels", "radii", "series", "limits")
+_TABLES = ("simulation", "field", "system_tests")
+_OPTIONAL = (*_TABLES, "distributions", "draws", "categorical", "kernels", "radii", "series", "limits", "shared_noise")
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -37,6 +38,12 @@ def _parse(path: Path) -> dict[str, Any]:
             f"'format' is {version!r}, and this dpjax reads format {FORMAT}. Correct it, or upgrade dpjax."
         )
     return section_of(content, "top level", ("format", "failure", "components"), _OPTIONAL)
+
+
+def _read_component(name: str, value: Any) -> dict[str, Any]:
+    place = f"[components.{name}]"
+    needed = ("inputs", "outputs", "model" if section_of(value, place).get("exact") is True else "data")
+    return section_of(value, place, needed, ("data", "model", "repeats", "calibrated", "exact"))
 
 
 def _simulation(path: Path, reader: Reader, entry: Entry, graph: Graph, signals: list[str]) -> Rows:
@@ -68,8 +75,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     with within(path):
         content = _parse(path)
         failure = sections.read_failure(content["failure"])
-        keys = ("inputs", "outputs", "data"), ("repeats", "model")
-        parts = each("components", lambda name, value: section_of(value, f"[components.{name}]", *keys))
+        parts = each("components", _read_component)
         outlines = {name: Component(name, **(fields | {"model": None})) for name, fields in parts.items()}
         graph = build_graph(list(outlines.values()), failure.signals)
         kernels, series = each("kernels", sections.read_kernel), each("series", sections.read_series)
@@ -80,14 +86,11 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         categorical = content.get("categorical", [])
         if not isinstance(categorical, list) or not all(isinstance(name, str) for name in categorical):
             raise InputError(f"'categorical' is {categorical!r}. Give a list of signal names.")
-        tables = {
-            key: sections.read_entry(content[key], repr(key), path.parent)
-            for key in ("simulation", "field")
-            if key in content
-        }
+        tables = {key: sections.read_entry(content[key], repr(key), path.parent) for key in _TABLES if key in content}
         benches = {
             name: sections.read_entry(part.data, f"[components.{name}] data", path.parent)
             for name, part in outlines.items()
+            if part.data is not None
         }
         models = {
             name: sections.read_model(parts[name]["model"], outlines[name], path.parent)
@@ -114,8 +117,12 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     components = []
     for name, part in outlines.items():
         used = [*part.inputs, *(signal for signal in part.outputs if signal in carried)]
-        data = reader.read(benches[name], used, limits.BENCH_ROWS) if name in graph.order else None
+        data = reader.read(benches[name], used, limits.BENCH_ROWS) if name in graph.order and name in benches else None
         components.append(dataclasses.replace(part, data=data, model=models[name][1]() if name in models else None))
+    runs = None
+    if "system_tests" in tables:
+        needed, further = system_test_signals(graph, categorical)
+        runs = reader.read(tables["system_tests"], needed, limits.SYSTEM_TESTS, further)
     with within(path):
         study = Study(
             components,
@@ -128,6 +135,8 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             draws=content.get("draws", DRAWS),
             categorical=categorical,
             limits=each("limits", lambda _, value: value),
+            shared_noise=content.get("shared_noise", ()),
+            system_tests=runs,
         )
     files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
     files += [file for file, _ in models.values()]

@@ -1,6 +1,7 @@
 """Reading all tables of one study, and what only shows when they are seen together."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -22,11 +23,14 @@ class Reader:
         self.notes: list[str] = []
         self.objections: list[str] = []
 
-    def read(self, entry: Entry, signals: Sequence[str], most_rows: int) -> Rows:
+    def read(self, entry: Entry, signals: Sequence[str], most_rows: int, optional: Sequence[str] = ()) -> Rows:
         parts = {signal: self._series.get(signal, [signal]) for signal in signals}
         group = [entry.rows.group] if entry.rows.group and entry.rows.group not in parts else []
         names = list(dict.fromkeys(name for each in (*parts.values(), group) for name in each))
-        found = read_table(entry.source, Request(names, [*self._signals, *names], [*self._labels, *group], most_rows))
+        further = {signal: self._series.get(signal, [signal]) for signal in optional}
+        request = Request(names, [*self._signals, *names], [*self._labels, *group], most_rows)
+        found = read_table(entry.source, request._replace(optional=[*itertools.chain(*further.values())]))
+        parts |= {signal: each for signal, each in further.items() if set(each) <= set(found.columns)}
         self.notes += found.notes
         self.objections += found.objections
         self._check_codes(found, entry.rows)

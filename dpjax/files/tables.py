@@ -93,9 +93,11 @@ def read_table(source: Source, request: Request) -> Reading:
             f"{source.path}: 'columns' maps {signal!r} to another signal, so {signal!r} has no column. Map one to it."
         )
     labels = [own[signal] for signal in request.labels if signal in own]
-    found = _read(
-        source, Request(list(dict.fromkeys(own.values())), [*request.signals, *own.values()], labels, request.most_rows)
-    )
+    further = {signal: mapped.get(signal, signal) for signal in request.optional}
+    further = {signal: name for signal, name in further.items() if signal in mapped or name not in mapped.values()}
+    names, known = list(dict.fromkeys(own.values())), [*request.signals, *own.values()]
+    found = _read(source, Request(names, known, labels, request.most_rows, list(further.values())))
+    own |= {signal: name for signal, name in further.items() if name in found.columns}
     table = {signal: found.columns[name] for signal, name in own.items()}
     with reading(source.path, "table"):
         found.columns = columns.select(table, list(own), found.place, request.most_rows, (), request.labels)

@@ -15,7 +15,7 @@ from dpjax.errors import InputError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
 from dpjax.methods.outlook import Outlook
 from dpjax.methods.scales import Scales
-from dpjax.results.records import Coverage, EdgeResult
+from dpjax.results.records import Comparison, Coverage, EdgeResult
 from dpjax.results.result import Result
 from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
@@ -34,6 +34,7 @@ class Settings:
     confidence: float = 0.95
     seed: int = 0
     derivative: str = "envelope"
+    planning: bool = False  # benches that miss nearly all of the field are then no reason to stop
 
     def __post_init__(self) -> None:
         choice(self.backend, BACKENDS, "backend")
@@ -73,6 +74,7 @@ class Method(abc.ABC):
         floor: No lengthscales give a lower F_max.
         coverage: By component.
         reaching: A sample of every signal as the method takes it to be in the field, for pictures.
+        comparisons: With the study's system tests.
     """
 
     # Saved with each result. Raise it with any change to the numbers or codes that `verify` rechecks.
@@ -91,6 +93,7 @@ class Method(abc.ABC):
     floor: float
     coverage: dict[str, Coverage]
     reaching: Table
+    comparisons: tuple[Comparison, ...] = ()
 
     def __init__(self, study: Study, settings: Settings) -> None:
         self.study, self.settings = study, settings
@@ -178,6 +181,7 @@ class Method(abc.ABC):
             seed=settings.seed,
             simulated_rate=float(np.mean(study.failure.fails(study.simulation))),
             coverage=self.coverage,
+            comparisons=self.comparisons,
             warnings=[*study.notes, *warnings],
             hashes=study.hashes(),
             _sketches=identity.sketches(study),

@@ -1,11 +1,13 @@
 """Assumptions and warnings that several methods share."""
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dpjax.errors import NoBoundError
 from dpjax.evidence.dependence import Worth
-from dpjax.results.records import Coverage
+from dpjax.evidence.leeway import Costs
+from dpjax.results.records import Breakdown, Comparison, Coverage, Term
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
@@ -34,13 +36,57 @@ def common_assumptions(study: Study, worths: Mapping[str, Worth]) -> Iterator[st
         yield Note("embedded")
 
 
+def practice_assumptions(study: Study) -> Iterator[str]:
+    """Of the methods that give a confidence."""
+    if measured := study.measured:
+        yield from (Note("designs"), Note("unclipped"))
+    kinds = {
+        name: "exact" if e.exact else "calibrated" if e.calibrated else "uncalibrated"
+        for name, e in study.components.items()
+    }
+    for code in ("uncalibrated", "calibrated", "exact"):
+        if names := [name for name, kind in kinds.items() if kind == code]:
+            yield Note(code, components=names)
+    yield from (Note("shared_noise", components=group) for group in study.shared_noise)
+    if len(measured) > 1 and not any(set(measured) <= set(group) for group in study.shared_noise):
+        yield Note("independent_noise", stated=bool(study.shared_noise))
+    remarks = {place: study.remarks[place] for place in study.tables()}
+    for place, each in remarks.items():
+        yield from (Note("accuracy", table=place, signal=signal, size=size) for signal, size in each.accuracy.items())
+        if each.real_values:
+            yield Note("real_values", table=place, values=each.real_values)
+    yield Note("no_offsets", stated=any(each.accuracy for each in remarks.values()))
+
+
+def terms(study: Study, breakdown: Breakdown, costs: Costs, clipped: float) -> list[Term]:
+    """Its four terms, less these parts of the first two, and then the parts that were stated or are above 0."""
+    stated = {"by_dependence": study.shared_noise, "by_offsets": any(each.accuracy for each in study.remarks.values())}
+    estimate, uncovered = max(breakdown.estimate - sum(costs), 0.0), breakdown.uncovered - clipped
+    rest, own = (
+        dataclasses.replace(breakdown, estimate=estimate, uncovered=uncovered),
+        costs._asdict() | {"beyond_clip": clipped},
+    )
+    return [
+        *rest.terms(),
+        *(Term(Note(code), float(value)) for code, value in own.items() if value or stated.get(code)),
+    ]
+
+
+def untested_runs(study: Study, comparisons: Sequence[Comparison]) -> Iterator[str]:
+    rows = row_count(study.system_tests) if study.system_tests else 0
+    if left := rows - (len(comparisons[0].rows) if comparisons else 0):
+        yield Note("untested_runs", rows=rows, left=left)
+
+
 def _outside(name: str, coverage: Coverage) -> dict[str, Any]:
     return {"component": name, "share": coverage.uncovered, "gaps": [gap.ranges for gap in coverage.gaps[:_NAMED_GAPS]]}
 
 
-def require_coverage(uncovered: float, coverage: Mapping[str, Coverage]) -> None:
+def require_coverage(uncovered: float, coverage: Mapping[str, Coverage], flaws: Iterable[str]) -> None:
+    """`flaws` are those of the benches' designs."""
     if uncovered >= _HOPELESS:
-        raise NoBoundError(Note("not_covered", **_outside(*max(coverage.items(), key=lambda item: item[1].uncovered))))
+        worst = Note("not_covered", **_outside(*max(coverage.items(), key=lambda item: item[1].uncovered)))
+        raise NoBoundError(" ".join([worst, *flaws, "`plan` chooses the points."]))
 
 
 def table_warnings(
@@ -57,7 +103,8 @@ def table_warnings(
     """
     for name, each in coverage.items():
         if each.uncovered >= least:
-            yield Note("outside", counted=counted, **_outside(name, each))
+            where = _outside(name, each)
+            yield Note("outside", counted=counted, **where) if each.rows else Note("exact_fails", **where)
         if each.effective_rows < min(_FEW_ROWS, each.rows / 2):
             yield Note("few_rows", component=name, rows=each.rows, worth=each.effective_rows)
     for place, worth in worths.items():

@@ -20,6 +20,12 @@ Rows = Mapping[str, int]  # new ones, by component or FIELD
 
 _COVERED = 0.5  # standard deviations around a new row, within which it is expected to cover the field
 _UNCOVERED_POINTS = 300
+_PRACTICE = {
+    "by_dependence": "Measure the components that share noise together, as one",
+    "by_system_tests": "Run the whole system more often, to see whether its noise is as wide as these runs suggest",
+    "by_offsets": "Calibrate the sensors",
+    "beyond_clip": "Measure again with a sensor that does not clip",
+}
 
 
 class Forecast(NamedTuple):
@@ -36,6 +42,11 @@ class Fix(NamedTuple):
     def of_gaps(cls, name: str, coverage: Coverage, saving: float) -> "Fix":
         first, *others = coverage.gaps
         return cls(f"Measure {name} at {first}" + ", and in its other gaps" * bool(others), saving)
+
+    @classmethod
+    def of_practice(cls, result: Result) -> list["Fix"]:
+        codes = ((getattr(term.label, "code", None), term.value) for term in result.terms)
+        return [cls(_PRACTICE[code], value) for code, value in codes if code in _PRACTICE]
 
     @classmethod
     def of_system(cls, saving: float) -> "Fix":

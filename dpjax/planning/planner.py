@@ -115,7 +115,7 @@ def plan(
     with working_on(study):
         prices, most = _costs(study, costs or {}), room(study)
         limit = budget if rows is None else whole_number(rows, "rows", 1)
-        prepared = prepare(study, Settings(method, "jax", confidence, seed))
+        prepared = prepare(study, Settings(method, "jax", confidence, seed, planning=True))
         if (outlook := prepared.outlook()) is None:
             raise InputError(f"the method {method!r} cannot say what more rows would give. Plan with another one.")
         if limit is not None:

@@ -101,7 +101,8 @@ def coverage(result: Result, study: Study) -> Figure:
 
 def coverage_of(result: Result, study: Study, particles: Table) -> Figure:
     entries = []
-    for name, component in study.components.items():
+    for name in study.measured or study.components:
+        component = study.components[name]
         arrays = (columns.stack(table, component.inputs).T for table in (study.benches[name], particles))
         for label, bench, field in zip(study.labels(component.inputs), *arrays, strict=True):
             gaps = [gap.ranges[label] for gap in result.coverage[name].gaps if list(gap.ranges) == [label]]

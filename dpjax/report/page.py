@@ -8,10 +8,13 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from dpjax import plots
+from dpjax.bounds.audit import audit
 from dpjax.bounds.ranking import priorities
 from dpjax.errors import InputError, NoBoundError, VerificationError
+from dpjax.evidence.system_runs import Refuted
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import method_named
+from dpjax.plots.comparisons import picture_of
 from dpjax.plots.figures import coverage_of, reaching_and_outlook
 from dpjax.plots.outlooks import effort_of
 from dpjax.results.result import Result
@@ -43,6 +46,7 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
     with working_on(study):
         reaching, outlook = reaching_and_outlook(result, study)
         fixes = outlook.fixes(result) if outlook else []
+        lines = list(audit(result, study))
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
@@ -50,6 +54,7 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
             "tuning": plots.tuning(result) if len(result.history) > 1 else None,
             "envelopes": plots.envelopes(result) if result.checks else None,
             "caution": plots.caution(result) if result.caution else None,
+            "system_tests": picture_of(result.comparisons) if result.comparisons else None,
             "effort": outlook and effort_of(result, study, outlook),
         }
     try:
@@ -63,6 +68,15 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
         captions=method_named(result.method).captions,
         fixes=sorted((f for f in fixes if f.saving > _WORTH_LISTING * result.f_max), key=lambda f: -f.saving),
         priorities=ranked,
+        audit=lines,
+        comparisons=result.comparisons,
         **{name: figure and _picture(figure) for name, figure in figures.items()},
     )
+    write_atomically(path, page.encode())
+
+
+def write_refutation(error: Refuted, study: Study, path: PathLike) -> None:
+    """In place of the report, where system tests leave no bound."""
+    fields = {"failure": study.failure, "reason": error, "comparisons": error.comparisons}
+    page = render("dpjax.report", "refuted.html", system_tests=_picture(picture_of(error.comparisons)), **fields)
     write_atomically(path, page.encode())

@@ -89,6 +89,22 @@ class Check:
     refuting: tuple[int, ...]  # the rows that refute smoothness
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """One signal in the runs of the whole system, against what the benches predict from each run's inputs."""
+
+    signal: str
+    rows: np.ndarray  # the numbers, from 1, of the runs that stay within the benches
+    measured: np.ndarray
+    predicted: np.ndarray
+    low: np.ndarray  # the ends of the range that holds 95% of the predictions
+    high: np.ndarray
+    position: float  # the runs' mean miss, in deviations of the prediction
+    spread: float  # of their misses, over the predicted one
+    widening: float  # the factor on all noise with which the bound holds that spread, or 1
+    departure: str | None  # "position", "spread" or "run", where they refute the prediction
+
+
 @dataclasses.dataclass(frozen=True)
 class Step:
     """One evaluation during tuning."""

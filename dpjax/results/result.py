@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.results.records import Breakdown, Check, Coverage, Distribution, EdgeResult, Step, Term
+from dpjax.results.records import Breakdown, Check, Comparison, Coverage, Distribution, EdgeResult, Step, Term
 from dpjax.support.atomic import PathLike
 
 
@@ -34,6 +34,7 @@ class Result:
     history: tuple[Step, ...] = ()
     worst_case: tuple[Distribution, ...]
     checks: tuple[Check, ...] = ()
+    comparisons: tuple[Comparison, ...] = ()
     caution: tuple[tuple[float, float], ...] = ()  # a factor on the envelopes, and F_max there
     hashes: dict[str, str]
     versions: dict[str, str]

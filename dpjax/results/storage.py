@@ -16,7 +16,7 @@ from dpjax.results.result import Result
 from dpjax.support.atomic import PathLike, check_target, read_bytes, write_atomically
 from dpjax.support.sentences import Note
 
-FORMAT = 3
+FORMAT = 4
 KIND = "dpjax result"
 SIGNATURE = f'"{KIND}"'.encode()
 _HEADER = ("kind", "format", "checksum")
@@ -24,6 +24,7 @@ _HEADER = ("kind", "format", "checksum")
 _ADDED: dict[int, dict[str, Any]] = {
     1: {"computation": 1, "terms": [], "checks": [], "caution": []},
     2: {"sketches": None},
+    3: {"comparisons": []},
 }
 
 

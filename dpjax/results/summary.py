@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from dpjax.results import wording
-from dpjax.results.records import Coverage
+from dpjax.results.records import Comparison, Coverage
 from dpjax.results.result import Result
 
 
@@ -26,10 +26,21 @@ def bullets(title: str, items: Sequence[str]) -> list[str]:
 
 def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
     rows = [
-        (name, str(c.rows), f"{c.effective_rows:.0f}", wording.share(c.uncovered), str(c.gaps[0]) if c.gaps else "")
+        (
+            name,
+            *((str(c.rows), f"{c.effective_rows:.0f}") if c.rows else ("exact", "")),
+            wording.share(c.uncovered),
+            str(c.gaps[0]) if c.gaps else "",
+        )
         for name, c in coverage.items()
     ]
     return ["", "Bench coverage", *table(("component", "rows", "effective", "field outside", "where"), rows)]
+
+
+def comparison_table(comparisons: Sequence[Comparison]) -> list[str]:
+    title = "System tests (position in deviations of the prediction, spread over the predicted one)"
+    rows = table(("signal", "runs", "position", "spread", "verdict"), [*map(wording.comparison, comparisons)])
+    return ["", title, *rows] if comparisons else []
 
 
 def verified(result: Result, today: Result) -> str:
@@ -62,7 +73,7 @@ def summarise(result: Result) -> str:
     ]
     lines += ["", "Edges (each radius is an MMD under that edge's kernel)"]
     lines += table(("edge", "signals", "radius", "from", "tightness", "gap", "kernel, lengthscales"), rows)
-    lines += coverage_table(result.coverage)
+    lines += coverage_table(result.coverage) + comparison_table(result.comparisons)
     if result.caution:
         steps = [(f"{factor:g}", wording.percent_up(f_max)) for factor, f_max in result.caution]
         lines += ["", "With more caution", *table(("envelopes times", "F_max"), steps)]

@@ -1,5 +1,6 @@
 """Sentences and figures shared by the terminal summary and the report."""
 
+from dpjax.results.records import Comparison
 from dpjax.results.result import Result
 from dpjax.support.phrases import percent_up, share as share
 
@@ -32,6 +33,19 @@ def tuning(result: Result) -> str:
         f"Tuning ({result.optimizer}) began at {percent_up(result.initial_f_max)} "
         f"and {ending} after {count} evaluation{'s' * (count != 1)}."
     )
+
+
+def comparison(each: Comparison) -> tuple[str, ...]:
+    verdicts = {
+        None: "agrees",
+        "position": "departs in position",
+        "spread": "departs in spread",
+        "run": "one run departs",
+    }
+    verdict = verdicts[each.departure]
+    if each.widening > 1 and not each.departure:
+        verdict = f"noise widened {each.widening:.2f} times to hold them"
+    return each.signal, str(len(each.rows)), f"{each.position:+.2f}", f"{each.spread:.2f}", verdict
 
 
 def numbers(values: tuple[float, ...]) -> str:

@@ -27,6 +27,10 @@ def rows(numbers: Sequence[int]) -> str:
     return f"data row{'s' * (len(numbers) > 1)} {named}"
 
 
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
 def _range(name: str, low: float, high: float) -> str:
     if LEVEL in name and {low, high} <= {0, 1}:
         return name if high else name.replace(LEVEL, " other than ")

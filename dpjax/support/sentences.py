@@ -22,6 +22,11 @@ _CODE = (
     "{value:.7g} looks like a fill or overload code and not like a measurement. Enter the measured value. "
     "Or state that it is real, as in {real}, or that it marks a failed run, as in {failed}."
 )
+_UNSEEN = "On the bench of component {component!r}, {signals:list} "
+_DEPENDS = " {share:share} of the field depends on that, and is outside the bench. "
+_FITTED = "If the model was fitted to these rows, state calibrated = true, or the bound may be too low."
+_REFUTED = "The system tests refute what the benches predict, and {signal} is the first signal to depart: "
+_MISSING = "Look for what the component that gives it meets in the system and not on its bench. "
 
 SENTENCES = {
     # Terms of F_max
@@ -30,6 +35,10 @@ SENTENCES = {
     "sampling": "allowance for finite samples",
     "worst_case": "worst case within the radii",
     "envelope": "envelope of {component}",
+    "by_dependence": "worst dependence of the shared noise",
+    "by_system_tests": "wider noise, to hold the system tests",
+    "by_offsets": "sensor offsets within their accuracy",
+    "beyond_clip": "field beyond a sensor's clip, counted as failing",
     # Assumptions
     "as_on_bench": "Each component behaves in the system as it did on its bench, and depends only on its listed "
     "inputs.",
@@ -39,6 +48,17 @@ SENTENCES = {
     "sorted": "The {table} is sorted by {signal}, which is taken for no sign of a log.",
     "stated_radius": "The field is within an MMD of {radius:g} of the simulation on edge {edge!r}, as stated.",
     "embedded": "The components respond to each time series only through the features of its embedding.",
+    "designs": "Where a bench covers the field, its design shows each input's curvature and each pair's interaction.",
+    "unclipped": "No sensor on a bench clips unnoticed.",
+    "real_values": "In the {table}, readings of {values:numbers} are real, as stated.",
+    "uncalibrated": "No model of {components:names} was fitted, or calibrated, to its own bench rows.",
+    "calibrated": "The models of {components:names} are calibrated on their benches, as stated. Their agreement there "
+    "counts for nothing.",
+    "exact": "For {components:names} the model is the part itself, as stated.",
+    "independent_noise": "The components' noise has no common cause{stated: but as stated|}: it is independent.",
+    "shared_noise": "The noise of {components:names} may depend on each other in any way, as stated.",
+    "no_offsets": "No sensor has an offset{stated: beyond its stated accuracy|}.",
+    "accuracy": "In the {table}, every reading of {signal} may be off by one offset of up to {size:g}, as stated.",
     "between_rows": "Where a bench covers the field, the component behaves between its rows as it does at them.",
     "cells": "The bench rows of {components:names} form at most {cells} cells of neighbours. Within a cell, the field "
     "is spread as the fitted weights are.",
@@ -55,9 +75,8 @@ SENTENCES = {
     "noise.",
     "within_draws": "Between its bench rows and just beyond them, each error is like a draw from a Gaussian process "
     "that is widened up to {caution:g} times. A step, spike or cliff that no bench row shows is not allowed for.",
-    "independent_errors": "The components' errors and noise are independent of each other.",
+    "separate_errors": "The smooth errors of components with different benches are independent of each other.",
     "one_part": "{components:names} share a bench, so they are one kind of part and have the same error.",
-    "independent_parts": "Otherwise the components' errors are independent of each other, and all of their noise is.",
     "smooth_chances": "The probabilities of the outcomes of {components:names} change smoothly with their inputs.",
     "noise_tails": "Beyond what the bench shows, the noise of {components:names} has tails no heavier than Student's t "
     "with {degrees} degrees of freedom.",
@@ -82,6 +101,43 @@ SENTENCES = {
     "gives for such inputs. Check that these are measurements.",
     "not_covered": _OUTSIDE,
     "outside": _OUTSIDE + " {counted:That share is counted as failing.|" + _IGNORED + "}",
+    "exact_fails": "The model of the exact component {component!r} gives no number for {share:share} of the field, at "
+    "{gaps:gaps}. That share is counted as failing.",
+    "two_levels": _UNSEEN + "took two values only, so no curvature can show." + _DEPENDS + "Measure between them.",
+    "in_step": _UNSEEN
+    + "were only swept together, so their effects cannot be told apart."
+    + _DEPENDS
+    + "Vary each alone.",
+    "never_together": _UNSEEN
+    + "were never varied together, so no interaction can show."
+    + _DEPENDS
+    + "Vary them at once.",
+    "few_curves": _UNSEEN
+    + "keep to a few trajectories, so nothing between those can show."
+    + _DEPENDS
+    + "Measure there.",
+    "clipped": "On the bench of component {component!r}, {rows} rows read {signal} = {value:.7g} and none "
+    "{top:more|less}, as from a sensor that clips. {share:share} of the field goes beyond that. "
+    "{counted:It is unknown there, and counted as failing.|" + _IGNORED + "} Measure with a wider range. "
+    "If the signal really stops there, state real_values = [{value:.15g}] on that table.",
+    "matches_bench": "The model of component {component!r} matches every bench row of {signals:list} exactly. "
+    + _FITTED
+    + " If it is the part itself, as software is, state exact = true.",
+    "looks_fitted": "The errors of the model of component {component!r} in {signals:list} suggest that it has "
+    "seen the noise of its bench rows. " + _FITTED,
+    "untested_runs": "Of the {rows} system tests, {left} leave a bench and were not compared with the prediction.",
+    "departs_in_position": _REFUTED
+    + "on average it lies {offset:+.3g} from the prediction. "
+    + _MISSING
+    + "If a sensor may be off, state its 'accuracy'.",
+    "departs_in_spread": _REFUTED
+    + "it scatters {spread:.3g} times as widely as predicted. "
+    + _MISSING
+    + "If noise has a common cause, list those components under 'shared_noise'.",
+    "departs_in_run": _REFUTED
+    + "in data row {row} it lies far from the prediction. "
+    + _MISSING
+    + "Or check that reading.",
     "few_rows": "The {rows} bench rows of component {component!r} are worth only {worth:.0f} where the field lies. "
     "Measure it under conditions more like the field's.",
     "log": "The {rows:,} {bench:residuals|rows} of the {table} follow each other as in a log, "
@@ -132,6 +188,8 @@ class _Wording(string.Formatter):
         "share": phrases.share,
         "rows": phrases.rows,
         "names": quoted,
+        "list": phrases.listed,
+        "numbers": lambda values: phrases.listed([f"{each:.15g}" for each in values]),
         "gaps": lambda gaps: "; ".join(map(phrases.region, gaps)),
         "tables": lambda tables: ", ".join(f"the {each}" for each in tables),
     }

@@ -20,19 +20,24 @@ class Component:
         inputs: The signals that it reads.
         outputs: The signals that it produces.
         data: A table of measurements of this component alone, with a column for each of those signals.
+            Only an exact component needs none.
         model: Called with one array per input, rows first. Returns one array per output, as a tuple or a
             dict if there are several. A stochastic model takes a NumPy generator as the keyword `rng`.
         repeats: Rows with equal inputs are repeated measurements of one operating point, and share
             their weight equally (Proposition 1, condition ii).
+        calibrated: Its model was fitted to these bench rows, so agreement on them counts for nothing.
+        exact: Its model is the part itself, as software is.
     """
 
     name: str
     inputs: Sequence[str]
     outputs: Sequence[str]
-    data: Any = dataclasses.field(repr=False)
+    data: Any = dataclasses.field(default=None, repr=False)
     _: dataclasses.KW_ONLY
     model: Callable[..., Any] | None = None
     repeats: bool = False
+    calibrated: bool = False
+    exact: bool = False
 
     def __post_init__(self) -> None:
         name = self.name
@@ -50,8 +55,14 @@ class Component:
             if len(set(names)) < len(names):
                 raise InputError(f"component {name!r}: {key!r} names a signal twice. List each signal once.")
             object.__setattr__(self, key, tuple(names))
-        if not isinstance(self.repeats, bool):
-            raise InputError(f"component {name!r}: 'repeats' is {self.repeats!r}. Give true or false.")
+        for key in ("repeats", "calibrated", "exact"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"component {name!r}: {key!r} is {getattr(self, key)!r}. Give true or false.")
+        if self.calibrated and self.exact:
+            raise InputError(
+                f"component {name!r}: a model that was fitted to the part is not the part itself. "
+                "Keep one of 'calibrated' and 'exact'."
+            )
         if self.model is not None and not callable(self.model):
             raise InputError(f"component {name!r}: the model is not callable. Give a function of its inputs.")
 

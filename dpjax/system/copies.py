@@ -1,6 +1,7 @@
 """Copies of a study for dpjax's own use."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +31,13 @@ def unlabelled(study: Study) -> Study:
     """What a method works on: a copy whose levels are in the order of their first rows, whatever their labels."""
     if not study.levels or study.labelled or not study.graph.by_name:
         return study
-    tables = [study.whole_field, study.simulation, *study.benches.values()]
+    tables = [study.whole_field, study.simulation, *study.benches.values(), study.system_tests]
     orders = {name: categories.first_seen(tables, name) for name, levels in study.levels.items() if levels}
     other = copy.copy(study)
     other.labelled = study
     other.levels = {name: tuple(study.levels[name][index] for index in order) for name, order in orders.items()}
     other.benches = {name: categories.reordered(table, orders) for name, table in study.benches.items()}
-    for key in ("simulation", "field", "whole_field"):
+    for key in ("simulation", "field", "whole_field", "system_tests"):
         setattr(other, key, categories.reordered(getattr(study, key), orders))
     return other
 
@@ -45,6 +46,20 @@ def as_labelled(study: Study, table: Table) -> Table:
     """With its levels back in the user's order, which kernels and their lengthscales follow."""
     listed = study.labelled.levels if study.labelled else study.levels
     return categories.reordered(table, {n: [own.index(e) for e in listed[n]] for n, own in study.levels.items()})
+
+
+def restated(study: Study, **members: Any) -> Study:
+    """With other statements about the same tables."""
+    changed = copy.copy(study)
+    vars(changed).update(members)
+    return changed
+
+
+def with_runs(study: Study, name: str, inputs: np.ndarray, outputs: np.ndarray) -> Study:
+    """With these runs of an exact component as its bench, for a method that weights bench rows."""
+    bench = columns.unstack(inputs, study.components[name].inputs, study.simulation)
+    bench |= columns.unstack(outputs, study.outputs_of(name), study.simulation)
+    return restated(study, benches=study.benches | {name: bench})
 
 
 def thinned(study: Study, seed: int, dense: bool) -> Study:
@@ -63,9 +78,9 @@ def thinned(study: Study, seed: int, dense: bool) -> Study:
 
     small = copy.copy(study)
     small.remarks = {place: each._replace(groups=None) for place, each in study.remarks.items()}
-    small.benches = {
-        name: thin(table, study.graph.key(name), study.point_of_row(name) if dense else None)
-        for name, table in study.benches.items()
+    small.benches = study.benches | {
+        name: thin(study.benches[name], study.graph.key(name), study.point_of_row(name) if dense else None)
+        for name in study.measured
     }
     small.simulation, small.field = thin(study.simulation, "simulation"), study.field and thin(study.field, "field")
     pairs = zip(small.tables().values(), study.tables().values(), strict=True)

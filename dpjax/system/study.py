@@ -11,13 +11,13 @@ import numpy as np
 from dpjax import limits as sizes
 from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
 from dpjax.support.phrases import LEVEL
-from dpjax.system import categories, checks, columns, identity
+from dpjax.system import categories, checks, columns, identity, statements
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, draw_field
-from dpjax.system.graph import INPUT, Graph, build_graph
-from dpjax.system.rows import Remarks, Rows, read_rows
+from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
+from dpjax.system.rows import Remarks, as_rows, read_rows
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
 _RUNS = 500  # that are simulated where no table is given, as in the paper
+SYSTEM_TESTS = "table of system tests"  # its place
 
 
 def _ends(name: str, ends: Any) -> tuple[float, float]:
@@ -43,6 +44,13 @@ def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
     """The system inputs that need field samples: those on an edge with no stated radius."""
     edges = [edge for edge in graph.out_of(INPUT) if edge.name not in radii]
     return list(dict.fromkeys(signal for edge in edges for signal in edge.signals))
+
+
+def system_test_signals(graph: Graph, categorical: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Those that a table of system tests must have, and the others that are compared if it has them."""
+    needed = [*graph.inputs, *(signal for edge in graph.into(OUTPUT) for signal in edge.signals)]
+    carried = dict.fromkeys(signal for edge in graph.edges for signal in edge.signals)
+    return needed, [signal for signal in carried if signal not in (*needed, *categorical)]
 
 
 class Study:
@@ -66,9 +74,12 @@ class Study:
         draws: The rows that are drawn of a stated field.
         categorical: Signals whose values are levels, such as a gear or a mode, as text or as numbers.
         limits: Signal name -> the lowest and highest value at which a rig can run. `plan` keeps within them.
+        shared_noise: Lists of components whose noise may depend on each other in any way.
+        system_tests: A table of runs of the whole real system: its inputs, the failure's signals, and any others.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
+            The simulation stands in for the bench of an exact component.
         edges: Edge name -> its signals.
 
     Its other members serve dpjax itself, and are not part of the public API.
@@ -88,6 +99,8 @@ class Study:
         draws: int = DRAWS,
         categorical: Sequence[str] = (),
         limits: Mapping[str, Sequence[float]] | None = None,
+        shared_noise: Sequence[Sequence[str]] = (),
+        system_tests: Any = None,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -97,7 +110,8 @@ class Study:
         self.graph = build_graph(components, failure.signals)
         given = {name: next(c for c in components if c.name == name) for name in self.graph.order}
         # Frames need not survive pickling, and are not needed again.
-        self.components = {n: Component(n, c.inputs, c.outputs, None, repeats=c.repeats) for n, c in given.items()}
+        self.components = {name: dataclasses.replace(each, data=None, model=None) for name, each in given.items()}
+        self.shared_noise = statements.noise_groups(shared_noise, self.graph)
         self._models = {name: KeptModel(each.model) for name, each in given.items()}
         self.embeddings = dict(embeddings or {})
         self.edges = {edge.name: edge.signals for edge in self.graph.edges}
@@ -117,7 +131,8 @@ class Study:
         seed, draws = whole_number(seed, "seed", 0), whole_number(draws, "draws", 1, sizes.FIELD_ROWS)
         self._draw(field, simulation, draws, seed)
         self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
-        self._finish([self.simulation, self.whole_field, *self.benches.values()])
+        self.system_tests = {} if system_tests is None else self._read_system_tests(system_tests)
+        self._finish([self.simulation, self.whole_field, *self.benches.values(), self.system_tests])
         random = self.stated_inputs or any(each.model and takes_rng(each.model) for each in given.values())
         self._redraw = KeptModel((lambda study: study._draw(field, simulation, draws, seed)) if random else None)
 
@@ -150,21 +165,27 @@ class Study:
     def _finish(self, read: Sequence[Table]) -> None:
         """Once these tables have been read."""
         self.levels = categories.with_levels_of(read, self.levels)
-        self.simulation, self.whole_field = (
-            categories.encoded(t, self.levels) for t in (self.simulation, self.whole_field)
+        self.simulation, self.whole_field, self.system_tests = (
+            categories.encoded(t, self.levels) for t in (self.simulation, self.whole_field, self.system_tests)
         )
         self.benches = {name: categories.encoded(table, self.levels) for name, table in self.benches.items()}
         self.field = self.whole_field
         if self.field_is_stated:
-            rows = max(_LEAST_DRAWS, 2 * max(map(columns.row_count, self.benches.values())))
+            rows = max([_LEAST_DRAWS, *(2 * columns.row_count(self.benches[name]) for name in self.measured)])
             self.field = {name: values[:rows] for name, values in self.field.items()}
         checks.check_widths(self)
+        statements.check_accuracies(self)
         self._own_notes = list(checks.doubts(self))
 
     @property
     def notes(self) -> list[str]:
         """Warnings about the tables themselves, which hold under any method."""
         return [*self._own_notes, *self.reading_notes]
+
+    @property
+    def measured(self) -> list[str]:
+        """The components that are known by their benches, which are all but the exact ones."""
+        return [name for name, each in self.components.items() if not each.exact]
 
     @property
     def series(self) -> list[str]:
@@ -192,6 +213,13 @@ class Study:
         model, part = self._models[component].function, self.components[component]
         embedded = set(self.series) & {*part.inputs, *part.outputs}
         return None if model is None or embedded or takes_rng(model) else model
+
+    def modelled(self, component: str, inputs: np.ndarray) -> np.ndarray:
+        """What that function gives for `inputs` [rows, d]. It is NaN where it fails."""
+        part = dataclasses.replace(self.components[component], model=self.callable_model(component))
+        signals = categories.decoded(columns.unstack(inputs, part.inputs, self.simulation), self.levels)
+        found = categories.encoded(run_model(part, signals, None, self.levels), self.levels)
+        return columns.stack(found, self.outputs_of(component))
 
     @property
     def whole_field_rows(self) -> int:
@@ -232,7 +260,7 @@ class Study:
                 f"nothing is known about the real inputs {quoted(wanted)}. "
                 "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
-        rows = field if isinstance(field, Rows) else Rows(field)
+        rows = as_rows(field)
         keys = {name: self.graph.key(name, self.graph.inputs) for name in wanted}
         table, self.stated_inputs = draw_field(rows.table, keys, draws, seed)
         return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
@@ -240,7 +268,23 @@ class Study:
     def _read_bench(self, name: str, data: Any) -> Table:
         component, named = self.components[name], f"the data of component {name!r}"
         wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
-        return self._embed(self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS), named)
+        if data is None and not component.exact:
+            raise InputError(
+                f"component {name!r} has no data. Give its bench measurements, or state that it is 'exact' if its "
+                "model is the part itself."
+            )
+        table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
+        if not component.exact:
+            return self._embed(table, named)
+        statements.check_exact(dataclasses.replace(component, model=self.callable_model(name)), table, self.levels)
+        self.remarks[bench_place(name)] = Remarks()
+        return {signal: self.simulation[signal] for signal in wanted}
+
+    def _read_system_tests(self, given: Any) -> Table:
+        headers = columns.Headers(columns.headers_of(as_rows(given).table, "system_tests"), self._signals)
+        wanted = system_test_signals(self.graph, list(self.levels))
+        names = [*wanted[0], *(name for name in wanted[1] if headers.matches(name))]
+        return self._embed(self._read(given, names, SYSTEM_TESTS, "system_tests", sizes.SYSTEM_TESTS), "system_tests")
 
     def _embed(self, table: Table, place: str) -> Table:
         return {
@@ -249,8 +293,9 @@ class Study:
         }
 
     def tables(self) -> dict[str, Table]:
-        benches = {bench_place(name): table for name, table in self.benches.items()}
-        return {"simulation": self.simulation} | ({"field": self.field} if self.field else {}) | benches
+        benches = {bench_place(name): self.benches[name] for name in self.measured}
+        found = {"simulation": self.simulation, "field": self.field, **benches, SYSTEM_TESTS: self.system_tests}
+        return {place: table for place, table in found.items() if table}
 
     def computed_signals(self) -> dict[str, list[str]]:
         """By table, the signals that a distribution, a model or an embedding has computed."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError
+from dpjax.errors import InputError, quoted
 from dpjax.kernels.mmd import Pool
 from dpjax.methods import notes
-from dpjax.methods.interface import LogScales
+from dpjax.methods.interface import LogScales, Settings
 from dpjax.methods.paper.grid import POINTS_PER_LENGTHSCALE, build_grid
 from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
 from dpjax.methods.propagation.method import Propagation
@@ -23,6 +23,7 @@ from dpjax.solvers.replay import agrees
 from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.graph import OUTPUT, Edge
+from dpjax.system.study import Study
 
 _REACH = (1e-6, 1e3)  # of tuning, as factors of the data's scale. The paper's own values go as low.
 _LEAST_EMBEDDED = 0.05  # that factor on an output edge whose embedding hides the grid's spacing
@@ -32,7 +33,7 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 
 
 class Paper(Propagation):
-    computation = 3
+    computation = 4
     states_confidence = False
     keeps_certificates = True
     dense = True
@@ -41,6 +42,19 @@ class Paper(Propagation):
         "mean discrepancy (MMD) under that edge's kernel.",
         "outputs": "The simulation, and the worst case that the data allow.",
     }
+
+    def __init__(self, study: Study, settings: Settings) -> None:
+        stated = {
+            "exact": len(study.measured) < len(study.components),
+            "accuracy": any(each.accuracy for each in study.remarks.values()),
+            "shared_noise": study.shared_noise,
+            "system_tests": study.system_tests,
+        }
+        if keys := [key for key, given in stated.items() if given]:
+            raise InputError(
+                f"the paper's method cannot allow for {quoted(keys)}. Use the default or the smooth method."
+            )
+        super().__init__(study, settings)
 
     def weighting(self, component: str) -> Weighting:
         rows = self.study.point_of_row(component)
@@ -89,7 +103,8 @@ class Paper(Propagation):
 
     def findings(self) -> list[str]:
         tables = notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share, counted=False)
-        return [*self.grid.warnings, *tables]
+        clips = (clip.note(share, counted=False) for clip, share in self.clips)
+        return [*self.grid.warnings, *self.witness.flaws, *clips, *tables]
 
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         signals = tuple(self.grid.points)

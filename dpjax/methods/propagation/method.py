@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from dpjax import limits
 from dpjax.errors import InputError, NoBoundError
 from dpjax.evidence.failed_runs import failed_share
-from dpjax.evidence.witness import find_witness
+from dpjax.evidence.witness import clipped_shares, find_witness
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
@@ -41,7 +41,9 @@ class Propagation(Method):
             )
         self.backend = backend_named(settings.backend, settings.derivative)
         self.witness = find_witness(study, settings.seed)
+        self.study = self.witness.study
         self.failed_share = failed_share(study, self.witness.particles)
+        self.clips = clipped_shares(self.witness)
         self.coverage, self.reaching = self.witness.coverage, self.witness.particles
         self.weightings = {name: self.weighting(name) for name in study.components}
         self.plan = self.lay_out()

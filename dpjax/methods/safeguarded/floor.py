@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dpjax.evidence.leeway import Costs
 from dpjax.evidence.witness import Witness
-from dpjax.methods.notes import require_coverage
+from dpjax.methods.safeguarded.chain import Excess
 from dpjax.methods.safeguarded.pockets import through_pockets
 from dpjax.methods.safeguarded.simulation import simulated_rate, unrefuted_rate
 from dpjax.support.binomial import upper_limit
@@ -23,6 +24,7 @@ class Floor:
     sampling: float
     witness_rate: float  # the failure rate of the witness weights, which the worst case is measured from
     effective_rows: float
+    costs: Costs  # of the leeway, which are part of the estimate
 
     @property
     def total(self) -> float:
@@ -68,19 +70,29 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
 
 
 def find_floor(
-    study: Study, witness: Witness, shares: Mapping[str, np.ndarray], escape: float, confidence: float, seed: int
+    study: Study,
+    witness: Witness,
+    shares: Mapping[str, np.ndarray],
+    escape: float,
+    leeway: Excess,
+    confidence: float,
+    seed: int,
 ) -> Floor:
-    """`escape` is the share of the field that stated radii and failed runs leave unaccounted for."""
+    """`escape` is the share of the field that stated radii, failed runs and clips leave unaccounted for."""
     outside = float(witness.uncovered.mean())
-    require_coverage(outside, witness.coverage)
     rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
     witness_rate = float(np.dot(combination(study, rates), rates))
     streams = (witness.particles, through_pockets(study, witness, seed))
-    emulated = max(float(np.mean(study.failure.fails(particles)[~witness.uncovered])) for particles in streams)
+    counted = ~witness.uncovered | witness.uncovered.all()
+    emulated = max(float(np.mean(study.failure.fails(particles)[counted])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
     field_rows = witness.worths["field"].rows if "field" in witness.worths else witness.field_rows
-    rows = min(field_rows, *(coverage.effective_rows for coverage in witness.coverage.values()))
+    sharing = {name for group in study.shared_noise for name in group}
+    benches = {name: witness.coverage[name].effective_rows for name in study.measured}
+    rows = min(
+        [field_rows, *(max(each / leeway.sharing, 1.0) if name in sharing else each for name, each in benches.items())]
+    )
 
     def allowance(estimate: float, rows: float = rows) -> float:
         return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)
@@ -94,4 +106,5 @@ def find_floor(
         if 1 - upper_limit(1 - simulated, runs, confidence) - uncovered > allowed:
             estimate += max(allowance(estimate, runs) - allowance(estimate), 0.0)
         estimate = unrefuted_rate(study, witness, estimate, allowed)
-    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows)
+    estimate += sum(leeway.costs)
+    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows, leeway.costs)

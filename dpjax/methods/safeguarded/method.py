@@ -1,5 +1,6 @@
 """The default method: radii that always hold the witness, and a failure program on the last benches."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from dpjax.evidence.balancing import balance
+from dpjax.evidence.calibration import on_bench, signs_of_fitting
 from dpjax.evidence.features import evenly
+from dpjax.evidence.system_runs import compare, widening_for
 from dpjax.evidence.taming import tamed
 from dpjax.evidence.witness import Witness
 from dpjax.kernels.blocks import Sample
@@ -20,6 +23,7 @@ from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.safeguarded.cells import CELLS, find_cells
+from dpjax.methods.safeguarded.chain import excess, prediction
 from dpjax.methods.safeguarded.dwelling import crowds, find_dwelling
 from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
 from dpjax.methods.safeguarded.outlook import SafeguardedOutlook
@@ -57,7 +61,7 @@ def _escape(edge: EdgePlan) -> float:
 
 
 class Safeguarded(Propagation):
-    computation = 3
+    computation = 4
     dense = False
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
@@ -81,8 +85,15 @@ class Safeguarded(Propagation):
             for name, covered in self.witness.covered.items()
         }
         edges = {edge.name: self._plan_edge(edge) for edge in self.study.graph.edges}
-        shares, escape = failing_shares(self.study), self.failed_share + sum(map(_escape, edges.values()))
-        self.parts = find_floor(self.study, self.witness, shares, escape, self.settings.confidence, self.settings.seed)
+        study, witness, settings = self.study, self.witness, self.settings
+        if not settings.planning:
+            notes.require_coverage(float(witness.uncovered.mean()), witness.coverage, witness.flaws)
+        if study.system_tests:
+            self.comparisons = compare(study, prediction(study, witness))
+        leeway = excess(study, witness, widening_for(self.comparisons), settings.seed)
+        self._clipped, shares = sum(share for _, share in self.clips), failing_shares(study)
+        escape = self.failed_share + self._clipped + sum(map(_escape, edges.values()))
+        self.parts = find_floor(study, witness, shares, escape, leeway, settings.confidence, settings.seed)
         self.floor = self.parts.total
         failing = {name: jnp.asarray(self.weightings[name].average(share)) for name, share in shares.items()}
         kept = {
@@ -121,24 +132,33 @@ class Safeguarded(Propagation):
         return SafeguardedOutlook(self.study, self.settings, self.witness, self.parts)
 
     def findings(self) -> list[str]:
-        listed = list(self._dwelling_warnings())
+        listed = [*self.witness.flaws, *(clip.note(share) for clip, share in self.clips), *self._dwelling_warnings()]
+        listed += [*self._fitted, *notes.untested_runs(self.study, self.comparisons)]
         if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
             listed.append(Note("shape_unused"))
         if any(self.study.radii.values()):
             listed.append(Note("radius_only"))
         return [*listed, *notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share)]
 
+    @functools.cached_property
+    def _fitted(self) -> list[str]:
+        study = self.study
+        return [note for name in study.measured for note in signs_of_fitting(study, name, on_bench(study, name))]
+
     def _dwelling_warnings(self) -> Iterator[str]:
         study, witness, covered = self.study, self.witness, ~self.witness.uncovered
-        for name, component in study.components.items():
+        for name in study.measured if covered.any() else ():
             points = study.inputs_of(name, witness.particles)[covered]
-            if gap := find_dwelling(study.inputs_of(name), points, study.labels(component.inputs), witness.field_rows):
+            labels = study.labels(study.components[name].inputs)
+            if gap := find_dwelling(study.inputs_of(name), points, labels, witness.field_rows):
                 yield Note("dwelling", component=name, share=gap.share * covered.mean(), gaps=[gap.ranges])
 
     def _assumptions(self) -> Iterator[str]:
         yield from notes.common_assumptions(self.study, self.witness.worths)
+        yield from notes.practice_assumptions(self.study)
         yield Note("between_rows")
-        if pooled := [name for name, each in self.weightings.items() if each.points.count < len(each.points.groups)]:
+        pools = {name: self.weightings[name].points for name in self.study.measured}
+        if pooled := [name for name, each in pools.items() if each.count < len(each.groups)]:
             yield Note("cells", components=pooled, cells=CELLS)
         yield Note("effective_rows", rows=self.parts.effective_rows)
 
@@ -152,7 +172,7 @@ class Safeguarded(Propagation):
             worst.append(Distribution(signals, columns.stack(self.study.benches[name], signals), weights))
         return {
             "breakdown": breakdown,
-            "terms": breakdown.terms(),
+            "terms": tuple(notes.terms(self.study, breakdown, parts.costs, min(self._clipped, parts.uncovered))),
             "worst_case": tuple(worst),
             "assumptions": list(self._assumptions()),
             "warnings": self.findings(),

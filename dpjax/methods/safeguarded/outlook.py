@@ -6,6 +6,7 @@ rows that are at least as representative as random ones.
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -28,6 +29,7 @@ _BLUR = 0.1  # standard deviations. Later field rows will lie near today's, and 
 _LENGTHSCALE = 0.4  # standard deviations, times √dimensions, at which the bench is compared with the field
 _EVERY = 3  # one point in so many closes a gap, while there is one
 _JUDGED = 400  # new rows, beyond which each counts in full and nothing is computed again
+_AMPLE = 1e9  # rows, which an exact component is worth
 _SOFTNESS = 3  # of the minimum over the tables' worths, so that a row for the second smallest has some use too
 # The forecast, as measured on development seeds. The worst case adds these shares of the sampling allowance,
 # if a row fails at all.
@@ -93,6 +95,8 @@ class SafeguardedOutlook(Outlook):
     def _bench_after(self, name: str, count: int) -> tuple[np.ndarray, float]:
         """Which of today's uncovered particles it still leaves, and its worth."""
         study, witness = self._study, self._witness
+        if name not in study.measured:
+            return np.zeros_like(witness.uncovered), _AMPLE
         if count > _JUDGED:
             outside, worth = self._after(name, _JUDGED)
             return outside, worth + count - _JUDGED
@@ -134,7 +138,7 @@ class SafeguardedOutlook(Outlook):
         worth, recovered = float(worths.min()), self._recovered(outside)
         gained = float(np.mean(self._witness.uncovered & ~outside))
         rate = max(floor.estimate + recovered, 1 / floor.effective_rows) if any(rows.values()) else 0.0
-        new = sum(rows.values()) / sum(each.rows for each in self._witness.coverage.values())
+        new = sum(rows.values()) / max(sum(each.rows for each in self._witness.coverage.values()), 1)
         # New rows move the estimate by as much as they outweigh the old ones.
         moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / worth, min(new, 0.5) / worth))
         renewed = rows.get(FIELD, 0) / (self._field_rows + rows.get(FIELD, 0))
@@ -151,7 +155,7 @@ class SafeguardedOutlook(Outlook):
         assert result.breakdown is not None
         excess = np.sqrt((result.breakdown.worst_case + floor.sampling) ** 2 - floor.sampling**2)
 
-        def saving(excess: float = excess, **changes: float) -> float:
+        def saving(excess: float = excess, **changes: Any) -> float:
             changed = dataclasses.replace(floor, **changes)
             rate = changed.estimate + changed.uncovered
             sampling = self._bound(rate, 0.0, changed.effective_rows) - min(rate, 1.0)
@@ -159,8 +163,8 @@ class SafeguardedOutlook(Outlook):
             shrunk = excess * np.sqrt(floor.effective_rows / changed.effective_rows)
             return result.f_max - min(rate + np.hypot(sampling, shrunk), 1.0)
 
-        found, worths = [], {name: each.effective_rows for name, each in witness.coverage.items()}
-        for name, coverage in witness.coverage.items():
+        found, worths = [], [_AMPLE, *(witness.coverage[name].effective_rows for name in study.measured)]
+        for name, coverage in ((name, witness.coverage[name]) for name in study.measured):
             others = [self._after(other, 0)[0] for other in study.components if other != name]
             outside = np.any([np.zeros_like(witness.uncovered), *others], axis=0)
             if coverage.gaps:
@@ -168,8 +172,8 @@ class SafeguardedOutlook(Outlook):
                 left = saving(uncovered=self._escape + outside.mean(), estimate=estimate)
                 found.append(Fix.of_gaps(name, coverage, left))
         rows = {
-            "each bench": min(2 * min(worths.values()), self._field_rows),
-            "the field": min(2 * self._field_rows, *worths.values()),
+            "each bench": min(2 * min(worths), self._field_rows),
+            "the field": min(2 * self._field_rows, *worths),
         }
         rows["every table"] = 2 * floor.effective_rows
         found += [
@@ -178,7 +182,8 @@ class SafeguardedOutlook(Outlook):
         if result.initial_f_max is None:
             found.append(Fix("Tune the kernels (at most)", saving(excess=0.0)))
         measured = (1 - floor.uncovered) * max(floor.witness_rate, float(np.mean(self._fails[~witness.uncovered])))
-        mended = saving(estimate=min(measured, floor.estimate))
+        mended = saving(estimate=min(measured + sum(floor.costs), floor.estimate))
         found.append(Fix("Mend the simulation, which fails more often than the benches", mended))
+        found += Fix.of_practice(result)
         found.append(Fix.of_system(saving(estimate=0.0, excess=0.0)))
         return found

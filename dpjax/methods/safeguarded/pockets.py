@@ -110,6 +110,8 @@ def through_pockets(study: Study, witness: Witness, seed: int) -> Table:
         bench, reaching = tamed(study.inputs_of(name), study.inputs_of(name, signals))
         if changed:
             signals |= emulate_component(study, name, emulator, signals, seed)
+        if name not in study.measured:
+            continue
         rows = find_pockets(bench, weights, emulator.misses(), reaching, witness.field_rows, len(study.benches))
         for signal in study.outputs_of(name):
             signals[signal] = np.where(rows[:, None] >= 0, study.benches[name][signal][rows], signals[signal])

@@ -36,9 +36,9 @@ def _unvisited_share(study: Study, witness: Witness) -> float:
     Each bench is searched along every signal and jointly. Its largest shortfall counts.
     """
     fails, total = evenly(study.failure.fails(study.simulation), _RUNS), 0.0
-    for name, component in study.components.items():
+    for name, component in ((name, study.components[name]) for name in study.measured):
         runs = evenly(columns.stack(study.simulation, component.inputs), _RUNS)
-        reaching = columns.stack(witness.particles, component.inputs)[~witness.uncovered]
+        reaching = columns.stack(witness.particles, component.inputs)[~witness.uncovered | witness.uncovered.all()]
         bench = study.operating_points(name)
         # Not the witness, which leaves chance gaps open. They would count as places that the bench avoids.
         matched = balance(*tamed(bench, witness.covered[name]))
@@ -58,7 +58,7 @@ def _doubt(study: Study, witness: Witness) -> float:
     """
     runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
     errors, distances = [], []
-    for name in study.components:
+    for name in study.measured:
         model, bench = fit_emulator(study, name, runs), study.inputs_of(name)
         scale = columns.spread(columns.stack(runs, study.outputs_of(name)))
         errors += list(model.error() / scale)

@@ -15,6 +15,7 @@ from dpjax.methods.smooth.response import Response, Tested
 from dpjax.methods.smooth.screening import Screening
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
+from dpjax.system import columns
 from dpjax.system.failure import AnyFailure, axes_of
 from dpjax.system.study import Study
 
@@ -27,7 +28,9 @@ Responses = Mapping[str, Response]
 def coverage(responses: Responses, central: Screening) -> dict[str, Coverage]:
     """A row counts at the first bench that it leaves, and each gap counts all of its rows."""
     return {
-        name: Coverage(len(each.bench), each.worth.rows, central.outside[name], tuple(central.gaps[name]))
+        name: Coverage(
+            len(each.bench) * bool(each.worth.rows), each.worth.rows, central.outside[name], tuple(central.gaps[name])
+        )
         for name, each in responses.items()
     }
 
@@ -39,14 +42,15 @@ def radius(response: Response, inputs: np.ndarray) -> float:
 
 
 def split(
-    estimate: float, uncovered: float, central: float, f_max: float, parts: Mapping[str, float]
+    study: Study, central: Screening, uncovered: float, limit: float, f_max: float, parts: Mapping[str, float]
 ) -> dict[str, Any]:
-    """What F_max adds to the `central` system's own limit is charged to the components, by their `parts`."""
-    excess = max(f_max - max(central, estimate + uncovered), 0.0)
-    breakdown = Breakdown(float(estimate), float(uncovered), float(max(central - estimate - uncovered, 0.0)), excess)
-    first, outside, sampling, _ = breakdown.terms()
-    own = (Term(Note("envelope", component=name), float(excess * each)) for name, each in parts.items())
-    return {"breakdown": breakdown, "terms": (first, *own, outside, sampling)}
+    """What F_max adds to the central system's own `limit` is charged to the components, by their `parts`."""
+    estimate = central.failing
+    excess, sampling = max(f_max - max(limit, estimate + uncovered), 0.0), max(limit - estimate - uncovered, 0.0)
+    breakdown = Breakdown(float(estimate), float(uncovered), float(sampling), excess)
+    first, outside, allowance, _, *practice = notes.terms(study, breakdown, central.costs, central.clipped)
+    own = (Term(Note("envelope", component=name), float(excess * parts[name])) for name in study.measured)
+    return {"breakdown": breakdown, "terms": (first, *own, *practice, outside, allowance)}
 
 
 def _tests(study: Study, responses: Responses) -> Iterator[tuple[str, str, Tested]]:
@@ -59,6 +63,7 @@ def checks(study: Study, responses: Responses, confidence: float) -> tuple[Check
     found = []
     for name, label, (column, curve, rows) in _tests(study, responses):
         frame, measured = curve.frame, responses[name].measured[rows, column]
+        read = columns.stack(study.benches[name], study.outputs_of(name))[rows, column]
         if not frame.sample.outcome:
             centre = frame.warp(measured) + frame.unit * (curve.predicted - frame.errors)
             half = ndtri((1 + confidence) / 2) * frame.unit * curve.deviations * curve.caution
@@ -69,7 +74,9 @@ def checks(study: Study, responses: Responses, confidence: float) -> tuple[Check
             band = [measured[~taken][0] + (measured[taken][0] - measured[~taken][0]) * each for each in shares]
             band[1:] = np.sort(band[1:], axis=0)
         shown = np.union1d(evenly(np.arange(len(rows)), _KEPT_ROWS), curve.refuting)
-        numbers, values, centre, low, high = (each[shown] for each in (rows + 1.0, measured, *band))
+        clipped = [np.flatnonzero(each.rows) for each in responses[name].clips if each.column == column]
+        shown = np.setdiff1d(shown, np.concatenate([shown[:0], *clipped]))
+        numbers, values, centre, low, high = (each[shown] for each in (rows + 1.0, read, *band))
         source, refuting = responses[name].model.source, tuple((curve.refuting + 1).tolist())
         found.append(Check(name, label, source, numbers, values, centre, low, high, refuting))
     return tuple(found)
@@ -93,13 +100,14 @@ def worst_case(failure: AnyFailure, central: Screening) -> tuple[Distribution, .
 
 def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth]) -> Iterator[str]:
     yield from notes.common_assumptions(study, worths)
+    yield from notes.practice_assumptions(study)
     for source in ("function", "table", "none"):
-        if names := [name for name, each in responses.items() if each.model.source == source]:
+        if names := [name for name in study.measured if responses[name].model.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
     yield Note("within_draws", caution=CAUTION)
     shared = list(dict.fromkeys(each.part.uses for each in responses.values() if len(each.part.uses) > 1))
     yield from (Note("one_part", components=list(uses)) for uses in shared)
-    yield Note("independent_parts" if shared else "independent_errors")
+    yield Note("separate_errors")
     if noisy := [name for name, each in responses.items() if each.noisy]:
         yield Note("noise_tails", components=noisy, degrees=noise.TAIL_DEGREES)
     if chancy := [name for name, each in responses.items() if each.outcomes]:

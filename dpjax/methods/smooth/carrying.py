@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpjax.evidence.features import evenly
+from dpjax.evidence.leeway import OFFSETS, Chances, Costs, Leeway
+from dpjax.evidence.margins import also_rounded, to_failure
 from dpjax.evidence.taming import without_wild
-from dpjax.methods.smooth.margins import to_failure
 from dpjax.methods.smooth.outputs import Systems, joined
 from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.response import Response
@@ -24,20 +25,25 @@ class Carried(NamedTuple):
     # The central system's signals as a bench could show them (`Response.twins`). Coverage is judged on these, so
     # that the assumed tail of the noise is not taken for use that no bench has seen.
     twins: Table
+    arriving: dict[str, np.ndarray]  # by component, its inputs among those, as its bench's sensors would read them
     margins: np.ndarray  # [..., 2]: to failure, and to where a component is no longer trusted
     broken: dict[str, np.ndarray]  # by component, where its model gave no number
+    clipped: list[np.ndarray]  # for each of the carrier's clips, where the signal lies beyond it
 
 
 class Carrier:
-    """The components in their order.
+    """The components in their order, for inputs that were read in the table `source`.
 
     Attributes:
-        reaches: By component, from the first runs that were carried.
+        reaches: By component with a bench, from the first runs that were carried.
         most_runs: How many to carry at a time.
+        clips: Those that hide whether the system fails.
     """
 
-    def __init__(self, study: Study, responses: Mapping[str, Response]) -> None:
+    def __init__(self, study: Study, responses: Mapping[str, Response], source: str = "field") -> None:
         self.study, self.responses = study, responses
+        self.leeway = Leeway(study, {name: each.chancy for name, each in responses.items()}, source)
+        self.clips = [clip for each in responses.values() for clip in each.clips if clip.hides]
         self.reaches: dict[str, Reach] = {}
         self._inputs = sum(each.bench.shape[1] for each in responses.values())
         self.most_runs = min(_MOST_CELLS // (self._inputs + sum(e.chances for e in responses.values())), _MOST_RUNS)
@@ -46,39 +52,79 @@ class Carrier:
             for name in responses
             for signal in set(study.outputs_of(name)) & set(study.failure.signals)
         }
+        steps = {
+            signal: (study.benches[name][signal][0, 0], step)
+            for name, response in responses.items()
+            for column, step in response.steps.items()
+            if (signal := study.labels(study.outputs_of(name))[column]) in study.failure.signals
+        }
+        self._failure = also_rounded(study.failure, steps)
 
     def reach(self, bench: np.ndarray, arriving: np.ndarray) -> Reach:
         return Reach(bench, evenly(arriving.reshape(-1, bench.shape[1]), _JUDGED_ROWS), self._inputs)
 
-    def carry(self, field: Table, chances: Mapping[str, np.ndarray], index: np.ndarray, factors: np.ndarray) -> Carried:
-        """`field` is [rows, d], and `chances` are [copies, rows, k] by component.
+    def carry(
+        self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: float | None = None
+    ) -> Carried:
+        """`field` is [rows, d], and `chances` are [copies, rows, k], as `Leeway` has them.
 
         `index` and `factors` are those of `Systems`. The factors are [systems], or [components, systems].
+        `widening` replaces the leeway's.
         """
         study, factors = self.study, np.broadcast_to(factors, (len(self.responses), len(index)))
         signals = {name: values[None, None] for name, values in field.items()}
-        twins, broken, inside = dict(signals), {}, np.ones((1, 1, 1))
+        twins, arriving, broken, inside = dict(signals), {}, {}, np.ones((1, 1, 1))
+        clipped: list[np.ndarray] = []
         for (name, response), factor in zip(self.responses.items(), factors, strict=True):
-            inputs, arriving = (
-                joined(*(table[e] for e in study.components[name].inputs)) for table in (signals, twins)
-            )
-            if name not in self.reaches:
-                self.reaches[name] = self.reach(response.bench, arriving)
-            low, high = self.reaches[name].ends
-            room = np.minimum(inputs - low, high - inputs) / np.maximum(high - low, np.finfo(float).tiny ** 0.5)
+            component, shift = study.components[name], self.leeway.at_inputs(name, chances)
+            inputs, arriving[name] = (joined(*(each[e] for e in component.inputs)) + shift for each in (signals, twins))
+            if not component.exact:
+                if name not in self.reaches:
+                    self.reaches[name] = self.reach(response.bench, arriving[name])
+                low, high = self.reaches[name].ends
+                room = np.minimum(inputs - low, high - inputs) / np.maximum(high - low, np.finfo(float).tiny ** 0.5)
+                inputs, inside = np.clip(inputs, low, high), np.minimum(inside, room.min(axis=-1))
             with np.errstate(invalid="ignore", over="ignore"):
-                systems = Systems(index, factor[:, None, None])
-                found = response.run(np.clip(inputs, low, high), chances[name][None], systems)[0]
+                systems = Systems(index, factor[:, None, None], widening or self.leeway.widening)
+                found = response.run(inputs, chances[name][None], systems)[0]
             broken[name] = ~np.all(np.isfinite(found), axis=-1)
             found[broken[name]] = response.measured[0]
-            inside = np.where(broken[name], -1.0, np.minimum(inside, room.min(axis=-1)))
-            outputs = study.outputs_of(name)
+            inside = np.where(broken[name], -1.0, inside)
+            for clip in (each for each in self.clips if each.component == name):
+                room = clip.room(found) / np.ptp(response.measured[:, clip.column])
+                inside, clipped = np.minimum(inside, room), [*clipped, room[0] < 0]
+            outputs, shift = study.outputs_of(name), self.leeway.at_outputs(name, chances)
             cuts = np.cumsum([study.simulation[each].shape[1] for each in outputs])[:-1]
             read = any(set(outputs) & set(each.inputs) for each in study.components.values())
             for table, values in ((signals, found), (twins, response.twins(found[:1]) if read else found[:1])):
-                table |= dict(zip(outputs, np.split(values, cuts, axis=-1), strict=True))
-        margins = joined(to_failure(study.failure, signals, self._units)[..., None], inside[..., None])
-        return Carried(signals, twins, margins, broken)
+                table |= dict(zip(outputs, np.split(values + shift, cuts, axis=-1), strict=True))
+        margins = joined(to_failure(self._failure, signals, self._units)[..., None], inside[..., None])
+        return Carried(signals, twins, arriving, margins, broken, clipped)
+
+    def gaps(self, carried: Carried, name: str) -> np.ndarray:
+        """[copies, rows, d + 1] in the central system, as `Reach.gaps`. A run that breaks the model is outside too."""
+        inputs, broken = carried.arriving[name][0], carried.broken[name][0]
+        gaps = np.full((*inputs.shape[:-1], inputs.shape[-1] + 1), -1)
+        if name in self.reaches:
+            gaps = self.reaches[name].gaps(inputs.reshape(-1, inputs.shape[-1])).reshape(gaps.shape)
+        return joined(gaps[..., :-1], np.where(broken & (gaps.max(axis=-1) < 0), 0, gaps[..., -1])[..., None])
+
+    def uncovered(self, carried: Carried) -> np.ndarray:
+        return joined(*(self.gaps(carried, name) for name in self.responses)).max(axis=-1) >= 0
+
+    def worst(self, field: Table, chances: Chances) -> tuple[Chances, Costs, float]:
+        """Each run's worst use of the leeway in the central system, its costs, and the share that fails without it."""
+        rates = []
+
+        def margins(chances: Chances, widening: float) -> np.ndarray:
+            carried = self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)
+            failing, inside = np.moveaxis(carried.margins[0], -1, 0)
+            lost = (inside < 0) | (uncovered := self.uncovered(carried))
+            rates.append(float(np.mean((failing < 0) & ~uncovered)))
+            found = np.where(lost, np.minimum(failing, -np.finfo(float).tiny), failing)
+            return np.broadcast_to(found, chances[OFFSETS].shape[:-1])
+
+        return *self.leeway.worst(chances, margins), rates[0] if rates else 0.0
 
     def blocks(self, rows: int, runs_per_row: int) -> list[np.ndarray]:
         """Each is spread through the whole table."""

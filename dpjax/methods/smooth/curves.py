@@ -12,8 +12,9 @@ from dpjax.methods.smooth.parts import Part
 from dpjax.methods.smooth.process import Parameters, Posterior
 
 # A posterior is exact only if the component was drawn from the process. This is the allowance for its not being so:
-# the least at which the bounds on the development seeds held. Averaging noise needs none.
+# the least at which the bounds on the development seeds held. Averaging noise has its own, in `drawn`.
 CAUTION = 2.0
+_FLATTENED = 0.7  # set there too: more would widen the bounds on plain noise by over 5%
 _FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
 _REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
 _NEGLIGIBLE = 1e-4  # of the output's spread: a miss below this refutes nothing
@@ -110,6 +111,13 @@ class Curve(NamedTuple):
         own = np.pad(own, ((0, 0), (0, len(misses) - own.shape[1])))
         # A rare outcome is a large miss by nature, and the spread of outcomes follows from their mean.
         errors = size * own * (deviations if self.frame.sample.outcome else np.maximum(deviations / 2, np.abs(misses)))
+        if not self.frame.sample.outcome:
+            # Averaging noise flattens a peak. Fitting the residuals once more shows where, and by part of how much.
+            # Each system adds an exponential multiple of that fit.
+            data, real = self.posterior.data, deviations > 0
+            noise = process.deviation_at(self.parameters, np.asarray(data.points)) ** 2
+            residuals = misses * noise / np.where(real, np.asarray(data.counts) * deviations**2, 1.0)
+            errors += np.outer(-_FLATTENED * np.log(part.quantiles(f"flattening {purpose}")), residuals)
         errors[0] = self.posterior.data.values
         return self._replace(normals=own, weights=process.expansions(self.posterior, errors))
 

@@ -7,13 +7,16 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dpjax.errors import NoBoundError
+from dpjax.evidence.calibration import on_bench, signs_of_fitting
 from dpjax.evidence.dependence import Worth, bench_worth
 from dpjax.evidence.regression import ROWS_PER_LEVEL
+from dpjax.evidence.sensors import coarse_steps, find_clips
 from dpjax.methods.smooth.frames import Sample, ranked_points
 from dpjax.methods.smooth.models import Fitter, Model
 from dpjax.methods.smooth.outputs import CENTRAL, Outcome, Quantity, likeness
 from dpjax.methods.smooth.parts import Part
 from dpjax.methods.smooth.response import Handed, Response, Tested
+from dpjax.methods.smooth.unclipping import unclipped
 from dpjax.methods.smooth.values import Values
 from dpjax.system import columns
 from dpjax.system.study import Study
@@ -70,13 +73,17 @@ def _quantities(part: Part, tested: list[Tested], given: np.ndarray, rows_as_one
 
 def learn(study: Study, name: str, part: Part, fit: Fitter) -> Response:
     bench, labels = study.inputs_of(name), study.labels(study.outputs_of(name))
+    measured = columns.stack(study.benches[name], study.outputs_of(name))
+    if study.components[name].exact:
+        return Response(bench, measured, Worth(0.0), part, Model(study, name, "function"), [], {}, {}, [])
     if (rows := len(bench)) < (needed := max(_LEAST_ROWS, bench.shape[1] + 3)):
         raise NoBoundError(
             f"component {name!r} has {rows} bench rows, too few to test that it responds smoothly. "
             f"Measure at least {needed}, or use the default method."
         )
-    measured = columns.stack(study.benches[name], study.outputs_of(name))
     model, modelled, doubt = Model.of(study, name, needed, fit)
+    clips, exactly = list(find_clips(study, name)), modelled if model.source == "function" else on_bench(study, name)
+    doubts = list(signs_of_fitting(study, name, modelled if exactly is None else exactly))
     tested, kinds, given = [], [], bench
     for own, levels in _levels(study, name, measured, modelled):
         taken = np.all(measured[:, None, own] == levels, axis=2)
@@ -91,10 +98,17 @@ def learn(study: Study, name: str, part: Part, fit: Fitter) -> Response:
             left = left[~taken[left, level]]
         kinds.append((own, levels, right))
         given = np.hstack([given, measured[:, own]])
+    # A coarse reading stands for any value that rounds to it. Left as it is, it would pass for a staircase.
+    for column, step in (steps := coarse_steps(study, name, modelled)).items():
+        measured[:, column] += step * ((part.stream(f"steps {column}").permutation(rows) + 0.5) / rows - 0.5)
     handed, ranked = Handed(given), functools.cache(lambda errors: ranked_points(handed.inputs))
     for column in sorted(set(range(len(labels))).difference(*(own for own, *_ in kinds))):
         said = None if modelled is None else modelled[:, column]
         sample = Sample(handed.inputs, measured[:, column], said, doubt[:, column], ranked(len(handed.errors)))
+        if clipped := [clip for clip in clips if clip.column == column]:
+            others, rng = functools.partial(fit, f"unclipped {labels[column]}"), part.stream(f"clips {column}")
+            measured[:, column] = unclipped(sample, clipped, needed, others, rng)
+            sample = sample._replace(values=measured[:, column])
         tested.append(Tested(column, fit(f"bench {labels[column]}", sample), np.arange(rows)))
         handed = handed.after(tested[-1].curve, measured[:, column], said)
 
@@ -111,4 +125,6 @@ def learn(study: Study, name: str, part: Part, fit: Fitter) -> Response:
         used |= set(own) if curves or right else set()
     exact = {column: curve for column, curve, _ in tested if curve.frame.exact}
     quantities = _quantities(part, tested, given, rows / worth.rows)
-    return Response(bench, measured, worth, part, model.drawn(used, part), outcomes, exact, quantities, tested)
+    return Response(
+        bench, measured, worth, part, model.drawn(used, part), outcomes, exact, quantities, tested, clips, steps, doubts
+    )

@@ -10,6 +10,7 @@ from jax import Array
 from dpjax.errors import InputError, VerificationError
 from dpjax.evidence.dependence import field_worth
 from dpjax.evidence.failed_runs import failed_share
+from dpjax.evidence.system_runs import compare, widening_for
 from dpjax.evidence.taming import without_wild
 from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in
 from dpjax.methods import notes, scales
@@ -23,6 +24,7 @@ from dpjax.methods.smooth.learning import learn
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.outlook import SmoothOutlook
 from dpjax.methods.smooth.parts import parts_of
+from dpjax.methods.smooth.prediction import prediction
 from dpjax.methods.smooth.resizing import FACTORS, KEPT, Resizing, targets_of
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.result import Result
@@ -43,7 +45,7 @@ Fits = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the
 
 
 class Smooth(Method):
-    computation = 3
+    computation = 4
     fits_its_start = True
     default_kernel = Matern52()
     tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
@@ -63,17 +65,24 @@ class Smooth(Method):
         self.responses = {n: learn(study, n, parts[n], functools.partial(self._fit, n)) for n in study.components}
         self.carrier = Carrier(study, self.responses)
         self.survey = survey_field(self.carrier)
+        if study.system_tests:
+            self.comparisons = compare(study, prediction(self.carrier))
+        if (widening := widening_for(self.comparisons)) > 1:
+            self.carrier.leeway.widening = widening
+            self.survey = survey_field(self.carrier)
         central = self.survey.central
         self.coverage = account.coverage(self.responses, central)
-        notes.require_coverage(central.uncovered, self.coverage)
+        if not settings.planning:
+            notes.require_coverage(central.uncovered, self.coverage, self._flaws())
         self.reaching = central.usual.twins
-        self.worths = field_worth(study) | {bench_place(name): each.worth for name, each in self.responses.items()}
+        self.worths = field_worth(study) | {bench_place(name): self.responses[name].worth for name in study.measured}
         worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
         self.failed_share = failed_share(study, self.reaching)
         if self.failed_share:
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
-            counted_on = min(len(each.bench) for each in self.responses.values())
+            counted_on = min((len(self.responses[name].bench) for name in study.measured), default=worth)
             self.failed_share = upper_limit(self.failed_share, counted_on, settings.confidence)
+        self._lost = self.failed_share + central.clipped  # which no further rows can bring back
         self.limit = Limit(worth, central.share, settings.confidence)
         self.scales = {}
         self._axes: dict[str, np.ndarray] = {}  # edge -> its columns among its target's inputs
@@ -98,7 +107,7 @@ class Smooth(Method):
 
     def _resizing(self, factors: Mapping[str, tuple]) -> Resizing:
         central, weights = self.survey.central, self.survey.stakes
-        lost = central.uncovered + self.failed_share
+        lost = central.uncovered + self._lost
         bounds = [self.limit.of(lost + central.failing + central.straying)]
         for rates, variances in map(self.survey.rates, FACTORS):
             bounds.append(max(self.limit.of(lost + rates, variances), bounds[-1]))
@@ -153,14 +162,14 @@ class Smooth(Method):
         }
         ends = {edge.name: edge.source if edge.target == OUTPUT else edge.target for edge in study.graph.edges}
         edges = {name: self.edge_result(name, log_scales, bound=radii[ends[name]], origin="envelope") for name in ends}
-        uncovered = central.uncovered + self.failed_share
+        uncovered = central.uncovered + self._lost
         parts = dict(zip(self.responses, self.resizing.parts, strict=True))
         widened = np.interp(factor * np.array(account.CAUTIONS), FACTORS, self.resizing.bounds)
         return self.result(
             f_max=f_max,
             gap=0.0,
             edges=edges,
-            **account.split(central.failing, uncovered, self.limit.of(central.failing + uncovered), f_max, parts),
+            **account.split(study, central, uncovered, self.limit.of(central.failing + uncovered), f_max, parts),
             checks=account.checks(study, self.responses, self.settings.confidence),
             caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
             worst_case=account.worst_case(study.failure, central),
@@ -199,19 +208,27 @@ class Smooth(Method):
     def findings(self) -> list[str]:
         least = min(self.floor / 10, notes.WORTH_MENTIONING)
         tables = notes.table_warnings(self.study, self.coverage, self.worths, self.failed_share, least=least)
-        return [*account.refutations(self.study, self.responses), *tables]
+        clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
+        doubts = (note for each in self.responses.values() for note in each.doubts)
+        listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]
+        return [*listed, *notes.untested_runs(self.study, self.comparisons)]
+
+    def _flaws(self) -> Iterator[str]:
+        for name, reach in self.carrier.reaches.items():
+            labels = self.study.labels(self.study.components[name].inputs)
+            yield from reach.design.flaws(self.survey.central.usual.arriving[name], labels, name)
 
     def outlook(self) -> SmoothOutlook:
         untuned = float(np.interp(1 / KEPT, FACTORS, self.resizing.bounds))
-        return SmoothOutlook(self.carrier, self.survey, self.limit, self.failed_share, (self.floor, untuned))
+        return SmoothOutlook(self.carrier, self.survey, self.limit, self._lost, (self.floor, untuned))
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:
-        shapes = [study.inputs_of(name).shape for name in study.components]
+        shapes = [study.inputs_of(name).shape for name in study.measured]
         if study.radii or any(rows < _ROWS_PER_INPUT * (inputs + 1) for rows, inputs in shapes):
             return None
         least = percent_up(upper_limit(0.0, study.whole_field_rows, Settings.confidence))
-        few = study.whole_field_rows <= 2 * min(rows for rows, _ in shapes)
+        few = study.whole_field_rows <= 2 * min((rows for rows, _ in shapes), default=0)
         advice = " More field rows, or a stated distribution, would let it go far lower." * few
         return (
             "--method smooth is worth trying if you can state that every component responds smoothly, with no step, "

@@ -1,6 +1,5 @@
 """A component's model: its function, or curves that were read off the simulation's table."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -11,8 +10,7 @@ from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.frames import Sample, ranked_points
 from dpjax.methods.smooth.outputs import CENTRAL, Systems, calm
 from dpjax.methods.smooth.parts import Part
-from dpjax.system import categories, columns
-from dpjax.system.component import run_model
+from dpjax.system import columns
 from dpjax.system.study import Study
 
 _RUNS = 300  # of the simulation, from which a model is read
@@ -23,7 +21,7 @@ Fitter = Callable[[str, Sample], Curve]  # by the name of a fit
 class Model(NamedTuple):
     study: Study
     name: str
-    source: str  # "function", "table", or "none" where there is none or the bench is better without
+    source: str  # "function", "table", or "none" where there is none, it is calibrated, or it does not help
     read: Mapping[int, Curve] = {}  # off the table, by column
 
     @classmethod
@@ -31,7 +29,9 @@ class Model(NamedTuple):
         """With its outputs on the bench, and the deviations with which those are known."""
         bench, labels = study.inputs_of(name), study.labels(study.outputs_of(name))
         doubt, function = np.zeros((len(bench), len(labels))), cls(study, name, "function")
-        if study.callable_model(name) and np.all(np.isfinite(values := function._called(bench))):
+        if study.components[name].calibrated:
+            return cls(study, name, "none"), None, doubt
+        if study.callable_model(name) and np.all(np.isfinite(values := study.modelled(name, bench))):
             return function, values, doubt
         runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
         inputs, outputs = study.inputs_of(name, runs), columns.stack(runs, study.outputs_of(name))
@@ -54,17 +54,10 @@ class Model(NamedTuple):
         }
         return self._replace(source=self.source if used else "none", read=read)
 
-    def _called(self, inputs: np.ndarray) -> np.ndarray:
-        study = self.study
-        component = dataclasses.replace(study.components[self.name], model=study.callable_model(self.name))
-        signals = columns.unstack(inputs, component.inputs, study.simulation)
-        found = run_model(component, categories.decoded(signals, study.levels), None, study.levels)
-        return columns.stack(categories.encoded(found, study.levels), study.outputs_of(self.name))
-
     def at(self, inputs: np.ndarray, systems: Systems) -> dict[int, np.ndarray]:
         """By column. It is NaN where the model fails."""
         if self.source == "function":
-            values = self._called(inputs.reshape(-1, inputs.shape[-1]))
+            values = self.study.modelled(self.name, inputs.reshape(-1, inputs.shape[-1]))
             return {column: each.reshape(inputs.shape[:-1]) for column, each in enumerate(values.T)}
         # Averaging a noisy table gives one smooth function, whose error the bench corrects like any model's.
         return {i: calm(each, inputs, None, CENTRAL if each.noisy > 0.5 else systems) for i, each in self.read.items()}

@@ -44,7 +44,7 @@ class SmoothOutlook(Outlook):
     def __init__(
         self, carrier: Carrier, survey: Survey, limit: Limit, lost: float, bounds: tuple[float, float]
     ) -> None:
-        """`lost` is the share on which the simulation fails. `bounds` are F_max at its floor and before tuning."""
+        """`lost` is the share of failed runs and clips. `bounds` are F_max at its floor and before tuning."""
         self._carrier, self._study, self._responses = carrier, carrier.study, carrier.responses
         self._central, self._limit, self._lost, self._bounds = survey.central, limit, lost, bounds
         central, stakes = survey.central, survey.stakes
@@ -52,12 +52,12 @@ class SmoothOutlook(Outlook):
         self._stakes, self._parts = stakes[targets] / (stakes[targets].sum() or 1.0), survey.parts[targets]
         self._targets = {name: values[targets] for name, values in central.sample.twins.items()}
         self._excess = max(bounds[0] - limit.of(central.failing + central.uncovered + lost), 0.0)
-        least = np.quantile(survey.rates()[0], 1 - limit.confidence) - central.straying
+        least = np.quantile(survey.rates()[0], 1 - limit.confidence) - central.straying - sum(central.costs)
         self.least_rate = 1 - upper_limit(1 - float(np.clip(least, 0, central.failing)), limit.worth, limit.confidence)
         self._sequence = functools.cache(self._choose)
 
     def _usual(self, name: str) -> np.ndarray:
-        return self._study.inputs_of(name, self._central.usual.twins)
+        return self._central.usual.arriving[name]
 
     def _possible(self, name: str, points: np.ndarray) -> np.ndarray:
         return allowed(self._study, name, np.maximum(points, least_values(self._study, name)))
@@ -126,6 +126,8 @@ class SmoothOutlook(Outlook):
 
     def points(self, component: str, count: int) -> np.ndarray:
         """Beyond the chosen ones, contested runs and the field's take turns."""
+        if not count:
+            return self._usual(component)[:0]
         pools = self._study.inputs_of(component, self._targets), self._usual(component)
         turns = ((pools[index % 2 or not len(pools[0])], index // 2) for index in range(count - _CHOSEN))
         more = np.array([pool[index % len(pool)] for pool, index in turns])
@@ -154,6 +156,9 @@ class SmoothOutlook(Outlook):
         """What stays of today's excess over the central system, and of the uncovered share."""
         squares, uncovered = np.ones(len(self._parts)), 0.0
         for parts, (name, response) in zip(self._parts.T, self._responses.items(), strict=True):
+            if name not in self._study.measured:
+                uncovered += self._central.outside[name]
+                continue
             count, sequence, before = rows.get(name, 0), self._sequence(name), len(response.bench)
             variances = sequence.variances[min(count, _CHOSEN)] * (before + min(count, _CHOSEN)) / (before + count)
             by_rows = _BY_ROWS * max((each.curve.noisy for each in response.tested), default=1.0)
@@ -193,6 +198,8 @@ class SmoothOutlook(Outlook):
             return limit.of(rate) - then.of(rate - less)
 
         for own, (name, coverage) in zip(self._parts.T, result.coverage.items(), strict=True):
+            if name not in self._study.measured:
+                continue
             gone = self._stakes.sum(axis=1) @ (1 - np.sqrt(np.maximum(1 - own, 0.0)))
             found.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", parts.worst_case * gone))
             if coverage.gaps:
@@ -203,4 +210,4 @@ class SmoothOutlook(Outlook):
         if self._study.field_is_stated:
             more = "Draw ten times as many rows of the field"
         found.append(Fix(more, saving(0.0, limit._replace(worth=10 * limit.worth))))
-        return [*found, Fix.of_system(saving(parts.estimate))]
+        return [*found, *Fix.of_practice(result), Fix.of_system(saving(parts.estimate))]

@@ -23,6 +23,7 @@ class Systems(NamedTuple):
 
     numbers: np.ndarray  # [systems, 1, rows or 1]. The central one has 0
     factor: np.ndarray  # [systems, 1, 1], on their departure from it
+    widening: float = 1.0  # on all noise
 
 
 CENTRAL = Systems(np.zeros((1, 1, 1), int), np.ones((1, 1, 1)))
@@ -85,7 +86,8 @@ class Quantity(NamedTuple):
         trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.numbers] - self.trends[0])
         size = process.deviation_at(self.curve.parameters, points, trend)
         centre = modelled + frame.offset + frame.unit * drawn
-        values = frame.warp.back(centre + frame.unit * size * self.noise.at(places, chance, *systems))
+        noise = systems.widening * self.noise.at(places, chance, systems.numbers, systems.factor)
+        values = frame.warp.back(centre + frame.unit * size * noise)
         if self.values is None:
             return values
         return self.values.kept(values, frame.warp.back(centre), systems.factor * self.lucks[systems.numbers])
@@ -104,7 +106,7 @@ class Outcome(NamedTuple):
     def at(self, inputs: np.ndarray, model: np.ndarray | None, chance: np.ndarray, systems: Systems) -> np.ndarray:
         """`chance` has one column more than the output."""
         # A jump shows no margin. So an exaggerated system stretches the chance too, which reveals the runs near one.
-        chance = chance * (np.maximum(np.abs(systems.factor), 1.0) ** 0.2)[..., None]
+        chance = chance * systems.widening * (np.maximum(np.abs(systems.factor), 1.0) ** 0.2)[..., None]
         index = np.array(len(self.curves))
         for level, curve in reversed(list(enumerate(self.curves))):
             own = likeness(self.levels, model, level)

@@ -50,7 +50,9 @@ def parts_of(study: Study) -> dict[str, Part]:
         table = np.hstack([inputs, columns.stack(bench, study.outputs_of(name))]) + 0.0
         own = rows[name] = Counter((inputs.shape[1], row.tobytes()) for row in table)
         for group in groups:
-            if 2 * (own & rows[group[0]]).total() > min(own.total(), rows[group[0]].total()):
+            if {name, group[0]} <= set(study.measured) and 2 * (own & rows[group[0]]).total() > min(
+                own.total(), rows[group[0]].total()
+            ):
                 group.append(name)
                 break
         else:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dpjax.evidence.designs import Design
 from dpjax.evidence.features import FAR, TOUCHING, Standardiser, evenly, nearest_level
 from dpjax.evidence.taming import Taming
 
@@ -82,7 +83,7 @@ class Reach:
     def __init__(self, bench: np.ndarray, field: np.ndarray, tests: int) -> None:
         self.lines = [Line.of(*pair, tests) for pair in zip(bench.T, field.T, strict=True)]
         self.ends = np.transpose([line.ends for line in self.lines])
-        self._tame = Taming(bench, field)
+        self.design, self._tame = Design(bench, field), Taming(bench, field)
         self._standardise = Standardiser(Taming(bench)(bench))
         rows = np.unique(self._scaled(bench), axis=0)
         self._tree = KDTree(rows)
@@ -106,7 +107,8 @@ class Reach:
     def gaps(self, points: np.ndarray) -> np.ndarray:
         """[points, d + 1]: the gap in which each is out of reach along each input, or else 0 if jointly; or −1."""
         along = np.column_stack([line.gap_of(values) for line, values in zip(self.lines, points.T, strict=True)])
-        return np.column_stack([along, np.where((along.max(axis=1) < 0) & self._jointly_outside(points), 0, -1)])
+        jointly = self._jointly_outside(points) | self.design.unseen(points)
+        return np.column_stack([along, np.where((along.max(axis=1) < 0) & jointly, 0, -1)])
 
     def _jointly_outside(self, points: np.ndarray) -> np.ndarray:
         """Far from every row, or in a ball that is empty of the bench and full of the field."""

@@ -3,13 +3,14 @@
 Outputs are drawn in turn, and each may depend on those before it. That carries the dependence between their noise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from dpjax.evidence.dependence import Worth
+from dpjax.evidence.sensors import Clip
 from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.models import Model
 from dpjax.methods.smooth.outputs import CENTRAL, Outcome, Quantity, Systems, calm, joined, likeness
@@ -49,7 +50,7 @@ class Response(NamedTuple):
     """Outputs go by their columns."""
 
     bench: np.ndarray  # [rows, dimensions], the inputs
-    measured: np.ndarray  # [rows, columns]
+    measured: np.ndarray  # [rows, columns], with a drawn value for each clipped or coarse one
     worth: Worth
     part: Part
     model: Model
@@ -57,6 +58,9 @@ class Response(NamedTuple):
     exact: Mapping[int, Curve]
     quantities: Mapping[int, Quantity]
     tested: list[Tested]
+    clips: Sequence[Clip] = ()
+    steps: Mapping[int, float] = {}  # of the coarse sensors
+    doubts: Sequence[str] = ()  # that the model has not seen the bench
 
     @property
     def chances(self) -> int:
@@ -67,12 +71,17 @@ class Response(NamedTuple):
     def noisy(self) -> dict[int, Quantity]:
         return {column: each for column, each in self.quantities.items() if each.curve.has_noise}
 
+    @property
+    def chancy(self) -> list[int]:
+        """The columns of its chances that are noise."""
+        return sorted([*self.noisy, *(c for each in self.outcomes for c in each.columns[: max(len(each.curves), 1)])])
+
     def run(self, inputs: np.ndarray, chance: np.ndarray, systems: Systems) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The outputs, which are NaN where the model fails, and the model's."""
         modelled, width = self.model.at(inputs, systems), self.measured.shape[1]
         failed = sum((0 * each for each in modelled.values()), np.zeros((1, 1, 1)))
         model = {i: np.where(np.isfinite(each), each, 0.0) for i, each in modelled.items()}
-        found: dict[int, np.ndarray] = {}
+        found = dict(model)  # which stand where the component is exact
         for number, outcome in enumerate(self.outcomes):
             own = outcome.columns
             values = outcome.at(inputs, _of(model, own), chance[..., [*own, width + number]], systems)

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from dpjax.evidence.advice import least_values, worth_measuring
+from dpjax.evidence.leeway import OFFSETS, Costs
 from dpjax.methods.smooth import parts
 from dpjax.methods.smooth.carrying import Carried, Carrier
-from dpjax.methods.smooth.outputs import joined
 from dpjax.results.records import Gap
 from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
@@ -40,6 +40,7 @@ class Usual(NamedTuple):
     """Runs from all over the field."""
 
     twins: Table
+    arriving: dict[str, np.ndarray]  # by component
     gaps: dict[str, np.ndarray]  # by component, [runs, dimensions + 1], as `Reach.gaps`
     ranges: Table  # [2, runs] for each failure signal: about its lowest and highest plausible value
 
@@ -50,6 +51,9 @@ class Screening(NamedTuple):
     runs: int
     failing: float
     straying: float  # covered and passing, but taken by the noise to where a component is not trusted
+    clipped: float  # covered and passing, but beyond a sensor's clip
+    beyond: list[float]  # each of the carrier's clips
+    costs: Costs  # of the leeway, among the failing. What it takes outside a bench counts there
     outside: dict[str, float]  # uncovered, by the first bench that is left
     gaps: dict[str, list[Gap]]  # largest first
     share: float  # see `Limit`
@@ -70,11 +74,8 @@ def _central(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 def _left(carrier: Carrier, carried: Carried, shape: tuple[int, int]) -> dict[str, np.ndarray]:
     """By component, the gaps of the runs that no bench before it has lost."""
     found, covered = {}, np.ones(shape[0] * shape[1], bool)
-    for name, component in carrier.study.components.items():
-        inputs = joined(*(carried.twins[each] for each in component.inputs))
-        gaps = carrier.reaches[name].gaps(inputs.reshape(-1, inputs.shape[-1]))
-        gaps = found[name] = _central(gaps.reshape(*inputs.shape[:-1], -1), shape).copy()
-        gaps[_central(carried.broken[name], shape) & (gaps.max(axis=1) < 0), -1] = 0
+    for name in carrier.responses:
+        gaps = found[name] = _central(carrier.gaps(carried, name)[None], shape).copy()
         gaps[~covered] = -1
         covered &= gaps.max(axis=1) < 0
     return found
@@ -121,7 +122,8 @@ def screen(carrier: Carrier) -> Screening:
     study, responses, rows = carrier.study, carrier.responses, carrier.study.whole_field_rows
     noisy, rng = any(each.outcomes or each.noisy for each in responses.values()), named_generator(parts.STREAM, "runs")
     copies = max(min(_RUNS // rows, carrier.most_runs // len(_TRIALS)), 1) if noisy else 1
-    counts, outside, usual, kept = np.zeros(4), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
+    counts, outside, usual, kept = np.zeros(6 + len(Costs())), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
+    beyond = np.zeros(len(carrier.clips))
     found: dict[str, dict[tuple[int, int], tuple]] = {name: {} for name in responses}
     for block in carrier.blocks(rows, len(_TRIALS) * copies):
         shape, runs = (copies, len(block)), copies * len(block)
@@ -129,31 +131,41 @@ def screen(carrier: Carrier) -> Screening:
         widths = np.cumsum([1, *(each.chances for each in responses.values())])
         luck, *uniform = np.split(rng.permutation(parts.spread_evenly(rng, runs, widths[-1])), widths[:-1], axis=1)
         chances = dict(zip(responses, map(ndtri, uniform), strict=True))
+        chances[OFFSETS] = np.zeros((runs, len(carrier.leeway.offsets)))
         index = rng.integers(1, parts.SYSTEMS + 1, (len(_TRIALS) // 2 + 1, 1, len(block))).repeat(2, axis=0)[1:]
         index[0] = 0
-        shaped = {name: each.reshape(*shape, -1) for name, each in chances.items()}
-        carried = carrier.carry(columns.take(study.whole_field, block), shaped, index, _TRIALS)
+        field = columns.take(study.whole_field, block)
+        shaped = {name: each.reshape(*shape, each.shape[1]) for name, each in chances.items()}
+        worst, costs, anyway = carrier.worst(field, shaped)
+        chances = {name: each.reshape(chances[name].shape) for name, each in worst.items()}
+        carried = carrier.carry(field, worst, index, _TRIALS)
+        arriving = {name: _central(each, shape) for name, each in carried.arriving.items()}
         twins, gaps = {name: _central(e, shape) for name, e in carried.twins.items()}, _left(carrier, carried, shape)
         for name, own in gaps.items():
             outside[name] += float(np.sum(own.max(axis=1) >= 0) / (rows * copies))
-            _note_gaps(found[name], study.inputs_of(name, twins), own)
+            _note_gaps(found[name], arriving[name], own)
         covered = np.hstack(list(gaps.values())).max(axis=1) < 0
         margins = np.broadcast_to(carried.margins, (len(_TRIALS), *shape, 2)).reshape(len(_TRIALS), runs, 2)
         fails, strays = (margins[0] < 0).T & covered
         lost = np.mean((fails | strays | ~covered).reshape(shape), axis=0)
-        counts += np.sum(fails), np.sum(strays & ~fails), np.sum(lost**2), np.sum(lost)
+        clips = np.reshape([_central(each[None], shape) for each in carried.clipped], (-1, runs)).astype(bool)
+        clipped, beyond = clips.any(axis=0) & covered & ~fails, beyond + clips.sum(axis=1)
+        counts[:5] += np.sum(fails), np.sum(strays & ~fails & ~clipped), np.sum(clipped), np.sum(lost**2), np.sum(lost)
+        counts[5:] += runs * np.array([anyway, *costs])
         nearness = _nearness(margins, covered)
         # Priority sampling (Duffield, Lund and Thorup, 2007), in which a small change of a chance changes little.
         kept.append(Sampled(twins, chances, margins[0], nearness, nearness / luck[:, 0]))
         both = jax.tree.map(lambda *pieces: np.concatenate(pieces), *kept)
         kept = [_take(both, np.argsort(-both.priority, kind="stable")[: _SAMPLED + 1])]
-        usual = usual or [twins, gaps, {name: _range(carried.signals[name], shape) for name in study.failure.signals}]
+        usual = usual or [twins, arriving, gaps, {e: _range(carried.signals[e], shape) for e in study.failure.signals}]
     least, total = max(kept[0].priority[_SAMPLED:].sum(), _FAR), rows * copies
-    sample, share = _take(kept[0], kept[0].priority > least), counts[2] / counts[3] if counts[3] else 1.0
+    sample, share = _take(kept[0], kept[0].priority > least), counts[3] / counts[4] if counts[4] else 1.0
     advice = {name: _gaps(study, name, each, total) for name, each in found.items()}
     stands_for = np.maximum(least / sample.nearness, 1.0)
-    failing, straying = (counts[:2] / total).tolist()
-    return Screening(total, failing, straying, outside, advice, share, Usual(*usual), sample, stands_for)
+    failing, straying, clipped, _, _, anyway, *shares = (counts / total).tolist()
+    costs = Costs(*shares).times(np.clip((failing - anyway) / (sum(shares) or 1.0), 0.0, 1.0))
+    rates = failing, straying, clipped, (beyond / total).tolist(), costs
+    return Screening(total, *rates, outside, advice, share, Usual(*usual), sample, stands_for)
 
 
 def _take(sample: Sampled, chosen: np.ndarray) -> Sampled:

@@ -1,9 +1,14 @@
 """How far signals are from failing. A margin is negative where they fail."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import numpy as np
 
 from dpjax.system.columns import Table
-from dpjax.system.failure import AnyFailure, Failure, Polygon
+from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
+
+_DIGITS = 6  # of a step, so that a limit on a reading is not taken to lie beside it
 
 
 def _to_polygon(polygon: Polygon, signals: Table) -> np.ndarray:
@@ -28,3 +33,16 @@ def to_failure(failure: AnyFailure, signals: Table, units: dict[str, float]) -> 
     return (np.maximum if failure.when == "all" else np.minimum)(
         *(to_failure(each, signals, units) for each in failure.limits)
     )
+
+
+def also_rounded(failure: AnyFailure, steps: Mapping[str, tuple[float, float]]) -> AnyFailure:
+    """Widened to the values that fail once rounded. `steps` give a signal one of its readings, and their step."""
+    if isinstance(failure, Region):
+        return dataclasses.replace(failure, limits=[also_rounded(each, steps) for each in failure.limits])  # type: ignore[misc]
+    if isinstance(failure, Polygon) or failure.signal not in steps:
+        return failure
+    (at, step), (low, high) = steps[failure.signal], failure._band
+    low = max(low, at + step * (np.ceil(np.round((low - at) / step, _DIGITS)) - 0.5))
+    high = min(high, at + step * (np.floor(np.round((high - at) / step, _DIGITS)) + 0.5))
+    ends = {"below": min(low, np.nextafter(high, -np.inf)), "above": high}
+    return Failure(failure.signal, **{key: end for key, end in ends.items() if getattr(failure, key) is not None})
