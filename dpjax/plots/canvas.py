@@ -28,6 +28,16 @@ def new_panels(rows: int, across: int, height: float, width: float = 7.0) -> tup
     return figure, panels
 
 
+def new_grid(count: int, most_across: int, row_height: float) -> tuple[Figure, list[Any]]:
+    """This many panels, row by row."""
+    across = min(most_across, count)
+    rows = -(-count // across)
+    figure, panels = new_panels(rows, across, row_height * rows + 0.5)
+    for panel in panels.flat[count:]:
+        panel.set_visible(False)
+    return figure, list(panels.flat[:count])
+
+
 def wrapped(text: str, width: int) -> str:
     return textwrap.fill(printable(text), width, max_lines=2, placeholder="…")
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError
-from dpjax.plots.canvas import BLUE, LITERAL, RED, new_panels, wrapped
+from dpjax.plots.canvas import BLUE, LITERAL, RED, new_grid, wrapped
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
 
@@ -24,12 +24,8 @@ def system_tests(result: Result) -> Figure:
 def picture_of(comparisons: Sequence[Comparison]) -> Figure:
     last = next((index for index, each in enumerate(comparisons) if each.departure), len(comparisons))
     shown = comparisons[max(min(last + 1, len(comparisons)) - _MOST_PANELS, 0) :][:_MOST_PANELS]
-    across = min(2, len(shown))
-    rows = -(-len(shown) // across)
-    figure, panels = new_panels(rows, across, 2.4 * rows + 0.5)
-    for panel in panels.flat[len(shown) :]:
-        panel.set_visible(False)
-    for panel, each in zip(panels.flat, shown, strict=False):
+    figure, panels = new_grid(len(shown), 2, 2.4)
+    for panel, each in zip(panels, shown, strict=True):
         at, outside = each.predicted, (each.measured < each.low) | (each.measured > each.high)
         panel.vlines(at, each.low - at, each.high - at, color=BLUE, alpha=0.3, linewidth=3, label="95% of predictions")
         for own, colour, label in ((~outside, "black", "system test"), (outside, RED, "outside that range")):
@@ -39,5 +35,5 @@ def picture_of(comparisons: Sequence[Comparison]) -> Figure:
         panel.set_title(title, fontsize=10, color=RED if each.departure else "black", **LITERAL)
         panel.set(xlabel="predicted from the benches", ylabel="measured − predicted")
         panel.xaxis.set_major_locator(MaxNLocator(5))
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -11,7 +11,7 @@ from dpjax.errors import InputError, NoBoundError
 from dpjax.methods.interface import working_on
 from dpjax.methods.outlook import Outlook
 from dpjax.methods.registry import method_named, prepare_as
-from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_panels, wrapped
+from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
 from dpjax.system import columns
@@ -109,13 +109,9 @@ def coverage_of(result: Result, study: Study, particles: Table) -> Figure:
             entries.append((name, label, bench, field, gaps))
     if len(entries) > _MOST_PANELS:
         entries = sorted(entries, key=lambda entry: not entry[4])[:_MOST_PANELS]
-    across = min(3, len(entries))
-    rows = -(-len(entries) // across)
-    figure, panels = new_panels(rows, across, 1.45 * rows + 0.5)
+    figure, panels = new_grid(len(entries), 3, 1.45)
     legend: dict[str, Any] = {}
-    for panel in panels.flat:
-        panel.set_visible(False)
-    for panel, (name, label, bench, field, gaps) in zip(panels.flat, entries, strict=False):
+    for panel, (name, label, bench, field, gaps) in zip(panels, entries, strict=True):
         low, high = min(bench.min(), field.min()), max(bench.max(), field.max())
         margin = 0.02 * (high - low) + 1e-9 * abs(high) or 1.0
         bins = np.linspace(low - margin, high + margin, 21)
@@ -123,7 +119,7 @@ def coverage_of(result: Result, study: Study, particles: Table) -> Figure:
         panel.stairs(np.histogram(bench, bins)[0] / len(bench), bins, color=BLUE, linewidth=1.4, label="bench")
         for start, end in gaps:
             panel.axvspan(start - margin, end + margin, color=AMBER, alpha=0.4, linewidth=0, label="worth measuring")
-        panel.set(visible=True, yticks=[])
+        panel.set(yticks=[])
         panel.spines["left"].set_visible(False)
         panel.xaxis.set_major_locator(MaxNLocator(4))
         panel.set_title(wrapped(f"{name}: {label}", 28), fontsize=10, **LITERAL)

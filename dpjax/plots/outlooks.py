@@ -9,7 +9,7 @@ from dpjax.methods.interface import working_on
 from dpjax.methods.outlook import Outlook
 from dpjax.methods.registry import prepare_as
 from dpjax.planning.sharing import path, room
-from dpjax.plots.canvas import BLUE, GREY, LITERAL, RED, as_percent, new_panels, wrapped
+from dpjax.plots.canvas import BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.results.result import Result
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
@@ -26,12 +26,8 @@ def envelopes(result: Result) -> Figure:
     checks = list(result.checks)
     if len(checks) > _MOST_PANELS:
         checks = sorted(checks, key=lambda each: not each.refuting)[:_MOST_PANELS]
-    across = min(2, len(checks))
-    rows = -(-len(checks) // across)
-    figure, panels = new_panels(rows, across, 2.3 * rows + 0.5)
-    for panel in panels.flat[len(checks) :]:
-        panel.set_visible(False)
-    for panel, check in zip(panels.flat, checks, strict=False):
+    figure, panels = new_grid(len(checks), 2, 2.3)
+    for panel, check in zip(panels, checks, strict=True):
         at, refuting = check.predicted, np.isin(check.rows, check.refuting)
         panel.vlines(
             at, check.low - at, check.high - at, color=BLUE, alpha=0.3, linewidth=2, label="envelope with noise"
@@ -41,7 +37,7 @@ def envelopes(result: Result) -> Figure:
         panel.set_title(wrapped(f"{check.component}: {check.signal}", 36), fontsize=10, **LITERAL)
         panel.set(xlabel="predicted from the other rows", ylabel="measured − predicted")
         panel.xaxis.set_major_locator(MaxNLocator(5))
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
