@@ -28,7 +28,9 @@ def saved(name):
 
 
 def marks(name):
-    return [pytest.mark.processors] * (name.startswith(("format4/drawn", "format4/practice")) or name == "format2/join-smooth")
+    return [pytest.mark.processors] * (
+        name.startswith(("format4/drawn", "format4/practice")) or name == "format2/join-smooth"
+    )
 
 
 def resealed(result, folder, **fields):

@@ -51,6 +51,13 @@ def test_the_agreement_of_a_calibrated_model_counts_for_nothing():
         dpjax.verify(plain, study)
 
 
+def test_without_a_model_a_bump_that_noise_hides_still_counts():
+    """On these rows the likeliest error is a plane, which gives about half of the truth."""
+    case = habits.designed("hypercube", "bulge", 100, 0.55, np.random.default_rng([3, 5]))
+    case = case._replace(parts=[dataclasses.replace(case.parts[0], calibrated=True)])
+    assert 0.1 < prepared(case.study(0.1, 4_000, 3), "smooth").floor < 0.2
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_simulation_table_that_repeats_the_bench_gets_the_warning(method):
     x, noise = np.random.default_rng(4).normal(size=(2, 50))

@@ -170,7 +170,9 @@ class Regression:
         scores, outputs = ndtri((np.arange(count) + 0.5) / count), np.arange(around.shape[2])
         rank, spread = np.interp(chance, scores, np.arange(count)), around.std(axis=1)[near, outputs]
         lower, upper = (around[near, each(rank).astype(int), outputs] for each in (np.floor, np.ceil))
-        noise = lower + rank % 1 * (upper - lower) + _TAIL * spread * (chance - np.clip(chance, *scores[[0, -1]]))
+        # What the nearby rows have not met may be as large as the misses anywhere on the bench.
+        beyond = _TAIL * np.maximum(spread, self.error()) * (chance - np.clip(chance, *scores[[0, -1]]))
+        noise = lower + rank % 1 * (upper - lower) + beyond
         luck = luck / np.sqrt(_donor_count(len(self._rows_at), 1))
         return self._shaped(at, widening * noise * np.exp(luck[:, 1] / np.sqrt(2)) + spread * luck[:, 0])
 

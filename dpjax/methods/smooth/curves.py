@@ -93,7 +93,8 @@ class Curve(NamedTuple):
 
     @property
     def caution(self) -> float:
-        return CAUTION ** (1 - self.noisy)
+        """Without a model, all of the shape must come from the process. So half of the allowance always stays."""
+        return CAUTION ** (1 - self.noisy / (1 + self.frame.sample.unaided))
 
     def drawn(self, part: Part, purpose: str, points: np.ndarray, rows_as_one: float = 1.0) -> "Curve":
         """With its errors in each system. `points` numbers each row's operating point, for the part's draws."""

@@ -53,16 +53,16 @@ def _start(sample: Sample, longer: float = 0.0, noise: float = 0.0) -> np.ndarra
 
 def _descend(sample: Sample, data: Data, choice: Choice, tolerance: float = _SETTLED) -> tuple[float, Choice]:
     """Damped Newton steps. With no line search and no memory, rounding does not grow into another fit."""
-    (low, high), data, usual = _limits(sample), jax.device_put(data), _start(sample)
+    (low, high), data, prior = _limits(sample), jax.device_put(data), (_start(sample), np.array(1.0 * sample.unaided))
     point, damping = np.clip(choice.parameters, low, high), 1.0
-    loss, slope, curvature = map(np.asarray, loss_and_derivatives(point, choice.family, data, usual))
+    loss, slope, curvature = map(np.asarray, loss_and_derivatives(point, choice.family, data, *prior))
     for _ in range(_STEPS * bool(np.isfinite(loss))):
         free = np.where(slope > 0, point > low, point < high)
         step = -np.linalg.solve(curvature * np.outer(free, free) + damping * np.eye(len(point)), slope * free)
         if -slope @ step / 2 < tolerance:
             break
         trial = np.clip(point + step / max(np.abs(step).max() / 2, 1.0), low, high)
-        found = [np.asarray(each) for each in loss_and_derivatives(trial, choice.family, data, usual)]
+        found = [np.asarray(each) for each in loss_and_derivatives(trial, choice.family, data, *prior)]
         # A matrix too ill-conditioned to factorise gives NaN, which is no better.
         if found[0] < loss:
             point, damping, (loss, slope, curvature) = trial, max(damping / 3, 0.01), found

@@ -29,6 +29,7 @@ class Sample(NamedTuple):
     doubt: np.ndarray  # [rows], the deviation with which the model is known
     point_of: np.ndarray  # [rows], from `ranked_points`
     outcome: bool = False  # the values are 0 or 1, and the process is the probit of their probability
+    unaided: bool = False  # they are a bench's, and no model vouches for their shape
 
 
 class Choice(NamedTuple):

@@ -104,7 +104,8 @@ def learn(study: Study, name: str, part: Part, fit: Fitter) -> Response:
     handed, ranked = Handed(given), functools.cache(lambda errors: ranked_points(handed.inputs))
     for column in sorted(set(range(len(labels))).difference(*(own for own, *_ in kinds))):
         said = None if modelled is None else modelled[:, column]
-        sample = Sample(handed.inputs, measured[:, column], said, doubt[:, column], ranked(len(handed.errors)))
+        points = ranked(len(handed.errors))
+        sample = Sample(handed.inputs, measured[:, column], said, doubt[:, column], points, unaided=said is None)
         if clipped := [clip for clip in clips if clip.column == column]:
             others, rng = functools.partial(fit, f"unclipped {labels[column]}"), part.stream(f"clips {column}")
             measured[:, column] = unclipped(sample, clipped, needed, others, rng)

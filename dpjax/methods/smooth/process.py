@@ -21,6 +21,7 @@ BLOCK = 2_048  # points per call; their kernel values against 100 rows then fit 
 _JITTER = 1e-10
 # Tables are padded to multiples of these, so that most components share one compilation.
 _ROW_STEP, _WIDTH_STEP = 50, 4
+_HIDDEN = 1.5  # the loss per factor of e by which an unaided fit's amplitude is below half of its noise
 _NOISE_REACH = 2.5  # standard deviations of an input, beyond which the noise's trend is not extended
 
 
@@ -128,16 +129,19 @@ def invert(matrix: Array, values: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def loss_and_derivatives(flat: Any, family: Any, data: Data, usual: Any) -> tuple[Any, Any, Any]:
+def loss_and_derivatives(flat: Any, family: Any, data: Data, usual: Any, unaided: Any) -> tuple[Any, Any, Any]:
     """The negative log posterior of the parameters, its gradient, and the average information as its curvature.
 
     `usual` is the mean of the prior. The curvature is that of Gilmour, Thompson and Cullis (1995).
+    A bump that noise hides in part can send the amplitude to 0, and then no system has it. With no model to vouch for
+    a straight line, an `unaided` fit needs evidence for an amplitude below half of the noise.
     """
 
     def rest(flat: Array) -> Array:
-        noise = noise_at(Parameters.of(flat), data.points)
+        own, noise = Parameters.of(flat), noise_at(Parameters.of(flat), data.points)
         repeats = jnp.maximum(data.counts - 1, 0) @ jnp.log(noise) + jnp.sum(data.scatter / noise**2) / 2
-        return repeats + jnp.sum(((flat - usual) / PRIOR.flat(data.points.shape[1])) ** 2) / 2
+        hidden = unaided * _HIDDEN * jax.nn.softplus(4 * (own.noise - own.amplitude - np.log(2))) / 4
+        return repeats + hidden + jnp.sum(((flat - usual) / PRIOR.flat(data.points.shape[1])) ** 2) / 2
 
     parameters, real = Parameters.of(flat), data.counts > 0
     matrix, pull_back = jax.vjp(lambda flat: _own_covariance(Parameters.of(flat), family, data), flat)
