@@ -85,6 +85,14 @@ def _workbook(folder: Path, rng: np.random.Generator) -> None:
     path.write_text(path.read_text().replace("simulation.csv", "simulation.xlsx"))
 
 
+def _system_tests(folder: Path, rng: np.random.Generator) -> None:
+    def draw(rows: int) -> dict:
+        x = rng.normal(size=rows)
+        return {"x": x, "y": x + 0.1 * rng.normal(size=rows)}
+
+    _unit(folder, draw, "csv", top='system_tests = "runs.csv"\n', field=20_000, runs=limits.SYSTEM_TESTS)
+
+
 def _chain(*sizes: int, failure: str = "", **rows: int) -> Callable[..., Any]:
     return lambda folder, _: write_study(chain(*sizes, **rows), folder, failure=failure)
 
@@ -109,6 +117,10 @@ CASES = {
     },
     "tables": Case(f"simulation and field of {limits.TABLE_ROWS:,} rows", _chain(1, 100, *[limits.TABLE_ROWS] * 2)),
     "field": Case(f"field of {limits.FIELD_ROWS:,} rows", _chain(1, 100, limits.FIELD_ROWS), ("--method", "smooth")),
+    **{
+        f"tests_{method}": Case(f"{limits.SYSTEM_TESTS:,} system tests", _system_tests, options)
+        for method, options in {"default": (), "smooth": ("--method", "smooth")}.items()
+    },
     "components": Case(f"{limits.COMPONENTS} components", _chain(limits.COMPONENTS)),
     "dimensions": Case(f"edge of {limits.EDGE_DIMENSIONS} dimensions", _dimensions),
     "levels": Case(f"{limits.LEVELS} levels", _levels),
