@@ -83,6 +83,7 @@ def controlled(rows, model=lambda y: 2 * y, data=None):
     return dpjax.Study(parts, failure, field={"x": norm.ppf((np.random.default_rng(0).permutation(rows) + 0.5) / rows)})
 
 
+@pytest.mark.filterwarnings("error:overflow")
 @pytest.mark.parametrize("method", METHODS)
 def test_an_exact_component_needs_no_bench(method, tmp_path):
     result = dpjax.tune(study := controlled(METHODS[method]), method=method, steps=3)

@@ -105,7 +105,7 @@ class SmoothOutlook(Outlook):
             for (covariance, noise), before in zip(moments, today, strict=True):
                 # A run counts in proportion to its deviation, which is the root of this variance.
                 weights = worth / (2 * np.sqrt(before * np.maximum(np.diag(covariance)[:count], 1e-6 * before)))
-                spread = (np.diag(covariance) + noise)[count:]
+                spread = (np.maximum(np.diag(covariance), 0.0) + noise)[count:]
                 narrowing += weights @ covariance[:count, count:] ** 2 / spread / len(moments)
             if closed[-1] < len(gaps) and gains[closed[-1]] >= narrowing.max():
                 best = len(options) - len(gaps) + closed[-1]
@@ -117,8 +117,11 @@ class SmoothOutlook(Outlook):
             chosen.append(best)
             apart = np.minimum(apart, between[best])
             for covariance, noise in moments:
-                column = covariance[count + best].copy()
-                covariance -= np.outer(column, column / (max(column[count + best], 0.0) + noise[count + best]))
+                # Once a variance is used up, rounding breaks this limit, and each update would magnify that.
+                own = np.maximum(np.diag(covariance), 0.0)
+                most = np.sqrt(own * own[count + best])
+                column = np.clip(covariance[count + best], -most, most)
+                covariance -= np.outer(column, column / (own[count + best] + noise[count + best]))
             left = [np.clip(np.diag(c)[:count] / before, 0, 1) for (c, _), before in zip(moments, today, strict=True)]
             variances.append(np.mean(left or [np.ones(count)], axis=0))
         uncovered = self._central.outside[name] - np.concatenate([[0.0], np.cumsum(gains)])[closed]
