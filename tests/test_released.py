@@ -28,9 +28,8 @@ def saved(name):
 
 
 def marks(name):
-    return [pytest.mark.processors] * (
-        name.startswith(("format4/drawn", "format4/practice")) or name == "format2/join-smooth"
-    )
+    pinned = name.startswith(("format4/drawn", "format4/practice")) and not name.endswith("smooth")
+    return [pytest.mark.processors] * (pinned or name == "format2/join-smooth")
 
 
 def resealed(result, folder, **fields):

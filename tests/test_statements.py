@@ -15,7 +15,8 @@ from dpjax.evidence.calibration import on_bench, signs_of_fitting
 from dpjax.evidence.leeway import OFFSETS, Leeway
 from dpjax.methods.interface import working_on
 from dpjax.support.phrases import percent_up
-from tests.helpers import codes, edit, line_study, prepared, value_of
+from dpjax.support.sentences import Note
+from tests.helpers import DATA, codes, edit, line_study, prepared, value_of
 
 METHODS = {"smooth": 5_000, "safeguarded": 300}
 
@@ -66,6 +67,18 @@ def test_a_simulation_table_that_repeats_the_bench_gets_the_warning(method):
         [Component("unit", "x", "y", table)], dpjax.Failure("y", above=2), simulation=table, field={"x": x}
     )
     assert [each.code for each in prepared(study, method).findings()].count("matches_bench") == 1
+
+
+@pytest.mark.parametrize(("rows", "model", "basis"), [(40, 1, "tested"), (15, 1, "assumed"), (40, 0, "assumed")])
+def test_a_model_counts_as_tested_only_where_a_fit_could_have_shown(rows, model, basis):
+    (x, noise), runs = np.random.default_rng(4).normal(size=(2, rows)), np.linspace(-2, 2, 30)
+    unit = Component("unit", "x", "y", {"x": x, "y": x + noise}, model=(lambda x: x) if model else None)
+    study = dpjax.Study([unit], dpjax.Failure("y", above=2), simulation={"x": runs, "y": runs}, field={"x": x})
+    # The basis is the same for a result of an earlier computation, for which nothing is bounded again.
+    result = dataclasses.replace(dpjax.load_result(DATA / "format4" / "practice-safeguarded.json"), computation=0)
+    result = dataclasses.replace(result, assumptions=[Note("uncalibrated", components=["unit"])], warnings=[])
+    with working_on(study):
+        assert [each.basis for each in audit(result, study)] == [basis]
 
 
 def test_one_wild_reading_makes_no_model_match():

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from dpjax.errors import InputError, NoBoundError
+from dpjax.evidence.calibration import testable
 from dpjax.methods.registry import method_named, prepare_as
 from dpjax.results import wording
 from dpjax.results.result import Result
@@ -80,17 +81,19 @@ def audit(result: Result, study: Study) -> Iterator[Line]:
     """Call it within `working_on`."""
     changes = _changes(study) if result.computation == method_named(result.method).computation else {}
     without: Callable[[str], str] = functools.cache(lambda code: _bound(result, restated(study, **changes[code])))
+    uncalibrated = [name for name in study.measured if not study.components[name].calibrated]
     for assumption in result.assumptions:
         code, findings = _code(assumption), []
         basis = "" if code is None else "stated" if code in _STATED else "assumed"
         if code in _TESTED:
-            findings = [each for each in result.warnings if _code(each) in _TESTED[code]] or ["Nothing against it."]
+            findings = [each for each in result.warnings if _code(each) in _TESTED[code]]
+            if not findings and (code != "uncalibrated" or all(testable(study, name) for name in uncalibrated)):
+                findings = ["Nothing against it."]
         elif code in _BY_SYSTEM_TESTS and result.comparisons:
             runs, widening = len(result.comparisons[0].rows), max(each.widening for each in result.comparisons)
             findings = [f"{runs} system tests do not refute it."]
-            findings += [f"They suggest wider noise, and the bound holds {widening:.2f} times as much."] * (
-                widening > 1
-            )
+            if widening > 1:
+                findings.append(f"They suggest wider noise, and the bound holds {widening:.2f} times as much.")
         figure = without(code) if code is not None and code in changes else ""
         yield Line(assumption, "tested" if findings else basis, findings, figure)
 

@@ -85,6 +85,11 @@ def on_bench(study: Study, name: str) -> np.ndarray | None:
     return columns.stack(study.simulation, study.outputs_of(name))[rows] if min(rows) >= 0 else None
 
 
+def testable(study: Study, name: str) -> bool:
+    """Whether a fit would show: the model's own outputs are known, at enough of the bench's points."""
+    return len(study.operating_points(name)) >= _LEAST_POINTS and on_bench(study, name) is not None
+
+
 def signs_of_fitting(study: Study, name: str, modelled: np.ndarray | None) -> Iterator[Note]:
     """`modelled` [rows, columns] are the model's outputs on the bench."""
     if modelled is None or study.components[name].calibrated or not np.all(np.isfinite(modelled)):

@@ -44,15 +44,17 @@ class Costs(NamedTuple):
 
 class Leeway:
     """`noisy` gives each component's columns that have noise. The runs' inputs were read in the table `source`.
+    `widening` is a factor on all noise, which system tests may call for.
 
     Attributes:
         groups: The noises that may depend on each other.
         offsets: One per sensor with an accuracy.
-        widening: A factor on all noise, which system tests may call for.
     """
 
-    def __init__(self, study: Study, noisy: Mapping[str, Sequence[int]], source: str = "field") -> None:
-        self._study, self._source, self.widening = study, source, 1.0
+    def __init__(
+        self, study: Study, noisy: Mapping[str, Sequence[int]], source: str = "field", widening: float = 1.0
+    ) -> None:
+        self._study, self._source, self.widening = study, source, widening
         groups = [[(name, column) for name in group for column in noisy[name]] for group in study.shared_noise]
         self.groups: list[list[Dial]] = [each for each in groups if len({name for name, _ in each}) > 1]
         self._sensors = [
@@ -92,9 +94,7 @@ class Leeway:
         return self._shift(self._source, [signal], chances)
 
     def worst(self, chances: Chances, margins: Margins) -> tuple[Chances, Costs]:
-        """The first margins that it asks for are those without any leeway."""
-        if not self:
-            return chances, Costs()
+        """Each run's worst use of the leeway, and its costs."""
         now = margins(chances, 1.0)
         rates = [np.mean(now < 0)]
         for group in self.groups:

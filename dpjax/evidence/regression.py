@@ -164,6 +164,7 @@ class Regression:
         """The outputs with the nearby residuals' quantile for standard normal `chance` [rows, k].
 
         `luck` [rows, 2, k] says by how many deviations the level and the spread of those few are taken to be off.
+        `widening` is a factor on the noise.
         """
         tree, around, root = self._local
         near, count, chance = tree.query(self._queries(at))[1][:, None], around.shape[1], chance @ root.T

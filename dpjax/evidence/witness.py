@@ -43,6 +43,7 @@ class Witness:
     field_rows: int
     worths: dict[str, Worth]  # of the field's rows and each bench's residuals, by the table's place
     flaws: list[str]  # of the benches' designs
+    clips: list[Clip]  # those that hide whether the system fails
 
 
 def fit_emulator(study: Study, name: str, table: Table) -> Emulator:
@@ -116,16 +117,15 @@ def find_witness(study: Study, seed: int) -> Witness:
         rows, share = columns.row_count(study.benches[name]), float(union(regions, count).mean())
         coverage[name] = Coverage(rows * (name in worth), worth.get(name, 0.0), share, tuple(gaps))
     uncovered = union([region for regions in counted.values() for region in regions], count)
-    return Witness(
-        study, particles, uncovered, emulators, weights, row_weights, covered, coverage, field_rows, worths, flaws
-    )
+    clips = [clip for name in study.measured for clip in find_clips(study, name) if clip.hides]
+    counts = coverage, field_rows, worths
+    return Witness(study, particles, uncovered, emulators, weights, row_weights, covered, *counts, flaws, clips)
 
 
 def clipped_shares(witness: Witness) -> list[tuple[Clip, float]]:
-    """Each clip that hides a result, with the share of the field on its rows: by their weights, or by nearness."""
-    study, found = witness.study, []
-    for name in study.measured:
-        for clip in (each for each in find_clips(study, name) if each.hides):
-            nearest = np.mean(clip.rows[nearest_of(study.inputs_of(name), witness.covered[name])])
-            found.append((clip, float(max(witness.row_weights[name] @ clip.rows, nearest))))
+    """Each clip with the share of the field on its rows: by their weights, or by nearness."""
+    found = []
+    for clip in witness.clips:
+        nearest = nearest_of(witness.study.inputs_of(clip.component), witness.covered[clip.component])
+        found.append((clip, float(max(witness.row_weights[clip.component] @ clip.rows, np.mean(clip.rows[nearest])))))
     return found

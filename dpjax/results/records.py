@@ -23,7 +23,7 @@ class Gap:
 class Coverage:
     """How well one component's bench covers what reaches it in the field."""
 
-    rows: int
+    rows: int  # 0 for an exact component, which has no bench
     effective_rows: float  # what they are worth once weighted toward the field
     uncovered: float  # the share of the field outside the bench
     gaps: tuple[Gap, ...]  # largest first

@@ -7,7 +7,6 @@ import numpy as np
 from dpjax.evidence.coverage import find_uncovered, union
 from dpjax.evidence.leeway import OFFSETS, Chances, Costs, Leeway
 from dpjax.evidence.margins import to_failure
-from dpjax.evidence.sensors import Clip, find_clips
 from dpjax.evidence.system_runs import Prediction
 from dpjax.evidence.witness import Witness
 from dpjax.system import columns
@@ -25,12 +24,11 @@ class Excess(NamedTuple):
 
 
 class Chain:
-    def __init__(self, study: Study, witness: Witness, source: str) -> None:
-        self._study, self._emulators = study, witness.emulators
+    def __init__(self, study: Study, witness: Witness, source: str, widening: float = 1.0) -> None:
+        self._study, self._emulators, self._clips = study, witness.emulators, witness.clips
         noisy = {name: np.flatnonzero(each.unexplained() > _NOISY).tolist() for name, each in self._emulators.items()}
-        self.leeway = Leeway(study, noisy, source)
+        self.leeway = Leeway(study, noisy, source, widening)
         self.widths = {name: len(each.error()) for name, each in self._emulators.items()}
-        self._clips: dict[str, list[Clip]] = {n: [c for c in find_clips(study, n) if c.hides] for n in study.components}
 
     def run(
         self, inputs: Table, chances: Chances, systems: np.ndarray, widening: float = 1.0
@@ -41,15 +39,15 @@ class Chain:
             at = arriving[name] = study.inputs_of(name, signals) + self.leeway.at_inputs(name, chances)
             lucks = study.generator(0, name, "systems ").standard_normal((systems.max() + 1, 2, self.widths[name]))
             outputs = emulator.at(at, chances[name], lucks[systems] * (systems > 0)[:, None, None], widening)
-            lost |= np.any([emulator.fails(at), *(each.room(outputs) < 0 for each in self._clips[name])], axis=0)
+            clipped = (each.room(outputs) < 0 for each in self._clips if each.component == name)
+            lost |= np.any([emulator.fails(at), *clipped], axis=0)
             outputs = outputs + self.leeway.at_outputs(name, chances)
             signals |= on_levels(columns.unstack(outputs, study.outputs_of(name), study.simulation), study.levels)
         return signals, arriving, lost
 
 
 def excess(study: Study, witness: Witness, widening: float, seed: int) -> Excess:
-    chain = Chain(study, witness, "field")
-    chain.leeway.widening = widening
+    chain = Chain(study, witness, "field", widening)
     rng, covered = named_generator(seed, "leeway"), np.flatnonzero(~witness.uncovered)
     if not chain.leeway or not len(covered):
         return Excess()
@@ -58,11 +56,9 @@ def excess(study: Study, witness: Witness, widening: float, seed: int) -> Excess
     chances = {name: rng.standard_normal((_RUNS, width)) for name, width in chain.widths.items()}
     chances[OFFSETS] = np.zeros((_RUNS, len(chain.leeway.offsets)))
     units = {name: float(columns.spread(witness.particles[name])[0]) for name in study.failure.signals}
+    ends = {name: np.quantile(study.inputs_of(name), [0, 1], axis=0) for name in study.measured}
 
     def beyond(arriving: dict[str, np.ndarray]) -> np.ndarray:
-        ends = {
-            name: (bench.min(axis=0), bench.max(axis=0)) for name in study.measured for bench in [study.inputs_of(name)]
-        }
         outside = (np.any(arriving[name] != np.clip(arriving[name], *each), axis=1) for name, each in ends.items())
         return np.any([np.zeros(_RUNS, bool), *outside], axis=0)
 

@@ -40,9 +40,11 @@ class Carrier:
         clips: Those that hide whether the system fails.
     """
 
-    def __init__(self, study: Study, responses: Mapping[str, Response], source: str = "field") -> None:
+    def __init__(
+        self, study: Study, responses: Mapping[str, Response], source: str = "field", widening: float = 1.0
+    ) -> None:
         self.study, self.responses = study, responses
-        self.leeway = Leeway(study, {name: each.chancy for name, each in responses.items()}, source)
+        self.leeway = Leeway(study, {name: each.chancy for name, each in responses.items()}, source, widening)
         self.clips = [clip for each in responses.values() for clip in each.clips if clip.hides]
         self.reaches: dict[str, Reach] = {}
         self._inputs = sum(each.bench.shape[1] for each in responses.values())
@@ -59,6 +61,12 @@ class Carrier:
             if (signal := study.labels(study.outputs_of(name))[column]) in study.failure.signals
         }
         self._failure = also_rounded(study.failure, steps)
+
+    def like(self, source: str = "field", widening: float = 1.0) -> "Carrier":
+        """With the same reaches."""
+        other = Carrier(self.study, self.responses, source, widening)
+        other.reaches = self.reaches
+        return other
 
     def reach(self, bench: np.ndarray, arriving: np.ndarray) -> Reach:
         return Reach(bench, evenly(arriving.reshape(-1, bench.shape[1]), _JUDGED_ROWS), self._inputs)
@@ -114,17 +122,20 @@ class Carrier:
 
     def worst(self, field: Table, chances: Chances) -> tuple[Chances, Costs, float]:
         """Each run's worst use of the leeway in the central system, its costs, and the share that fails without it."""
-        rates = []
+
+        def judged(chances: Chances, widening: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            carried = self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)
+            return carried.margins[0, ..., 0], carried.margins[0, ..., 1], self.uncovered(carried)
 
         def margins(chances: Chances, widening: float) -> np.ndarray:
-            carried = self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)
-            failing, inside = np.moveaxis(carried.margins[0], -1, 0)
-            lost = (inside < 0) | (uncovered := self.uncovered(carried))
-            rates.append(float(np.mean((failing < 0) & ~uncovered)))
-            found = np.where(lost, np.minimum(failing, -np.finfo(float).tiny), failing)
+            failing, inside, uncovered = judged(chances, widening)
+            found = np.where((inside < 0) | uncovered, np.minimum(failing, -np.finfo(float).tiny), failing)
             return np.broadcast_to(found, chances[OFFSETS].shape[:-1])
 
-        return *self.leeway.worst(chances, margins), rates[0] if rates else 0.0
+        if not self.leeway:
+            return chances, Costs(), 0.0
+        failing, _, uncovered = judged(chances, 1.0)
+        return *self.leeway.worst(chances, margins), float(np.mean((failing < 0) & ~uncovered))
 
     def blocks(self, rows: int, runs_per_row: int) -> list[np.ndarray]:
         """Each is spread through the whole table."""

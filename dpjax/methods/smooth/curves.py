@@ -14,7 +14,8 @@ from dpjax.methods.smooth.process import Parameters, Posterior
 # A posterior is exact only if the component was drawn from the process. This is the allowance for its not being so:
 # the least at which the bounds on the development seeds held. Averaging noise has its own, in `drawn`.
 CAUTION = 2.0
-_FLATTENED = 0.7  # set there too: more would widen the bounds on plain noise by over 5%
+_FLATTENED = 0.9  # set there too: more would widen the bounds on plain noise by over 5%
+_AVERAGED = 8  # rows. A fit that averages no more than these follows a peak, and gets a third of that or less
 _FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
 _REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
 _NEGLIGIBLE = 1e-4  # of the output's spread: a miss below this refutes nothing
@@ -118,7 +119,8 @@ class Curve(NamedTuple):
             data, real = self.posterior.data, deviations > 0
             noise = process.deviation_at(self.parameters, np.asarray(data.points)) ** 2
             residuals = misses * noise / np.where(real, np.asarray(data.counts) * deviations**2, 1.0)
-            errors += np.outer(-_FLATTENED * np.log(part.quantiles(f"flattening {purpose}")), residuals)
+            multiples = -_FLATTENED * self.noisy**_AVERAGED * np.log(part.quantiles(f"flattening {purpose}"))
+            errors += np.outer(multiples, residuals)
         errors[0] = self.posterior.data.values
         return self._replace(normals=own, weights=process.expansions(self.posterior, errors))
 

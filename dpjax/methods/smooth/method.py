@@ -45,7 +45,7 @@ Fits = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the
 
 
 class Smooth(Method):
-    computation = 4
+    computation = 5
     fits_its_start = True
     default_kernel = Matern52()
     tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
@@ -68,7 +68,7 @@ class Smooth(Method):
         if study.system_tests:
             self.comparisons = compare(study, prediction(self.carrier))
         if (widening := widening_for(self.comparisons)) > 1:
-            self.carrier.leeway.widening = widening
+            self.carrier = self.carrier.like(widening=widening)
             self.survey = survey_field(self.carrier)
         central = self.survey.central
         self.coverage = account.coverage(self.responses, central)

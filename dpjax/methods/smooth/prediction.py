@@ -12,8 +12,7 @@ from dpjax.system.study import SYSTEM_TESTS
 
 
 def prediction(of_field: Carrier) -> Prediction:
-    carrier = Carrier(of_field.study, of_field.responses, SYSTEM_TESTS)
-    carrier.reaches = of_field.reaches
+    carrier = of_field.like(SYSTEM_TESTS)
 
     def run(inputs: Table, chances: Chances, systems: np.ndarray) -> tuple[Table, np.ndarray]:
         signals = {name: np.zeros((len(systems), each.shape[1])) for name, each in carrier.study.simulation.items()}

@@ -22,7 +22,8 @@ def unclipped(
     if np.sum(kept) < needed:
         raise NoBoundError(f"{clips[0].note(1.0)} Its other rows are too few to test that it responds smoothly.")
     inputs, model = sample.inputs[kept], None if sample.model is None else sample.model[kept]
-    curve = fit(Sample(inputs, values[kept], model, sample.doubt[kept], ranked_points(inputs)))
+    doubt, points = sample.doubt[kept], ranked_points(inputs)
+    curve = fit(sample._replace(inputs=inputs, values=values[kept], model=model, doubt=doubt, point_of=points))
     frame = curve.frame
     for clip in clips:
         at = sample.inputs[clip.rows], None if sample.model is None else sample.model[clip.rows]
