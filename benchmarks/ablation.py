@@ -86,7 +86,7 @@ PARTS: dict[str, tuple[str, list[Patch]]] = {
     "the coverage tests": ("cliff past the bench", [_NO_COVERAGE]),
     "the sampling allowance": ("blind simulation", [(floor, "upper_limit", lambda rate, *_: rate + 1e-9)]),
     "the particles' estimate": ("slight shift, noisy bench", [_NO_PARTICLES, _NO_POCKETS]),
-    "counting dependence": ("log with coefficient 0.99", [(witness, "field_worth", lambda _: {})]),
+    "counting dependence": ("log with coefficient 0.99", [(witness, "field_worth", lambda *_: {})]),
     "scales from the bulk": (
         "wild cell, cliff past the bench",
         [(coverage, "bulk", _whole_range), (taming, "bulk", _whole_range)],

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from dpjax.results.result import Result as Result
     from dpjax.results.storage import load_result as load_result
     from dpjax.system.component import Component as Component
+    from dpjax.system.distributions import distribution as distribution
     from dpjax.system.failure import Failure as Failure, Polygon as Polygon, Region as Region
     from dpjax.system.rows import Rows as Rows
     from dpjax.system.study import Study as Study
@@ -60,6 +61,7 @@ _HOMES = {
     "results.storage": ("load_result",),
     "verification": ("verify",),
     "system.component": ("Component",),
+    "system.distributions": ("distribution",),
     "system.failure": ("Failure", "Polygon", "Region"),
     "system.rows": ("Rows",),
     "system.study": ("Study",),

@@ -8,7 +8,7 @@ import dpjax
 from benchmarks.logs import as_independent, autoregression, logged_problem
 from benchmarks.runner import floor
 from dpjax import Failure, Rows
-from dpjax.evidence.dependence import find_worth
+from dpjax.evidence.dependence import column_worths, least_of
 from dpjax.system.rows import Remarks
 from tests.helpers import edit, unit_study
 
@@ -18,7 +18,7 @@ BENCH = np.linspace(-4, 4, 100)
 
 def worth(values, **remarks):
     values = np.reshape(values, (len(values), -1))
-    return find_worth(values, list("abcd")[: values.shape[1]], Remarks(**remarks))
+    return least_of(column_worths(values, list("abcd")[: values.shape[1]], Remarks(**remarks)))
 
 
 @pytest.mark.parametrize("coefficient", [0.5, 0.9])

@@ -16,6 +16,10 @@ from dpjax.system.study import Study
 
 _STATED = (
     "stated_field",
+    "draws",
+    "correlations",
+    "weighted_field",
+    "complete_field",
     "stated_radius",
     "embedded",
     "real_values",
@@ -30,7 +34,7 @@ _TESTED = {
     "unclipped": ("clipped",),
     "uncalibrated": ("matches_bench", "looks_fitted"),
     "independent_field": (),
-    "dependent_field": ("log", "groups", "unsettled"),
+    "dependent_field": ("log", "groups", "weights", "unsettled"),
     "between_rows": ("outside", "dwelling"),
     "within_draws": ("refuted", "outside"),
 }

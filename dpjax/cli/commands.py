@@ -68,22 +68,25 @@ def check(options: Namespace) -> int:
     with _about(options.study), working_on(study):
         method = prepare(study, Settings(**_settings(options)))
     others = [text for name in METHODS if name != options.method and (text := method_named(name).recommendation(study))]
-    warnings, coverage = [*study.notes, *method.findings()], method.coverage
+    warnings, coverage, drawn = [*study.notes, *method.findings()], method.coverage, study.drawn_summary()
+    rows = "samples" if study.use is None else "rows"
     if options.json:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}
         covered = {name: dataclasses.asdict(each) for name, each in coverage.items()}
         found = {"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}
         compared = {each.signal: {"position": each.position, "spread": each.spread} for each in method.comparisons}
+        found["drawn"] = {name: dict(zip(summary.DRAWN, each, strict=True)) for name, each in drawn.items()}
         print(json.dumps(found | {"system_tests": compared, "questions": questions(study), "recommendations": others}))
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
         f"It has {row_count(study.simulation)} simulated runs and "
-        f"{study.whole_field_rows if study.field else 'no'} field samples.",
+        f"{study.whole_field_rows if study.field else 'no'} field {rows}.",
         f"With these data, tuning cannot take --method {options.method} below {wording.share(min(method.floor, 1))}.",
         "",
         "Graph",
         *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
+        *summary.drawn_table(drawn),
         *summary.coverage_table(coverage),
         *summary.comparison_table(method.comparisons),
         *summary.bullets("Warnings", warnings),

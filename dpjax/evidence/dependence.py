@@ -1,6 +1,7 @@
 """What rows are worth that depend on each other: neighbours in a log, or rows of one trip, unit or day."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,10 @@ _SLOW = 20.0  # rows that count as one, from which that can be the case
 
 class Worth(NamedTuple):
     rows: float  # independent ones
-    cause: str | None = None  # "log" or "groups", where they are fewer than the table's
+    cause: str | None = None  # "log", "groups" or "weights", where they are fewer than the table's
     sorted_by: str | None = None
     settled: bool = True
+    spared: tuple[str, ...] = ()  # signals that have not settled, and count for less since they move the failure little
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
@@ -99,68 +101,58 @@ def _design_effect(series: np.ndarray, groups: np.ndarray) -> float:
     return float(np.clip(effect, 1.0, largest))
 
 
-def find_worth(
+def column_worths(
     values: np.ndarray,
     names: Sequence[str],
     remarks: Remarks,
     residuals: np.ndarray | None = None,
     shares: np.ndarray | None = None,
-) -> Worth:
-    """The worth of a table's rows [rows, d], judged by the most dependent signal, in its level or its spread.
+) -> list[Worth]:
+    """The worth of a table's rows [rows, d] as judged by each signal, in its level and its spread.
 
-    For a bench, it is judged by its `residuals` [rows, k], which hold these `shares` of their outputs' variance.
+    For a bench, it is judged by each of its `residuals` [rows, k], which hold these `shares` of the outputs' variance.
     """
     rows, keys = len(values), _sort_keys(values) if len(values) >= _LEAST_ROWS else []
     judged = values if residuals is None else residuals
     shares = np.ones(judged.shape[1]) if shares is None else shares
     varying = np.flatnonzero(np.ptp(judged, axis=0) > 0)
     scores = np.column_stack([np.zeros((rows, 0)), *(normal_scores(judged[:, index]) for index in varying)])
+    owners, matters = np.tile(varying, 2), np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2)
+    found = [Worth(float(rows), sorted_by=names[keys[0]] if keys and not remarks.independent else None)] * len(shares)
 
     def watched(scores: np.ndarray) -> np.ndarray:
         # Residuals shrink wherever later rows were planned closer together, which is no dependence.
         return np.hstack([scores, np.abs(scores) * (residuals is None)])
 
-    series, matters = watched(scores), np.tile(np.minimum(_MATTERS * shares[varying], 1.0), 2)
-    weights = matters[np.ptp(series, axis=0) > 0]
-    series = series[:, np.ptp(series, axis=0) > 0]
+    def count(cause: str, series: np.ndarray, weights: np.ndarray, rows_as_one: Callable[[np.ndarray], float]) -> None:
+        for index in np.flatnonzero(weights * np.ptp(series, axis=0)):
+            time, owner = min(1 + weights[index] * (rows_as_one(series[:, index]) - 1), rows), owners[index]
+            if rows / time < found[owner].rows:
+                settled = cause != "log" or rows / time >= _SETTLED or time < _SLOW
+                found[owner] = found[owner]._replace(rows=float(rows / time), cause=cause, settled=bool(settled))
 
-    found = Worth(float(rows), sorted_by=names[keys[0]] if keys and not remarks.independent else None)
+    series = watched(scores)
     if remarks.groups is not None:
-        effects = [
-            1 + weight * (_design_effect(each, remarks.groups) - 1)
-            for each, weight in zip(series.T, weights, strict=True)
-        ]
-        if (effect := max(effects, default=1.0)) > 1:
-            found = found._replace(rows=rows / effect, cause="groups")
+        count("groups", series, matters, functools.partial(_design_effect, groups=remarks.groups))
     if remarks.independent or rows < _LEAST_ROWS or not series.size:
         return found
+    tests = len(matters) if keys else np.count_nonzero(np.ptp(series, axis=0))
     if keys:
         ranks = np.column_stack([normal_scores(values[:, key]) for key in keys])
-        left = watched(scores := _unexplained(scores, ranks))
-        kept = np.tile(np.var(scores, axis=0), 2)
+        series = watched(scores := _unexplained(scores, ranks))
         # What is left of a key, or of a function of it, is the polynomial's misfit.
-        weights = matters * (kept > 1 / _MATTERS) * (np.ptp(left, axis=0) > 0)
-        weights[np.isin(np.tile(varying, 2), keys if residuals is None else [])] = 0.0
-        series = left
-    times = [
-        1 + weight * (_correlation_time(each, len(weights)) - 1)
-        for each, weight in zip(series.T, weights, strict=True)
-        if weight
-    ]
-    if rows / (time := min(max(times, default=1.0), rows)) < found.rows:
-        found = found._replace(rows=rows / time, cause="log", settled=rows / time >= _SETTLED or time < _SLOW)
+        kept = np.tile(np.var(scores, axis=0), 2) > 1 / _MATTERS
+        matters = matters * kept * ~np.isin(owners, keys if residuals is None else [])
+    count("log", series, matters, functools.partial(_correlation_time, tests=int(tests)))
     return found
 
 
-def field_worth(study: Study) -> dict[str, Worth]:
-    """Under the key "field", unless there are no measured rows."""
-    if not (measured := [name for name in study.field if name not in study.stated_inputs]):
-        return {}
-    return {"field": find_worth(columns.stack(study.field, measured), study.labels(measured), study.remarks["field"])}
+def least_of(worths: Iterable[Worth]) -> Worth:
+    return min(worths, key=lambda each: each.rows)
 
 
 def bench_worth(study: Study, name: str, residuals: np.ndarray, shares: np.ndarray) -> Worth:
     """A bench's inputs may follow any plan. What matters is whether its errors hang together."""
     signals = list(study.benches[name])
     values = columns.stack(study.benches[name], signals)
-    return find_worth(values, study.labels(signals), study.remarks[bench_place(name)], residuals, shares)
+    return least_of(column_worths(values, study.labels(signals), study.remarks[bench_place(name)], residuals, shares))

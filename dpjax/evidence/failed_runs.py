@@ -20,15 +20,17 @@ def failed_share(study: Study, reaching: Table) -> float:
     tables, shares = study.tables(), {}
     for place, remarks in study.remarks.items():
         if remarks.failed is not None:
-            count = columns.row_count(remarks.failed)
-            shares[place] = count / (count + columns.row_count(tables[place]))
+            lost, kept = remarks.failed_weight, remarks.weights
+            if kept is None:
+                lost, kept = columns.row_count(remarks.failed), np.ones(columns.row_count(tables[place]))
+            shares[place] = float(lost / (lost + kept.sum()))
     for name, component in study.components.items():
         if (failed := study.remarks[bench_place(name)].failed) is None:
             continue
         if signals := [each for each in component.inputs if each in failed and each not in study.embeddings]:
-            bench, lost, points = (columns.stack(each, signals) for each in (study.benches[name], failed, reaching))
+            bench, runs, points = (columns.stack(each, signals) for each in (study.benches[name], failed, reaching))
             nearest = np.mean(
-                nearest_of(np.concatenate([bench, lost[np.isfinite(lost).all(axis=1)]]), points) >= len(bench)
+                nearest_of(np.concatenate([bench, runs[np.isfinite(runs).all(axis=1)]]), points) >= len(bench)
             )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
     return min(sum(shares.values()), 1.0)

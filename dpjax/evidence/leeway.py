@@ -93,21 +93,22 @@ class Leeway:
         """From a component's output to what the source table would read of it."""
         return self._shift(self._source, [signal], chances)
 
-    def worst(self, chances: Chances, margins: Margins) -> tuple[Chances, Costs]:
-        """Each run's worst use of the leeway, and its costs."""
+    def worst(self, chances: Chances, margins: Margins, weights: np.ndarray | None = None) -> tuple[Chances, Costs]:
+        """Each run's worst use of the leeway, and its costs, in which the runs count by their `weights`."""
         now = margins(chances, 1.0)
-        rates = [np.mean(now < 0)]
+        failing = [now < 0]
         for group in self.groups:
             chances, now = _worst_dependence(group, chances, lambda each: margins(each, 1.0))
-        rates.append(np.mean(now < 0))
+        failing.append(now < 0)
         if self.widening > 1:
             now = margins(chances, self.widening)
-        rates.append(np.mean(now < 0))
+        failing.append(now < 0)
         for dial in self.offsets:
             tried = [margins(turned(chances, {dial: each}), self.widening) for each in _TRIED]
             best, now = _least([now, *tried])
             chances = turned(chances, {dial: np.array([0.0, *_TRIED])[best]})
-        return chances, Costs(*np.maximum(np.diff([*rates, np.mean(now < 0)]), 0.0).tolist())
+        rates = [np.average(each, weights=weights) for each in (*failing, now < 0)]
+        return chances, Costs(*np.maximum(np.diff(rates), 0.0).tolist())
 
 
 def _least(options: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

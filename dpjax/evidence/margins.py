@@ -5,8 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dpjax.system.columns import Table
+from dpjax.evidence.taming import without_wild
+from dpjax.system.columns import Table, spread
 from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
+from dpjax.system.study import Study
 
 _DIGITS = 6  # of a step, so that a limit on a reading is not taken to lie beside it
 
@@ -21,6 +23,15 @@ def _to_polygon(polygon: Polygon, signals: Table) -> np.ndarray:
         least = np.minimum(least, np.linalg.norm(points - first - share[..., None] * side, axis=-1))
     fails = polygon.fails(dict(zip(polygon.signals, values, strict=True))).reshape(values[0].shape)
     return np.where(fails, -np.maximum(least, np.finfo(float).tiny), least)
+
+
+def units_of(study: Study) -> dict[str, float]:
+    """Each failure signal's spread on its bench."""
+    return {
+        signal: float(spread(without_wild(bench[signal])[0])[0])
+        for name, bench in study.benches.items()
+        for signal in set(study.outputs_of(name)) & set(study.failure.signals)
+    }
 
 
 def to_failure(failure: AnyFailure, signals: Table, units: dict[str, float]) -> np.ndarray:

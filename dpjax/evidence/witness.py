@@ -12,11 +12,13 @@ import numpy as np
 from dpjax.evidence.advice import worth_measuring
 from dpjax.evidence.balancing import balance, effective_rows
 from dpjax.evidence.coverage import find_uncovered, region_of, union
-from dpjax.evidence.dependence import Worth, bench_worth, field_worth
+from dpjax.evidence.dependence import Worth, bench_worth
 from dpjax.evidence.designs import Design
 from dpjax.evidence.emulator import Emulator, Itself
 from dpjax.evidence.failed_runs import nearest_of
 from dpjax.evidence.features import evenly
+from dpjax.evidence.field_worth import field_worth
+from dpjax.evidence.margins import to_failure, units_of
 from dpjax.evidence.sensors import Clip, find_clips
 from dpjax.evidence.taming import tamed
 from dpjax.results.records import Coverage
@@ -77,22 +79,41 @@ def _worth(weights: np.ndarray, row_weights: np.ndarray, bench: np.ndarray, reac
     return effective_rows(np.bincount(np.unique(bench + 0.0, axis=0, return_inverse=True)[1].ravel(), weights))
 
 
+def _emulators(study: Study) -> dict[str, Emulator]:
+    return {
+        name: Itself(functools.partial(study.modelled, name), columns.stack(study.simulation, study.outputs_of(name)))
+        if component.exact
+        else fit_emulator(study, name, study.benches[name])
+        for name, component in study.components.items()
+    }
+
+
+def _margins(study: Study, emulators: dict[str, Emulator], field: Table) -> np.ndarray:
+    """See `field_worth.Margins`."""
+    rows = columns.row_count(field)
+    runs = np.arange(rows) % columns.row_count(study.simulation)
+    signals = {name: study.simulation[name][runs] for name in study.graph.inputs} | field
+    for name, emulator in emulators.items():
+        chance = study.generator(0, name, "margins ").standard_normal((rows, len(emulator.error())))
+        drawn = emulator.at(study.inputs_of(name, signals), chance, np.zeros((rows, 2, chance.shape[1])), 1.0)
+        signals |= on_levels(columns.unstack(drawn, study.outputs_of(name), study.simulation), study.levels)
+    return to_failure(study.failure, signals, units_of(study))
+
+
 def find_witness(study: Study, seed: int) -> Witness:
-    particles, field_rows = _start(study, seed)
-    count, worths = columns.row_count(particles), field_worth(study)
+    (particles, field_rows), emulators = _start(study, seed), _emulators(study)
+    count, worths = columns.row_count(particles), field_worth(study, functools.partial(_margins, study, emulators))
     # A log lingers by chance, and that is no sign of a place that a bench avoids.
     independent = min(field_rows, round(worths["field"].rows)) if "field" in worths else field_rows
-    emulators, weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, {}, []
+    weights, row_weights, covered, worth, counted, overhangs = {}, {}, {}, {}, {}, []
     flaws: list[str] = []
-    for name, component in study.components.items():
+    for (name, component), emulator in zip(study.components.items(), emulators.values(), strict=True):
         reaching, names = (columns.stack(particles, component.inputs), study.labels(component.inputs))
         if component.exact:
-            outputs = columns.stack(study.simulation, study.outputs_of(name))
-            emulator: Emulator = Itself(functools.partial(study.modelled, name), outputs)
             study = with_runs(study, name, runs := evenly(reaching, _EXACT_RUNS), emulator.trend(runs))
             bench, regions = study.operating_points(name), region_of(emulator.fails(reaching), reaching, names)
         else:
-            bench, emulator = study.operating_points(name), fit_emulator(study, name, study.benches[name])
+            bench = study.operating_points(name)
             regions = find_uncovered(bench, reaching, names, independent, len(study.benches))
             flaws += Design(bench, reaching).flaws(reaching, names, name)
         counted[name] = [region for region in regions if not region.overhang]
@@ -101,7 +122,6 @@ def find_witness(study: Study, seed: int) -> Witness:
         covered[name] = reaching if outside.all() else reaching[~outside]
         weights[name], points = balance(*tamed(bench, covered[name]), samples=field_rows), study.point_of_row(name)
         row_weights[name] = (weights[name] / np.bincount(points))[points]
-        emulators[name] = emulator
         if not component.exact:
             own = worths[bench_place(name)] = bench_worth(study, name, emulator.misses(), emulator.unexplained())
             # Uneven weights and dependence each add to the variance. Repeats were counted once already.

@@ -20,7 +20,7 @@ from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
 from dpjax.system.rows import Rows
 
 _LIMIT_KEYS = ("above", "below", "range", "grid_points", "monotone", "lipschitz")
-_ROW_KEYS = ("group", "independent", "real_values", "failed_values", "accuracy")
+_ROW_KEYS = ("group", "independent", "real_values", "failed_values", "accuracy", "weight", "complete")
 # The keys of an FMU, and FMPy's names for them.
 _FMU_OPTIONS = {"stop_time": "stop_time", "step_size": "output_interval", "tolerance": "relative_tolerance"}
 _NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")
@@ -151,22 +151,6 @@ def read_kernel(name: str, value: Any) -> Kernel:
     fields = section_of(value, place, (), ("type", "lengthscale"))
     with within(place):
         return BUILT_IN[choice(fields.get("type", "rbf"), BUILT_IN, "kernel type")](fields.get("lengthscale"))
-
-
-def read_distribution(name: str, value: Any) -> Any:
-    from scipy import stats
-
-    place = f"[distributions] {name!r}"
-    fields = dict(section_of(value, place, ("type",)))
-    known = [key for key in stats.__all__ if isinstance(getattr(stats, key), stats.rv_continuous | stats.rv_discrete)]
-    with within(place):
-        family = getattr(stats, choice(fields.pop("type"), known, "distribution of scipy.stats"))
-        shapes = family.shapes.split(", ") if family.shapes else []
-        section_of(fields, "its parameters", shapes, ("loc", "scale")[: 1 + isinstance(family, stats.rv_continuous)])
-        frozen = family(**{key: finite_number(each, repr(key)) for key, each in fields.items()})
-        if np.isnan(frozen.support()).any():
-            raise InputError(f"{fields} are no parameters of {family.name}. See scipy.stats.{family.name} for them.")
-    return frozen
 
 
 def read_series(name: str, value: Any) -> tuple[list[str], Callable[[np.ndarray], Any]]:

@@ -10,6 +10,7 @@ from typing import Any
 from dpjax import limits
 from dpjax.errors import InputError, choice, quoted
 from dpjax.files import sections
+from dpjax.files.distributions import read_distribution
 from dpjax.files.sections import Entry, section_of, within
 from dpjax.files.sheets import decodings
 from dpjax.files.study_tables import Reader
@@ -22,7 +23,8 @@ from dpjax.system.study import Study, field_signals, system_test_signals
 
 FORMAT = 1
 _TABLES = ("simulation", "field", "system_tests")
-_OPTIONAL = (*_TABLES, "distributions", "draws", "categorical", "kernels", "radii", "series", "limits", "shared_noise")
+_STATED = ("distributions", "draws", "correlations")
+_OPTIONAL = (*_TABLES, *_STATED, "categorical", "kernels", "radii", "series", "limits", "shared_noise")
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -80,7 +82,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         graph = build_graph(list(outlines.values()), failure.signals)
         kernels, series = each("kernels", sections.read_kernel), each("series", sections.read_series)
         radii = each("radii", lambda _, value: value)
-        stated = each("distributions", sections.read_distribution)
+        stated = each("distributions", read_distribution)
         for name in stated:
             choice(name, graph.inputs, "system input in [distributions]:")
         categorical = content.get("categorical", [])
@@ -137,6 +139,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             limits=each("limits", lambda _, value: value),
             shared_noise=content.get("shared_noise", ()),
             system_tests=runs,
+            correlations=content.get("correlations", ()),
         )
     files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
     files += [file for file, _ in models.values()]

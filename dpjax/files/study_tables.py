@@ -26,7 +26,8 @@ class Reader:
     def read(self, entry: Entry, signals: Sequence[str], most_rows: int, optional: Sequence[str] = ()) -> Rows:
         parts = {signal: self._series.get(signal, [signal]) for signal in signals}
         group = [entry.rows.group] if entry.rows.group and entry.rows.group not in parts else []
-        names = list(dict.fromkeys(name for each in (*parts.values(), group) for name in each))
+        weight = [entry.rows.weight] if entry.rows.weight and entry.rows.weight not in parts else []
+        names = list(dict.fromkeys(name for each in (*parts.values(), group, weight) for name in each))
         further = {signal: self._series.get(signal, [signal]) for signal in optional}
         request = Request(names, [*self._signals, *names], [*self._labels, *group], most_rows)
         found = read_table(entry.source, request._replace(optional=[*itertools.chain(*further.values())]))
@@ -37,7 +38,7 @@ class Reader:
         if not entry.ignore_units:
             self._check_units(found)
         table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
-        return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in group})
+        return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in (*group, *weight)})
 
     def _check_codes(self, found: Reading, rows: Rows) -> None:
         for name, values in found.columns.items():

@@ -24,12 +24,22 @@ def common_assumptions(study: Study, worths: Mapping[str, Worth]) -> Iterator[st
     yield Note("as_on_bench")
     if study.stated_inputs:
         yield Note("stated_field", signals=study.stated_inputs)
-    if study.field and not study.field_is_stated:
-        worth = worths.get("field")
+    if drawn := study.drawn_summary():
+        yield Note("draws", signals=drawn)
+    if study.correlations:
+        yield Note("correlations", pairs=study.correlations)
+    worth, remarks = worths.get("field"), study.remarks["field"]
+    if remarks.weights is not None:
+        yield Note("weighted_field")
+    if remarks.complete:
+        yield Note("complete_field")
+    elif study.field and not study.field_is_stated:
         yield Note("dependent_field", worth=worth.rows) if worth and worth.cause else Note("independent_field")
-    for place, worth in worths.items():
-        if worth.sorted_by is not None:
-            yield Note("sorted", table=place, signal=worth.sorted_by)
+    if worth and worth.spared:
+        yield Note("slow_inputs", signals=worth.spared)
+    for place, each in worths.items():
+        if each.sorted_by is not None:
+            yield Note("sorted", table=place, signal=each.sorted_by)
     for name, radius in study.radii.items():
         yield Note("stated_radius", edge=name, radius=radius)
     if study.embeddings:

@@ -13,9 +13,9 @@ _LOOKS = (1, 4)  # steps ahead, since a gap closes only after several rows
 
 
 def room(study: Study) -> dict[str, int]:
-    """How many rows each table can still take. A stated field takes none, and nor does an exact component."""
+    """How many rows each table can still take. A stated or complete field takes none, nor an exact component."""
     found = {name: limits.BENCH_ROWS - row_count(study.benches[name]) for name in study.measured}
-    if study.field and not study.field_is_stated:
+    if study.field and not (study.field_is_stated or study.remarks["field"].complete):
         found[FIELD] = max(limits.TABLE_ROWS - study.whole_field_rows, 0)
     return found
 

@@ -7,6 +7,8 @@ from dpjax.results import wording
 from dpjax.results.records import Comparison, Coverage
 from dpjax.results.result import Result
 
+DRAWN = ("mean", "deviation", "lowest", "highest")
+
 
 def printable(text: str) -> str:
     """Names come from users' files, and must not steer the terminal."""
@@ -37,6 +39,11 @@ def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
     return ["", "Bench coverage", *table(("component", "rows", "effective", "field outside", "where"), rows)]
 
 
+def drawn_table(drawn: Mapping[str, Sequence[float]]) -> list[str]:
+    rows = [(name, *(f"{each:.4g}" for each in figures)) for name, figures in drawn.items()]
+    return ["", "Drawn signals", *table(("signal", *DRAWN), rows)] if drawn else []
+
+
 def comparison_table(comparisons: Sequence[Comparison]) -> list[str]:
     title = "System tests (position in deviations of the prediction, spread over the predicted one)"
     rows = table(("signal", "runs", "position", "spread", "verdict"), [*map(wording.comparison, comparisons)])
@@ -55,7 +62,9 @@ def verified(result: Result, today: Result) -> str:
 
 def summarise(result: Result) -> str:
     lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
-    lines += [f"  {wording.share(term.value, 2):>9}  {printable(term.label)}" for term in result.terms]
+    values = [wording.share(term.value, 2) for term in result.terms]
+    width = max([9, *map(len, values)])
+    lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]
     lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
     if result.initial_f_max is not None:
         lines.append(wording.tuning(result))

@@ -1,9 +1,12 @@
 """Sentences and figures shared by the terminal summary and the report."""
 
+import math
+
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
 from dpjax.support.phrases import percent_up, share as share
 
+_RARE = 1e-4  # below which a percentage is hard to read
 ORIGINS = {
     "field": "field samples",
     "stated": "stated",
@@ -15,7 +18,12 @@ ORIGINS = {
 
 
 def claim(result: Result) -> str:
-    sentence = f"The probability that {result.failure} in real use is at most {percent_up(result.f_max)}"
+    complete = any(getattr(each, "code", None) == "complete_field" for each in result.assumptions)
+    use = "over this use" if complete else "in real use"
+    sentence = f"The probability that {result.failure} {use} is at most {percent_up(result.f_max)}"
+    if 0 < result.f_max < _RARE:
+        step = 10 ** (math.floor(-math.log10(result.f_max)) - 2)
+        sentence += f", or 1 in {int(1 / result.f_max / step) * step:,}"
     if result.confidence is None:
         return f"{sentence}, by the method {result.method!r}, which makes no allowance for finite samples."
     return f"{sentence}, at {100 * result.confidence:.10g}% confidence, under the listed assumptions."

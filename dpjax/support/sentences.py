@@ -17,6 +17,10 @@ _OUTSIDE = (
 )
 _IGNORED = "The paper's method ignores this, so it may be too low."
 _WORTH = "and are worth {worth:.0f} independent ones. {counted:The bound counts them as that.|" + _IGNORED + "}"
+_IF_COMPLETE = (
+    "{bench:| If the table is itself the use to be judged, such as a duty cycle or a reference year, state "
+    "complete = true, with a weight where rows stand for unequal hours or distance.}"
+)
 _LOOSER = "at a gap of {gap:.1%}. The bound holds, but is looser."
 _CODE = (
     "{value:.7g} looks like a fill or overload code and not like a measurement. Enter the measured value. "
@@ -26,6 +30,7 @@ _UNSEEN = "On the bench of component {component!r}, {signals:list} "
 _DEPENDS = " {share:share} of the field depends on that, and is outside the bench. "
 _FITTED = "If the model was fitted to these rows, state calibrated = true, or the bound may be too low."
 _REFUTED = "The system tests refute what the benches predict, and {signal} is the first signal to depart: "
+_DRAWN = "{} mean {:.4g}, deviation {:.4g}, from {:.4g} to {:.4g}"
 _MISSING = "Look for what the component that gives it meets in the system and not on its bench. "
 
 SENTENCES = {
@@ -43,6 +48,16 @@ SENTENCES = {
     "as_on_bench": "Each component behaves in the system as it did on its bench, and depends only on its listed "
     "inputs.",
     "stated_field": "In real use, {signals:names} follow the stated distribution.",
+    "draws": "The draws have: {signals:draws}.",
+    "correlations": "A Gaussian copula joins them, with these rank correlations and no others: {pairs:pairs}. It makes "
+    "joint extremes rarer than other copulas do.",
+    "searched_tail": "No region of failure is both narrow and without a slope that leads to it. The search of the tail "
+    "would miss such a region, and {draws:,} plain draws may too.",
+    "weighted_field": "Each field row stands for the share of use that its weight gives, as stated.",
+    "complete_field": "The field is complete, as stated: it is the use to be judged, and the bound says nothing of "
+    "any other.",
+    "slow_inputs": "The field has seen few changes of {signals:names}, which matter little to the failure. In real use "
+    "they stay near the values in the tables.",
     "independent_field": "The field rows are independent samples of real use.",
     "dependent_field": "The field rows cover real use, and are worth {worth:.0f} independent samples of it.",
     "sorted": "The {table} is sorted by {signal}, which is taken for no sign of a log.",
@@ -142,10 +157,13 @@ SENTENCES = {
     "Measure it under conditions more like the field's.",
     "log": "The {rows:,} {bench:residuals|rows} of the {table} follow each other as in a log, "
     + _WORTH
-    + " If their order means nothing, state that they are independent.",
+    + " If their order means nothing, state that they are independent."
+    + _IF_COMPLETE,
     "groups": "The {rows:,} {bench:residuals|rows} of the {table} hang together within their groups, "
     + _WORTH
-    + " Add further groups.",
+    + " Add further groups."
+    + _IF_COMPLETE,
+    "weights": "The {rows:,} rows of the {table} have unequal weights, " + _WORTH + _IF_COMPLETE,
     "unsettled": "The {table} has not settled: it changes over much of its length, as one season does. Conditions that "
     "it has not met may be missed altogether. Log for longer, or across more seasons or units.",
     "failed_runs": "For the failed runs in {tables:tables}, {share:share} of the field counts as failing.",
@@ -154,6 +172,10 @@ SENTENCES = {
     "refuted": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other rows "
     "predict in {rows:rows}. The envelope was widened to hold that nearby. Look for a step, a spike or a wrong "
     "reading, and measure more rows around it.",
+    "far_tail": "F_max rests on the far tail of the stated distribution of {signals:names}, and on no field rows. "
+    "If real use has a heavier tail, the bound is too low.",
+    "by_noise_tail": "F_max rests on the assumed tail of the noise of {components:names}, and no longer on bench rows: "
+    "most failures need more noise than a bench has shown. More rows, or less noise, would lower it.",
     "gloomy_simulation": "The simulation fails more often than this bound allows, in {rate:.2%} of its runs. Check "
     "that its inputs or models explain that, and that it knows of no failure between bench rows.",
     # Findings about the settings and the solve
@@ -191,6 +213,8 @@ class _Wording(string.Formatter):
         "list": phrases.listed,
         "numbers": lambda values: phrases.listed([f"{each:.15g}" for each in values]),
         "gaps": lambda gaps: "; ".join(map(phrases.region, gaps)),
+        "draws": lambda signals: "; ".join(_DRAWN.format(name, *each) for name, each in signals.items()),
+        "pairs": lambda pairs: "; ".join("{} and {}, {:g}".format(*each) for each in pairs),
         "tables": lambda tables: ", ".join(f"the {each}" for each in tables),
     }
 

@@ -143,6 +143,11 @@ def _plain(values: Any) -> Any:
     return values
 
 
+def repeated(values: Any, copies: int) -> Any:
+    """A column as it was given, so many times below itself."""
+    return list(_plain(values)) * copies if hasattr(values, "__len__") else values
+
+
 def _number(cell: Any, row: int, name: str, place: str, column: Any) -> float:
     try:
         return float(BOOLEANS.get(cell.strip().casefold(), cell) if isinstance(cell, str) else cell)

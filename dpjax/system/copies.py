@@ -83,5 +83,5 @@ def thinned(study: Study, seed: int, dense: bool) -> Study:
         for name in study.measured
     }
     small.simulation, small.field = thin(study.simulation, "simulation"), study.field and thin(study.field, "field")
-    pairs = zip(small.tables().values(), study.tables().values(), strict=True)
+    pairs = zip([small.field, *small.tables().values()], [study.field, *study.tables().values()], strict=True)
     return study if all(a is b for a, b in pairs) else small

@@ -1,42 +1,124 @@
-"""A field that is stated as a distribution, and drawn."""
+"""A field that is stated as distributions, and drawn."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError
-from dpjax.system import columns
+from dpjax.errors import InputError, choice, finite_number
+from dpjax.system import columns, distributions
+from dpjax.system.columns import Table
 
 DRAWS = 200_000  # with no failure among them, they prove 0.0015% at 95% confidence
+_ROUNDING = 1e-9  # of an eigenvalue
+
+Correlations = Sequence[tuple[str, str, float]]
 
 
-def draw_field(field: Any, wanted: Mapping[str, str], draws: int, seed: int) -> tuple[Any, list[str]]:
-    """A table, and which of the wanted signals were drawn. Distributions beside measured columns take their length.
+class Copula:
+    """Signals as a function of as many independent standard normal *scores*."""
 
-    `wanted` gives each signal the key of its random stream.
+    def __init__(self, stated: Mapping[str, Any], correlations: Correlations) -> None:
+        self._stated, names, matrix = dict(stated), list(stated), np.eye(len(stated))
+        for first, second, rank in correlations:
+            pair = [names.index(first), names.index(second)]
+            matrix[pair, pair[::-1]] = 2 * np.sin(np.pi * rank / 6)
+        spectrum, basis = np.linalg.eigh(matrix)
+        if spectrum[0] < -_ROUNDING:
+            raise InputError(
+                "correlations: no Gaussian copula has them all at once. A pair that is left out counts as 0, "
+                "so list every pair that they imply, or weaken some."
+            )
+        self.root = basis * np.sqrt(np.where(spectrum > _ROUNDING, spectrum, 0.0)) @ basis.T
+
+    @functools.cached_property
+    def _quantiles(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        return [distributions.quantiles(each) for each in self._stated.values()]
+
+    def __call__(self, scores: np.ndarray) -> Table:
+        found = zip(self._stated, self._quantiles, self.root @ scores.T, strict=True)
+        return {name: at(own)[:, None] for name, at, own in found}
+
+
+class Drawn(NamedTuple):
+    table: Any
+    signals: list[str]  # those that were drawn
+    copula: Copula | None = None  # where that gives the whole field
+
+
+def checked_correlations(given: Any) -> list[tuple[str, str, float]]:
+    def is_entry(each: Any) -> bool:
+        return isinstance(each, list | tuple) and len(each) == 3 and all(isinstance(name, str) for name in each[:2])
+
+    if not isinstance(given, list | tuple) or not all(map(is_entry, given)):
+        raise InputError(
+            f"correlations is {given!r}. Give lists of two signals and their rank correlation, "
+            'as in [["load", "ambient", 0.6]].'
+        )
+    found: list[tuple[str, str, float]] = []
+    for first, second, value in given:
+        rank = finite_number(value, what := f"correlations: that of {first!r} and {second!r}")
+        if abs(rank) > 1:
+            raise InputError(f"{what} is {rank:g}. Give a number from -1 to 1.")
+        if first == second or any({first, second} == {*each[:2]} for each in found):
+            raise InputError(f"correlations: {first!r} and {second!r} are no new pair. List each pair of signals once.")
+        found.append((first, second, rank))
+    return found
+
+
+def _correlated(correlations: Correlations, stated: Mapping[str, Any], wanted: Sequence[str]) -> list[str]:
+    named = {choice(name, wanted, "system input in correlations:") for each in correlations for name in each[:2]}
+    for name in (name for name in wanted if name in named and not distributions.has_quantiles(stated.get(name))):
+        raise InputError(
+            f"correlations: {name!r} has no stated distribution of one number. Give it one, or leave the pair out: "
+            "measured rows and samplers carry their own dependence."
+        )
+    return [name for name in wanted if name in named]
+
+
+def draw_field(
+    field: Any, wanted: Mapping[str, str], correlations: Correlations, draws: int, seed: int, complete: bool
+) -> Drawn:
+    """`wanted` gives each signal the key of its random stream.
+
+    Distributions beside measured columns take their length. A `complete` table is repeated first, to about `draws`.
     """
+    if distributions.is_distribution(field):
+        raise InputError(
+            "field: a distribution has no signal's name. Give a dict, as in {'load': scipy.stats.norm(5, 1)}."
+        )
+    given = dict(field) if isinstance(field, Mapping) else {}
+    stated = {name: given[name] for name in wanted if distributions.is_distribution(given.get(name))}
+    correlated = _correlated(correlations, stated, list(wanted))
+    if complete and (callable(field) or len(stated) == len(wanted)):
+        raise InputError("field: 'complete' is said of a table, and this field is drawn. Leave it out.")
     if callable(field):
         try:
-            return field(columns.named_generator(seed, "field"), draws), list(wanted)
+            return Drawn(field(columns.named_generator(seed, "field"), draws), list(wanted))
         except TypeError as error:
             raise InputError(
                 f"field: the sampler cannot be called ({error}). Write it as sampler(rng, rows)."
             ) from error
-    if hasattr(field, "rvs"):
-        raise InputError(
-            "field: a distribution has no signal's name. Give a dict, as in {'load': scipy.stats.norm(5, 1)}."
-        )
-    if not isinstance(field, Mapping) or not (stated := [name for name in field if hasattr(field[name], "rvs")]):
-        return field, []
-    rows = next((len(field[name]) for name in wanted if name in field and name not in stated), draws)
-    drawn = {}
-    for name in (name for name in wanted if name in stated):
+    if not stated:
+        return Drawn(field, [])
+    rows = next((len(given[name]) for name in wanted if name in given and name not in stated), draws)
+    if complete and (copies := draws // max(rows, 1)) > 1:
+        given, rows = {name: columns.repeated(each, copies) for name, each in given.items()}, rows * copies
+    streams = {name: columns.named_generator(seed, f"field {wanted[name]}") for name in stated}
+    for name, each in stated.items():
         try:
-            values = field[name].rvs(size=rows, random_state=columns.named_generator(seed, f"field {wanted[name]}"))
+            # A correlated one is only tried here, so that a fault in it is named.
+            count = 1 if name in correlated else rows
+            given[name] = np.reshape(distributions.draw(each, count, streams[name]), (count, -1))
+            if name in correlated:
+                columns.numeric(given[name], name, "field")
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"field: {name!r} cannot be drawn ({error}). Check the distribution's parameters."
             ) from None
-        drawn[name] = np.reshape(values, (rows, -1))
-    return dict(field) | drawn, list(drawn)
+    if correlated:
+        scores = np.column_stack([streams[name].standard_normal(rows) for name in correlated])
+        given |= Copula({name: stated[name] for name in correlated}, correlations)(scores)
+    whole = len(stated) == len(wanted) and all(map(distributions.has_quantiles, stated.values()))
+    return Drawn(given, list(stated), Copula(stated, correlations) if whole else None)

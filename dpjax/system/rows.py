@@ -1,6 +1,7 @@
 """What a user states about the rows of one table."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ class Rows:
         real_values: Values that look like fill or overload codes, or like a sensor's clip, and are measurements.
         failed_values: Codes that mark a failed run. Such a run counts as a failure of the system.
         accuracy: Signal name -> a size. Every reading of that signal may be off by one offset of at most this size.
+        weight: A column of the field. Each row stands for this much use, such as hours or distance.
+        complete: The field is the use to be judged, such as a duty cycle, and no sample of it.
     """
 
     table: Any = dataclasses.field(repr=False)
@@ -32,12 +35,14 @@ class Rows:
     real_values: Sequence[float] = ()
     failed_values: Sequence[float] = ()
     accuracy: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    weight: str | None = None
+    complete: bool = False
 
     def __post_init__(self) -> None:
-        if self.group is not None and not isinstance(self.group, str):
-            raise InputError(f"'group' is {self.group!r}. Give the name of one column.")
-        if not isinstance(self.independent, bool):
-            raise InputError(f"'independent' is {self.independent!r}. Give true or false.")
+        for key in (key for key in ("group", "weight") if not isinstance(getattr(self, key), str | None)):
+            raise InputError(f"{key!r} is {getattr(self, key)!r}. Give the name of one column.")
+        for key in (key for key in ("independent", "complete") if not isinstance(getattr(self, key), bool)):
+            raise InputError(f"{key!r} is {getattr(self, key)!r}. Give true or false.")
         for key in ("real_values", "failed_values"):
             listed = np.ravel(np.array(getattr(self, key), object))
             object.__setattr__(self, key, tuple(finite_number(each, f"one of {key!r}") for each in listed))
@@ -59,15 +64,20 @@ class Remarks(NamedTuple):
     real_values: tuple[float, ...] = ()
     failed: Table | None = None  # the rows that were taken out, with NaN for each code
     accuracy: Mapping[str, float] = {}  # above 0, in the order of the table's signals
+    weights: np.ndarray | None = None  # [rows]
+    failed_weight: float = 0.0  # of the rows that were taken out
+    complete: bool = False
 
     def identity(self, computed: Sequence[str]) -> tuple[Any, ...] | None:
         """For the hash of a study. None where nothing is stated that changes a bound."""
-        if self.groups is None and not self.independent and self.failed is None and not self.accuracy:
+        weights = None if self.weights is None else columns.digest({"": np.append(self.weights, self.failed_weight)})
+        use = [(weights, self.complete)] * bool(weights or self.complete)
+        if self.groups is None and not self.independent and self.failed is None and not self.accuracy and not use:
             return None
         groups = None if self.groups is None else columns.digest({"": self.groups})
         read = {name: np.nan_to_num(each) * (name not in computed) for name, each in (self.failed or {}).items()}
         failed = self.failed and columns.digest(read)
-        return groups, self.independent, failed, *sorted(self.accuracy.items())
+        return groups, self.independent, failed, *sorted(self.accuracy.items()), *use
 
 
 def is_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
@@ -86,21 +96,33 @@ def read_rows(
     rows = as_rows(given)
     for name in rows.accuracy:
         choice(name, names, f"signal in the 'accuracy' of {place}:")
-    table, groups = columns.select(rows.table, names, place, most_rows, signals, labels), None
-    if rows.group is not None:
-        named = columns.select(rows.table, [rows.group], place, most_rows, signals, [rows.group])[rows.group]
-        if len(named) != columns.row_count(table):
-            raise InputError(f"{place}: the column {rows.group!r} differs in length. Give every row its group.")
-        groups = np.unique(named, return_inverse=True)[1].ravel()
-    accuracy = {name: rows.accuracy[name] for name in names if rows.accuracy.get(name)}
-    remarks = Remarks(groups, rows.independent, tuple(rows.real_values), accuracy=accuracy)
+    if (rows.weight is not None or rows.complete) and place != "field":
+        raise InputError(f"{place}: 'weight' and 'complete' describe real use. State them on the field alone.")
+    table = columns.select(rows.table, names, place, most_rows, signals, labels)
+
+    def column(name: str, as_text: bool) -> np.ndarray:
+        found = columns.select(rows.table, [name], place, most_rows, signals, [name] * as_text)[name]
+        if found.shape != (columns.row_count(table), 1):
+            raise InputError(f"{place}: the column {name!r} differs in length. Give every row one value in it.")
+        return found[:, 0]
+
     coded = {name: is_among(values, rows.failed_values) for name, values in table.items()}
     failed = np.any(np.hstack(list(coded.values())), axis=1)
-    if not failed.any():
-        return table, remarks
     if failed.all():
         raise InputError(f"{place}: every row is a failed run. Add rows with measurements.")
+    groups = None if rows.group is None else np.unique(column(rows.group, True)[~failed], return_inverse=True)[1]
+    accuracy = {name: rows.accuracy[name] for name in names if rows.accuracy.get(name)}
+    remarks = Remarks(groups, rows.independent, tuple(rows.real_values), accuracy=accuracy, complete=rows.complete)
+    if rows.weight is not None:
+        weights = column(rows.weight, False)
+        for row in np.flatnonzero(weights < 0):
+            raise InputError(
+                f"{place}, row {row + 1}, column {rows.weight!r}: the weight is {weights[row]:g}. Give 0 or more."
+            )
+        if not weights[~failed].any():
+            raise InputError(f"{place}: no row with measurements has a weight in {rows.weight!r}. Give some above 0.")
+        remarks = remarks._replace(weights=weights[~failed], failed_weight=math.fsum(weights[failed]))
+    if not failed.any():
+        return table, remarks
     lost = {name: np.where(coded[name], np.nan, each)[failed] for name, each in table.items() if name not in labels}
-    groups = None if groups is None else np.unique(groups[~failed], return_inverse=True)[1]
-    remarks = remarks._replace(groups=groups, failed=lost or {"": np.zeros((failed.sum(), 1))})
-    return columns.take(table, ~failed), remarks
+    return columns.take(table, ~failed), remarks._replace(failed=lost or {"": np.zeros((failed.sum(), 1))})

@@ -15,15 +15,17 @@ from dpjax.system import categories, checks, columns, identity, statements
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure
-from dpjax.system.field import DRAWS, draw_field
+from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.rows import Remarks, as_rows, read_rows
+from dpjax.system.use import Use
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
+_LEAST_SHARES = 4_000  # rows of equal weight, into which such a method cuts a weighted or complete field
 _RUNS = 500  # that are simulated where no table is given, as in the paper
 SYSTEM_TESTS = "table of system tests"  # its place
 
@@ -65,8 +67,8 @@ class Study:
         simulation: One row per simulated run and one column per signal. The outputs of components
             that have a `model` are computed, and need no column. If all have one, it may be left
             out, and the models run on field rows.
-        field: Real-world samples of the system inputs. Or their distribution: a dict of frozen SciPy
-            distributions, or for dependent inputs a function `sampler(rng, rows)` that returns a table.
+        field: Real-world samples of the system inputs. Or their distribution: a dict of SciPy
+            distributions, or a function `sampler(rng, rows)` that returns a table.
         kernels: Edge name -> kernel. Edges left out get a data-scaled RBF.
         radii: Input edge name -> a stated MMD between field and simulation, under that edge's kernel.
         embeddings: Signal name -> a function from [rows, d] to [rows, features], for time series.
@@ -76,10 +78,11 @@ class Study:
         limits: Signal name -> the lowest and highest value at which a rig can run. `plan` keeps within them.
         shared_noise: Lists of components whose noise may depend on each other in any way.
         system_tests: A table of runs of the whole real system: its inputs, the failure's signals, and any others.
+        correlations: Triples of two stated signals and their rank correlation, which a Gaussian copula joins.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
-            The simulation stands in for the bench of an exact component.
+            The simulation stands in for the bench of an exact component. The rows of `field` have equal weight.
         edges: Edge name -> its signals.
 
     Its other members serve dpjax itself, and are not part of the public API.
@@ -101,6 +104,7 @@ class Study:
         limits: Mapping[str, Sequence[float]] | None = None,
         shared_noise: Sequence[Sequence[str]] = (),
         system_tests: Any = None,
+        correlations: Sequence[tuple[str, str, float]] = (),
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -112,6 +116,7 @@ class Study:
         # Frames need not survive pickling, and are not needed again.
         self.components = {name: dataclasses.replace(each, data=None, model=None) for name, each in given.items()}
         self.shared_noise = statements.noise_groups(shared_noise, self.graph)
+        self.correlations = checked_correlations(correlations)
         self._models = {name: KeptModel(each.model) for name, each in given.items()}
         self.embeddings = dict(embeddings or {})
         self.edges = {edge.name: edge.signals for edge in self.graph.edges}
@@ -139,6 +144,7 @@ class Study:
     def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
         """The field and the simulation, which alone can be random."""
         field = self._read_field(field, draws, seed)
+        self.use = Use.of(field, self.remarks["field"])
         self.levels = categories.with_levels_of([field], self.levels)
         parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
         self._computed = [signal for each in parts.values() if each.model for signal in each.outputs]
@@ -170,8 +176,14 @@ class Study:
         )
         self.benches = {name: categories.encoded(table, self.levels) for name, table in self.benches.items()}
         self.field = self.whole_field
-        if self.field_is_stated:
-            rows = max([_LEAST_DRAWS, *(2 * columns.row_count(self.benches[name]) for name in self.measured)])
+        rows = max([_LEAST_DRAWS, *(2 * columns.row_count(self.benches[name]) for name in self.measured)])
+        if self.use is not None:
+            # Whole copies of its rows, so that equal shares stay equal.
+            own, rows = len(self.use.rows), max(rows, _LEAST_SHARES)
+            drawn = self.stated_inputs and (self.field_is_stated or self.remarks["field"].complete)
+            rows = rows if drawn else min(own * -(-rows // own), sizes.TABLE_ROWS)
+            self.field = columns.take(self.field, self.use.sample(rows))
+        elif self.field_is_stated:
             self.field = {name: values[:rows] for name, values in self.field.items()}
         checks.check_widths(self)
         statements.check_accuracies(self)
@@ -195,6 +207,26 @@ class Study:
     @property
     def field_is_stated(self) -> bool:
         return bool(self.stated_inputs) and len(self.stated_inputs) == len(self.whole_field)
+
+    @property
+    def copula(self) -> Copula | None:
+        """Where the whole field is a function of normal scores."""
+        return self._copula.function  # type: ignore[return-value]
+
+    def field_at(self, scores: np.ndarray) -> Table:
+        """Rows like the field's, for `scores` [rows, stated inputs]. A level that no table has lies off every bench."""
+        assert self.copula is not None
+        table = self.copula(scores)
+        table |= {name: columns.labelled(table[name], name, "field") for name in table if name in self.levels}
+        table = categories.encoded(self._embed(table, "field"), self.levels)
+        return table | {name: np.nan_to_num(table[name], nan=2.0) for name in table if name in self.levels}
+
+    def drawn_summary(self) -> dict[str, list[float]]:
+        """The mean, the deviation, the lowest and the highest value of each drawn quantity."""
+        names = [name for name in self.stated_inputs if name not in (*self.levels, *self.series)]
+        drawn = (each for name in names for each in self.whole_field[name].T)
+        found = ([float(of(each)) for of in (np.mean, np.std, np.min, np.max)] for each in drawn)
+        return dict(zip(self.labels(names), found, strict=True))
 
     def labels(self, signals: Sequence[str]) -> list[str]:
         """One name per column of these signals."""
@@ -236,6 +268,8 @@ class Study:
         lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
         for reason in (*lacking, *(f"the field has no {name!r}" for name in self.graph.inputs if name not in field)):
             raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
+        if self.use is not None:
+            return columns.take(field, self.use.sample(_RUNS))
         rows = columns.row_count(field)
         return columns.take(field, np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
 
@@ -252,17 +286,18 @@ class Study:
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
         wanted = field_signals(self.graph, self.radii)
         self.stated_inputs: list[str] = []
-        self.remarks["field"] = Remarks()
-        if not wanted:
+        self.remarks["field"], self._copula = Remarks(), KeptModel(None)
+        if not wanted and not self.correlations:
             return {}
-        if field is None:
+        if field is None and wanted:
             raise InputError(
                 f"nothing is known about the real inputs {quoted(wanted)}. "
                 "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
         rows = as_rows(field)
         keys = {name: self.graph.key(name, self.graph.inputs) for name in wanted}
-        table, self.stated_inputs = draw_field(rows.table, keys, draws, seed)
+        table, self.stated_inputs, copula = draw_field(rows.table, keys, self.correlations, draws, seed, rows.complete)
+        self._copula = KeptModel(None if rows.weight or rows.failed_values else copula)
         return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
 
     def _read_bench(self, name: str, data: Any) -> Table:
@@ -294,7 +329,8 @@ class Study:
 
     def tables(self) -> dict[str, Table]:
         benches = {bench_place(name): self.benches[name] for name in self.measured}
-        found = {"simulation": self.simulation, "field": self.field, **benches, SYSTEM_TESTS: self.system_tests}
+        field = self.field if self.use is None else self.whole_field
+        found = {"simulation": self.simulation, "field": field, **benches, SYSTEM_TESTS: self.system_tests}
         return {place: table for place, table in found.items() if table}
 
     def computed_signals(self) -> dict[str, list[str]]:

@@ -33,7 +33,7 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 
 
 class Paper(Propagation):
-    computation = 4
+    computation = 5
     states_confidence = False
     keeps_certificates = True
     dense = True

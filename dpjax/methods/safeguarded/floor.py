@@ -87,7 +87,7 @@ def find_floor(
     emulated = max(float(np.mean(study.failure.fails(particles)[counted])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
-    field_rows = witness.worths["field"].rows if "field" in witness.worths else witness.field_rows
+    field_rows = min(witness.worths["field"].rows if "field" in witness.worths else np.inf, witness.field_rows)
     sharing = {name for group in study.shared_noise for name in group}
     benches = {name: witness.coverage[name].effective_rows for name in study.measured}
     rows = min(

@@ -61,7 +61,7 @@ def _escape(edge: EdgePlan) -> float:
 
 
 class Safeguarded(Propagation):
-    computation = 4
+    computation = 5
     dense = False
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "

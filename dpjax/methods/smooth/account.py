@@ -10,9 +10,11 @@ from dpjax.evidence.dependence import Worth
 from dpjax.evidence.features import evenly
 from dpjax.methods import notes
 from dpjax.methods.smooth import noise
+from dpjax.methods.smooth.carrying import Carrier
 from dpjax.methods.smooth.curves import CAUTION
 from dpjax.methods.smooth.response import Response, Tested
-from dpjax.methods.smooth.screening import Screening
+from dpjax.methods.smooth.screening import Screening, Usual
+from dpjax.methods.smooth.survey import Survey
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -20,6 +22,7 @@ from dpjax.system.failure import AnyFailure, axes_of
 from dpjax.system.study import Study
 
 CAUTIONS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # factors on the envelopes, for the report
+_MOSTLY = 0.5  # of the failures
 _KEPT_ROWS = 2_000  # of a bench or the field, in a result's pictures
 
 Responses = Mapping[str, Response]
@@ -88,18 +91,28 @@ def refutations(study: Study, responses: Responses) -> Iterator[str]:
             yield Note("refuted", component=name, signal=label, rows=curve.refuting + 1)
 
 
-def worst_case(failure: AnyFailure, central: Screening) -> tuple[Distribution, ...]:
+def tails(carrier: Carrier, survey: Survey) -> Iterator[str]:
+    """Where the bound rests on an assumed tail, and no longer on rows."""
+    if survey.in_tail:
+        yield Note("far_tail", signals=carrier.study.stated_inputs)
+    if survey.by_noise_tail(carrier) > _MOSTLY:
+        yield Note("by_noise_tail", components=[name for name, each in carrier.responses.items() if each.noisy])
+
+
+def worst_case(failure: AnyFailure, usual: Usual) -> tuple[Distribution, ...]:
     """Per failure signal, evenly spaced quantiles of each run's plausible value that lies nearest to a limit."""
     found = []
     for limit in axes_of(failure):
-        (lowest, highest), (low, high) = central.usual.ranges[limit.signal], limit._band
+        (lowest, highest), (low, high) = usual.ranges[limit.signal], limit._band
         ends = evenly(np.sort(np.where(high - highest <= lowest - low, highest, lowest)), _KEPT_ROWS)
         found.append(Distribution((limit.signal,), ends[:, None], np.full(len(ends), 1 / len(ends))))
     return tuple(found)
 
 
-def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth]) -> Iterator[str]:
+def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth], in_tail: bool) -> Iterator[str]:
     yield from notes.common_assumptions(study, worths)
+    if in_tail:
+        yield Note("searched_tail", draws=study.whole_field_rows)
     yield from notes.practice_assumptions(study)
     for source in ("function", "table", "none"):
         if names := [name for name in study.measured if responses[name].model.source == source]:

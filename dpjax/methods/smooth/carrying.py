@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from dpjax.evidence.features import evenly
 from dpjax.evidence.leeway import OFFSETS, Chances, Costs, Leeway
-from dpjax.evidence.margins import also_rounded, to_failure
-from dpjax.evidence.taming import without_wild
+from dpjax.evidence.margins import also_rounded, to_failure, units_of
 from dpjax.methods.smooth.outputs import Systems, joined
 from dpjax.methods.smooth.reach import Reach
 from dpjax.methods.smooth.response import Response
 from dpjax.system import columns
-from dpjax.system.columns import Table
+from dpjax.system.columns import Table, named_generator
 from dpjax.system.study import Study
 
 _JUDGED_ROWS = 4_000  # from which a bench's reach is judged
@@ -36,6 +36,7 @@ class Carrier:
 
     Attributes:
         reaches: By component with a bench, from the first runs that were carried.
+        width: The random numbers that one run takes.
         most_runs: How many to carry at a time.
         clips: Those that hide whether the system fails.
     """
@@ -48,12 +49,9 @@ class Carrier:
         self.clips = [clip for each in responses.values() for clip in each.clips if clip.hides]
         self.reaches: dict[str, Reach] = {}
         self._inputs = sum(each.bench.shape[1] for each in responses.values())
-        self.most_runs = min(_MOST_CELLS // (self._inputs + sum(e.chances for e in responses.values())), _MOST_RUNS)
-        self._units = {
-            signal: float(columns.spread(without_wild(study.benches[name][signal])[0])[0])
-            for name in responses
-            for signal in set(study.outputs_of(name)) & set(study.failure.signals)
-        }
+        self.width = sum(each.chances for each in responses.values())
+        self.most_runs = min(_MOST_CELLS // (self._inputs + self.width), _MOST_RUNS)
+        self._units = units_of(study)
         steps = {
             signal: (study.benches[name][signal][0, 0], step)
             for name, response in responses.items()
@@ -117,14 +115,40 @@ class Carrier:
             gaps = self.reaches[name].gaps(inputs.reshape(-1, inputs.shape[-1])).reshape(gaps.shape)
         return joined(gaps[..., :-1], np.where(broken & (gaps.max(axis=-1) < 0), 0, gaps[..., -1])[..., None])
 
+    def beyond_rows(self, chances: Chances) -> np.ndarray:
+        """Where some noise lies beyond all of its bench's residuals, in the tail that is assumed."""
+        found = [
+            np.abs(chances[name][..., column]) > -ndtri(1 / (len(each.curve.scores) + 1))
+            for name, response in self.responses.items()
+            for column, each in response.noisy.items()
+        ]
+        return np.any([np.zeros(chances[OFFSETS].shape[:-1], bool), *found], axis=0)
+
     def uncovered(self, carried: Carried) -> np.ndarray:
         return joined(*(self.gaps(carried, name) for name in self.responses)).max(axis=-1) >= 0
 
-    def worst(self, field: Table, chances: Chances) -> tuple[Chances, Costs, float]:
+    def central(self, field: Table, chances: Chances, widening: float | None = None) -> Carried:
+        return self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)
+
+    def chances(self, normals: np.ndarray) -> Chances:
+        """From standard normal numbers [copies, rows, all components' chances], with no offset."""
+        cuts = np.cumsum([each.chances for each in self.responses.values()])[:-1]
+        found = dict(zip(self.responses, np.split(normals, cuts, axis=-1), strict=True))
+        return found | {OFFSETS: np.zeros((*normals.shape[:-1], len(self.leeway.offsets)))}
+
+    def margins(self, field: Table) -> np.ndarray:
+        """To failure in the central system. See `field_worth.Margins`."""
+        rng, found = named_generator(0, "margins"), np.empty(rows := columns.row_count(field))
+        for block in self.blocks(rows, 1):
+            chances = self.chances(rng.standard_normal((1, len(block), self.width)))
+            found[block] = self.central(columns.take(field, block), chances).margins[0, 0, :, 0]
+        return found
+
+    def worst(self, field: Table, chances: Chances, weights: np.ndarray | None = None) -> tuple[Chances, Costs, float]:
         """Each run's worst use of the leeway in the central system, its costs, and the share that fails without it."""
 
         def judged(chances: Chances, widening: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            carried = self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)
+            carried = self.central(field, chances, widening)
             return carried.margins[0, ..., 0], carried.margins[0, ..., 1], self.uncovered(carried)
 
         def margins(chances: Chances, widening: float) -> np.ndarray:
@@ -135,7 +159,8 @@ class Carrier:
         if not self.leeway:
             return chances, Costs(), 0.0
         failing, _, uncovered = judged(chances, 1.0)
-        return *self.leeway.worst(chances, margins), float(np.mean((failing < 0) & ~uncovered))
+        anyway = np.broadcast_to((failing < 0) & ~uncovered, chances[OFFSETS].shape[:-1])
+        return *self.leeway.worst(chances, margins, weights), float(np.average(anyway, weights=weights))
 
     def blocks(self, rows: int, runs_per_row: int) -> list[np.ndarray]:
         """Each is spread through the whole table."""

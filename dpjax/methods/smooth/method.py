@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from dpjax.errors import InputError, VerificationError
-from dpjax.evidence.dependence import field_worth
 from dpjax.evidence.failed_runs import failed_share
 from dpjax.evidence.system_runs import compare, widening_for
 from dpjax.evidence.taming import without_wild
@@ -16,7 +15,7 @@ from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in
 from dpjax.methods import notes, scales
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
-from dpjax.methods.smooth import account, fitting, process
+from dpjax.methods.smooth import account, fitting, process, tail
 from dpjax.methods.smooth.carrying import Carrier
 from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.frames import Choice, Sample
@@ -71,12 +70,13 @@ class Smooth(Method):
             self.carrier = self.carrier.like(widening=widening)
             self.survey = survey_field(self.carrier)
         central = self.survey.central
+        self.usual = central.usual.in_proportion()
         self.coverage = account.coverage(self.responses, central)
         if not settings.planning:
             notes.require_coverage(central.uncovered, self.coverage, self._flaws())
-        self.reaching = central.usual.twins
-        self.worths = field_worth(study) | {bench_place(name): self.responses[name].worth for name in study.measured}
-        worth = self.worths["field"].rows if "field" in self.worths else study.whole_field_rows
+        self.reaching = self.usual.twins
+        self.worths = self.survey.worths | {bench_place(name): self.responses[name].worth for name in study.measured}
+        worth = self.survey.worth
         self.failed_share = failed_share(study, self.reaching)
         if self.failed_share:
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
@@ -172,8 +172,8 @@ class Smooth(Method):
             **account.split(study, central, uncovered, self.limit.of(central.failing + uncovered), f_max, parts),
             checks=account.checks(study, self.responses, self.settings.confidence),
             caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
-            worst_case=account.worst_case(study.failure, central),
-            assumptions=list(account.assumptions(study, self.responses, self.worths)),
+            worst_case=account.worst_case(study.failure, self.usual),
+            assumptions=list(account.assumptions(study, self.responses, self.worths, self.survey.in_tail)),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=self.fits,
         )
@@ -211,12 +211,12 @@ class Smooth(Method):
         clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
         doubts = (note for each in self.responses.values() for note in each.doubts)
         listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]
-        return [*listed, *notes.untested_runs(self.study, self.comparisons)]
+        return [*listed, *account.tails(self.carrier, self.survey), *notes.untested_runs(self.study, self.comparisons)]
 
     def _flaws(self) -> Iterator[str]:
         for name, reach in self.carrier.reaches.items():
             labels = self.study.labels(self.study.components[name].inputs)
-            yield from reach.design.flaws(self.survey.central.usual.arriving[name], labels, name)
+            yield from reach.design.flaws(self.usual.arriving[name], labels, name)
 
     def outlook(self) -> SmoothOutlook:
         untuned = float(np.interp(1 / KEPT, FACTORS, self.resizing.bounds))
@@ -227,13 +227,16 @@ class Smooth(Method):
         shapes = [study.inputs_of(name).shape for name in study.measured]
         if study.radii or any(rows < _ROWS_PER_INPUT * (inputs + 1) for rows, inputs in shapes):
             return None
-        least = percent_up(upper_limit(0.0, study.whole_field_rows, Settings.confidence))
+        least = upper_limit(0.0, study.whole_field_rows, Settings.confidence)
+        reach = (
+            f", and can go down to {percent_up(tail.LEAST if tail.can_be_sampled(study) else least)} with this field."
+        )
         few = study.whole_field_rows <= 2 * min((rows for rows, _ in shapes), default=0)
-        advice = " More field rows, or a stated distribution, would let it go far lower." * few
+        reach += " More field rows, or a stated distribution, would let it go far lower." * few
         return (
             "--method smooth is worth trying if you can state that every component responds smoothly, with no step, "
             "spike or cliff between its bench rows or just beyond them. It uses the models and the margin to the "
-            f"limit, and can go down to {least} with this field.{advice}"
+            f"limit{'.' if study.remarks['field'].complete else reach}"
         )
 
 

@@ -34,6 +34,11 @@ _REFITTING = 0.3  # new rows, as a share of a bench's, from which its fit may be
 _WIDTHS, _ESTIMATE, _STAYING = (0.05, 0.7, 1.5), (0.6, 1.0, 1.4), (0.0, 0.05, 0.3)
 
 
+def _largest(shares: np.ndarray) -> int:
+    """The first of those that differ by rounding alone."""
+    return int(np.argmax(shares >= (1 - 1e-9) * shares.max()))
+
+
 class _Sequence(NamedTuple):
     points: np.ndarray  # [_CHOSEN, dimensions]
     variances: np.ndarray  # [_CHOSEN + 1, targets], as shares of today's, after each number of points
@@ -47,7 +52,8 @@ class SmoothOutlook(Outlook):
         """`lost` is the share of failed runs and clips. `bounds` are F_max at its floor and before tuning."""
         self._carrier, self._study, self._responses = carrier, carrier.study, carrier.responses
         self._central, self._limit, self._lost, self._bounds = survey.central, limit, lost, bounds
-        central, stakes = survey.central, survey.stakes
+        central, stakes, self._in_tail = survey.central, survey.stakes, survey.in_tail
+        self._typical = central.usual.in_proportion()
         targets = np.argsort(-stakes.sum(axis=1), kind="stable")[: min(_TARGETS, np.count_nonzero(stakes.any(axis=1)))]
         self._stakes, self._parts = stakes[targets] / (stakes[targets].sum() or 1.0), survey.parts[targets]
         self._targets = {name: values[targets] for name, values in central.sample.twins.items()}
@@ -57,29 +63,35 @@ class SmoothOutlook(Outlook):
         self._sequence = functools.cache(self._choose)
 
     def _usual(self, name: str) -> np.ndarray:
-        return self._central.usual.arriving[name]
+        return self._typical.arriving[name]
+
+    def _among(self, name: str, chosen: np.ndarray) -> np.ndarray:
+        """Its inputs in these of the usual runs, with equal weights."""
+        return self._central.usual.in_proportion(chosen).arriving[name]
 
     def _possible(self, name: str, points: np.ndarray) -> np.ndarray:
         return allowed(self._study, name, np.maximum(points, least_values(self._study, name)))
 
     def _gaps(self, name: str, added: np.ndarray) -> np.ndarray:
         """Of the usual runs, by the method's own test."""
-        usual = self._usual(name)
-        return self._carrier.reach(np.concatenate([self._responses[name].bench, added]), usual).gaps(usual)
+        reach = self._carrier.reach(np.concatenate([self._responses[name].bench, added]), self._usual(name))
+        return reach.gaps(self._central.usual.arriving[name])
 
     def _closing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Points for a bench's gaps, and the share of the field that each adds."""
-        usual, outside = self._usual(name), self._central.usual.gaps[name].max(axis=1) >= 0
-        left, points, gains = usual[outside], usual[:0], np.zeros(0)
+        weights, outside = self._central.usual.weights, self._central.usual.gaps[name].max(axis=1) >= 0
+        left, points, gains = outside, self._usual(name)[:0], np.zeros(0)
         for attempt in range(_ATTEMPTS):
-            new, shares = covering(self._study, name, self._possible(name, left), _CHOSEN, 0.5**attempt)
+            new, shares = covering(
+                self._study, name, self._possible(name, self._among(name, left)), _CHOSEN, 0.5**attempt
+            )
             if not len(new):
                 break
             # New rows move a bench's ends, and with them what lies within reach of the old ones.
-            points, gains = np.concatenate([points, new]), np.concatenate([gains, shares * len(left)])
-            left = usual[self._gaps(name, points).max(axis=1) >= 0]
-        closed = self._central.outside[name] * max(1 - len(left) / max(np.sum(outside), 1), 0.0)
-        return points, gains / max(gains.sum(), 1.0) * closed
+            points, gains = np.concatenate([points, new]), np.concatenate([gains, shares * (weights @ left)])
+            left = self._gaps(name, points).max(axis=1) >= 0
+        closed = self._central.outside[name] * max(1 - weights @ left / (weights @ outside or 1.0), 0.0)
+        return points, gains / (gains.sum() or 1.0) * closed
 
     def _choose(self, name: str) -> _Sequence:
         study, response = self._study, self._responses[name]
@@ -88,7 +100,7 @@ class SmoothOutlook(Outlook):
         # Under noise, a trend is pinned down best from the edges of real use, and not from where it matters.
         low, high, rng = usual.min(axis=0), usual.max(axis=0), study.generator(0, name)
         edges = low + (high - low) * rng.beta(0.5, 0.5, (_EDGE_POINTS, len(low)))
-        stepped = is_stepped(study, name, self._central.usual.twins)
+        stepped = is_stepped(study, name, self._typical.twins)
         edges = np.where(stepped, usual[np.arange(_EDGE_POINTS) % len(usual)], edges)
         options = np.concatenate([self._possible(name, np.concatenate([usual, targets, edges])), gaps])
         # Per curve, the covariance of the targets and then the options, and the noise of a run at each option.
@@ -140,18 +152,18 @@ class SmoothOutlook(Outlook):
 
     def _keeping_reach(self, name: str, points: np.ndarray) -> np.ndarray:
         """Planned rows make a bench a design, which reaches less far. So the last give way to rows at its ends."""
-        field, price = self._usual(name), _GIVING_WAY * (self._central.failing + 1 / self._study.whole_field_rows)
+        weights, price = self._central.usual.weights, _GIVING_WAY * (self._central.failing + self._central.heaviest)
         trials, points = [], points.copy()
         for replaced in range(min(len(points) // 2, _ENDS) + 1):
             gaps = self._gaps(name, points)
-            lost = np.mean(gaps.max(axis=1) >= 0)
+            lost = np.average(gaps.max(axis=1) >= 0, weights=weights)
             trials.append((lost + price * replaced, points.copy()))
             if lost <= price or not len(points):
                 break
-            axis, rows = int(np.argmax(np.sum(gaps >= 0, axis=0))), np.vstack([self._responses[name].bench, points])
-            within = field[gaps[:, axis] == np.bincount(gaps[:, axis] + 1)[1:].argmax()]
-            along = axis < field.shape[1]
-            farthest = nearest_level(np.unique(rows[:, axis]), within[:, axis])[1].argmax() if along else 0
+            axis, rows = _largest(weights @ (gaps >= 0)), np.vstack([self._responses[name].bench, points])
+            within = self._among(name, gaps[:, axis] == _largest(np.bincount(gaps[:, axis] + 1, weights)[1:]))
+            along = axis < rows.shape[1]
+            farthest = nearest_level(np.unique(rows[:, axis]), within[:, axis])[1].argmax().item() if along else 0
             points[-1 - replaced] = self._possible(name, within[[farthest]])[0]
         return min(trials, key=lambda each: each[0])[1]
 
@@ -207,10 +219,11 @@ class SmoothOutlook(Outlook):
             found.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", parts.worst_case * gone))
             if coverage.gaps:
                 outside = usual.gaps[name].max(axis=1) >= 0
-                passing = 1 - np.sum(fails & outside) / max(np.sum(outside), 1)
+                passing = 1 - usual.weights @ (fails & outside) / (usual.weights @ outside or 1.0)
                 found.append(Fix.of_gaps(name, coverage, saving(passing * coverage.uncovered)))
         more = "Collect ten times as many field rows, or state their distribution"
         if self._study.field_is_stated:
             more = "Draw ten times as many rows of the field"
-        found.append(Fix(more, saving(0.0, limit._replace(worth=10 * limit.worth))))
+        if not (self._in_tail or self._study.remarks["field"].complete):
+            found.append(Fix(more, saving(0.0, limit._replace(worth=10 * limit.worth))))
         return [*found, *Fix.of_practice(result), Fix.of_system(saving(parts.estimate))]

@@ -1,0 +1,41 @@
+"""A field whose rows have shares: one with weights, or a complete one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax.system import columns
+from dpjax.system.columns import Table, named_generator
+from dpjax.system.rows import Remarks
+
+
+def in_proportion(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, each as often as its weight says, to within one. Equal weights keep a table of that length."""
+    ends = np.cumsum(weights / weights.max())
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * (ends[-1] / count))
+
+
+class Use(NamedTuple):
+    rows: np.ndarray  # of the field
+    shares: np.ndarray  # above 0, with a sum of 1
+
+    @classmethod
+    def of(cls, field: Table, remarks: Remarks) -> "Use | None":
+        """The order of a complete table means nothing, and nor does how equal rows are summed up."""
+        if remarks.weights is None and not remarks.complete:
+            return None
+        weights = np.ones(columns.row_count(field)) if remarks.weights is None else remarks.weights
+        rows = np.flatnonzero(weights)
+        if not remarks.complete:
+            return cls(rows, weights[rows] / weights.sum())
+        # Labels go by their first rows, so that no name has a say.
+        keys = [each[rows] + 0.0 for each in field.values() if each.dtype.kind == "f"]
+        for labels in (each[rows, 0] for each in field.values() if each.dtype.kind != "f"):
+            _, first, level_of = np.unique(labels, return_index=True, return_inverse=True)
+            keys.append(first[level_of, None].astype(float))
+        _, first, kind_of = np.unique(np.hstack(keys), axis=0, return_index=True, return_inverse=True)
+        return cls(rows[first], np.bincount(kind_of.ravel(), weights[rows]) / weights.sum())
+
+    def sample(self, count: int) -> np.ndarray:
+        """Rows of equal weight. They are shuffled, so that no even choice among them falls in step with a grid."""
+        return named_generator(0, "use").permutation(self.rows[in_proportion(self.shares, count)])
