@@ -3,7 +3,6 @@
 Validity is judged on each method's floor, which no tuning goes below.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -50,9 +49,7 @@ def build(source: float | str, seed: int) -> Problem:
 
 def as_independent(study: dpjax.Study) -> dpjax.Study:
     """With the statement, false for a log, that its field rows are independent."""
-    parts = [dataclasses.replace(each, data=study.benches[name]) for name, each in study.components.items()]
-    field = dpjax.Rows(study.field, independent=True)
-    return dpjax.Study(parts, study.failure, simulation=study.simulation, field=field)
+    return real.with_field(study, dpjax.Rows(study.field, independent=True))
 
 
 def measure(source: float | str, seed: int) -> Record:

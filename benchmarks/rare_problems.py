@@ -160,7 +160,25 @@ def _systems() -> dict[str, System]:
     }
 
 
+def _beside(rate: float, inputs: int, hidden: Function, share: float) -> System:
+    """The last input leads to a limit, and most failures come from a region where `hidden` is above 0."""
+
+    def function(x: np.ndarray) -> np.ndarray:
+        return np.maximum(x[:, -1], 10 * (hidden(x) > 0) - 10 * (hidden(x) <= 0))
+
+    return _single(rate, 2, [NORMAL] * inputs, function, lambda c: 1 - (1 - share * (c < 10)) * ndtr(c))
+
+
 SYSTEMS = _systems()
+# No slope leads to these regions, so they break the smooth method's assumption and serve as exact components only.
+HIDDEN = {
+    "a step in 1 of 20 inputs": _beside(3e-7, 20, lambda x: x[:, 0] - 5, ndtr(-5)),
+    "a step in 2 of 10 inputs": _beside(1.2e-7, 10, lambda x: x[:, :2].min(axis=1) - 3.4, ndtr(-3.4) ** 2),
+    "a slab 0.02 deviations thin": _beside(3e-6, 3, lambda x: 0.01 - np.abs(x[:, 0] - 4), ndtr(4.01) - ndtr(3.99)),
+    "a ball of radius 0.3, in 3 inputs": _beside(
+        1.3e-6, 4, lambda x: 0.09 - np.sum((x[:, :3] - [-3, 2.5, 1.5]) ** 2, axis=1), stats.ncx2(3, 17.5).cdf(0.09)
+    ),
+}
 
 
 def failure_of(system: System, rate: float) -> dpjax.Failure:
@@ -190,7 +208,7 @@ def rare_problem(
     name: str, seed: int, rate: float | None = None, noise: float = 0.0, span: float = SPAN, exact: bool = False
 ) -> Problem:
     """`noise` is on the benches' readings of y, in deviations of y. `exact` components need no bench."""
-    system, rng = SYSTEMS[name], np.random.default_rng([seed, 91])
+    system, rng = (SYSTEMS | HIDDEN)[name], np.random.default_rng([seed, 91])
     laws, components, truths, models = system.inputs | system.inner, [], {}, {}
     for output, (inputs, function) in system.parts.items():
         own = [laws[each] for each in inputs]

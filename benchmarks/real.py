@@ -3,10 +3,11 @@
 docs/benchmarks.md credits them. Every signal was measured together, so the true failure rate is known.
 """
 
+import dataclasses
 import functools
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -142,6 +143,27 @@ def rig_problem(name: str, seed: int, rows: int, rate: float | None = None) -> P
     return _problem(name, benches, training, field, rate, False, rng)
 
 
+def trips_problem(seed: int, rows: int) -> Problem:
+    """The field is half of the car's trips, in their order. Benches and training rows are drawn from the others."""
+    rng, trips = np.random.default_rng([seed, 87]), measurements(RIGS["car_engine"].file)["trip"]
+    chosen = np.isin(trips, rng.permutation(np.unique(trips))[: len(np.unique(trips)) // 2])
+    *benches, training = (rng.permutation(np.flatnonzero(~chosen))[:n] for n in (rows, rows, rows, _TRAINING_ROWS))
+    return _problem("car_engine", benches, training, np.flatnonzero(chosen), None, False, rng, group="trip")
+
+
+def year_problem(seed: int, rows: int) -> Problem:
+    """The field is all of the turbine's hours, in their order."""
+    rng, count = np.random.default_rng([seed, 88]), len(measurements(RIGS["turbine"].file)["NOX"])
+    *benches, training = (rng.permutation(count)[:rows] for _ in range(4))
+    return _problem("turbine", benches, training, np.arange(count), None, False, rng)
+
+
+def with_field(study: dpjax.Study, field: Any) -> dpjax.Study:
+    """Its models are known by the simulation alone."""
+    parts = [dataclasses.replace(each, data=study.benches[name]) for name, each in study.components.items()]
+    return dpjax.Study(parts, study.failure, simulation=study.simulation, field=field)
+
+
 def _problem(
     name: str,
     benches: list[np.ndarray],
@@ -150,6 +172,7 @@ def _problem(
     rate: float | None,
     lookup: bool,
     rng: np.random.Generator,
+    group: str | None = None,
 ) -> Problem:
     rig, table = RIGS[name], measurements(RIGS[name].file)
     components = [
@@ -161,5 +184,7 @@ def _problem(
     )
     limit = rig.limit if rate is None else float(np.quantile(table[rig.signal], 1 - rate))
     failure = dpjax.Failure(rig.signal, above=limit)
-    study = dpjax.Study(components, failure, simulation=simulation, field=rows_of(table, field))
+    study = dpjax.Study(
+        components, failure, simulation=simulation, field=dpjax.Rows(rows_of(table, field), group=group)
+    )
     return Problem(study, float(np.mean(table[rig.signal] > limit)), {}, {})

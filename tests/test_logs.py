@@ -10,7 +10,7 @@ from benchmarks.runner import floor
 from dpjax import Failure, Rows
 from dpjax.evidence.dependence import column_worths, least_of
 from dpjax.system.rows import Remarks
-from tests.helpers import edit, unit_study
+from tests.helpers import edit, prepared, unit_study
 
 RNG = np.random.default_rng
 BENCH = np.linspace(-4, 4, 100)
@@ -116,3 +116,45 @@ def test_a_study_file_names_the_column_of_trips(folder):
 def test_a_sorted_field_costs_nothing():
     field = norm.ppf((np.arange(200) + 0.5) / 200)
     assert floor(unit_study(field, field, np.tanh)) == pytest.approx(1 - 0.05 ** (1 / 200), rel=1e-3)
+
+
+def seasonal(function, limit):
+    """A quick load and a slow temperature, on a bench that spans both."""
+    rng = RNG(9)
+    load, ambient = rng.uniform(-4.5, 4.5, (2, 150))
+    bench = {"load": load, "ambient": ambient, "y": function(load, ambient)}
+    unit = dpjax.Component("unit", ["load", "ambient"], "y", bench, model=function)
+    field = {"load": rng.normal(size=3000), "ambient": 0.5 * np.sin(np.linspace(0, 5, 3000))}
+    return dpjax.Study([unit], Failure("y", above=limit), field=field)
+
+
+@pytest.mark.parametrize("method", ["safeguarded", "smooth"])
+def test_a_slow_input_counts_as_far_as_it_could_move_the_failure(method):
+    def rows(function, limit):
+        found = prepared(seasonal(function, limit), method)
+        return getattr(found, "witness", found).worths["field"].rows
+
+    assert rows(lambda load, ambient: load + 0.002 * ambient, 2.0) > 1000
+    assert rows(lambda load, ambient: load + ambient, 2.0) < 20
+    # No row of these logs fails. In the second, the slow input has no effect at all where the log has been.
+    assert rows(lambda load, ambient: load + ambient, 5.0) < 20
+    assert rows(lambda load, ambient: load + 3 * np.maximum(ambient - 2, 0), 5.0) < 20
+
+
+def test_failures_that_come_in_stretches_count_once():
+    def follows_for_a_while(seed):
+        """Each input alone is white noise. They agree, and so fail, in a few long stretches."""
+        rng = RNG(seed)
+        load, together = rng.normal(size=3000), np.repeat(rng.random(15) < 0.3, 200)
+        field = {"a": load, "b": np.where(together, load, -load), "slow": autoregression(rng, 0.9, 3000)}
+        unit = dpjax.Component("unit", list(field), "y", model=lambda a, b, slow: a * b + 0 * slow, exact=True)
+        return dpjax.Study([unit], Failure("y", above=0.01), field=field)
+
+    assert prepared(follows_for_a_while(0), "smooth").worths["field"].rows < 40
+
+
+def test_the_result_names_the_slow_input_that_it_spares_and_suggests_a_complete_field():
+    result = dpjax.bound(seasonal(lambda load, ambient: load + 0.002 * ambient, 2.0), method="smooth")
+    assert any("few changes of 'ambient'" in each for each in result.assumptions) and result.f_max < 0.04
+    slow = dpjax.bound(seasonal(lambda load, ambient: load + ambient, 2.0), method="smooth")
+    assert any("complete = true" in each for each in slow.warnings)

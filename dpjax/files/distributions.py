@@ -10,10 +10,11 @@ from dpjax.files.sections import section_of, within
 from dpjax.system.distributions import BY_MOMENTS, distribution
 
 
-def _numbers(fields: dict[str, Any]) -> dict[str, float]:
-    """A limit may be infinite."""
+def _numbers(fields: dict[str, Any], truncated: bool) -> dict[str, float]:
+    """Where a distribution is cut off may be infinite."""
+    limits = ("a", "b") * truncated
     return {
-        key: each if key in ("a", "b") and each in (-math.inf, math.inf) else finite_number(each, repr(key))
+        key: each if key in limits and each in (-math.inf, math.inf) else finite_number(each, repr(key))
         for key, each in fields.items()
     }
 
@@ -35,7 +36,7 @@ def _frozen(value: Any) -> Any:
     shapes = family.shapes.split(", ") if family.shapes else []
     further = ("loc", "scale")[: 1 + isinstance(family, stats.rv_continuous)] + ("mean", "std") * (kind in BY_MOMENTS)
     section_of(fields, "its parameters", (), (*shapes, *further))
-    frozen = family(**_numbers(section_of(fields, "its parameters", shapes)))
+    frozen = family(**_numbers(section_of(fields, "its parameters", shapes), kind.startswith("trunc")))
     with np.errstate(all="ignore"):
         if not np.isfinite(frozen.median()):
             raise InputError(f"{fields} are no parameters of {family.name}. See scipy.stats.{family.name} for them.")
