@@ -4,6 +4,7 @@
 | --- | --- |
 | benches | Misfit models and hypercube benches, beside plain draws and Kriging with subset simulation |
 | noisy | The same with noise on the last bench, which the real system does not have |
+| plans | Benches that end short of the tail, and get the rows that `plan` asks for |
 | streams | The sampler's own limit: exact components, with other streams of random numbers |
 """
 
@@ -25,12 +26,14 @@ from benchmarks.runner import Record
 from dpjax.methods.smooth import parts
 
 _NOISE, _STREAMS = 0.01, 20  # in deviations of y; and for each system
+_SHORT, _REQUIRED, _PLANS = 1e-4, 3.0, 3  # the share beyond each end of such a bench, times the truth, and at most
 
 
 def cases() -> Iterator[Record]:
     for name, seed in itertools.product(SYSTEMS, runner.seeds(5)):
         yield {"suite": "benches", "name": name, "seed": seed}
-    yield from ({"suite": "noisy", "name": name, "seed": runner.seeds(1)[0]} for name in SYSTEMS)
+    for suite, name in itertools.product(("noisy", "plans"), SYSTEMS):
+        yield {"suite": suite, "name": name, "seed": runner.seeds(1)[0]}
     for name, seed in itertools.product(SYSTEMS | HIDDEN, runner.seeds(_STREAMS)):
         yield {"suite": "streams", "name": name, "seed": seed}
 
@@ -54,7 +57,23 @@ def _compile(name: str) -> None:
     runner.tuned(rare_problem(name, 0).study, method="smooth")
 
 
+def planned(name: str, seed: int) -> Record:
+    problem = rare_problem(name, seed, span=_SHORT)
+    study, rows = problem.study, list[int]()
+    before = found = runner.tuned(study, method="smooth")
+    while len(rows) < _PLANS and (found or 1.0) > _REQUIRED * problem.truth:
+        plan = dpjax.plan(study, require=_REQUIRED * problem.truth, method="smooth")
+        for part, points in plan.points.items():
+            (output,) = study.outputs_of(part)
+            new = points | {output: problem.system[output](np.column_stack(list(points.values())))}
+            study = study.with_data(part, {key: np.append(each, new[key]) for key, each in study.benches[part].items()})
+        rows, found = [*rows, sum(plan.rows.values())], runner.tuned(study, method="smooth")
+    return {"truth": problem.truth, "before": before, "rows": rows, "f_max": found}
+
+
 def measure(suite: str, name: str, seed: int) -> Record:
+    if suite == "plans":
+        return planned(name, seed)
     problem = rare_problem(name, seed, noise=_NOISE * (suite == "noisy"), exact=suite == "streams")
     study, record = problem.study, {"truth": problem.truth}
     if suite == "streams":
@@ -103,6 +122,14 @@ def streams() -> str:
         (name, _over_truth(own), f"{np.min(percent(own) / percent(own, 'truth')):.2f}") for name, own in groups.items()
     )
     return table(("exact components", "F_max over the truth", "lowest"), rows)
+
+
+def plans() -> str:
+    runs = where(runner.load("rare"), suite="plans")
+    met = [run for run in runs if (run["f_max"] or 1.0) <= _REQUIRED * run["truth"]]
+    cells = _over_truth(runs, "before"), f"{np.median([sum(run['rows']) for run in runs]):g}", _over_truth(runs)
+    counts = (f"{sum(len(run['rows']) <= most for run in met)} of {len(runs)}" for most in (1, _PLANS))
+    return table(("before", "rows planned", "after", "met by one plan", f"met by {_PLANS}"), [(*cells, *counts)])
 
 
 def headline() -> str:

@@ -88,7 +88,25 @@ def _practice():
     return dpjax.Study(parts, Failure("y", above=4.0), field={"x": _draws(16, 200)}, **stated)
 
 
+def _collective():
+    x = _draws(17, 40) * 2
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": x, "y": x + _draws(18, 40) / 8}, model=lambda x: x)
+    field = dpjax.Rows({"x": np.arange(-2.0, 3.0), "hours": [4, 30, 50, 14, 2]}, weight="hours", complete=True)
+    return dpjax.Study([unit], Failure("y", above=1.5), field=field)
+
+
+def _tail():
+    """Two correlated inputs, and a failure of about one in ten million."""
+    a, b = (np.arange(60)[:, None] * [7, 23] % 61 / 4 - 7.5).T
+    bench = {"a": a, "b": b, "y": a + b + a * b / 16}
+    unit = dpjax.Component("unit", ["a", "b"], ["y"], bench, model=lambda a, b: a + b)
+    field = {"a": stats.norm(), "b": stats.norm()}
+    return dpjax.Study([unit], Failure("y", above=10.0), field=field, correlations=[("a", "b", 0.4)], draws=20_000)
+
+
 STUDIES = {
+    "collective": _collective,
+    "tail": _tail,
     "practice": _practice,
     "drawn": drawn,
     "heavy_tail": _heavy_tail,

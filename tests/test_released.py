@@ -28,7 +28,7 @@ def saved(name):
 
 
 def marks(name):
-    pinned = name.startswith(("format4/drawn", "format4/practice")) and not name.endswith("smooth")
+    pinned = name.endswith("-5") and "logged" not in name
     return [pytest.mark.processors] * (pinned or name == "format2/join-smooth")
 
 

@@ -324,7 +324,7 @@ def test_every_method_takes_a_stated_distribution(method, field):
     ("line", "message"),
     [
         ('c = { type = "uniform", loc = -1, scale = 2 }', None),
-        ('c = { type = "normal" }', "Did you mean 'norm'"),
+        ('c = { type = "normal" }', "Did you mean 'Normal'"),
         ('c = { type = "gamma" }', "'a' is missing"),
         ('c = { type = "norm", scale = -1 }', "no parameters of norm"),
         ('u = { type = "norm" }', "system input"),

@@ -24,7 +24,10 @@ def study_of(field, **more):
 @pytest.mark.parametrize("kind", BY_MOMENTS)
 @pytest.mark.parametrize("std", [0.3, 8.0, 90.0])
 def test_a_mean_and_a_deviation_give_that_distribution(kind, std):
-    for found in dpjax.distribution(kind, mean=40, std=std), read_distribution("x", dict(type=kind, mean=40, std=std)):
+    for found in (
+        dpjax.distribution(kind, mean=40, std=std),
+        read_distribution("x", {"type": kind, "mean": 40, "std": std}),
+    ):
         assert (found.dist.name, found.mean(), found.std()) == (kind, pytest.approx(40), pytest.approx(std, rel=1e-6))
 
 

@@ -24,6 +24,7 @@ from dpjax.results import storage, summary, wording
 from dpjax.results.result import Result
 from dpjax.support.atomic import check_target, same_file
 from dpjax.support.cache import keep_compilations
+from dpjax.support.phrases import as_given
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 from dpjax.verification import examine
@@ -135,7 +136,7 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
             result.save(options.save)
     if options.require is not None and result.f_max > options.require:
         print(
-            f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {100 * options.require:g}%.",
+            f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {as_given(options.require)}.",
             file=sys.stderr,
         )
         return 1

@@ -155,4 +155,5 @@ def bench_worth(study: Study, name: str, residuals: np.ndarray, shares: np.ndarr
     """A bench's inputs may follow any plan. What matters is whether its errors hang together."""
     signals = list(study.benches[name])
     values = columns.stack(study.benches[name], signals)
-    return least_of(column_worths(values, study.labels(signals), study.remarks[bench_place(name)], residuals, shares))
+    worths = column_worths(values, study.labels(signals), study.remarks[bench_place(name)], residuals, shares)
+    return least_of(worths or [Worth(float(len(values)))])

@@ -11,7 +11,7 @@ from dpjax.methods.outlook import FIELD, Forecast, Outlook, Rows
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room
-from dpjax.support.phrases import percent_up, share
+from dpjax.support.phrases import as_given, percent_up, share
 from dpjax.system import categories, columns
 from dpjax.system.study import Study
 
@@ -43,7 +43,7 @@ def _reach(
     outlook: Outlook, costs: Mapping[str, float], most: Mapping[str, int], require: float
 ) -> tuple[Rows | None, str]:
     """The least rows that are likely to meet the requirement, or None, and a sentence that says so."""
-    wanted, most = f"{100 * require:g}%", {name: count * math.isfinite(costs[name]) for name, count in most.items()}
+    wanted, most = as_given(require), {name: count * math.isfinite(costs[name]) for name, count in most.items()}
     if outlook.least_rate > require:
         return None, (
             f"The data show that the system itself fails in at least {share(outlook.least_rate, 2)} of real use, which "

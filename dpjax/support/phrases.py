@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
 _NAMED_ROWS = 12
 
@@ -11,6 +13,11 @@ def percent_up(fraction: float) -> str:
     """Rounded upward, so that the printed figure is a bound too. It keeps three significant digits."""
     decimals = _decimals(fraction, 2, 3)
     return f"{math.ceil(round(100 * fraction * 10**decimals, 9)) / 10**decimals:.{decimals}f}%"
+
+
+def as_given(fraction: float) -> str:
+    """A percentage that the user has stated."""
+    return f"{np.format_float_positional(100 * fraction, 6, fractional=False, trim='-')}%"
 
 
 def share(fraction: float, decimals: int = 1) -> str:

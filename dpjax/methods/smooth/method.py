@@ -220,7 +220,11 @@ class Smooth(Method):
 
     def outlook(self) -> SmoothOutlook:
         untuned = float(np.interp(1 / KEPT, FACTORS, self.resizing.bounds))
-        return SmoothOutlook(self.carrier, self.survey, self.limit, self._lost, (self.floor, untuned))
+        survey, limit = self.survey, self.limit
+        if self.settings.planning and tail.can_be_sampled(self.study) and not survey.in_tail:
+            survey = survey_field(self.carrier, once_covered=True)
+            limit = limit._replace(worth=survey.worth, share=survey.central.share)
+        return SmoothOutlook(self.carrier, survey, limit, self._lost, (self.floor, untuned))
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:

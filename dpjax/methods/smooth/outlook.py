@@ -16,6 +16,7 @@ from dpjax.methods.outlook import FIELD, Fix, Forecast, Outlook, Rows, allowed, 
 from dpjax.methods.smooth.carrying import Carrier
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.survey import Survey
+from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
 
@@ -25,13 +26,15 @@ _CHOSEN = 150  # points, beyond which the variance is taken to fall as the rows 
 _EXPLORED = 4
 _FIELD_POINTS, _EDGE_POINTS = 300, 200
 _BY_ROWS = 0.4  # of a noisy output's variance, about, stems from the law of the noise, which any row helps to know
-_ATTEMPTS = 3  # at closing a bench's gaps, each with points twice as close
+_ATTEMPTS = 3  # in a row, at halving a bench's gaps, each with points twice as close
+_CLOSING = 600  # points for them, from which no attempt follows
 _ENDS = 24  # points of a plan, and at most half of them, that may give way to rows at a bench's ends
-_GIVING_WAY = 0.02  # what each must save to do so, as a share of the estimated failures
+_NEGLIGIBLE = 0.02  # of the estimated failures: an uncovered share that is worth no row
 _REFITTING = 0.3  # new rows, as a share of a bench's, from which its fit may be quite another
 # The forecast, as measured on development seeds: factors on the predicted departures, on today's estimate,
 # and the share of today's excess over that estimate that may turn out to be failures, or stay.
 _WIDTHS, _ESTIMATE, _STAYING = (0.05, 0.7, 1.5), (0.6, 1.0, 1.4), (0.0, 0.05, 0.3)
+_UNFORESEEN = 10.0  # times what the central system fails in an uncovered tail, which counts as such an excess
 
 
 def _largest(shares: np.ndarray) -> int:
@@ -40,9 +43,9 @@ def _largest(shares: np.ndarray) -> int:
 
 
 class _Sequence(NamedTuple):
-    points: np.ndarray  # [_CHOSEN, dimensions]
+    points: np.ndarray  # [_CHOSEN and those that gaps still need, dimensions]
     variances: np.ndarray  # [_CHOSEN + 1, targets], as shares of today's, after each number of points
-    uncovered: np.ndarray  # [_CHOSEN + 1], the share of the field
+    uncovered: np.ndarray  # [points + 1], the share of the field
 
 
 class SmoothOutlook(Outlook):
@@ -53,12 +56,19 @@ class SmoothOutlook(Outlook):
         self._carrier, self._study, self._responses = carrier, carrier.study, carrier.responses
         self._central, self._limit, self._lost, self._bounds = survey.central, limit, lost, bounds
         central, stakes, self._in_tail = survey.central, survey.stakes, survey.in_tail
+        # A bench leaves out far more of a tail than fails. Only the central system can say how much of that does.
+        outside = np.hstack(list(central.usual.gaps.values())).max(axis=1) >= 0
+        failing = central.usual.weights @ (outside & self._study.failure.fails(central.usual.twins))
+        self._failing_outside = self._in_tail * central.uncovered * failing / (central.usual.weights @ outside or 1.0)
+        self._estimate = central.failing + self._failing_outside
+        self._negligible = _NEGLIGIBLE * (self._estimate + (LEAST if self._in_tail else central.heaviest))
         self._typical = central.usual.in_proportion()
         targets = np.argsort(-stakes.sum(axis=1), kind="stable")[: min(_TARGETS, np.count_nonzero(stakes.any(axis=1)))]
         self._stakes, self._parts = stakes[targets] / (stakes[targets].sum() or 1.0), survey.parts[targets]
         self._targets = {name: values[targets] for name, values in central.sample.twins.items()}
-        self._excess = max(bounds[0] - limit.of(central.failing + central.uncovered + lost), 0.0)
-        least = np.quantile(survey.rates()[0], 1 - limit.confidence) - central.straying - sum(central.costs)
+        (rates, variances), others = survey.rates(), central.uncovered + lost
+        self._excess = max(limit.of(others + rates, variances) - limit.of(others + central.failing), 0.0)
+        least = np.quantile(rates, 1 - limit.confidence) - central.straying - sum(central.costs)
         self.least_rate = 1 - upper_limit(1 - float(np.clip(least, 0, central.failing)), limit.worth, limit.confidence)
         self._sequence = functools.cache(self._choose)
 
@@ -78,20 +88,26 @@ class SmoothOutlook(Outlook):
         return reach.gaps(self._central.usual.arriving[name])
 
     def _closing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Points for a bench's gaps, and the share of the field that each adds."""
-        weights, outside = self._central.usual.weights, self._central.usual.gaps[name].max(axis=1) >= 0
-        left, points, gains = outside, self._usual(name)[:0], np.zeros(0)
-        for attempt in range(_ATTEMPTS):
-            new, shares = covering(
-                self._study, name, self._possible(name, self._among(name, left)), _CHOSEN, 0.5**attempt
-            )
+        """Points for a bench's gaps, and the share of the field that each adds.
+
+        Each attempt covers the bulk of what is left. So a tail, which thins out without end, takes several.
+        """
+        weights, left = self._central.usual.weights, self._central.usual.gaps[name].max(axis=1) >= 0
+        least, weights = self._central.outside[name], weights * self._central.outside[name] / (weights @ left or 1.0)
+        points, gains, expected = self._usual(name)[:0], np.zeros(0), np.zeros(0)
+        misses = 0
+        while misses < _ATTEMPTS and len(points) < _CLOSING and least > self._negligible:
+            before, among = weights @ left, self._possible(name, self._among(name, left))
+            new, shares = covering(self._study, name, among, _CHOSEN, 0.5**misses)
             if not len(new):
                 break
             # New rows move a bench's ends, and with them what lies within reach of the old ones.
-            points, gains = np.concatenate([points, new]), np.concatenate([gains, shares * (weights @ left)])
+            points, expected = np.concatenate([points, new]), np.append(expected, shares * before)
             left = self._gaps(name, points).max(axis=1) >= 0
-        closed = self._central.outside[name] * max(1 - weights @ left / (weights @ outside or 1.0), 0.0)
-        return points, gains / (gains.sum() or 1.0) * closed
+            misses = 0 if (now := weights @ left) < before / 2 else misses + 1
+            if now < least * (1 - 1e-9):
+                gains, least, expected = np.append(gains, expected / expected.sum() * (least - now)), now, expected[:0]
+        return points[: len(gains)], gains
 
     def _choose(self, name: str) -> _Sequence:
         study, response = self._study, self._responses[name]
@@ -136,23 +152,27 @@ class SmoothOutlook(Outlook):
                 covariance -= np.outer(column, column / (own[count + best] + noise[count + best]))
             left = [np.clip(np.diag(c)[:count] / before, 0, 1) for (c, _), before in zip(moments, today, strict=True)]
             variances.append(np.mean(left or [np.ones(count)], axis=0))
+        points, closed = (
+            np.vstack([options[chosen], gaps[closed[-1] :]]),
+            [*closed, *range(closed[-1] + 1, len(gaps) + 1)],
+        )
         uncovered = self._central.outside[name] - np.concatenate([[0.0], np.cumsum(gains)])[closed]
-        return _Sequence(options[chosen], np.array(variances), np.maximum(uncovered, 0.0))
+        return _Sequence(points, np.array(variances), np.maximum(uncovered, 0.0))
 
     def points(self, component: str, count: int) -> np.ndarray:
         """Beyond the chosen ones, contested runs and the field's take turns."""
         if not count:
             return self._usual(component)[:0]
-        pools = self._study.inputs_of(component, self._targets), self._usual(component)
-        turns = ((pools[index % 2 or not len(pools[0])], index // 2) for index in range(count - _CHOSEN))
-        more = np.array([pool[index % len(pool)] for pool, index in turns])
         chosen = self._sequence(component).points[:count]
+        pools = self._study.inputs_of(component, self._targets), self._usual(component)
+        turns = ((pools[index % 2 or not len(pools[0])], index // 2) for index in range(count - len(chosen)))
+        more = np.array([pool[index % len(pool)] for pool, index in turns])
         points = np.concatenate([chosen, self._possible(component, more)]) if len(more) else chosen
         return self._keeping_reach(component, points)
 
     def _keeping_reach(self, name: str, points: np.ndarray) -> np.ndarray:
         """Planned rows make a bench a design, which reaches less far. So the last give way to rows at its ends."""
-        weights, price = self._central.usual.weights, _GIVING_WAY * (self._central.failing + self._central.heaviest)
+        weights, price = self._central.usual.weights, self._negligible
         trials, points = [], points.copy()
         for replaced in range(min(len(points) // 2, _ENDS) + 1):
             gaps = self._gaps(name, points)
@@ -180,19 +200,23 @@ class SmoothOutlook(Outlook):
             # A bench that has shown no surprise makes one rarer in proportion to its rows.
             variances = (1 - by_rows) * variances + by_rows * before / (before + count)
             squares -= parts * (1 - (variances if response.tested else (before / (before + count)) ** 2))
-            uncovered += sequence.uncovered[min(count, _CHOSEN)]
+            uncovered += sequence.uncovered[min(count, len(sequence.points))]
         return self._excess * self._stakes.sum(axis=1) @ np.sqrt(np.maximum(squares, 0.0)) + uncovered
 
     def _bound(self, rate: float, rows: Rows) -> float:
+        if self._in_tail:
+            # The draws follow the failures, so their allowance is in proportion to the rate.
+            today = self._central.failing + self._central.straying + self._central.uncovered + self._lost + LEAST
+            return float(self._limit.of(today) / today * (rate + self._lost + LEAST))
         return self._limit._replace(worth=self._limit.worth + rows.get(FIELD, 0)).of(rate + self._lost)
 
     def guide(self, rows: Rows) -> float:
-        return self._bound(self._central.failing + self._left_after(rows), rows)
+        return self._bound(self._estimate + self._left_after(rows), rows)
 
     def forecast(self, rows: Rows) -> Forecast:
         if not any(rows.values()):
             return Forecast(self._bounds[0], *self._bounds)
-        estimate, worth, left = self._central.failing, self._limit.worth, self._left_after(rows)
+        estimate, worth, left = self._estimate, self._limit.worth, self._left_after(rows)
         excess = self._excess + self._central.uncovered
         # With nothing uncertain, new bench rows cannot move the estimate. New field rows can.
         doubt = min(excess / max(estimate, 1 / worth), 1.0)
@@ -201,7 +225,8 @@ class SmoothOutlook(Outlook):
         change = min(sum(rows.get(name, 0) / len(each.bench) for name, each in self._responses.items()) / _REFITTING, 1)
         doubt, widths = doubt * change, 1 + change * (np.array(_WIDTHS) - 1)
         estimates = estimate * (1 + doubt * (np.array(_ESTIMATE) - 1)) + np.array([-chance, 0.0, chance])
-        rates = estimates + widths * left + np.array(_STAYING) * (excess - left)
+        gone = min(excess - left, self._excess + _UNFORESEEN * self._failing_outside if self._in_tail else excess)
+        rates = estimates + widths * left + np.array(_STAYING) * gone
         return Forecast(*(self._bound(max(rate, 0.0), rows) for rate in rates))
 
     def fixes(self, result: Result) -> list[Fix]:

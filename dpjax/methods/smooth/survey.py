@@ -64,9 +64,10 @@ class Survey(NamedTuple):
         )
 
 
-def survey_field(carrier: Carrier) -> Survey:
+def survey_field(carrier: Carrier, once_covered: bool = False) -> Survey:
+    """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
     runs, responses = field_runs(carrier), carrier.responses.values()
-    if in_tail := is_rare(carrier, runs):
+    if in_tail := is_rare(carrier, runs, once_covered):
         runs = tail_runs(carrier)
     central, worths = screen(carrier, runs), field_worth(carrier.study, carrier.margins)
     worth = worths["field"].rows if worths else _EXACT if runs.exact else 1 / central.heaviest

@@ -107,13 +107,14 @@ def can_be_sampled(study: Study) -> bool:
     return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS
 
 
-def is_rare(carrier: Carrier, plain: Runs) -> bool:
+def is_rare(carrier: Carrier, plain: Runs, once_covered: bool) -> bool:
     """Whether the field's tail can be sampled, and needs to be, judging by the first plain draws."""
     if not can_be_sampled(carrier.study):
         return False
     block = next(plain.blocks())
     carried = carrier.central(block.field, carrier.worst(block.field, block.chances)[0])
-    return bool(np.mean(carrier.uncovered(carried) | np.any(carried.margins[0] < 0, axis=-1)) < _RARE)
+    fails, strays = np.moveaxis(carried.margins[0] < 0, -1, 0)
+    return bool(np.mean(fails if once_covered else fails | strays | carrier.uncovered(carried)) < _RARE)
 
 
 def tail_runs(carrier: Carrier) -> Runs:
