@@ -6,6 +6,7 @@ import numpy as np
 import openturns as ot
 
 from dpjax.system import columns
+from dpjax.system.drawn import field_at
 from dpjax.system.study import Study
 
 _PER_LEVEL, _BLOCK = 10_000, 1_000  # the first is OpenTURNS' default
@@ -35,7 +36,7 @@ def estimate(study: Study, above: float, below: float, seed: int) -> float:
         errors[name] = _kriging(inputs, measured - study.modelled(name, inputs))
 
     def margins(scores: ot.Sample) -> np.ndarray:
-        signals = study.field_at(np.asarray(scores))
+        signals = field_at(study, np.asarray(scores))
         for name, error in errors.items():
             inputs = study.inputs_of(name, signals)
             signals[study.outputs_of(name)[0]] = study.modelled(name, inputs) + error(inputs)

@@ -11,6 +11,7 @@ import dpjax
 from dpjax import Failure, InputError
 from dpjax.files.distributions import read_distribution
 from dpjax.system.distributions import BY_MOMENTS, quantiles
+from dpjax.system.drawn import drawn_summary
 from tests.helpers import edit
 
 NORMAL = stats.norm()
@@ -48,7 +49,7 @@ MIXTURE = {
     ],
 )
 def test_an_entry_is_drawn_with_its_mean_and_deviation(entry, mean, std):
-    found = study_of({"a": read_distribution("a", entry)}).drawn_summary()["a"]
+    found = drawn_summary(study_of({"a": read_distribution("a", entry)}))["a"]
     assert found[:2] == pytest.approx([mean, std], abs=0.03 * std)
 
 

@@ -134,3 +134,12 @@ def test_a_study_file_states_both(cli, folder):
     assert len(shares) == sum(i % 3 > 0 for i in range(len(rows))) and shares.max() == pytest.approx(2 * shares.min())
     status, out, _ = cli("bound", folder, "--json")
     assert status == 0 and any("The field is complete" in each for each in json.loads(out)["assumptions"])
+
+
+def test_a_light_class_shows_in_the_picture_and_where_a_bench_run_failed():
+    (pictured,) = dpjax.bound(study_of(summed()), method="smooth").worst_case
+    assert pictured.weights @ (pictured.values[:, 0] > 9.5) == pytest.approx(0.01, rel=0.05)
+    x = np.append(np.linspace(-1, 9.4, 999), 10.0)
+    bench = Rows({"x": x, "y": np.append(x[:-1], -9999)}, failed_values=[-9999])
+    unit = dpjax.Component("unit", "x", "y", bench, model=lambda x: x)
+    assert prepared(dpjax.Study([unit], Failure("y", above=20), field=summed()), "smooth").failed_share > 0.01

@@ -26,6 +26,7 @@ from dpjax.support.atomic import check_target, same_file
 from dpjax.support.cache import keep_compilations
 from dpjax.support.phrases import as_given
 from dpjax.system.columns import row_count
+from dpjax.system.drawn import drawn_summary
 from dpjax.system.study import Study
 from dpjax.verification import examine
 
@@ -69,7 +70,7 @@ def check(options: Namespace) -> int:
     with _about(options.study), working_on(study):
         method = prepare(study, Settings(**_settings(options)))
     others = [text for name in METHODS if name != options.method and (text := method_named(name).recommendation(study))]
-    warnings, coverage, drawn = [*study.notes, *method.findings()], method.coverage, study.drawn_summary()
+    warnings, coverage, drawn = [*study.notes, *method.findings()], method.coverage, drawn_summary(study)
     rows = "samples" if study.use is None else "rows"
     if options.json:
         edges = {name: {"signals": signals} for name, signals in study.edges.items()}

@@ -10,6 +10,7 @@ from dpjax.evidence.leeway import Costs
 from dpjax.results.records import Breakdown, Comparison, Coverage, Term
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
+from dpjax.system.drawn import drawn_summary
 from dpjax.system.study import Study
 
 SAYS_NOTHING = 0.999  # a bound above this is as good as 100%
@@ -24,7 +25,7 @@ def common_assumptions(study: Study, worths: Mapping[str, Worth]) -> Iterator[st
     yield Note("as_on_bench")
     if study.stated_inputs:
         yield Note("stated_field", signals=study.stated_inputs)
-    if drawn := study.drawn_summary():
+    if drawn := drawn_summary(study):
         yield Note("draws", signals=drawn)
     if study.correlations:
         yield Note("correlations", pairs=study.correlations)

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dpjax.results.summary import printable
+from dpjax.support.phrases import as_given
 
 BLUE, RED, GREY, AMBER = "#1f6aa5", "#c0392b", "#6b7785", "#c97a00"
 # A dollar sign in a name is not the start of a formula.
@@ -43,4 +44,4 @@ def wrapped(text: str, width: int) -> str:
 
 
 def as_percent(axis: Any) -> None:
-    axis.set_major_formatter(lambda value, _: f"{100 * value:.3g}%")
+    axis.set_major_formatter(lambda value, _: as_given(float(f"{value:.3g}")))

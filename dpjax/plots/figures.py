@@ -68,7 +68,8 @@ def outputs(result: Result, study: Study) -> Figure:
             tails.step(
                 [*points[order][:1], *points[order]], [0, *np.cumsum(weights[order])], where="post", color=colour
             )
-        tails.set(yscale="log", ylim=(1e-3, 1.1), ylabel=f"share {'above' if sign > 0 else 'below'} this value")
+        least = min(1e-3, result.f_max / 3) if result.confidence else 1e-3
+        tails.set(yscale="log", ylim=(least, 1.1), ylabel=f"share {'above' if sign > 0 else 'below'} this value")
         shares.set_ylabel("share")
         for panel in (shares, tails):
             panel.set_xlim(bins[0], bins[-1])

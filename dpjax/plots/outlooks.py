@@ -67,11 +67,11 @@ def effort_of(result: Result, study: Study, outlook: Outlook) -> Figure:
     counts = [sum(rows.values()) for rows in plans]
     low, likely, high = np.reshape([outlook.forecast(rows) for rows in plans], (-1, 3)).T
     figure, panels = new_panels(1, 1, 2.9)
-    panel = panels[0, 0]
+    panel, highest = panels[0, 0], np.max(high, initial=result.f_max)
     panel.fill_between(counts, low, high, color=BLUE, alpha=0.2, linewidth=0, label="forecast range")
     panel.plot(counts, likely, color=BLUE, label="likely")
     panel.plot(0, result.f_max, "o", color=RED, label="this bound")
-    panel.set(xlabel="new rows, on the benches and in the field", ylabel="F_max", ylim=(0, None))
+    panel.set(xlabel="new rows, on the benches and in the field", ylabel="F_max", ylim=(0, 1.1 * highest))
     as_percent(panel.yaxis)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

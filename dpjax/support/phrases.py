@@ -16,7 +16,7 @@ def percent_up(fraction: float) -> str:
 
 
 def as_given(fraction: float) -> str:
-    """A percentage that the user has stated."""
+    """A percentage with the digits that it has, and no exponent."""
     return f"{np.format_float_positional(100 * fraction, 6, fractional=False, trim='-')}%"
 
 

@@ -18,14 +18,13 @@ from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.rows import Remarks, as_rows, read_rows
-from dpjax.system.use import Use
+from dpjax.system.use import LEAST_SHARES, Use
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
-_LEAST_SHARES = 4_000  # rows of equal weight, into which such a method cuts a weighted or complete field
 _RUNS = 500  # that are simulated where no table is given, as in the paper
 SYSTEM_TESTS = "table of system tests"  # its place
 
@@ -152,7 +151,7 @@ class Study:
         self.simulation = self._simulate(
             parts, self._runs_from(field, parts) if simulation is None else simulation, seed
         )
-        self.whole_field = self._embed(field, "field")
+        self.whole_field = self.embedded(field, "field")
 
     def generator(self, seed: int, component: str, purpose: str = "") -> np.random.Generator:
         """A random stream for this component alone, so that a change in another does not move it."""
@@ -179,7 +178,7 @@ class Study:
         rows = max([_LEAST_DRAWS, *(2 * columns.row_count(self.benches[name]) for name in self.measured)])
         if self.use is not None:
             # Whole copies of its rows, so that equal shares stay equal.
-            own, rows = len(self.use.rows), max(rows, _LEAST_SHARES)
+            own, rows = len(self.use.rows), max(rows, LEAST_SHARES)
             drawn = self.stated_inputs and (self.field_is_stated or self.remarks["field"].complete)
             rows = rows if drawn else min(own * -(-rows // own), sizes.TABLE_ROWS)
             self.field = columns.take(self.field, self.use.sample(rows))
@@ -212,21 +211,6 @@ class Study:
     def copula(self) -> Copula | None:
         """Where the whole field is a function of normal scores."""
         return self._copula.function  # type: ignore[return-value]
-
-    def field_at(self, scores: np.ndarray) -> Table:
-        """Rows like the field's, for `scores` [rows, stated inputs]. A level that no table has lies off every bench."""
-        assert self.copula is not None
-        table = self.copula(scores)
-        table |= {name: columns.labelled(table[name], name, "field") for name in table if name in self.levels}
-        table = categories.encoded(self._embed(table, "field"), self.levels)
-        return table | {name: np.nan_to_num(table[name], nan=2.0) for name in table if name in self.levels}
-
-    def drawn_summary(self) -> dict[str, list[float]]:
-        """The mean, the deviation, the lowest and the highest value of each drawn quantity."""
-        names = [name for name in self.stated_inputs if name not in (*self.levels, *self.series)]
-        drawn = (each for name in names for each in self.whole_field[name].T)
-        found = ([float(of(each)) for of in (np.mean, np.std, np.min, np.max)] for each in drawn)
-        return dict(zip(self.labels(names), found, strict=True))
 
     def labels(self, signals: Sequence[str]) -> list[str]:
         """One name per column of these signals."""
@@ -281,7 +265,7 @@ class Study:
         for name, component in components.items():
             if component.model is not None:
                 signals |= run_model(component, signals, self.generator(seed, name), self.levels)
-        return self._embed({name: values for name, values in signals.items() if name in carried}, "simulation")
+        return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
         wanted = field_signals(self.graph, self.radii)
@@ -310,7 +294,7 @@ class Study:
             )
         table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
         if not component.exact:
-            return self._embed(table, named)
+            return self.embedded(table, named)
         statements.check_exact(dataclasses.replace(component, model=self.callable_model(name)), table, self.levels)
         self.remarks[bench_place(name)] = Remarks()
         return {signal: self.simulation[signal] for signal in wanted}
@@ -319,9 +303,9 @@ class Study:
         headers = columns.Headers(columns.headers_of(as_rows(given).table, "system_tests"), self._signals)
         wanted = system_test_signals(self.graph, list(self.levels))
         names = [*wanted[0], *(name for name in wanted[1] if headers.matches(name))]
-        return self._embed(self._read(given, names, SYSTEM_TESTS, "system_tests", sizes.SYSTEM_TESTS), "system_tests")
+        return self.embedded(self._read(given, names, SYSTEM_TESTS, "system_tests", sizes.SYSTEM_TESTS), "system_tests")
 
-    def _embed(self, table: Table, place: str) -> Table:
+    def embedded(self, table: Table, place: str) -> Table:
         return {
             name: embed(self.embeddings[name], values, name, place) if name in self.embeddings else values
             for name, values in table.items()

@@ -8,6 +8,8 @@ from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.rows import Remarks
 
+LEAST_SHARES = 4_000  # rows of equal weight, into which such a field is cut where those are needed
+
 
 def in_proportion(weights: np.ndarray, count: int) -> np.ndarray:
     """So many rows, each as often as its weight says, to within one. Equal weights keep a table of that length."""

@@ -15,6 +15,7 @@ from dpjax.methods.smooth.curves import CAUTION
 from dpjax.methods.smooth.response import Response, Tested
 from dpjax.methods.smooth.screening import Screening, Usual
 from dpjax.methods.smooth.survey import Survey
+from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -100,12 +101,13 @@ def tails(carrier: Carrier, survey: Survey) -> Iterator[str]:
 
 
 def worst_case(failure: AnyFailure, usual: Usual) -> tuple[Distribution, ...]:
-    """Per failure signal, evenly spaced quantiles of each run's plausible value that lies nearest to a limit."""
-    found = []
+    """Per failure signal, quantiles of each run's plausible value that lies nearest to a limit, far into both tails."""
+    found, levels = [], ndtr(np.linspace(ndtri(LEAST), -ndtri(LEAST), 2 * _KEPT_ROWS + 1))
     for limit in axes_of(failure):
         (lowest, highest), (low, high) = usual.ranges[limit.signal], limit._band
-        ends = evenly(np.sort(np.where(high - highest <= lowest - low, highest, lowest)), _KEPT_ROWS)
-        found.append(Distribution((limit.signal,), ends[:, None], np.full(len(ends), 1 / len(ends))))
+        ends = np.where(high - highest <= lowest - low, highest, lowest)
+        ends = np.quantile(ends, levels[1::2], weights=usual.weights, method="inverted_cdf")
+        found.append(Distribution((limit.signal,), ends[:, None], np.diff(levels[::2]) / np.ptp(levels)))
     return tuple(found)
 
 

@@ -172,7 +172,7 @@ class Smooth(Method):
             **account.split(study, central, uncovered, self.limit.of(central.failing + uncovered), f_max, parts),
             checks=account.checks(study, self.responses, self.settings.confidence),
             caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
-            worst_case=account.worst_case(study.failure, self.usual),
+            worst_case=account.worst_case(study.failure, central.usual),
             assumptions=list(account.assumptions(study, self.responses, self.worths, self.survey.in_tail)),
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=self.fits,

@@ -16,7 +16,7 @@ from dpjax.methods.smooth.runs import TRIALS, Runs
 from dpjax.results.records import Gap
 from dpjax.system.columns import Table
 from dpjax.system.study import Study
-from dpjax.system.use import in_proportion
+from dpjax.system.use import LEAST_SHARES, in_proportion
 
 _NEAR = 3.0  # deviations over the systems, beyond which a run's chance of being sampled falls
 _FAR = 0.05  # a run is sampled with at most its nearness over this. So where few runs are near, few are sampled
@@ -45,9 +45,10 @@ class Usual(NamedTuple):
     weights: np.ndarray  # [runs]
 
     def in_proportion(self, among: np.ndarray | None = None) -> "Usual":
-        """As many runs, or as many as are `among` them, with equal weights."""
+        """With equal weights: all runs, or those `among` them. A few uneven ones are cut into finer shares."""
         rows = np.arange(len(self.weights)) if among is None else np.flatnonzero(among)
-        rows = rows[in_proportion(self.weights[rows], len(rows))] if len(rows) else rows
+        count = max(len(rows), LEAST_SHARES * (among is None and np.ptp(self.weights) > 0))
+        rows = rows[in_proportion(self.weights[rows], count)] if len(rows) else rows
         taken = jax.tree.map(lambda each: each[rows], self._replace(ranges={}, weights=np.ones(len(self.weights))))
         return taken._replace(ranges={name: each[:, rows] for name, each in self.ranges.items()})
 

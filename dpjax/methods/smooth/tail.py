@@ -18,6 +18,7 @@ from dpjax.methods.smooth.runs import SAMPLED, TRIALS, Block, Runs, trial_system
 from dpjax.methods.smooth.search import Found, Judged, log_density, search
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.distributions import FURTHEST
+from dpjax.system.drawn import field_at
 from dpjax.system.study import Study
 
 _LEAST_DRAWS = 20_000  # fewer are taken as a wish for few runs of the models
@@ -79,7 +80,7 @@ class _Space:
         """`others` [runs, chances] stand where a chance is no noise."""
         points, normals = np.clip(points, -FURTHEST, FURTHEST), others.copy()
         normals[:, self._noises] = points[:, self._inputs :]
-        return self.carrier.study.field_at(points[:, : self._inputs]), self.carrier.chances(normals[None])
+        return field_at(self.carrier.study, points[:, : self._inputs]), self.carrier.chances(normals[None])
 
     def judge(self, points: np.ndarray) -> Judged:
         carrier, systems = self.carrier, np.arange(_SYSTEMS + 1)[:, None, None]
