@@ -1,11 +1,12 @@
 """Running a benchmark's jobs, resumably: each finished job is one line of results/NAME.jsonl."""
 
 import argparse
+import contextlib
 import functools
 import json
-import multiprocessing
 import os
 import re
+import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -64,11 +65,21 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.5g}") if isinstance(value, float) else value
 
 
+@functools.cache
+def _take_a_core() -> None:
+    """Workers that each spread over all cores only get in each other's way. A lock lasts as long as its worker."""
+    import fcntl
+
+    for core in sorted(os.sched_getaffinity(0)):
+        with contextlib.suppress(BlockingIOError):
+            lock = os.open(Path(tempfile.gettempdir(), f"dpjax-core-{os.getuid()}-{core}"), os.O_CREAT | os.O_RDWR)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return os.sched_setaffinity(0, {core})
+
+
 def _on_one_core(measure: Callable[..., Record], case: Record) -> Record:
-    """Workers that each spread over all cores only get in each other's way."""
-    if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
-        number = int(re.findall(r"\d+", multiprocessing.current_process().name)[-1])
-        os.sched_setaffinity(0, {cores[number % len(cores)]})
+    if hasattr(os, "sched_setaffinity"):
+        _take_a_core()
     keep_compilations()
     return measure(**case)
 
