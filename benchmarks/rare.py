@@ -9,7 +9,6 @@
 """
 
 import dataclasses
-import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +20,7 @@ import numpy as np
 import dpjax
 from benchmarks import runner
 from benchmarks.markdown import invalid, percent, table, where
-from benchmarks.rare_problems import HIDDEN, SYSTEMS, rare_problem
+from benchmarks.rare_problems import HIDDEN, SYSTEMS, compile_for, rare_problem
 from benchmarks.runner import Record
 from dpjax.methods.smooth import parts
 
@@ -52,11 +51,6 @@ def with_plain_draws(study: dpjax.Study) -> dpjax.Study:
     return dpjax.Study(components, study.failure, field=lambda rng, rows: study.whole_field)
 
 
-@functools.cache
-def _compile(name: str) -> None:
-    runner.tuned(rare_problem(name, 0).study, method="smooth")
-
-
 def planned(name: str, seed: int) -> Record:
     problem = rare_problem(name, seed, span=_SHORT)
     study, rows = problem.study, list[int]()
@@ -83,7 +77,7 @@ def measure(suite: str, name: str, seed: int) -> Record:
         return record | {"f_max": runner.tuned(study, method="smooth")}
     from benchmarks.kriging import estimate
 
-    _compile(name)
+    compile_for(name)
     plain, (below, above) = with_plain_draws(study), study.failure._band  # type: ignore[union-attr]
     for key, work in {
         "f_max": lambda: runner.tuned(study, method="smooth"),

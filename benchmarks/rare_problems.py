@@ -1,5 +1,6 @@
 """Systems that fail between once in 10⁵ and once in 10⁸ runs. Each truth is a formula or a simple integral."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -224,6 +225,12 @@ def rare_problem(
     rate = rate or system.rate
     study = dpjax.Study(components, failure_of(system, rate), field=system.inputs, correlations=system.correlations)
     return Problem(study, rate, truths, models)  # type: ignore[arg-type]
+
+
+@functools.cache
+def compile_for(name: str) -> None:
+    """So that no timed run compiles."""
+    dpjax.tune(rare_problem(name, 0).study, method="smooth", progress=False)
 
 
 def _by_columns(function: Function) -> Callable[..., np.ndarray]:

@@ -74,7 +74,8 @@ def _take_a_core() -> None:
         with contextlib.suppress(BlockingIOError):
             lock = os.open(Path(tempfile.gettempdir(), f"dpjax-core-{os.getuid()}-{core}"), os.O_CREAT | os.O_RDWR)
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return os.sched_setaffinity(0, {core})
+            os.sched_setaffinity(0, {core})
+            return
 
 
 def _on_one_core(measure: Callable[..., Record], case: Record) -> Record:

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from dpjax.system.component import Component as Component
     from dpjax.system.distributions import distribution as distribution
     from dpjax.system.failure import Failure as Failure, Polygon as Polygon, Region as Region
+    from dpjax.system.loop import Loop as Loop
     from dpjax.system.rows import Rows as Rows
     from dpjax.system.study import Study as Study
     from dpjax.tuning.sweeps import sweep as sweep
@@ -63,6 +64,7 @@ _HOMES = {
     "system.component": ("Component",),
     "system.distributions": ("distribution",),
     "system.failure": ("Failure", "Polygon", "Region"),
+    "system.loop": ("Loop",),
     "system.rows": ("Rows",),
     "system.study": ("Study",),
     "tuning.sweeps": ("sweep",),

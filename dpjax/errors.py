@@ -9,6 +9,9 @@ from typing import Any
 _LARGEST: Any = sys.float_info.max
 
 
+INDENT = "\n    "  # starts a further line of a message. The command escapes any other line break
+
+
 class DpjaxError(Exception):
     """Base class. The message names the cause and the remedy."""
 

@@ -11,6 +11,7 @@ COMPONENTS = 200
 EDGE_DIMENSIONS = 256
 SERIES_COLUMNS = 4_000  # named by a range
 LEVELS = 64  # of a categorical signal
+LOOP_STEPS = 2_000
 GRID_POINTS = 2_500
 CACHE_BYTES = 200_000_000  # of the command's compiled code
 

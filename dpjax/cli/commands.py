@@ -56,11 +56,15 @@ def init(options: Namespace) -> int:
     for side in ("above", "below"):
         if getattr(options, side) is not None:
             finite_number(getattr(options, side), f"--{side}")
-    path, complete, remarks = write_study(options.folder, options.example, options.signal, options.above, options.below)
+    if options.loop and options.signal:
+        raise InputError("the closed-loop example has a failure signal of its own. Drop --signal.")
+    failure = options.signal, options.above, options.below
+    path, complete, remarks = write_study(options.folder, options.example, options.loop, *failure)
     todo = "Read it" if complete else "Enter the limit under [failure]"
     for remark in remarks:
         print(summary.printable(remark))
-    print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}")
+    further = " --method smooth --run-models" * options.loop
+    print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}{further}")
     return 0
 
 
@@ -82,7 +86,7 @@ def check(options: Namespace) -> int:
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
-        f"It has {row_count(study.simulation)} simulated runs and "
+        f"It has {row_count(study.simulation)} simulated {'passes' if study.loop else 'runs'} and "
         f"{study.whole_field_rows if study.field else 'no'} field {rows}.",
         f"With these data, tuning cannot take --method {options.method} below {wording.share(min(method.floor, 1))}.",
         "",

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpjax.errors import DpjaxError, InputError, NoBoundError, VerificationError
+from dpjax.errors import INDENT, DpjaxError, InputError, NoBoundError, VerificationError
 from dpjax.methods.registry import METHODS
 from dpjax.version import __version__
 
@@ -64,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
     init = command("init", "write a commented study.toml for a folder of tables, or a worked example")
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="without tables, it gets the example")
     init.add_argument("--example", action="store_true", help="write the example, and fail if the folder holds tables")
+    init.add_argument("--loop", action="store_true", help="write the closed-loop example in its place")
     init.add_argument("--signal", help="the failure signal (default: the last output)")
     for side in ("above", "below"):
         init.add_argument(f"--{side}", type=float, metavar="LIMIT", help=f"the system fails {side} this value")
@@ -117,7 +118,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except DpjaxError as error:
         from dpjax.results.summary import printable
 
-        print(f"dpjax: {printable(str(error))}", file=sys.stderr)
+        print("dpjax:", INDENT.join(map(printable, str(error).split(INDENT))), file=sys.stderr)
         return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 4)
     except KeyboardInterrupt:
         print("dpjax: interrupted.", file=sys.stderr)

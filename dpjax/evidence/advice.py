@@ -17,7 +17,8 @@ def least_values(study: Study, component: str) -> np.ndarray:
     """Per input. A signal that no table shows below 0 probably cannot go there, unless its limits say so."""
     found, tables = [], (*study.benches.values(), study.whole_field)
     for name in study.components[component].inputs:
-        negative = np.any([table[name].min(axis=0) < 0 for table in tables if name in table], axis=0)
+        values = [table[name].reshape(-1, study.simulation[name].shape[1]) for table in tables if name in table]
+        negative = np.any([each.min(axis=0) < 0 for each in values], axis=0)
         found.append(np.where(negative | (name in study.limits), -np.inf, 0.0))
     return np.concatenate(found)
 

@@ -14,6 +14,7 @@ from dpjax.system.study import Study
 
 _RUNS = 4_000  # on which a rate is judged
 _SERIES = 20_000  # rows, whose own failures are tested for dependence
+_STEPS = 8  # of a series in time, which are tested
 _NEAREST = 0.01  # of the runs count as failing, at least: those nearest to it. So a log need not have met a failure
 _TIED = 1e-6  # of a margin
 _LEVELS, _TRIED, _TRIAL_RUNS = 50, 16, 128  # values from each table, settings of each kind, and runs of each kind
@@ -26,6 +27,7 @@ Margins = Callable[[Table], np.ndarray]
 def _values(study: Study, signal: str) -> np.ndarray:
     """In order, from all that the tables show of it."""
     tables = (each for each in study.tables().values() if signal in each)
+    tables = (each for each in tables if each[signal].shape[1] == study.field[signal].shape[1])
     return np.unique(np.concatenate([evenly(np.unique(each[signal], axis=0), _LEVELS) for each in tables]), axis=0)
 
 
@@ -70,9 +72,15 @@ def _as_rows(rate: float, highest: float, samples: float, most: float) -> float:
 
 
 def _by_dependence(study: Study, table: Table, measured: list[str], margins: Margins) -> Worth:
-    rows, remarks, labels = columns.row_count(table), study.remarks["field"], study.labels(measured)
-    by_column = iter(column_worths(columns.stack(table, measured), labels, remarks))
-    own = {name: least_of(next(by_column) for _ in table[name].T) for name in measured}
+    rows, remarks = columns.row_count(table), study.remarks["field"]
+    tested = table | {name: evenly(table[name].T, _STEPS).T for name in study.in_time}
+    labels = [
+        label
+        for name in measured
+        for label in study.labels([name]) * (len(tested[name].T) if name in study.in_time else 1)
+    ]
+    by_column = iter(column_worths(columns.stack(tested, measured), labels, remarks))
+    own = {name: least_of(next(by_column) for _ in tested[name].T) for name in measured}
     worths = dict(sorted(own.items(), key=lambda item: round(item[1].rows, 6)))
     # With all signals held at once, any rate is possible.
     *slower, found = worths.values()

@@ -79,9 +79,13 @@ class Leeway:
 
     def at_inputs(self, name: str, chances: Chances) -> Any:
         """From the signals that reach a component to what its bench would read of them."""
-        inputs = self._study.components[name].inputs
+        inputs, graph = self._study.components[name].inputs, self._study.graph
+        fed = graph.loop.feedback if graph.loop else {}
         read = self._shift(self._source, inputs, chances) * np.concatenate(
-            [np.full(self._study.simulation[each].shape[1], each in self._study.graph.inputs) for each in inputs]
+            [
+                np.full(self._study.simulation[each].shape[1], each in graph.inputs and each not in fed)
+                for each in inputs
+            ]
         )
         return self._shift(bench_place(name), inputs, chances) + read if self.offsets else 0.0
 

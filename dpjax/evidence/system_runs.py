@@ -13,6 +13,7 @@ import numpy as np
 
 from dpjax.errors import NoBoundError
 from dpjax.evidence.leeway import OFFSETS, Chances, Dial, Leeway, turned
+from dpjax.evidence.margins import to_failure, units_of
 from dpjax.evidence.sensors import resolution
 from dpjax.results.records import Comparison
 from dpjax.support.sentences import Note
@@ -66,7 +67,7 @@ class _Repeats:
 
     def __init__(self, study: Study, prediction: Prediction, signals: list[str], rows: np.ndarray) -> None:
         self._prediction, self._signals, self._rows = prediction, signals, len(rows)
-        self._inputs = columns.take({name: study.system_tests[name] for name in study.graph.inputs}, rows)
+        self._inputs = columns.take({name: study.system_tests[name] for name in study.graph.field}, rows)
         self._widths = dict(prediction.widths) | {OFFSETS: len(prediction.leeway.offsets)}
 
     def calm(self) -> Chances:
@@ -97,9 +98,19 @@ def _extremes(repeats: _Repeats, leeway: Leeway) -> list[dict[Dial, float]]:
     return [dict(zip(dials, each, strict=True)) for each in np.unique(np.vstack([signs, -signs]), axis=0)]
 
 
+def _at_their_worst(study: Study) -> Table:
+    """Where a loop's runs have a value per step, the one that is nearest to failure."""
+    tests = study.system_tests
+    courses = dict(zip(study.failure.signals, np.broadcast_arrays(*map(tests.get, study.failure.signals)), strict=True))  # type: ignore[arg-type]
+    margins = to_failure(study.failure, {name: each[..., None] for name, each in courses.items()}, units_of(study))
+    return tests | {
+        name: np.take_along_axis(each, margins.argmin(axis=1)[:, None], 1) for name, each in courses.items()
+    }
+
+
 def compare(study: Study, prediction: Prediction) -> tuple[Comparison, ...]:
     """In the graph's order. Runs that leave a bench are left out, since nothing is claimed of them."""
-    tests, leeway, rng = study.system_tests, prediction.leeway, named_generator(0, "system tests")
+    tests, leeway, rng = _at_their_worst(study), prediction.leeway, named_generator(0, "system tests")
     signals = [signal for name in study.components for signal in study.outputs_of(name) if signal in tests]
     repeats = _Repeats(study, prediction, signals, np.arange(columns.row_count(tests)))
     if not len(rows := np.flatnonzero(repeats.at(repeats.calm())[1])):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpjax.errors import InputError, quoted
+from dpjax.files.examples import write_example, write_loop_example
 from dpjax.files.tables import survey
 from dpjax.files.units import signal_name
 from dpjax.results.summary import printable
 from dpjax.support.atomic import make_folder, write_atomically
-from dpjax.system.columns import stack
 
 # Files that are no tables, and that a folder may hold without `init` asking about them.
 _OTHER = re.compile(r"\.(md|rst|py|toml|ipynb|pdf|html|png|jpg|svg|docx|fmu|tdms_index)", re.IGNORECASE)
@@ -173,7 +173,6 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         name for name, cells in simulation.cells.items() if name.casefold() in used and not _is_numeric(cells)
     ]
     names = _names(parts)
-    stated = [f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None]
     lines = [
         "# A dpjax study. Paths are relative to this file. Run `dpjax check` on it, then `dpjax tune`.",
         "format = 1",
@@ -190,7 +189,7 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         "# The system fails when this signal passes the limit: `above`, `below`, or both for a band.",
         "[failure]",
         f"signal = {_toml(signal or parts[-1].outputs[-1])}",
-        *(stated or ["# above = 100.0  # <- remove the first # and enter your limit"]),
+        *(_limits(above, below) or ["# above = 100.0  # <- remove the first # and enter your limit"]),
         "",
         "# One section per component. `data` holds bench measurements of that component alone.",
         "# Inputs and outputs were inferred from the column names. Check them.",
@@ -213,30 +212,27 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
     return "\n".join(lines).rstrip() + "\n"
 
 
-def _write_example(folder: Path) -> float:
-    from dpjax.problems import example
-
-    study = example().study
-    for name, table in ({"simulation": study.simulation, "field": study.field} | study.benches).items():
-        rows = [",".join(table), *(",".join(map(repr, row)) for row in np.round(stack(table, list(table)), 6).tolist())]
-        write_atomically(folder / f"{name}.csv", "\n".join([*rows, ""]).encode())
-    return study.failure.above  # type: ignore[union-attr,return-value]
+def _limits(above: float | None, below: float | None) -> list[str]:
+    return [f"{key} = {value!r}" for key, value in (("above", above), ("below", below)) if value is not None]
 
 
 def write_study(
-    folder: Path, example: bool, signal: str | None, above: float | None, below: float | None
+    folder: Path, example: bool, loop: bool, signal: str | None, above: float | None, below: float | None
 ) -> tuple[Path, bool, list[str]]:
     """Its path, whether it has its limit, and what was left out. A folder without tables gets the example."""
     target = folder / "study.toml"
     remarks: list[str] = []
-    if target.exists() or (example and _table_files(folder)):
+    if target.exists() or (loop and (folder / "models.py").exists()) or ((example or loop) and _table_files(folder)):
         raise InputError(
             f"{folder}: it already holds a study or tables, and nothing is overwritten. Name a new folder."
         )
     if not _table_files(folder):
         make_folder(folder)
-        limit = _write_example(folder)
         remarks.append("These tables are made up, as a worked example.")
+        if loop:
+            write_atomically(target, write_loop_example(folder, _limits(above, below)).encode())
+            return target, True, remarks
+        limit = write_example(folder)
         above = limit if above is None and below is None else above
     write_atomically(target, _study_text(folder, signal, above, below, remarks).encode())
     return target, above is not None or below is not None, remarks

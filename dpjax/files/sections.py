@@ -20,7 +20,7 @@ from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
 from dpjax.system.rows import Rows
 
 _LIMIT_KEYS = ("above", "below", "range", "grid_points", "monotone", "lipschitz")
-_ROW_KEYS = ("group", "independent", "real_values", "failed_values", "accuracy", "weight", "complete")
+_ROW_KEYS = ("group", "independent", "real_values", "failed_values", "accuracy", "weight", "complete", "time")
 # The keys of an FMU, and FMPy's names for them.
 _FMU_OPTIONS = {"stop_time": "stop_time", "step_size": "output_interval", "tolerance": "relative_tolerance"}
 _NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")

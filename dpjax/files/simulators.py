@@ -26,6 +26,8 @@ _END = 1e-9  # of the stop time, by which a run may miss it
 class _Simulator:
     """A subclass is called as any model is. Its `lenient` gives NaN for a failed run, in place of an error."""
 
+    per_row = True
+
     def __init__(self, component: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         self.place, self.inputs, self.outputs = f"the model of component {component!r}", inputs, outputs
 
@@ -73,7 +75,7 @@ class Function(_Simulator):
 
     def __init__(self, ends: tuple[str, Sequence[str], Sequence[str]], path: Path, name: str, per_row: bool) -> None:
         super().__init__(*ends)
-        self._arguments, self._per_row = (ends, path.resolve(), name, per_row), per_row
+        self._arguments, self.per_row = (ends, path.resolve(), name, per_row), per_row
         with reading(path, "Python file", "Check the path."):
             content = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
         functions = {key: each for key, each in vars(_module(path.resolve(), content)).items() if callable(each)}
@@ -93,12 +95,12 @@ class Function(_Simulator):
 
     def _run(self, arguments: Sequence[np.ndarray], strict: bool, options: Mapping[str, Any]) -> Any:
         def run_one(*values: Any) -> Sequence[Any]:
-            if self._per_row:
+            if self.per_row:
                 return self._ordered(self._function(*values, **options))
             returned = self._function(*(np.array([value]) for value in values), **options)
             return [np.asarray(each)[0] for each in self._ordered(returned)]
 
-        if not self._per_row:
+        if not self.per_row:
             # Where the whole batch fails, single rows show which run is at fault.
             with contextlib.suppress(Exception, SystemExit), contextlib.redirect_stdout(sys.stderr):
                 return self._function(*(each.copy() for each in arguments), **options)
@@ -107,8 +109,8 @@ class Function(_Simulator):
     def __call__(self, *arguments: np.ndarray, **options: Any) -> Any:
         return self._run(arguments, True, options)
 
-    def lenient(self, *arguments: np.ndarray) -> Any:
-        return self._run(arguments, False, {})
+    def lenient(self, *arguments: np.ndarray, **options: Any) -> Any:
+        return self._run(arguments, False, options)
 
 
 class Fmu(_Simulator):

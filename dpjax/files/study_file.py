@@ -7,6 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dpjax import limits
 from dpjax.errors import InputError, choice, quoted
 from dpjax.files import sections
@@ -18,13 +20,15 @@ from dpjax.support.atomic import PathLike, read_bytes
 from dpjax.system.component import Component
 from dpjax.system.field import DRAWS
 from dpjax.system.graph import Graph, build_graph
+from dpjax.system.logs import IF_LOGGED, following_of
+from dpjax.system.loop import Loop
 from dpjax.system.rows import Rows
 from dpjax.system.study import Study, field_signals, system_test_signals
 
 FORMAT = 1
 _TABLES = ("simulation", "field", "system_tests")
 _STATED = ("distributions", "draws", "correlations")
-_OPTIONAL = (*_TABLES, *_STATED, "categorical", "kernels", "radii", "series", "limits", "shared_noise")
+_OPTIONAL = (*_TABLES, *_STATED, "categorical", "kernels", "radii", "series", "limits", "shared_noise", "loop")
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -62,6 +66,17 @@ def _simulation(path: Path, reader: Reader, entry: Entry, graph: Graph, signals:
         ) from None
 
 
+def _bench(reader: Reader, entry: Entry, signals: list[str], following: dict[str, str]) -> Rows:
+    if entry.rows.time is not None:
+        signals = list(dict.fromkeys(following.get(name, name) for name in signals))
+    try:
+        return reader.read(entry, signals, limits.BENCH_ROWS)
+    except InputError as error:
+        if any(f"no column {name!r}" in str(error) for name in following):
+            raise InputError(f"{error} {IF_LOGGED}") from None
+        raise
+
+
 def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     """Read a study file and the tables that it names.
 
@@ -79,12 +94,15 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         failure = sections.read_failure(content["failure"])
         parts = each("components", _read_component)
         outlines = {name: Component(name, **(fields | {"model": None})) for name, fields in parts.items()}
-        graph = build_graph(list(outlines.values()), failure.signals)
+        loop = None
+        if "loop" in content:
+            loop = Loop(**section_of(content["loop"], "[loop]", ("feedback",), ("start", "steps")))
+        graph = build_graph(list(outlines.values()), failure.signals, loop)
         kernels, series = each("kernels", sections.read_kernel), each("series", sections.read_series)
         radii = each("radii", lambda _, value: value)
         stated = each("distributions", read_distribution)
         for name in stated:
-            choice(name, graph.inputs, "system input in [distributions]:")
+            choice(name, graph.field, "system input in [distributions]:")
         categorical = content.get("categorical", [])
         if not isinstance(categorical, list) or not all(isinstance(name, str) for name in categorical):
             raise InputError(f"'categorical' is {categorical!r}. Give a list of signal names.")
@@ -106,7 +124,11 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             )
 
     carried = list(dict.fromkeys(signal for edge in graph.edges for signal in edge.signals))
-    reader = Reader(carried, {name: columns for name, (columns, _) in series.items()}, categorical)
+    # A series with a column for each of a loop's steps is one number in a pass.
+    in_time = [
+        n for n, (own, embedding) in series.items() if loop and len(own) == loop.steps and embedding is np.asarray
+    ]
+    reader = Reader([*carried, *graph.field], {name: own for name, (own, _) in series.items()}, categorical, in_time)
     simulation = None
     if "simulation" in tables:
         modelled = [signal for name in models for signal in outlines[name].outputs]
@@ -114,17 +136,18 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     wanted = [signal for signal in field_signals(graph, radii) if signal not in stated]
     field: Any = stated or None
     if wanted and "field" in tables:
-        measured = reader.read(tables["field"], wanted, limits.FIELD_ROWS)
+        measured = reader.read(tables["field"], wanted, limits.FIELD_ROWS, whole_runs=True)
         field = dataclasses.replace(measured, table=measured.table | stated)
     components = []
     for name, part in outlines.items():
         used = [*part.inputs, *(signal for signal in part.outputs if signal in carried)]
-        data = reader.read(benches[name], used, limits.BENCH_ROWS) if name in graph.order and name in benches else None
+        is_read = name in graph.order and name in benches
+        data = _bench(reader, benches[name], used, following_of(graph.loop, part.outputs)) if is_read else None
         components.append(dataclasses.replace(part, data=data, model=models[name][1]() if name in models else None))
     runs = None
     if "system_tests" in tables:
-        needed, further = system_test_signals(graph, categorical)
-        runs = reader.read(tables["system_tests"], needed, limits.SYSTEM_TESTS, further)
+        needed, further = system_test_signals(graph, failure.signals, categorical)
+        runs = reader.read(tables["system_tests"], needed, limits.SYSTEM_TESTS, further, whole_runs=True)
     with within(path):
         study = Study(
             components,
@@ -140,6 +163,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             shared_noise=content.get("shared_noise", ()),
             system_tests=runs,
             correlations=content.get("correlations", ()),
+            loop=loop,
         )
     files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
     files += [file for file, _ in models.values()]

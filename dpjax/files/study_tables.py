@@ -15,19 +15,32 @@ from dpjax.system.rows import Rows
 
 
 class Reader:
-    """`series` gives the columns of each signal that has several. `signals` lists all, and `labels` those with text."""
+    """`series` gives the columns of each signal that has several. `signals` lists all, and `labels` those with text.
 
-    def __init__(self, signals: Sequence[str], series: Mapping[str, Sequence[str]], labels: Sequence[str]) -> None:
-        self._signals, self._series, self._labels = signals, series, labels
+    The series `in_time` have their columns only in tables of whole runs.
+    """
+
+    def __init__(
+        self, signals: Sequence[str], series: Mapping[str, Sequence[str]], labels: Sequence[str], in_time: Sequence[str]
+    ) -> None:
+        self._signals, self._series, self._labels, self._in_time = signals, series, labels, in_time
         self._units: dict[str, tuple[str, str]] = {}  # column -> its first unit, and where that stood
         self.notes: list[str] = []
         self.objections: list[str] = []
 
-    def read(self, entry: Entry, signals: Sequence[str], most_rows: int, optional: Sequence[str] = ()) -> Rows:
-        parts = {signal: self._series.get(signal, [signal]) for signal in signals}
+    def read(
+        self,
+        entry: Entry,
+        signals: Sequence[str],
+        most_rows: int,
+        optional: Sequence[str] = (),
+        whole_runs: bool = False,
+    ) -> Rows:
+        series = {name: each for name, each in self._series.items() if whole_runs or name not in self._in_time}
+        parts = {signal: series.get(signal, [signal]) for signal in signals}
         group = [entry.rows.group] if entry.rows.group and entry.rows.group not in parts else []
-        weight = [entry.rows.weight] if entry.rows.weight and entry.rows.weight not in parts else []
-        names = list(dict.fromkeys(name for each in (*parts.values(), group, weight) for name in each))
+        numbers = [name for name in (entry.rows.weight, entry.rows.time) if name and name not in parts]
+        names = list(dict.fromkeys(name for each in (*parts.values(), group, numbers) for name in each))
         further = {signal: self._series.get(signal, [signal]) for signal in optional}
         request = Request(names, [*self._signals, *names], [*self._labels, *group], most_rows)
         found = read_table(entry.source, request._replace(optional=[*itertools.chain(*further.values())]))
@@ -38,7 +51,7 @@ class Reader:
         if not entry.ignore_units:
             self._check_units(found)
         table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
-        return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in (*group, *weight)})
+        return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in (*group, *numbers)})
 
     def _check_codes(self, found: Reading, rows: Rows) -> None:
         for name, values in found.columns.items():

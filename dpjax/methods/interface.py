@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+import functools
 import importlib.metadata
 import platform
 from collections.abc import Mapping, Sequence
@@ -63,6 +64,16 @@ class Value(NamedTuple):
     memo: Any = None  # what the next step of a search can take over, without any effect on its value
 
 
+FAN = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
+
+
+class Course(NamedTuple):
+    """Of a loop in time. Per failure signal, the runs' quantiles `FAN` at each step [steps, quantiles]."""
+
+    plausible: Table
+    simulated: Table
+
+
 class Method(abc.ABC):
     """One way to bound a study. Constructing it prepares all that does not depend on the lengthscales.
 
@@ -81,6 +92,7 @@ class Method(abc.ABC):
     computation: ClassVar[int]
     states_confidence: ClassVar[bool] = True
     keeps_certificates: ClassVar[bool] = False  # those of an earlier computation still prove its F_max
+    takes_loops: ClassVar[bool] = False
     fits_its_start: ClassVar[bool] = False  # the initial lengthscales come from a fit
     # How far, relative to its size, a number may differ when it is rechecked on another processor.
     tolerance: ClassVar[float] = 1e-4
@@ -96,6 +108,11 @@ class Method(abc.ABC):
     comparisons: tuple[Comparison, ...] = ()
 
     def __init__(self, study: Study, settings: Settings) -> None:
+        if study.loop and not self.takes_loops:
+            raise InputError(
+                f"loop: the method {settings.method!r} takes no feedback loop. Use --method smooth, or measure the "
+                "whole loop as one component."
+            )
         self.study, self.settings = study, settings
         self.kernels = {name: study.kernels.get(name, self.default_kernel) for name in study.edges}
 
@@ -122,6 +139,15 @@ class Method(abc.ABC):
     def outlook(self) -> Outlook | None:
         """For `plan` and the report's advice. None where the method cannot say what more rows would give."""
         return None
+
+    def course(self) -> Course | None:
+        """For the report. None unless the study has a loop in time."""
+        return None
+
+    @functools.cached_property
+    def simulated(self) -> np.ndarray:
+        """Which of the simulation's runs fail."""
+        return self.study.failure.fails(self.study.simulation)
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:
@@ -179,7 +205,7 @@ class Method(abc.ABC):
             backend=settings.backend,
             confidence=settings.confidence if self.states_confidence else None,
             seed=settings.seed,
-            simulated_rate=float(np.mean(study.failure.fails(study.simulation))),
+            simulated_rate=float(np.mean(self.simulated)),
             coverage=self.coverage,
             comparisons=self.comparisons,
             warnings=[*study.notes, *warnings],

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError, NoBoundError
-from dpjax.methods.interface import working_on
-from dpjax.methods.outlook import Outlook
+from dpjax.methods.interface import Method, working_on
 from dpjax.methods.registry import method_named, prepare_as
 from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
+from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.copies import as_labelled
@@ -21,11 +21,11 @@ from dpjax.system.failure import Polygon, axes_of
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.system.study import Study
 
-_MOST_PANELS = 24
+_MOST_PANELS, _MOST_FED = 24, 9
 
 
 def graph(result: Result) -> Figure:
-    """The components, with each edge's signals and radius."""
+    """The components, with each edge's signals and radius, and what a loop feeds back."""
     nodes, paths = lay_out([(name.partition("->")[0], name.partition("->")[2]) for name in result.edges])
     depth = max(y for _, y in nodes.values())
     widest = max(Counter(y for _, y in {point for path in paths for point in path}).values())
@@ -40,6 +40,16 @@ def graph(result: Result) -> Figure:
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
         text = f"{wrapped(', '.join(edge.signals), 18)}\n{edge.bound:.3f}"
         panel.text(*path[-2], text, ha="center", va="center", fontsize=9, bbox=box, **LITERAL)
+    notes = (each.values for each in result.assumptions if isinstance(each, Note))
+    for feedback in (each["feedback"] for each in notes if "feedback" in each):
+        (x, bottom), (_, top), side = nodes[OUTPUT], nodes[INPUT], 1.03
+        panel.set_xlim(0, 1.3)
+        panel.plot([x, side, side], [bottom, bottom, top], color=AMBER, linestyle="--", linewidth=1.4)
+        arrow = {"arrowstyle": "-|>", "color": AMBER, "linestyle": "--", "linewidth": 1.4, "shrinkA": 0, "shrinkB": 24}
+        panel.annotate("", nodes[INPUT], (side, top), arrowprops=arrow)
+        lines = ["fed back:", *(wrapped(f"{output} → {name}", 24) for name, output in feedback.items())]
+        text = "\n".join(lines[:_MOST_FED] + ["…"] * (len(lines) > _MOST_FED))
+        panel.text(side + 0.015, bottom / 2, text, va="center", fontsize=9, **LITERAL)
     for name, place in nodes.items():
         colour = GREY if name in (INPUT, OUTPUT) else BLUE
         shape = {"boxstyle": "round,pad=0.4", "facecolor": colour, "edgecolor": "none"}
@@ -62,7 +72,7 @@ def outputs(result: Result, study: Study) -> Figure:
         for points, weights, name, colour in (
             (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", BLUE),
             (values, worst.weights, "worst case", RED),
-        ):
+        )[bool(study.loop and study.loop.steps) :]:  # its table then has single steps, and no whole runs
             shares.stairs(np.histogram(points, bins, weights=weights)[0], bins, color=colour, label=name, linewidth=1.5)
             order = np.argsort(-sign * points)
             tails.step(
@@ -82,8 +92,8 @@ def outputs(result: Result, study: Study) -> Figure:
     return figure
 
 
-def reaching_and_outlook(result: Result, study: Study) -> tuple[Table, Outlook | None]:
-    """A result of an earlier computation gets no forecast. If today's refuses its study, the tables stand in."""
+def reaching_and_method(result: Result, study: Study) -> tuple[Table, Method | None]:
+    """The method is None for a result of an earlier computation. If today's refuses its study, the tables stand in."""
     todays = result.computation == method_named(result.method).computation
     try:
         method = prepare_as(result, study)
@@ -91,13 +101,13 @@ def reaching_and_outlook(result: Result, study: Study) -> tuple[Table, Outlook |
         if todays:
             raise
         return study.simulation | study.field, None
-    return as_labelled(method.study, method.reaching), method.outlook() if todays else None
+    return as_labelled(method.study, method.reaching), method if todays else None
 
 
 def coverage(result: Result, study: Study) -> Figure:
     """Each component's inputs on the bench and in the field. Of more than 24, those with gaps come first."""
     with working_on(study):
-        return coverage_of(result, study, reaching_and_outlook(result, study)[0])
+        return coverage_of(result, study, reaching_and_method(result, study)[0])
 
 
 def coverage_of(result: Result, study: Study, particles: Table) -> Figure:

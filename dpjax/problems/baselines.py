@@ -13,8 +13,14 @@ from dpjax.system.study import Study
 _MOST_ROWS = 5_000
 
 
+def _refuse_loops(study: Study, baseline: str) -> None:
+    if study.loop:
+        raise InputError(f"loop: {baseline} takes no feedback loop. A smooth result has the simulation's own rate.")
+
+
 def mccp(study: Study, *, confidence: float = 0.95) -> float:
     """Monte Carlo with a one-sided Clopper-Pearson limit, on the simulation alone."""
+    _refuse_loops(study, "MCCP")
     fails = study.failure.fails(study.simulation)
     return upper_limit(float(fails.mean()), len(fails), confidence_level(confidence))
 
@@ -40,6 +46,7 @@ def surr_model(study: Study, *, quantile: float = 0.95) -> float:
     Δ is this quantile of how far Gaussian processes fitted to the benches, chained and run on the
     simulation's inputs, come out beyond the simulation (the paper's signed deviation).
     """
+    _refuse_loops(study, "SurrModel")
     failure = study.failure
     if not isinstance(failure, Failure):
         raise InputError("SurrModel needs a limit on one signal. Give the study a dpjax.Failure.")

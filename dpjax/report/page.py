@@ -15,7 +15,8 @@ from dpjax.evidence.system_runs import Refuted
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import method_named
 from dpjax.plots.comparisons import picture_of
-from dpjax.plots.figures import coverage_of, reaching_and_outlook
+from dpjax.plots.courses import fan_of
+from dpjax.plots.figures import coverage_of, reaching_and_method
 from dpjax.plots.outlooks import effort_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
@@ -44,12 +45,14 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
     except VerificationError as error:
         raise InputError(str(error)) from None
     with working_on(study):
-        reaching, outlook = reaching_and_outlook(result, study)
+        reaching, method = reaching_and_method(result, study)
+        outlook, course = (method.outlook(), method.course()) if method else (None, None)
         fixes = outlook.fixes(result) if outlook else []
         lines = list(audit(result, study))
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
+            "fan": course and fan_of(course, study),
             "coverage": coverage_of(result, study, reaching),
             "tuning": plots.tuning(result) if len(result.history) > 1 else None,
             "envelopes": plots.envelopes(result) if result.checks else None,

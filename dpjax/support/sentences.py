@@ -53,6 +53,14 @@ SENTENCES = {
     "joint extremes rarer than other copulas do.",
     "searched_tail": "No region of failure is both narrow and without a slope that leads to it. The search of the tail "
     "would miss such a region, and {draws:,} plain draws may too.",
+    "loop_in_time": "The loop feeds back {feedback:fed}, for {steps:,} steps, and the system fails if it does at any. "
+    "Each bench row spans one step. A component keeps no state but those signals, and its noise is new at every step.",
+    "steady_loop": "The loop feeds back {feedback:fed} until the signals settle, with one draw of the noise. The real "
+    "system comes to the same steady state as those passes do from their start.",
+    "way_unseen": "On their way from the start, passes leave the bench of {components:names}. Out there lies no other "
+    "steady state. Start nearer to the settled values to do without this.",
+    "logged_bench": "The bench of {component!r} is a log, and one step lasts {interval:g} in its time. It gave "
+    "{pairs:,} pairs of rows, and {breaks:,} rows had no following one.",
     "weighted_field": "Each field row stands for the share of use that its weight gives, as stated.",
     "complete_field": "The field is complete, as stated: it is the use to be judged, and the bound says nothing of "
     "any other.",
@@ -172,6 +180,10 @@ SENTENCES = {
     "refuted": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other rows "
     "predict in {rows:rows}. The envelope was widened to hold that nearby. Look for a step, a spike or a wrong "
     "reading, and measure more rows around it.",
+    "diverged": "{share:share} of the field diverges in the loop, and is counted as failing.",
+    "unsettled_runs": "{share:share} of the field diverges or does not settle in the loop, and is counted as failing.",
+    "left_in_time": "{share:share} of the field leaves the bench of {component!r} in the loop: the first runs at step "
+    "{first:,} of {steps:,}, and half of them by step {half:,}.",
     "far_tail": "F_max rests on the far tail of the stated distribution of {signals:names}, and on no field rows. "
     "If real use has a heavier tail, the bound is too low.",
     "by_noise_tail": "F_max rests on the assumed tail of the noise of {components:names}, and no longer on bench rows: "
@@ -215,6 +227,7 @@ class _Wording(string.Formatter):
         "gaps": lambda gaps: "; ".join(map(phrases.region, gaps)),
         "draws": lambda signals: "; ".join(_DRAWN.format(name, *each) for name, each in signals.items()),
         "pairs": lambda pairs: "; ".join("{} and {}, {:g}".format(*each) for each in pairs),
+        "fed": lambda feedback: phrases.listed([f"{output!r} as {name!r}" for name, output in feedback.items()]),
         "tables": lambda tables: ", ".join(f"the {each}" for each in tables),
     }
 

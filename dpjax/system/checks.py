@@ -41,18 +41,35 @@ def check_settings(study: "Study") -> None:
         raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
     for name in set(study.levels) & {*study.failure.signals, *study.embeddings}:
         raise InputError(f"categorical: {name!r} has a limit or an embedding, which need numbers. Leave it out.")
-    if isinstance(study.failure, Polygon) and len(study.graph.into(OUTPUT)) > 1:
+    if study.loop:
+        for name in (*study.loop.feedback, *study.loop.feedback.values(), *map(str, study.loop.start.values())):
+            if name in (*study.levels, *study.series):
+                raise InputError(
+                    f"loop: {name!r} is categorical or embedded, and a loop feeds back plain numbers. "
+                    "Give a mode as 0 or 1."
+                )
+    failing = [edge for edge in study.graph.into(OUTPUT) if set(edge.signals) & set(study.failure.signals)]
+    if isinstance(study.failure, Polygon) and len(failing) > 1:
         raise InputError("failure: a polygon needs both outputs from one component. Use 'all' or 'any' instead.")
 
 
 def check_widths(study: "Study") -> None:
+    steps = study.loop and study.loop.steps
     for place, table in study.tables().items():
         for name, values in table.items():
-            if values.shape[1] != study.simulation[name].shape[1]:
+            in_time = steps and (place == "field" or table is study.system_tests)
+            series = in_time and name in (*study.in_time, *study.failure.signals) and values.shape[1] == steps
+            if (1 if series else values.shape[1]) != study.simulation[name].shape[1]:
                 raise InputError(
                     f"{place}: {name!r} has {values.shape[1]} values per row, but "
-                    f"{study.simulation[name].shape[1]} in the simulation. Make them equal."
+                    f"{study.simulation[name].shape[1]} in the simulation. Make them equal"
+                    + (f", or give one value for each of the loop's {steps} steps." if in_time else ".")
                 )
+    for name, output in study.loop.feedback.items() if study.loop else ():
+        start = study.loop.start[name]  # type: ignore[union-attr]
+        widths = {study.simulation[each].shape[1] if isinstance(each, str) else 1 for each in (name, output, start)}
+        if len(widths) > 1:
+            raise InputError(f"loop: {name!r}, {output!r} and their start differ in width. Make them equal.")
     for name in study.failure.signals:
         if study.simulation[name].shape[1] != 1:
             raise InputError(f"failure: {name!r} is a vector. Add an output that holds the one limited value.")

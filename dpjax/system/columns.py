@@ -103,10 +103,10 @@ def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarr
             [[_number(cell, row, name, place, array[:, 0]) for cell in cells] for row, cells in enumerate(array)]
         )
     array = np.array(array, dtype=np.float64)
-    bad = np.argwhere(~(np.abs(array) < 1e150))
-    array[tuple(bad.T)] = array[tuple(bad.T)] if strict else np.nan
-    if strict and len(bad):
-        raise bad_cell(place, bad[0][0] + 1, name, array[tuple(bad[0])].item())
+    if not (good := np.abs(array) < 1e150).all():
+        for first in np.argwhere(~good) if strict else ():
+            raise bad_cell(place, first[0] + 1, name, array[tuple(first)].item())
+        array[~good] = np.nan
     return array
 
 

@@ -107,21 +107,26 @@ def _argument(values: np.ndarray, levels: Sequence[str]) -> np.ndarray:
 
 
 def run_model(
-    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
+    component: Component,
+    signals: Table,
+    rng: np.random.Generator | None,
+    labels: Mapping[str, Sequence[str]],
+    strict: bool = False,
 ) -> Table:
     """The outputs of a component's model on the given inputs.
 
-    Without a generator the run is a probe, which may lie outside the model's domain and give NaN there.
+    Unless it is `strict`, the run is a probe, which may lie outside the model's domain and give NaN there.
     `labels` holds the levels of each categorical signal.
     """
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
     arguments = [_argument(signals[name], labels.get(name, ())) for name in component.inputs]
-    if rng is None:
-        with np.errstate(all="ignore"):
-            returned = getattr(component.model, "lenient", component.model)(*arguments)
+    options = {"rng": rng} if rng is not None and takes_rng(component.model) else {}
+    if strict:
+        returned = component.model(*arguments, **options)
     else:
-        returned = component.model(*arguments, **({"rng": rng} if takes_rng(component.model) else {}))
+        with np.errstate(all="ignore"):
+            returned = getattr(component.model, "lenient", component.model)(*arguments, **options)
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)
     elif not isinstance(returned, tuple):
@@ -140,7 +145,7 @@ def run_model(
                 f"{place} returned {len(values)} rows of {name!r} for {row_count(signals)} rows of input. "
                 "Return one row per input row."
             )
-        if rng is not None and name not in labels and len(failed := np.flatnonzero(np.isnan(values).any(axis=1))):
+        if strict and name not in labels and len(failed := np.flatnonzero(np.isnan(values).any(axis=1))):
             where = inputs_at(
                 component.inputs,
                 [_argument(signals[each], labels.get(each, ())) for each in component.inputs],

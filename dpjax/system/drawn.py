@@ -19,6 +19,6 @@ def field_at(study: Study, scores: np.ndarray) -> Table:
 def drawn_summary(study: Study) -> dict[str, list[float]]:
     """The mean, the deviation, the lowest and the highest value of each drawn quantity."""
     names = [name for name in study.stated_inputs if name not in (*study.levels, *study.series)]
-    drawn = (each for name in names for each in study.whole_field[name].T)
+    drawn = (each for name in names for each in study.whole_field[name].reshape(-1, study.simulation[name].shape[1]).T)
     found = ([float(of(each)) for of in (np.mean, np.std, np.min, np.max)] for each in drawn)
     return dict(zip(study.labels(names), found, strict=True))

@@ -2,11 +2,13 @@
 
 import dataclasses
 import graphlib
+import json
 from collections.abc import Mapping, Sequence
 
 from dpjax import limits
-from dpjax.errors import InputError, suggestion
+from dpjax.errors import INDENT, InputError, suggestion
 from dpjax.system.component import Component
+from dpjax.system.loop import Loop
 
 INPUT, OUTPUT = "input", "output"
 
@@ -31,6 +33,13 @@ class Graph:
     inputs: tuple[str, ...]  # the system inputs that those components read
     unused: tuple[str, ...]  # the other components
     by_name: "Graph | None" = None  # see `copies.by_name`. That graph has none of its own
+    loop: Loop | None = None  # as far as the failure depends on it. Its outputs are on the edges to OUTPUT
+
+    @property
+    def field(self) -> tuple[str, ...]:
+        """The signals that real use sets: the inputs that are not fed back, and the starts of the others."""
+        starts = (self.loop.start.get(name, name) if self.loop else name for name in self.inputs)
+        return tuple(dict.fromkeys(each for each in starts if isinstance(each, str)))
 
     def key(self, name: str, among: Sequence[str] | None = None) -> str:
         """Of the random stream of a component, or of one `among` the inputs: its place, which no renaming changes."""
@@ -58,22 +67,52 @@ def _producers(components: Sequence[Component]) -> dict[str, str]:
     return producers
 
 
-def build_graph(components: Sequence[Component], failure_signals: Sequence[str]) -> Graph:
+def _check_loop(loop: Loop, components: Sequence[Component], producers: Mapping[str, str]) -> None:
+    inputs = [signal for each in components for signal in each.inputs if signal not in producers]
+    for name, output in loop.feedback.items():
+        if name in producers:
+            raise InputError(
+                f"loop: {name!r} is an output of {producers[name]!r}. Write each pair as input = output, and give "
+                "the input that is fed back a name of its own."
+            )
+        if name not in inputs:
+            raise InputError(f"loop: no component reads {name!r}. {suggestion(name, inputs)}")
+        if output not in producers:
+            raise InputError(f"loop: no component outputs {output!r}. {suggestion(output, producers)}")
+        if (start := loop.start[name]) in producers or (start != name and start in loop.feedback):
+            raise InputError(f"loop: {name!r} starts from {start!r}, which is no field signal. Give one, or a number.")
+
+
+def _cycle(names: Sequence[str], components: Sequence[Component], has_loop: bool) -> InputError:
+    """`names` run from a component through the cycle back to it."""
+    last, first = (next(each for each in components if each.name == name) for name in names[-2:])
+    signal = next(each for each in first.inputs if each in last.outputs)
+    before, after = (json.dumps(each, ensure_ascii=False) for each in (f"{signal}_before", signal))
+    lines = [f"feedback = {{ {before} = {after} }}", f"start = {{ {before} = 0.0 }}  # a number, or a field signal"]
+    lines = lines if has_loop else ["[loop]", *lines, "# steps = 100  # in time. Leave it out for a steady state"]
+    remedy = (
+        f"the components form a cycle: {' -> '.join(names)}. Measure the whole loop as one component, or cut it for "
+        f"--method smooth: in the inputs and the table of {first.name!r}, rename {signal!r} to '{signal}_before', "
+        f"and add {'these to the loop' if has_loop else 'these lines, or a dpjax.Loop like them'}:"
+    )
+    return InputError(INDENT.join([remedy, *lines]))
+
+
+def build_graph(components: Sequence[Component], failure_signals: Sequence[str], loop: Loop | None = None) -> Graph:
     if not 1 <= len(components) <= limits.COMPONENTS:
         raise InputError(f"the study has {len(components)} components. Give from 1 to {limits.COMPONENTS}.")
     producers = _producers(components)
     for signal in failure_signals:
         if signal not in producers:
             raise InputError(f"failure: no component outputs the signal {signal!r}. {suggestion(signal, producers)}")
+    if loop is not None:
+        _check_loop(loop, components, producers)
     reads = {c.name: c.inputs for c in sorted(components, key=lambda c: c.name)} | {OUTPUT: failure_signals}
     sources = {name: [producers[s] for s in signals if s in producers] for name, signals in reads.items()}
     try:
         by_name = list(graphlib.TopologicalSorter(sources).static_order())
     except graphlib.CycleError as error:
-        raise InputError(
-            f"the components form a cycle: {' -> '.join(error.args[1])}. "
-            "Merge the loop into one component, or give the signal that is fed back a name of its own."
-        ) from None
+        raise _cycle(error.args[1], components, loop is not None) from None
     used: dict[str, None] = {}
 
     def visit(name: str) -> None:
@@ -84,9 +123,16 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str])
                 used[source] = None
 
     visit(OUTPUT)
+    feedback = loop.feedback if loop else {}
+    while more := [feedback[s] for name in used for s in reads[name] if feedback.get(s) not in (None, *reads[OUTPUT])]:
+        reads[OUTPUT], sources[OUTPUT] = (*reads[OUTPUT], more[0]), [producers[more[0]]]
+        visit(OUTPUT)
     unused = tuple(name for name in by_name if name not in used and name != OUTPUT)
     named = Graph(*_wired([name for name in by_name if name in used], reads, producers), unused)
-    return Graph(*_wired(list(used), reads, producers), unused, named)
+    order, edges, inputs = _wired(list(used), reads, producers)
+    if loop is not None and not (loop := loop._of(inputs)):
+        raise InputError("loop: the failure depends on none of the signals that are fed back. Check them, or drop it.")
+    return Graph(order, edges, inputs, unused, named, loop)
 
 
 def _wired(

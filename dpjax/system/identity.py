@@ -32,6 +32,7 @@ def hashes(study: "Study") -> dict[str, str]:
     description += repr((stated, sorted(study.levels.items()))) if stated or study.levels else ""
     kinds = [(name, each.exact) for name, each in study.components.items() if each.exact or each.calibrated]
     description += repr((kinds, study.shared_noise)) if kinds or study.shared_noise else ""
+    description += repr((study.loop.feedback, study.loop.start, study.loop.steps)) if study.loop else ""
     for place, table in _tables(study).items():
         found[place] = columns.digest(table | {name: 0 * table[name] for name in computed.get(place, ())})
     return found | {"graph and failure": hashlib.sha256(description.encode()).hexdigest()}

@@ -26,6 +26,7 @@ class Rows:
         accuracy: Signal name -> a size. Every reading of that signal may be off by one offset of at most this size.
         weight: A column of the field. Each row stands for this much use, such as hours or distance.
         complete: The field is the use to be judged, such as a duty cycle, and no sample of it.
+        time: A column of a bench in a `Loop`. The bench is a log, and a row's next state is the following row's.
     """
 
     table: Any = dataclasses.field(repr=False)
@@ -37,9 +38,10 @@ class Rows:
     accuracy: Mapping[str, float] = dataclasses.field(default_factory=dict)
     weight: str | None = None
     complete: bool = False
+    time: str | None = None
 
     def __post_init__(self) -> None:
-        for key in (key for key in ("group", "weight") if not isinstance(getattr(self, key), str | None)):
+        for key in (key for key in ("group", "weight", "time") if not isinstance(getattr(self, key), str | None)):
             raise InputError(f"{key!r} is {getattr(self, key)!r}. Give the name of one column.")
         for key in (key for key in ("independent", "complete") if not isinstance(getattr(self, key), bool)):
             raise InputError(f"{key!r} is {getattr(self, key)!r}. Give true or false.")
@@ -98,6 +100,8 @@ def read_rows(
         choice(name, names, f"signal in the 'accuracy' of {place}:")
     if (rows.weight is not None or rows.complete) and place != "field":
         raise InputError(f"{place}: 'weight' and 'complete' describe real use. State them on the field alone.")
+    if rows.time is not None:
+        raise InputError(f"{place}: 'time' makes a bench in a loop a log. State it on such a bench alone.")
     table = columns.select(rows.table, names, place, most_rows, signals, labels)
 
     def column(name: str, as_text: bool) -> np.ndarray:

@@ -17,7 +17,10 @@ from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
-from dpjax.system.rows import Remarks, as_rows, read_rows
+from dpjax.system.logs import IF_LOGGED, Pairing, following_of, paired
+from dpjax.system.loop import Loop, at_step
+from dpjax.system.rows import Remarks, Rows, as_rows, read_rows
+from dpjax.system.simulating import passes
 from dpjax.system.use import LEAST_SHARES, Use
 
 if TYPE_CHECKING:
@@ -43,15 +46,20 @@ def bench_place(component: str) -> str:
 
 def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
     """The system inputs that need field samples: those on an edge with no stated radius."""
+    if graph.loop:
+        return list(graph.field)
     edges = [edge for edge in graph.out_of(INPUT) if edge.name not in radii]
     return list(dict.fromkeys(signal for edge in edges for signal in edge.signals))
 
 
-def system_test_signals(graph: Graph, categorical: Sequence[str]) -> tuple[list[str], list[str]]:
+def system_test_signals(
+    graph: Graph, failing: Sequence[str], categorical: Sequence[str]
+) -> tuple[list[str], list[str]]:
     """Those that a table of system tests must have, and the others that are compared if it has them."""
-    needed = [*graph.inputs, *(signal for edge in graph.into(OUTPUT) for signal in edge.signals)]
-    carried = dict.fromkeys(signal for edge in graph.edges for signal in edge.signals)
-    return needed, [signal for signal in carried if signal not in (*needed, *categorical)]
+    needed = [*graph.field, *(signal for edge in graph.into(OUTPUT) for signal in edge.signals if signal in failing)]
+    carried = dict.fromkeys(signal for edge in graph.edges for signal in edge.signals if edge.source != INPUT)
+    timed = graph.loop and graph.loop.steps
+    return needed, [signal for signal in carried if signal not in (*needed, *categorical) and not timed]
 
 
 class Study:
@@ -78,6 +86,7 @@ class Study:
         shared_noise: Lists of components whose noise may depend on each other in any way.
         system_tests: A table of runs of the whole real system: its inputs, the failure's signals, and any others.
         correlations: Triples of two stated signals and their rank correlation, which a Gaussian copula joins.
+        loop: A `Loop`, if outputs come back as inputs. The simulation then has one row per pass.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
@@ -104,13 +113,17 @@ class Study:
         shared_noise: Sequence[Sequence[str]] = (),
         system_tests: Any = None,
         correlations: Sequence[tuple[str, str, float]] = (),
+        loop: Loop | None = None,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
         if not isinstance(failure, AnyFailure):
             raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
+        if not isinstance(loop, Loop | None):
+            raise InputError("'loop' is not a dpjax.Loop. Give one, with its feedback and start.")
         self.failure, self.kernels = failure, dict(kernels or {})
-        self.graph = build_graph(components, failure.signals)
+        self.graph = build_graph(components, failure.signals, loop)
+        self.loop = self.graph.loop
         given = {name: next(c for c in components if c.name == name) for name in self.graph.order}
         # Frames need not survive pickling, and are not needed again.
         self.components = {name: dataclasses.replace(each, data=None, model=None) for name, each in given.items()}
@@ -124,10 +137,12 @@ class Study:
             [categorical] if isinstance(categorical, str) else categorical, ()
         )
         self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
-        self._signals = [*self.graph.inputs, *(s for c in self.components.values() for s in c.outputs)]
+        inputs = dict.fromkeys([*self.graph.inputs, *self.graph.field])
+        self._signals = [*inputs, *(s for c in self.components.values() for s in c.outputs)]
         checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
+        self.pairings: dict[str, Pairing] = {}  # by component whose bench is a time log
         self.labelled: Study | None = None  # see `copies.unlabelled`
         self.files: tuple[str, ...] = ()
         self.reading_notes: list[str] = []
@@ -143,15 +158,20 @@ class Study:
     def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
         """The field and the simulation, which alone can be random."""
         field = self._read_field(field, draws, seed)
+        steps, plain = self.loop and self.loop.steps, set(field) - {*self.levels, *self.series}
+        self.in_time = [name for name in field if name in plain and field[name].shape[1] == steps]  # a value per step
         self.use = Use.of(field, self.remarks["field"])
         self.levels = categories.with_levels_of([field], self.levels)
         parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
         self._computed = [signal for each in parts.values() if each.model for signal in each.outputs]
-        self._computed += self.stated_inputs * (simulation is None)
-        self.simulation = self._simulate(
-            parts, self._runs_from(field, parts) if simulation is None else simulation, seed
-        )
+        self._computed += [*self.stated_inputs, *(self.loop.feedback if self.loop else ())] * (simulation is None)
+        self.simulation = self._simulate(parts, field, simulation, seed)
         self.whole_field = self.embedded(field, "field")
+        # A signal that only starts a loop stands here too, since this table gives every signal's width.
+        for name in (name for name in self.graph.field if name not in self.simulation):
+            runs = np.arange(columns.row_count(self.simulation)) % columns.row_count(field)
+            self.simulation[name] = at_step(self.whole_field, self.in_time, 0)[name][runs]
+            self._computed.append(name)
 
     def generator(self, seed: int, component: str, purpose: str = "") -> np.random.Generator:
         """A random stream for this component alone, so that a change in another does not move it."""
@@ -162,7 +182,7 @@ class Study:
         if component not in self.components:
             raise InputError(f"there is no component {component!r}. {suggestion(component, self.components)}")
         changed = copy.copy(self)
-        changed.remarks = dict(self.remarks)
+        changed.remarks, changed.pairings = dict(self.remarks), dict(self.pairings)
         changed.benches = self.benches | {component: changed._read_bench(component, data)}
         changed._finish([changed.benches[component]])
         return changed
@@ -235,7 +255,7 @@ class Study:
         part = dataclasses.replace(self.components[component], model=self.callable_model(component))
         signals = categories.decoded(columns.unstack(inputs, part.inputs, self.simulation), self.levels)
         found = categories.encoded(run_model(part, signals, None, self.levels), self.levels)
-        return columns.stack(found, self.outputs_of(component))
+        return np.vstack([found[name].T for name in self.outputs_of(component)]).T
 
     @property
     def whole_field_rows(self) -> int:
@@ -250,21 +270,29 @@ class Study:
 
     def _runs_from(self, field: Table, components: Mapping[str, Component]) -> Table:
         lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
-        for reason in (*lacking, *(f"the field has no {name!r}" for name in self.graph.inputs if name not in field)):
+        for reason in (*lacking, *(f"the field has no {name!r}" for name in self.graph.field if name not in field)):
             raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
         if self.use is not None:
             return columns.take(field, self.use.sample(_RUNS))
         rows = columns.row_count(field)
         return columns.take(field, np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
 
-    def _simulate(self, components: Mapping[str, Component], table: Any, seed: int) -> Table:
+    def _simulate(self, components: Mapping[str, Component], field: Table, table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
-        modelled = {s for c in components.values() if c.model for s in c.outputs}
-        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
-        for name, component in components.items():
-            if component.model is not None:
-                signals |= run_model(component, signals, self.generator(seed, name), self.levels)
+        modelled = {name: each for name, each in components.items() if each.model}
+        outputs = {signal for each in modelled.values() for signal in each.outputs}
+
+        def one_pass(signals: Table, strict: bool) -> Table:
+            for name, component in modelled.items():
+                signals = signals | run_model(component, signals, streams[name], self.levels, strict)
+            return signals
+
+        streams = {name: self.generator(seed, name) for name in modelled}
+        if table is None:
+            table = self._runs_from(field, components)
+            table = passes(self.loop, table, self.in_time, one_pass, self.levels) if self.loop else table
+        wanted = [signal for signal in self._signals if signal in carried and signal not in outputs]
+        signals = one_pass(self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS), True)
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
@@ -279,7 +307,7 @@ class Study:
                 "Give 'field' samples or a distribution of them, or state a radius for each input edge."
             )
         rows = as_rows(field)
-        keys = {name: self.graph.key(name, self.graph.inputs) for name in wanted}
+        keys = {name: self.graph.key(name, self.graph.field) for name in wanted}
         table, self.stated_inputs, copula = draw_field(rows.table, keys, self.correlations, draws, seed, rows.complete)
         self._copula = KeptModel(None if rows.weight or rows.failed_values else copula)
         return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
@@ -292,6 +320,7 @@ class Study:
                 f"component {name!r} has no data. Give its bench measurements, or state that it is 'exact' if its "
                 "model is the part itself."
             )
+        data = data if data is None else self._paired(name, as_rows(data), wanted, named)
         table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
         if not component.exact:
             return self.embedded(table, named)
@@ -299,9 +328,21 @@ class Study:
         self.remarks[bench_place(name)] = Remarks()
         return {signal: self.simulation[signal] for signal in wanted}
 
+    def _paired(self, name: str, rows: Rows, wanted: Sequence[str], named: str) -> Rows:
+        self.pairings.pop(name, None)
+        following = following_of(self.loop, self.components[name].outputs)
+        if rows.time is not None:
+            rows, self.pairings[name] = paired(rows, wanted, following, named, self._signals, list(self.levels))
+        headers = columns.Headers(columns.headers_of(rows.table, named), self._signals)
+        for output in (
+            each for each, state in following.items() if headers.matches(state) and not headers.matches(each)
+        ):
+            raise InputError(f"{named}: there is no column {output!r}. Add it. {IF_LOGGED}")
+        return rows
+
     def _read_system_tests(self, given: Any) -> Table:
         headers = columns.Headers(columns.headers_of(as_rows(given).table, "system_tests"), self._signals)
-        wanted = system_test_signals(self.graph, list(self.levels))
+        wanted = system_test_signals(self.graph, self.failure.signals, list(self.levels))
         names = [*wanted[0], *(name for name in wanted[1] if headers.matches(name))]
         return self.embedded(self._read(given, names, SYSTEM_TESTS, "system_tests", sizes.SYSTEM_TESTS), "system_tests")
 

@@ -1,7 +1,7 @@
 """Carrying field rows through plausible systems, as plain points. Arrays have the axes of `outputs`."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,7 +16,7 @@ from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.study import Study
 
-_JUDGED_ROWS = 4_000  # from which a bench's reach is judged
+JUDGED_ROWS = 4_000  # from which a bench's reach is judged
 _MOST_RUNS, _MOST_CELLS = 110_000, 20_000_000  # at a time, over all systems. They bound the memory
 
 
@@ -29,6 +29,9 @@ class Carried(NamedTuple):
     margins: np.ndarray  # [..., 2]: to failure, and to where a component is no longer trusted
     broken: dict[str, np.ndarray]  # by component, where its model gave no number
     clipped: list[np.ndarray]  # for each of the carrier's clips, where the signal lies beyond it
+    # Of a loop's runs [copies, rows], in the central system:
+    unsettled: Any = False  # they diverge, or do not settle
+    left_at: Any = 0  # the step, from 1, at which they first leave a bench
 
 
 class Carrier:
@@ -41,6 +44,10 @@ class Carrier:
         clips: Those that hide whether the system fails.
     """
 
+    noise_runs = 40_000  # to which a field is repeated where there is noise
+    trials = 5  # systems that every run goes through: the central one, and pairs of exaggerated ones
+    sampled = 1_024  # runs, which go through all systems
+
     def __init__(
         self, study: Study, responses: Mapping[str, Response], source: str = "field", widening: float = 1.0
     ) -> None:
@@ -51,6 +58,9 @@ class Carrier:
         self._inputs = sum(each.bench.shape[1] for each in responses.values())
         self.width = sum(each.chances for each in responses.values())
         self.most_runs = min(_MOST_CELLS // (self._inputs + self.width), _MOST_RUNS)
+        # The outputs that a component reads, in this pass or the next.
+        self._read = {signal for each in study.components.values() for signal in each.inputs}
+        self._read |= set(study.loop.feedback.values() if study.loop else ())
         self._units = units_of(study)
         steps = {
             signal: (study.benches[name][signal][0, 0], step)
@@ -62,12 +72,12 @@ class Carrier:
 
     def like(self, source: str = "field", widening: float = 1.0) -> "Carrier":
         """With the same reaches."""
-        other = Carrier(self.study, self.responses, source, widening)
+        other = type(self)(self.study, self.responses, source, widening)
         other.reaches = self.reaches
         return other
 
     def reach(self, bench: np.ndarray, arriving: np.ndarray) -> Reach:
-        return Reach(bench, evenly(arriving.reshape(-1, bench.shape[1]), _JUDGED_ROWS), self._inputs)
+        return Reach(bench, evenly(arriving.reshape(-1, bench.shape[1]), JUDGED_ROWS), self._inputs)
 
     def carry(
         self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: float | None = None
@@ -77,9 +87,21 @@ class Carrier:
         `index` and `factors` are those of `Systems`. The factors are [systems], or [components, systems].
         `widening` replaces the leeway's.
         """
-        study, factors = self.study, np.broadcast_to(factors, (len(self.responses), len(index)))
         signals = {name: values[None, None] for name, values in field.items()}
-        twins, arriving, broken, inside = dict(signals), {}, {}, np.ones((1, 1, 1))
+        factors = np.broadcast_to(factors, (len(self.responses), len(index)))
+        return self.one_pass(signals, dict(signals), chances, index, factors, widening)
+
+    def one_pass(
+        self,
+        signals: Table,
+        twins: Table,
+        chances: Chances,
+        index: np.ndarray,
+        factors: np.ndarray,
+        widening: float | None,
+    ) -> Carried:
+        """It adds each component's outputs to the first two."""
+        study, arriving, broken, inside = self.study, {}, {}, np.ones((1, 1, 1))
         clipped: list[np.ndarray] = []
         for (name, response), factor in zip(self.responses.items(), factors, strict=True):
             component, shift = study.components[name], self.leeway.at_inputs(name, chances)
@@ -101,7 +123,7 @@ class Carrier:
                 inside, clipped = np.minimum(inside, room), [*clipped, room[0] < 0]
             outputs, shift = study.outputs_of(name), self.leeway.at_outputs(name, chances)
             cuts = np.cumsum([study.simulation[each].shape[1] for each in outputs])[:-1]
-            read = any(set(outputs) & set(each.inputs) for each in study.components.values())
+            read = not self._read.isdisjoint(outputs)
             for table, values in ((signals, found), (twins, response.twins(found[:1]) if read else found[:1])):
                 table |= dict(zip(outputs, np.split(values + shift, cuts, axis=-1), strict=True))
         margins = joined(to_failure(self._failure, signals, self._units)[..., None], inside[..., None])

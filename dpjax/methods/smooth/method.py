@@ -13,14 +13,14 @@ from dpjax.evidence.system_runs import compare, widening_for
 from dpjax.evidence.taming import without_wild
 from dpjax.kernels.families import Kernel, Matern52, form_of, is_built_in
 from dpjax.methods import notes, scales
-from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
+from dpjax.methods.interface import Accuracy, Course, LogScales, Method, Settings, Value
 from dpjax.methods.scales import Scales
-from dpjax.methods.smooth import account, fitting, process, tail
-from dpjax.methods.smooth.carrying import Carrier
+from dpjax.methods.smooth import account, courses, fitting, process, tail
 from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.frames import Choice, Sample
 from dpjax.methods.smooth.learning import learn
 from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.looping import carrier_of
 from dpjax.methods.smooth.outlook import SmoothOutlook
 from dpjax.methods.smooth.parts import parts_of
 from dpjax.methods.smooth.prediction import prediction
@@ -45,7 +45,7 @@ Fits = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the
 
 class Smooth(Method):
     computation = 5
-    fits_its_start = True
+    fits_its_start = takes_loops = True
     default_kernel = Matern52()
     tolerance = 0.02  # kernel matrices near singular magnify rounding, and can move a row from one term to the next
     captions = {
@@ -62,7 +62,9 @@ class Smooth(Method):
         self._saved, parts = saved, parts_of(study)
         self._chosen: dict[tuple[bytes, ...], Choice] = {}
         self.responses = {n: learn(study, n, parts[n], functools.partial(self._fit, n)) for n in study.components}
-        self.carrier = Carrier(study, self.responses)
+        self.carrier = carrier_of(study, self.responses)
+        fitters = {name: functools.partial(self._fit, name) for name in study.components}
+        self._simulation = courses.by_models(self.carrier, fitters) if study.loop else None
         self.survey = survey_field(self.carrier)
         if study.system_tests:
             self.comparisons = compare(study, prediction(self.carrier))
@@ -173,13 +175,25 @@ class Smooth(Method):
             checks=account.checks(study, self.responses, self.settings.confidence),
             caution=tuple(zip(account.CAUTIONS, np.maximum(widened, f_max).tolist(), strict=True)),
             worst_case=account.worst_case(study.failure, central.usual),
-            assumptions=list(account.assumptions(study, self.responses, self.worths, self.survey.in_tail)),
+            assumptions=[*account.assumptions(study, self.responses, self.worths, self.survey.in_tail), *self._of_loop],
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=self.fits,
         )
 
+    @functools.cached_property
+    def _of_loop(self) -> list[str]:
+        return list(courses.assumptions(self.carrier)) if self.study.loop else []
+
+    @functools.cached_property
+    def simulated(self) -> np.ndarray:
+        return super().simulated if self._simulation is None else courses.failing(self._simulation)
+
+    def course(self) -> Course | None:
+        timed = self._simulation is not None and self.study.loop and self.study.loop.steps
+        return courses.course(self.carrier, self._simulation) if timed else None  # type: ignore[arg-type]
+
     def _against_the_simulation(self, f_max: float) -> Iterator[str]:
-        fails = self.study.failure.fails(self.study.simulation)
+        fails = self.simulated
         if 1 - upper_limit(float(np.mean(~fails)), len(fails), self.settings.confidence) > f_max:
             yield Note("gloomy_simulation", rate=np.mean(fails))
 
@@ -211,6 +225,7 @@ class Smooth(Method):
         clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
         doubts = (note for each in self.responses.values() for note in each.doubts)
         listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]
+        listed += courses.findings(self.survey.central, self.study.loop.steps) if self.study.loop else []
         return [*listed, *account.tails(self.carrier, self.survey), *notes.untested_runs(self.study, self.comparisons)]
 
     def _flaws(self) -> Iterator[str]:
@@ -245,6 +260,11 @@ class Smooth(Method):
 
 
 def _check_scope(study: Study) -> None:
+    if study.loop and study.loop.steps and study.shared_noise:
+        raise InputError(
+            "shared_noise: no method bounds every dependence between noises over a loop's steps. "
+            "Measure those components together, as one."
+        )
     for name in study.radii:
         raise InputError(
             f"radii: the smooth method follows field rows, and the radius of {name!r} does not say where they lie. "

@@ -31,10 +31,14 @@ class Model(NamedTuple):
         doubt, function = np.zeros((len(bench), len(labels))), cls(study, name, "function")
         if study.components[name].calibrated:
             return cls(study, name, "none"), None, doubt
-        if study.callable_model(name) and np.all(np.isfinite(values := study.modelled(name, bench))):
-            return function, values, doubt
         runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
         inputs, outputs = study.inputs_of(name, runs), columns.stack(runs, study.outputs_of(name))
+        if (model := study.callable_model(name)) and np.all(np.isfinite(values := study.modelled(name, bench))):
+            if not (study.loop and getattr(model, "per_row", False)):
+                return function, values, doubt
+            # A loop takes millions of passes, so a model that runs row by row is read off its runs too.
+            pairs = (bench, inputs), (values, outputs)
+            inputs, outputs = (np.vstack([evenly(each, _RUNS // 2) for each in pair]) for pair in pairs)
         if len(inputs) < needed:
             return cls(study, name, "none"), None, doubt
         read, values, point_of = {}, doubt.copy(), ranked_points(inputs)

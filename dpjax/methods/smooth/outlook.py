@@ -58,7 +58,7 @@ class SmoothOutlook(Outlook):
         central, stakes, self._in_tail = survey.central, survey.stakes, survey.in_tail
         # A bench leaves out far more of a tail than fails. Only the central system can say how much of that does.
         outside = np.hstack(list(central.usual.gaps.values())).max(axis=1) >= 0
-        failing = central.usual.weights @ (outside & self._study.failure.fails(central.usual.twins))
+        failing = central.usual.weights @ (outside & central.usual.fails)
         self._failing_outside = self._in_tail * central.uncovered * failing / (central.usual.weights @ outside or 1.0)
         self._estimate = central.failing + self._failing_outside
         self._negligible = _NEGLIGIBLE * (self._estimate + (LEAST if self._in_tail else central.heaviest))
@@ -232,7 +232,7 @@ class SmoothOutlook(Outlook):
     def fixes(self, result: Result) -> list[Fix]:
         assert result.breakdown is not None
         limit, usual, parts = self._limit, self._central.usual, result.breakdown
-        rate, found, fails = parts.estimate + parts.uncovered, [], self._study.failure.fails(usual.twins)
+        rate, found, fails = parts.estimate + parts.uncovered, [], usual.fails
 
         def saving(less: float, then: Limit = limit) -> float:
             return limit.of(rate) - then.of(rate - less)

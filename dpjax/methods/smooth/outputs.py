@@ -30,9 +30,13 @@ CENTRAL = Systems(np.zeros((1, 1, 1), int), np.ones((1, 1, 1)))
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:
-    """Side by side along the last axis."""
+    """Side by side along the last axis. Each column lies together in memory, or NumPy's inner loops would be short."""
     shape = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
-    return np.concatenate([np.broadcast_to(each, (*shape, each.shape[-1])) for each in parts], axis=-1)
+    found = np.empty((sum(each.shape[-1] for each in parts), *shape), np.result_type(*parts))
+    found, start = np.moveaxis(found, 0, -1), 0
+    for each in parts:
+        found[..., start : (start := start + each.shape[-1])] = each
+    return found
 
 
 def _departed(

@@ -12,10 +12,11 @@ from dpjax.system.study import SYSTEM_TESTS
 
 
 def prediction(of_field: Carrier) -> Prediction:
-    carrier = of_field.like(SYSTEM_TESTS)
+    carrier, study = of_field.like(SYSTEM_TESTS), of_field.study
+    compared = {name: study.simulation[name] for name in study.system_tests if name not in study.graph.field}
 
     def run(inputs: Table, chances: Chances, systems: np.ndarray) -> tuple[Table, np.ndarray]:
-        signals = {name: np.zeros((len(systems), each.shape[1])) for name, each in carrier.study.simulation.items()}
+        signals = {name: np.zeros((len(systems), each.shape[1])) for name, each in compared.items()}
         covered, numbers = np.ones(len(systems), bool), np.where(systems > 0, 1 + systems % SYSTEMS, 0)
         for block in carrier.blocks(len(systems), 2):
             index, own = np.stack([0 * block, numbers[block]])[:, None], {k: e[None, block] for k, e in chances.items()}

@@ -232,7 +232,8 @@ def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
 def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """`function(*fixed, points, *others)` on blocks of one size, so that it compiles once for any number of rows."""
     rows, width = points.shape
-    points = np.pad(points, ((0, -rows % BLOCK), (0, padded_width(width) - width)))
-    tables = points, *(np.pad(each, (0, -rows % BLOCK)) for each in others)
+    padded = np.zeros((rows + -rows % BLOCK, padded_width(width)))
+    padded[:rows, :width] = points
+    tables = padded, *(np.pad(each, (0, -rows % BLOCK)) for each in others)
     parts = [function(*fixed, *(each[at : at + BLOCK] for each in tables)) for at in range(0, rows, BLOCK)]
     return np.concatenate(parts)[:rows]

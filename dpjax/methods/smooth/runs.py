@@ -14,8 +14,6 @@ from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
 
 TRIALS = np.array([0.0, 4.0, -4.0, 4.0, -4.0])  # factors on the departures of the systems that every run gets
-SAMPLED = 1_024  # runs, which go through all systems
-_RUNS = 40_000  # to which a field is repeated where there is noise
 
 
 class Block(NamedTuple):
@@ -33,8 +31,8 @@ class Runs(NamedTuple):
 
     blocks: Callable[[], Iterator[Block]]
     heaviest: float  # the share of the field that one more failing row could hold, unless a failing one holds more
+    sampled: int  # see `Carrier`
     exact: bool = False  # they leave nothing to chance
-    sampled: int = SAMPLED
     unseen: float = 0.0  # times all that fails, which that row may hold too
 
 
@@ -44,19 +42,19 @@ def uniform_numbers(rng: np.random.Generator, runs: int, width: int) -> tuple[np
     return numbers[:, 0], numbers[:, 1:]
 
 
-def trial_systems(rng: np.random.Generator, rows: int) -> np.ndarray:
-    index = rng.integers(1, parts.SYSTEMS + 1, (len(TRIALS) // 2 + 1, 1, rows)).repeat(2, axis=0)[1:]
+def trial_systems(rng: np.random.Generator, trials: int, rows: int) -> np.ndarray:
+    index = rng.integers(1, parts.SYSTEMS + 1, (trials // 2 + 1, 1, rows)).repeat(2, axis=0)[1:]
     index[0] = 0
     return index
 
 
 def _blocks(carrier: Carrier, rows: np.ndarray, shares: np.ndarray, copies: int) -> Iterator[Block]:
     rng = named_generator(parts.STREAM, "runs")
-    for block in carrier.blocks(len(rows), len(TRIALS) * copies):
+    for block in carrier.blocks(len(rows), carrier.trials * copies):
         luck, uniform = uniform_numbers(rng, copies * len(block), carrier.width)
         chances = carrier.chances(ndtri(uniform).reshape(copies, len(block), -1))
         field, weights = columns.take(carrier.study.whole_field, rows[block]), shares[block] / copies
-        yield Block(field, chances, trial_systems(rng, len(block)), luck, np.tile(weights, (copies, 1)))
+        yield Block(field, chances, trial_systems(rng, carrier.trials, len(block)), luck, np.tile(weights, (copies, 1)))
 
 
 def field_runs(carrier: Carrier) -> Runs:
@@ -70,10 +68,10 @@ def field_runs(carrier: Carrier) -> Runs:
         normals = named_generator(parts.STREAM, "reach").standard_normal((1, columns.row_count(typical), carrier.width))
         carrier.central(typical, carrier.chances(normals))
     if not study.remarks["field"].complete:
-        copies = max(min(_RUNS // len(rows), carrier.most_runs // len(TRIALS)), 1) if noisy else 1
-        return Runs(functools.partial(_blocks, carrier, rows, shares, copies), float(shares.max()))
+        copies = max(min(carrier.noise_runs // len(rows), carrier.most_runs // carrier.trials), 1) if noisy else 1
+        return Runs(functools.partial(_blocks, carrier, rows, shares, copies), float(shares.max()), carrier.sampled)
     # Only noise and stated inputs are left to chance. For noise, each row is repeated by its share.
-    repeats = np.ceil(shares * _RUNS * (1 - 1e-9)).astype(int) if noisy else np.ones(len(rows), int)
+    repeats = np.ceil(shares * carrier.noise_runs * (1 - 1e-9)).astype(int) if noisy else np.ones(len(rows), int)
     rows, shares = rows.repeat(repeats), (shares / repeats).repeat(repeats)
     blocks = functools.partial(_blocks, carrier, rows, shares, 1)
-    return Runs(blocks, float(shares.max()), not (noisy or study.stated_inputs), 2 * SAMPLED)
+    return Runs(blocks, float(shares.max()), 2 * carrier.sampled, not (noisy or study.stated_inputs))

@@ -14,6 +14,7 @@ from dpjax.evidence.leeway import Costs
 from dpjax.methods.smooth.carrying import Carried, Carrier
 from dpjax.methods.smooth.runs import TRIALS, Runs
 from dpjax.results.records import Gap
+from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.study import Study
 from dpjax.system.use import LEAST_SHARES, in_proportion
@@ -27,6 +28,7 @@ _NAMED = 1e-3  # of the weight of a gap's heaviest run, below which a run has no
 class Sampled(NamedTuple):
     """Runs, in the central system."""
 
+    field: Table
     twins: Table
     chances: dict[str, np.ndarray]
     margins: np.ndarray  # [runs, 2]
@@ -43,6 +45,7 @@ class Usual(NamedTuple):
     gaps: dict[str, np.ndarray]  # by component, [runs, dimensions + 1], as `Reach.gaps`
     ranges: Table  # [2, runs] for each failure signal: about its lowest and highest plausible value
     weights: np.ndarray  # [runs]
+    fails: np.ndarray  # [runs], whether covered or not
 
     def in_proportion(self, among: np.ndarray | None = None) -> "Usual":
         """With equal weights: all runs, or those `among` them. A few uneven ones are cut into finer shares."""
@@ -63,6 +66,8 @@ class Screening(NamedTuple):
     costs: Costs  # of the leeway, among the failing. What it takes outside a bench counts there
     outside: dict[str, float]  # uncovered, by the first bench that is left
     gaps: dict[str, list[Gap]]  # largest first
+    unsettled: float  # among the failing: a loop's runs that diverge, or do not settle
+    left_at: dict[str, np.ndarray]  # `outside`, by the step of a loop at which it first happens
     by_noise_tail: float  # covered, and failing or straying with more noise than a bench has shown
     heaviest: float  # see `Runs`
     share: float  # of the heaviest weight, that a failing row typically fails with
@@ -127,33 +132,38 @@ def _nearness(margins: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> 
 
 def _range(trials: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Only what opposite trials move in opposite ways counts, since half a jump is no value of an outcome."""
-    trials = np.broadcast_to(trials[..., 0], (len(TRIALS), *shape)).reshape(len(TRIALS), -1)
+    trials = np.broadcast_to(trials[..., 0], (len(trials), *shape)).reshape(len(trials), -1)
     squares = np.max((trials[1::2] - trials[0]) * (trials[0] - trials[2::2]), axis=0, initial=0.0)
     return trials[0] + np.outer([-2, 2], np.sqrt(squares) / TRIALS.max())
 
 
 def screen(carrier: Carrier, runs: Runs) -> Screening:
     study, responses, heaviest = carrier.study, carrier.responses, runs.heaviest
-    counts, outside, usual, kept = np.zeros(7 + len(Costs())), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
-    beyond = np.zeros(len(carrier.clips))
+    counts, outside, usual, kept = np.zeros(8 + len(Costs())), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
+    beyond, steps = np.zeros(len(carrier.clips)), 1 + (study.loop and study.loop.steps or 0)
+    left_at = {name: np.zeros(steps) for name in responses}
     found: dict[str, dict[tuple[int, int], tuple]] = {name: {} for name in responses}
     for block in runs.blocks():
         shape, weights = block.weights.shape, block.weights.ravel()
         worst, costs, anyway = carrier.worst(block.field, block.chances, block.weights)
         chances = {name: each.reshape(len(weights), each.shape[-1]) for name, each in worst.items()}
-        carried = carrier.carry(block.field, worst, block.systems, TRIALS)
+        carried = carrier.carry(block.field, worst, block.systems, TRIALS[: carrier.trials])
         arriving = {name: _central(each, shape) for name, each in carried.arriving.items()}
         twins, gaps = {name: _central(e, shape) for name, e in carried.twins.items()}, _left(carrier, carried, shape)
         for name, own in gaps.items():
             outside[name] += float(weights @ (own.max(axis=1) >= 0))
+            left_at[name] += np.bincount(
+                np.broadcast_to(carried.left_at, shape).ravel(), weights * (own.max(1) >= 0), steps
+            )
             _note_gaps(found[name], arriving[name], own, weights)
         covered = np.hstack(list(gaps.values())).max(axis=1) < 0
-        margins = np.broadcast_to(carried.margins, (len(TRIALS), *shape, 2)).reshape(len(TRIALS), -1, 2)
+        margins = np.broadcast_to(carried.margins, (carrier.trials, *shape, 2)).reshape(carrier.trials, -1, 2)
         fails, strays = (margins[0] < 0).T & covered
         lost = np.sum((weights * (fails | strays | ~covered)).reshape(shape), axis=0)
         clips = np.reshape([_central(each[None], shape) for each in carried.clipped], (-1, len(weights))).astype(bool)
         clipped, beyond = clips.any(axis=0) & covered & ~fails, beyond + clips @ weights
-        kinds = fails, strays & ~fails & ~clipped, clipped, (fails | strays) & carrier.beyond_rows(chances)
+        by_tail, unsettled = (fails | strays) & carrier.beyond_rows(chances), np.ravel(carried.unsettled) & covered
+        kinds = fails, strays & ~fails & ~clipped, clipped, by_tail, unsettled
         counts += [
             *(weights @ each for each in kinds),
             lost @ lost,
@@ -162,20 +172,24 @@ def screen(carrier: Carrier, runs: Runs) -> Screening:
         ]
         heaviest, nearness = max(heaviest, float(lost.max())), _nearness(margins, covered, weights)
         # Priority sampling (Duffield, Lund and Thorup, 2007), in which a small change of a chance changes little.
-        kept.append(Sampled(twins, chances, margins[0], weights, nearness, nearness / block.luck))
+        judged = Sampled({}, twins, chances, margins[0], weights, nearness, nearness / block.luck)
+        first = np.sort(np.argsort(-judged.priority, kind="stable")[: runs.sampled + 1])
+        kept.append(_take(judged, first)._replace(field=columns.take(block.field, first % shape[1])))
         both = jax.tree.map(lambda *pieces: np.concatenate(pieces), *kept)
         kept = [_take(both, np.argsort(-both.priority, kind="stable")[: runs.sampled + 1])]
         if not usual:
             ranges = {name: _range(carried.signals[name], shape) for name in study.failure.signals}
-            usual.append(Usual(twins, arriving, gaps, ranges, weights))
+            usual.append(Usual(twins, arriving, gaps, ranges, weights, margins[0, :, 0] < 0))
     least = max(kept[0].priority[runs.sampled :].sum(), _FAR)
     sample, advice = _take(kept[0], kept[0].priority > least), {n: _gaps(study, n, each) for n, each in found.items()}
-    failing, straying, clipped, by_tail, squares, lost, anyway, *shares = counts.tolist()
+    failing, straying, clipped, by_noise, unsettling, squares, lost, anyway, *shares = counts.tolist()
     heaviest = max(heaviest, runs.unseen * lost)
     costs = Costs(*shares).times(np.clip((failing - anyway) / (sum(shares) or 1.0), 0.0, 1.0))
     rates, share = (failing, straying, clipped, beyond.tolist(), costs), squares / lost / heaviest if lost else 1.0
     stands_for = np.maximum(least / sample.nearness, 1.0)
-    return Screening(*rates, outside, advice, by_tail, heaviest, share, usual[0], sample, stands_for)
+    return Screening(
+        *rates, outside, advice, unsettling, left_at, by_noise, heaviest, share, usual[0], sample, stands_for
+    )
 
 
 def _take(sample: Sampled, chosen: np.ndarray) -> Sampled:

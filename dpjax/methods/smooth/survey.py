@@ -14,6 +14,7 @@ from dpjax.methods.smooth.parts import SYSTEMS
 from dpjax.methods.smooth.runs import field_runs
 from dpjax.methods.smooth.screening import Screening, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
+from dpjax.system import columns
 
 _BLAMED = 4  # systems per run, in which each component's part is measured
 _EXACT = 1e9  # the worth of runs that leave nothing to chance
@@ -77,7 +78,7 @@ def survey_field(carrier: Carrier, once_covered: bool = False) -> Survey:
         index = np.broadcast_to(np.pad(index, ((1, 0), (0, 0), (0, 0))), (len(index) + 1, 1, count))
         changes = np.zeros((len(index) - 1, count, 2))
         for block in carrier.blocks(count, len(index)):
-            field = {name: sample.twins[name][block] for name in carrier.study.whole_field}
+            field = columns.take(sample.field, block)
             chances = {name: each[None, block] for name, each in sample.chances.items()}
             margins = carrier.carry(field, chances, index[..., block], np.pad(factors, ((0, 0), (1, 0)))).margins
             changes[:, block] = margins[-len(changes) :, 0] - sample.margins[block]

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 from dpjax.evidence.leeway import Chances
 from dpjax.methods.smooth import parts
 from dpjax.methods.smooth.carrying import Carrier
-from dpjax.methods.smooth.runs import SAMPLED, TRIALS, Block, Runs, trial_systems, uniform_numbers
+from dpjax.methods.smooth.runs import Block, Runs, trial_systems, uniform_numbers
 from dpjax.methods.smooth.search import Found, Judged, log_density, search
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.distributions import FURTHEST
@@ -97,15 +97,19 @@ class _Space:
 
 def _blocks(space: _Space, proposal: Proposal) -> Iterator[Block]:
     carrier, rng = space.carrier, named_generator(parts.STREAM, "tail")
-    for block in carrier.blocks(int(proposal.counts.sum()), len(TRIALS)):
+    for block in carrier.blocks(int(proposal.counts.sum()), carrier.trials):
         luck, uniform = uniform_numbers(rng, len(block), 1 + space.dimensions + carrier.width)
         points = proposal.draw(uniform[:, : 1 + space.dimensions])
         field, chances = space.runs(points, ndtri(uniform[:, 1 + space.dimensions :]))
-        yield Block(field, chances, trial_systems(rng, len(block)), luck, proposal.weights(points)[None])
+        yield Block(
+            field, chances, trial_systems(rng, carrier.trials, len(block)), luck, proposal.weights(points)[None]
+        )
 
 
 def can_be_sampled(study: Study) -> bool:
-    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS
+    """In time, a run's noise has a score at every step, which is too many to search."""
+    timed = study.loop and study.loop.steps and study.measured
+    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not timed
 
 
 def is_rare(carrier: Carrier, plain: Runs, once_covered: bool) -> bool:
@@ -124,4 +128,4 @@ def tail_runs(carrier: Carrier) -> Runs:
     proposal = Proposal.of(found, carrier.study.whole_field_rows)
     # A region that the search has met, and that the draws may miss, is allowed for as one more failing run.
     heaviest = float(np.max(proposal.weights(found.lost), initial=LEAST / 3))
-    return Runs(functools.partial(_blocks, space, proposal), heaviest, sampled=2 * SAMPLED, unseen=_UNSEEN)
+    return Runs(functools.partial(_blocks, space, proposal), heaviest, 2 * carrier.sampled, unseen=_UNSEEN)

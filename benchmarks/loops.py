@@ -1,0 +1,83 @@
+"""Closed loops under the smooth method: validity and tightness, and the cost of the steps."""
+
+import dataclasses
+import itertools
+import resource
+import time
+import timeit
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import dpjax
+from benchmarks import runner
+from benchmarks.loop_problems import FIELD_ROWS, SYSTEMS, loop_problem
+from benchmarks.markdown import invalid, percent, table, where
+from benchmarks.runner import Record
+from dpjax import limits
+from dpjax.problems.loops import CAR, draw_study, worst_values
+
+RATES, _STEPS = (0.01, 0.001), (100, limits.LOOP_STEPS)
+
+
+def cases() -> Iterator[Record]:
+    yield from ({"suite": "cost", "steps": steps} for steps in _STEPS)
+    for name, rate, seed in itertools.product(SYSTEMS, RATES, runner.seeds(10)):
+        yield {"suite": "bound", "name": name, "rate": rate, "seed": seed}
+
+
+def cost(steps: int) -> Record:
+    """The peak is that of the process, so these cases come first and in rising order."""
+    runner.tuned(
+        draw_study(dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=2)), 20.0, 0, 500), method="smooth"
+    )
+    system = dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=steps))
+    study = draw_study(system, -9.4, runner.seeds(1)[0], FIELD_ROWS)
+    field, start = {name: each[:, 0] for name, each in study.field.items()}, time.perf_counter()
+    runner.tuned(study, method="smooth")
+    seconds, plain = time.perf_counter() - start, timeit.repeat(lambda: worst_values(system, field, None), number=1)
+    return {
+        "seconds": seconds,
+        "plain": float(np.median(plain)),
+        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+    }
+
+
+def measure(suite: str, **case: Any) -> Record:
+    if suite == "cost":
+        return cost(**case)
+    problem = loop_problem(**case)
+    try:
+        result = dpjax.tune(problem.study, method="smooth", progress=False)
+    except dpjax.NoBoundError:
+        return {"truth": problem.truth, "f_max": None, "simulated": None}
+    return {"truth": problem.truth, "f_max": result.f_max, "simulated": result.simulated_rate}
+
+
+def bounds() -> str:
+    def cells(**wanted: Any) -> Iterator[str]:
+        for rate in RATES:
+            runs = where(runner.load("loops"), suite="bound", rate=rate, **wanted)
+            ratio, simulated = (np.median(percent(runs, key)) / (100 * rate) for key in ("f_max", "simulated"))
+            yield from (f"{ratio:.2f} ({invalid(runs)} of {len(runs)})", f"{simulated:.2f}")
+
+    header = (text for rate in RATES for text in (f"F_max at {100 * rate:g}%", "simulation"))
+    return table(("loop", *header), [*((name, *cells(name=name)) for name in SYSTEMS), ("**all**", *cells())])
+
+
+def costs() -> str:
+    rows = (
+        (
+            f"{run['steps']:,}",
+            f"{run['seconds']:.0f} s",
+            f"{run['seconds'] / run['plain']:.0f}",
+            f"{run['peak']:.2f} GB",
+        )
+        for run in where(runner.load("loops"), suite="cost")
+    )
+    return table(("steps", "`tune`", "over one plain run", "peak memory"), rows)
+
+
+if __name__ == "__main__":
+    runner.main("loops", cases(), measure, __doc__)

@@ -1,0 +1,68 @@
+"""A bench that is a time log: a row's next state is the state in the following row."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax import limits
+from dpjax.errors import InputError
+from dpjax.system import columns
+from dpjax.system.loop import Loop
+from dpjax.system.rows import Rows
+
+IF_LOGGED = 'If the table is a log, whose next state is in the following row, name its time column: time = "t".'
+_JITTER = 0.1  # of the usual interval, by which another may differ and still be one step
+
+
+class Pairing(NamedTuple):
+    interval: float
+    pairs: int
+    breaks: int  # rows that have no following one
+
+
+def following_of(loop: Loop | None, outputs: Sequence[str]) -> dict[str, str]:
+    """Those of a component's outputs that a log need not have, each with the signal whose following row gives it."""
+    return {output: name for name, output in loop.feedback.items() if output in outputs} if loop and loop.steps else {}
+
+
+def paired(
+    rows: Rows,
+    names: Sequence[str],
+    following: Mapping[str, str],
+    place: str,
+    signals: Sequence[str],
+    labels: list[str],
+) -> tuple[Rows, Pairing]:
+    """With a column for each of the outputs in `following`. Groups may lie in turns, as with several units on a rig."""
+    assert rows.time is not None
+    if not following:
+        raise InputError(
+            f"{place}: 'time' pairs each row with the next, for a component whose output a loop with 'steps' feeds "
+            "back. This table is none of those, so leave the key out."
+        )
+    group = [rows.group] * (rows.group is not None)
+    read = list(dict.fromkeys([*(following.get(name, name) for name in names), rows.time, *group]))
+    texts = [*labels, *(name for name in group if name not in names)]
+    table = columns.select(rows.table, read, place, limits.BENCH_ROWS, signals, texts)  # type: ignore[arg-type]
+    times, groups = table[rows.time][:, 0], np.zeros(columns.row_count(table), int)
+    if rows.group is not None:
+        _, firsts, numbers = np.unique(table[rows.group][:, 0], return_index=True, return_inverse=True)
+        groups = firsts[numbers]
+    order = np.argsort(groups, kind="stable")
+    intervals = np.where(np.diff(groups[order]) == 0, np.diff(times[order]), 0.0)
+    if 2 * np.count_nonzero(intervals > 0) <= np.count_nonzero(np.diff(groups[order]) == 0):
+        raise InputError(
+            f"{place}: the time {rows.time!r} does not rise from most rows to the next. Keep the log in its order, "
+            "give the time with all of its digits, and name a 'group' if several runs take turns."
+        )
+    usual = float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
+    steps = np.flatnonzero(np.abs(intervals - usual) <= _JITTER * usual)
+    found = columns.take(table, order[steps]) | {
+        name: table[each][order[steps + 1]] for name, each in following.items()
+    }
+    accuracy = dict(rows.accuracy) | {name: rows.accuracy[of] for name, of in following.items() if of in rows.accuracy}
+    accuracy = {name: size for name, size in accuracy.items() if name in names or name not in following.values()}
+    pairing = Pairing(usual, len(steps), len(order) - len(steps))
+    return dataclasses.replace(rows, table=found, time=None, accuracy=accuracy), pairing
