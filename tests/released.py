@@ -104,7 +104,16 @@ def _tail():
     return dpjax.Study([unit], Failure("y", above=10.0), field=field, correlations=[("a", "b", 0.4)], draws=20_000)
 
 
+def _loop():
+    x, u = (np.arange(60)[:, None] * [7, 23] % 61 / [4, 8] - [7.5, 3.75]).T
+    bench = {"x": x, "u": u, "next": x / 2 + u + x * u / 64 + _draws(19, 60) / 16}
+    part = dpjax.Component("part", ["x", "u"], ["next"], bench, model=lambda x, u: x / 2 + u)
+    loop = dpjax.Loop({"x": "next"}, {"x": 0.0}, steps=4)
+    return dpjax.Study([part], Failure("next", above=3.0), field={"u": _draws(20, 300)}, loop=loop)
+
+
 STUDIES = {
+    "loop": _loop,
     "collective": _collective,
     "tail": _tail,
     "practice": _practice,

@@ -295,3 +295,20 @@ def test_the_closed_loop_example_leads_to_a_report(cli, tmp_path):
     status, out, _ = cli("bound", tmp_path, "--method", "smooth", "--run-models", "--report", tmp_path / "report.html")
     assert status == 0 and "for 8 steps" in out and "Over time" in (tmp_path / "report.html").read_text()
     assert cli("init", "--loop", tmp_path)[0] == 2
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_polynomial_stands_in_only_where_it_is_true_to_the_curve(smooth, x64):
+    def real(x, u):
+        return half(x, u) + np.sin(x / 6) * u / 4 if smooth else half(x, u) + np.sin(1.5 * x)
+
+    study = study_of(half, 4.0, dataclasses.replace(TIMED, steps=1), bench_of(real, 0.05), {"u": NORMAL[:50]})
+    curve = prepared(study, "smooth").responses["part"].quantities[0].curve
+    assert (curve.polynomial is not None) == smooth
+    points, model = RNG(11).uniform(-2.2, 2.2, (1, 500, 2)), RNG(12).uniform(-0.1, 0.1, (1, 500))
+    model += points @ [0.8, 0.6]
+    (mean, errors), (exact, drawn) = (
+        each.at(points, model, np.arange(257)[:, None]) for each in (curve, curve._replace(polynomial=None))
+    )
+    deviation = np.std(drawn, axis=0)
+    assert np.max(np.abs(mean - exact) / deviation) < 0.5 and np.std((errors - drawn) / deviation) < 0.1

@@ -1,12 +1,13 @@
 """One output's fitted curve, its test on the bench, and the errors by which plausible systems depart from it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import chdtri, stdtrit
 
-from dpjax.methods.smooth import process
+from dpjax.methods.smooth import polynomials, process
 from dpjax.methods.smooth.frames import Choice, Frame, Sample
 from dpjax.methods.smooth.parts import Part
 from dpjax.methods.smooth.process import Parameters, Posterior
@@ -46,6 +47,7 @@ class Curve(NamedTuple):
     # From `drawn`:
     normals: Any = None  # [systems, anchors]
     weights: Any = None  # see `process.expansions`. The first is the fitted mean, and the others are errors
+    polynomial: polynomials.Polynomial | None = None
 
     @classmethod
     def of(cls, sample: Sample, choice: Choice) -> "Curve":
@@ -129,6 +131,35 @@ class Curve(NamedTuple):
         modelled = self.frame.warped_model(model, len(inputs))
         return self.frame.inputs(inputs), modelled, self.frame.feature(modelled)
 
+    def quickened(self, inputs: np.ndarray, model: np.ndarray | None) -> "Curve":
+        """With a polynomial that stands in for it, if one does. The `inputs` fill the box of its bench."""
+        points, _, feature = self.located(inputs, model)
+        scale, variance = self._scale(points, feature), self.moments(inputs, model)[1]
+        found = polynomials.standing_in(self.posterior, self.weights, points, feature, scale, variance)
+        return self._replace(polynomial=found)
+
+    def _means(self, points: np.ndarray, feature: np.ndarray, system: np.ndarray) -> np.ndarray:
+        """As `process.means_at`."""
+        exact = functools.partial(process.in_blocks, process.means_at, (self.posterior, self.weights))
+        if self.polynomial is None:
+            return exact(points, feature, system)
+        found = self.polynomial.at(points, feature, system)
+        if (outside := ~self.polynomial.inside(points)).any():
+            found[outside] = exact(points[outside], feature[outside], system[outside])
+        return found
+
+    def _scale(self, points: np.ndarray, feature: np.ndarray) -> np.ndarray:
+        """The posterior's deviation over that of the drawn errors."""
+        found, outside = np.zeros(len(points)), np.ones(len(points), bool)
+        if self.polynomial is not None:
+            last, outside = np.full(len(points), -1), ~self.polynomial.inside(points)
+            found = np.exp(self.polynomial.at(points, feature, last)[:, 1] * ~outside)
+        if outside.any():
+            fixed = self.posterior, self.left_out[1]
+            _, variance, drawn = process.in_blocks(process.moments_at, fixed, points[outside], feature[outside]).T
+            found[outside] = np.sqrt(variance / np.maximum(drawn, _NEGLIGIBLE**2 * variance))
+        return found
+
     def at(self, points: np.ndarray, feature: np.ndarray, system: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the error, in the frame's units, for `points` [systems, ..., d]. The first system is central.
 
@@ -136,16 +167,14 @@ class Curve(NamedTuple):
         scaled to the posterior's deviation where the central system has the run.
         """
         width, known, shape = points.shape[-1], self.frame.points, np.broadcast_shapes(feature.shape, system.shape)
-        scale = np.zeros(1)
+        scale: np.ndarray = np.zeros(1)
         if system.any():
-            fixed, central = (self.posterior, self.left_out[1]), (points[0].reshape(-1, width), feature[0].ravel())
-            _, variance, drawn = process.in_blocks(process.moments_at, fixed, *central).T
-            scale = np.sqrt(variance / np.maximum(drawn, _NEGLIGIBLE**2 * variance)).reshape(feature.shape[1:])
+            scale = self._scale(points[0].reshape(-1, width), feature[0].ravel()).reshape(feature.shape[1:])
         flat = (
             np.broadcast_to(points, (*shape, width)).reshape(-1, width),
             *(np.broadcast_to(each, shape).ravel() for each in (feature, system)),
         )
-        mean, errors = process.in_blocks(process.means_at, (self.posterior, self.weights), *flat).T.reshape(2, *shape)
+        mean, errors = self._means(*flat).T.reshape(2, *shape)
         errors, lengths = errors * scale * (system > 0), np.exp(self.parameters.lengthscales[:width])
         for anchor, reach in self.spikes:
             near = np.sum(((points - known[anchor]) / lengths) ** 2, axis=-1) < reach**2

@@ -62,6 +62,8 @@ class Smooth(Method):
         self._saved, parts = saved, parts_of(study)
         self._chosen: dict[tuple[bytes, ...], Choice] = {}
         self.responses = {n: learn(study, n, parts[n], functools.partial(self._fit, n)) for n in study.components}
+        if study.loop:
+            self.responses |= {name: self.responses[name].quickened() for name in study.measured}
         self.carrier = carrier_of(study, self.responses)
         fitters = {name: functools.partial(self._fit, name) for name in study.components}
         self._simulation = courses.by_models(self.carrier, fitters) if study.loop else None

@@ -219,6 +219,14 @@ def means_at(posterior: Posterior, weights: tuple[Array, Array], points: Array, 
 
 
 @compiled
+def all_means_at(posterior: Posterior, weights: tuple[Array, Array], points: Array, model: Array) -> Array:
+    """[points, sets]"""
+    return (
+        _correlations(posterior, points) @ weights[0].T + features(posterior.parameters, points, model) @ weights[1].T
+    )
+
+
+@compiled
 def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
     """The covariance of the mean between points, and the variance of a measurement at each."""
     data, parameters = posterior.data, posterior.parameters
@@ -229,11 +237,11 @@ def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
     return prior - explained @ explained.T, noise_at(parameters, points) ** 2 + jitter
 
 
-def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray) -> np.ndarray:
+def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray, size: int = BLOCK) -> np.ndarray:
     """`function(*fixed, points, *others)` on blocks of one size, so that it compiles once for any number of rows."""
     rows, width = points.shape
-    padded = np.zeros((rows + -rows % BLOCK, padded_width(width)))
-    padded[:rows, :width] = points
-    tables = padded, *(np.pad(each, (0, -rows % BLOCK)) for each in others)
-    parts = [function(*fixed, *(each[at : at + BLOCK] for each in tables)) for at in range(0, rows, BLOCK)]
+    filled = np.zeros((rows + -rows % size, padded_width(width)))
+    filled[:rows, :width] = points
+    tables = filled, *(np.pad(each, (0, -rows % size)) for each in others)
+    parts = [function(*fixed, *(each[at : at + size] for each in tables)) for at in range(0, rows, size)]
     return np.concatenate(parts)[:rows]

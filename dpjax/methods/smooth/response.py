@@ -14,9 +14,10 @@ from dpjax.evidence.sensors import Clip
 from dpjax.methods.smooth.curves import Curve
 from dpjax.methods.smooth.models import Model
 from dpjax.methods.smooth.outputs import CENTRAL, Outcome, Quantity, Systems, calm, joined, likeness
-from dpjax.methods.smooth.parts import Part
+from dpjax.methods.smooth.parts import Part, spread_evenly
 
 _EARLIER = 8  # outputs of a component on whose noise the next may depend
+_BOX_POINTS = 4_096
 _MOVED = 2.0  # times the largest miss on the bench, which is the furthest that a twin lies from its value
 
 
@@ -108,6 +109,22 @@ class Response(NamedTuple):
             apart, nearest = KDTree(rows / scale).query(found[..., own] / scale)
             found[..., own] = np.where(apart[..., None] < len(own) ** 0.5, rows[nearest], found[..., own])
         return found
+
+    def quickened(self) -> "Response":
+        """For a loop. An output that depends on another one stays as it is."""
+        low, high = self.bench.min(axis=0), self.bench.max(axis=0)
+        # More of them lie near the edges, where a polynomial errs most.
+        places = np.sin(np.pi * (spread_evenly(self.part.stream("box"), _BOX_POINTS, len(low)) - 0.5))
+        found = {
+            id(curve): curve.quickened(inputs, model)
+            for curve, inputs, model in self.curves_at((low + high) / 2 + places * (high - low) / 2)
+            if inputs.shape[1] == len(low) and not self.outcomes
+        }
+        return self._replace(
+            quantities={
+                i: each._replace(curve=found.get(id(each.curve), each.curve)) for i, each in self.quantities.items()
+            }
+        )
 
     def curves_at(self, inputs: np.ndarray) -> list[tuple[Curve, np.ndarray, np.ndarray | None]]:
         """Each curve that a measurement can narrow, with what it is handed at these inputs [rows, d]."""
