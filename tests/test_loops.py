@@ -220,6 +220,7 @@ def test_a_log_is_never_paired_across_a_gap_a_restart_or_two_groups():
         (lambda: study_of(half, 1, Loop({"x": "nxt"}, {"x": 0})), "Did you mean 'next'"),
         (lambda: study_of(half, 1, Loop({"x": "next"}, {"x": "next"})), "no field signal"),
         (lambda: study_of(half, 1, Loop({"x": "next"}, {"x": "first"})), "'first'"),
+        (lambda: study_of(half, 1, Loop({"x": "next", "u": "next"}, {"x": 0, "u": 0})), "nothing from the field"),
         (lambda: study_of(half, 1, TIMED, categorical=["x"]), "plain numbers"),
         (lambda: study_of(half, 1, TIMED, Rows({"x": NORMAL, "u": NORMAL})), "name its time column"),
         (lambda: study_of(half, 1, STEADY, bench_of(half, time="u")), "leave the key out"),

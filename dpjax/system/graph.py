@@ -132,7 +132,12 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str],
     order, edges, inputs = _wired(list(used), reads, producers)
     if loop is not None and not (loop := loop._of(inputs)):
         raise InputError("loop: the failure depends on none of the signals that are fed back. Check them, or drop it.")
-    return Graph(order, edges, inputs, unused, named, loop)
+    if not (graph := Graph(order, edges, inputs, unused, named, loop)).field:
+        raise InputError(
+            "loop: it reads nothing from the field. Start a fed-back input from a field signal. If that is always "
+            "the same, give one row with complete = true."
+        )
+    return graph
 
 
 def _wired(

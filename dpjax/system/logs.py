@@ -34,9 +34,13 @@ def paired(
     place: str,
     signals: Sequence[str],
     labels: list[str],
-) -> tuple[Rows, Pairing]:
+) -> tuple[Rows, Pairing | None]:
     """With a column for each of the outputs in `following`. Groups may lie in turns, as with several units on a rig."""
-    assert rows.time is not None
+    if rows.time is None:
+        headers = columns.Headers(columns.headers_of(rows.table, place), signals)
+        for name in (name for name, state in following.items() if headers.matches(state) and not headers.matches(name)):
+            raise InputError(f"{place}: there is no column {name!r}. Add it. {IF_LOGGED}")
+        return rows, None
     if not following:
         raise InputError(
             f"{place}: 'time' pairs each row with the next, for a component whose output a loop with 'steps' feeds "

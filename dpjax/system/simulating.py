@@ -1,15 +1,40 @@
 """Running the components' models, for a study's table of simulated runs."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.system import columns
 from dpjax.system.columns import Table
+from dpjax.system.component import Component, run_model
 from dpjax.system.loop import DIVERGED, PASSES, SETTLED, Loop, at_step, first_state
+from dpjax.system.use import Use
 
+_RUNS = 500  # as in the paper
 OnePass = Callable[[Table, bool], Table]  # from the inputs to all signals. If not strict, a failed run gives NaN
+
+
+def runs_from(field: Table, use: Use | None, components: Mapping[str, Component], needed: Sequence[str]) -> Table:
+    """The field rows on which the models run, where no table of the simulation is given."""
+    lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
+    for reason in (*lacking, *(f"the field has no {name!r}" for name in needed if name not in field)):
+        raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
+    rows = columns.row_count(field)
+    return columns.take(field, use.sample(_RUNS) if use else np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
+
+
+def pass_through(
+    components: Mapping[str, Component], streams: Mapping[str, np.random.Generator], levels: Mapping[str, Sequence[str]]
+) -> OnePass:
+    """Through those that have a model."""
+
+    def one_pass(signals: Table, strict: bool) -> Table:
+        for name in (name for name, each in components.items() if each.model):
+            signals = signals | run_model(components[name], signals, streams[name], levels, strict)
+        return signals
+
+    return one_pass
 
 
 def passes(loop: Loop, field: Table, in_time: Collection[str], one_pass: OnePass, labels: Collection[str]) -> Table:

@@ -17,10 +17,10 @@ from dpjax.system.component import Component, KeptModel, run_model, takes_rng
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
-from dpjax.system.logs import IF_LOGGED, Pairing, following_of, paired
+from dpjax.system.logs import Pairing, following_of, paired
 from dpjax.system.loop import Loop, at_step
-from dpjax.system.rows import Remarks, Rows, as_rows, read_rows
-from dpjax.system.simulating import passes
+from dpjax.system.rows import Remarks, as_rows, read_rows
+from dpjax.system.simulating import pass_through, passes, runs_from
 from dpjax.system.use import LEAST_SHARES, Use
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
-_RUNS = 500  # that are simulated where no table is given, as in the paper
 SYSTEM_TESTS = "table of system tests"  # its place
 
 
@@ -142,7 +141,7 @@ class Study:
         checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
-        self.pairings: dict[str, Pairing] = {}  # by component whose bench is a time log
+        self.pairings: dict[str, Pairing | None] = {}  # by component, where its bench is a time log
         self.labelled: Study | None = None  # see `copies.unlabelled`
         self.files: tuple[str, ...] = ()
         self.reading_notes: list[str] = []
@@ -268,30 +267,14 @@ class Study:
         table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
         return table
 
-    def _runs_from(self, field: Table, components: Mapping[str, Component]) -> Table:
-        lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
-        for reason in (*lacking, *(f"the field has no {name!r}" for name in self.graph.field if name not in field)):
-            raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
-        if self.use is not None:
-            return columns.take(field, self.use.sample(_RUNS))
-        rows = columns.row_count(field)
-        return columns.take(field, np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
-
     def _simulate(self, components: Mapping[str, Component], field: Table, table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
-        modelled = {name: each for name, each in components.items() if each.model}
-        outputs = {signal for each in modelled.values() for signal in each.outputs}
-
-        def one_pass(signals: Table, strict: bool) -> Table:
-            for name, component in modelled.items():
-                signals = signals | run_model(component, signals, streams[name], self.levels, strict)
-            return signals
-
-        streams = {name: self.generator(seed, name) for name in modelled}
+        modelled = {signal for each in components.values() if each.model for signal in each.outputs}
+        one_pass = pass_through(components, {name: self.generator(seed, name) for name in components}, self.levels)
         if table is None:
-            table = self._runs_from(field, components)
+            table = runs_from(field, self.use, components, self.graph.field)
             table = passes(self.loop, table, self.in_time, one_pass, self.levels) if self.loop else table
-        wanted = [signal for signal in self._signals if signal in carried and signal not in outputs]
+        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
         signals = one_pass(self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS), True)
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
@@ -320,25 +303,15 @@ class Study:
                 f"component {name!r} has no data. Give its bench measurements, or state that it is 'exact' if its "
                 "model is the part itself."
             )
-        data = data if data is None else self._paired(name, as_rows(data), wanted, named)
+        if data is not None:
+            following = following_of(self.loop, component.outputs)
+            data, self.pairings[name] = paired(as_rows(data), wanted, following, named, self._signals, [*self.levels])
         table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
         if not component.exact:
             return self.embedded(table, named)
         statements.check_exact(dataclasses.replace(component, model=self.callable_model(name)), table, self.levels)
         self.remarks[bench_place(name)] = Remarks()
         return {signal: self.simulation[signal] for signal in wanted}
-
-    def _paired(self, name: str, rows: Rows, wanted: Sequence[str], named: str) -> Rows:
-        self.pairings.pop(name, None)
-        following = following_of(self.loop, self.components[name].outputs)
-        if rows.time is not None:
-            rows, self.pairings[name] = paired(rows, wanted, following, named, self._signals, list(self.levels))
-        headers = columns.Headers(columns.headers_of(rows.table, named), self._signals)
-        for output in (
-            each for each, state in following.items() if headers.matches(state) and not headers.matches(each)
-        ):
-            raise InputError(f"{named}: there is no column {output!r}. Add it. {IF_LOGGED}")
-        return rows
 
     def _read_system_tests(self, given: Any) -> Table:
         headers = columns.Headers(columns.headers_of(as_rows(given).table, "system_tests"), self._signals)

@@ -70,7 +70,7 @@ def course(carrier: Carrier, simulation: Carrier) -> Course:
 def assumptions(carrier: Any) -> Iterator[str]:
     study, loop = carrier.study, carrier.study.loop
     yield Note("loop_in_time" if loop.steps else "steady_loop", feedback=loop.feedback, steps=loop.steps)
-    yield from (Note("logged_bench", component=name, **each._asdict()) for name, each in study.pairings.items())
+    yield from (Note("logged_bench", component=name, **each._asdict()) for name, each in study.pairings.items() if each)
     if not loop.steps:
         central = np.zeros((1, 1, 1), int), np.ones((len(carrier.responses), 1))
         first = itertools.islice(carrier.passes(*_runs(carrier, _FIRST_RUNS), *central), _FIRST_PASSES)
