@@ -158,3 +158,17 @@ def test_the_result_names_the_slow_input_that_it_spares_and_suggests_a_complete_
     assert any("few changes of 'ambient'" in each for each in result.assumptions) and result.f_max < 0.04
     slow = dpjax.bound(seasonal(lambda load, ambient: load + ambient, 2.0), method="smooth")
     assert any("complete = true" in each for each in slow.warnings)
+
+
+@pytest.mark.parametrize("method", ["safeguarded", "smooth"])
+def test_a_daily_swing_does_not_hide_a_season_that_the_benches_have_seen(method):
+    def rows(season):
+        rng, hours = RNG(10), np.arange(1000)
+        cold, pressure = rng.normal(size=(2, 200))
+        unit = dpjax.Component("unit", ["cold", "pressure"], "y", {"cold": cold, "pressure": pressure, "y": cold})
+        field = {"cold": season + 0.3 * autoregression(rng, 0.7, 1000), "pressure": np.sin(hours / 150)}
+        runs = {"cold": pressure, "pressure": cold, "y": pressure}
+        found = prepared(dpjax.Study([unit], Failure("y", above=1.0), simulation=runs, field=field), method)
+        return getattr(found, "witness", found).worths["field"].rows
+
+    assert rows(-1.0) < 10 and rows(0.0) > 100

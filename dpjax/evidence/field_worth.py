@@ -15,6 +15,7 @@ from dpjax.system.study import Study
 _RUNS = 4_000  # on which a rate is judged
 _SERIES = 20_000  # rows, whose own failures are tested for dependence
 _STEPS = 8  # of a series in time, which are tested
+_APART = 3.0  # standard errors
 _NEAREST = 0.01  # of the runs count as failing, at least: those nearest to it. So a log need not have met a failure
 _TIED = 1e-6  # of a margin
 _LEVELS, _TRIED, _TRIAL_RUNS = 50, 16, 128  # values from each table, settings of each kind, and runs of each kind
@@ -71,6 +72,17 @@ def _as_rows(rate: float, highest: float, samples: float, most: float) -> float:
     return samples if excess(samples) <= 0 else most if excess(most) >= 0 else float(brentq(excess, samples, most))
 
 
+def _lies_elsewhere(study: Study, signal: str, worth: float) -> bool:
+    """Whether the field's mean differs by more than chance from that of every other table."""
+    tables = [study.benches[name] for name in study.measured] + [study.simulation] * study.has_simulation
+    logged = study.field[signal].reshape(-1, study.simulation[signal].shape[1])
+    apart = [
+        (each.mean(axis=0) - logged.mean(axis=0)) ** 2 > _APART**2 * (each.var(0) / len(each) + logged.var(0) / worth)
+        for each in (table[signal] for table in tables if signal in table)
+    ]
+    return bool(apart) and bool(np.all(apart, axis=0).any())
+
+
 def _by_dependence(study: Study, table: Table, measured: list[str], margins: Margins) -> Worth:
     rows, remarks = columns.row_count(table), study.remarks["field"]
     tested = table | {name: evenly(table[name].T, _STEPS).T for name in study.in_time}
@@ -81,6 +93,10 @@ def _by_dependence(study: Study, table: Table, measured: list[str], margins: Mar
     ]
     by_column = iter(column_worths(columns.stack(tested, measured), labels, remarks))
     own = {name: least_of(next(by_column) for _ in tested[name].T) for name in measured}
+    if not all(each.settled for each in own.values()):
+        # The log is too short for its surroundings. A daily swing can then make an input look quick within one season.
+        slowest = least_of(own.values())
+        own |= {name: slowest for name, each in own.items() if each.cause and _lies_elsewhere(study, name, each.rows)}
     worths = dict(sorted(own.items(), key=lambda item: round(item[1].rows, 6)))
     # With all signals held at once, any rate is possible.
     *slower, found = worths.values()

@@ -164,6 +164,7 @@ class Study:
         parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
         self._computed = [signal for each in parts.values() if each.model for signal in each.outputs]
         self._computed += [*self.stated_inputs, *(self.loop.feedback if self.loop else ())] * (simulation is None)
+        self.has_simulation = simulation is not None  # as a table of its own, and not made from the field
         self.simulation = self._simulate(parts, field, simulation, seed)
         self.whole_field = self.embedded(field, "field")
         # A signal that only starts a loop stands here too, since this table gives every signal's width.
