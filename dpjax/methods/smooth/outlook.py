@@ -26,7 +26,7 @@ _CHOSEN = 150  # points, beyond which the variance is taken to fall as the rows 
 _EXPLORED = 4
 _FIELD_POINTS, _EDGE_POINTS = 300, 200
 _BY_ROWS = 0.4  # of a noisy output's variance, about, stems from the law of the noise, which any row helps to know
-_ATTEMPTS = 3  # in a row, at halving a bench's gaps, each with points twice as close
+_ATTEMPTS = 3  # at closing a bench's gaps, each with points twice as close
 _CLOSING = 600  # points for them, from which no attempt follows
 _ENDS = 24  # points of a plan, and at most half of them, that may give way to rows at a bench's ends
 _NEGLIGIBLE = 0.02  # of the estimated failures: an uncovered share that is worth no row
@@ -90,23 +90,25 @@ class SmoothOutlook(Outlook):
     def _closing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Points for a bench's gaps, and the share of the field that each adds.
 
-        Each attempt covers the bulk of what is left. So a tail, which thins out without end, takes several.
+        An attempt covers the bulk of what is left. A tail thins out without end, so there each success starts anew.
         """
         weights, left = self._central.usual.weights, self._central.usual.gaps[name].max(axis=1) >= 0
         least, weights = self._central.outside[name], weights * self._central.outside[name] / (weights @ left or 1.0)
-        points, gains, expected = self._usual(name)[:0], np.zeros(0), np.zeros(0)
-        misses = 0
-        while misses < _ATTEMPTS and len(points) < _CLOSING and least > self._negligible:
+        points, gains, expected, tried = self._usual(name)[:0], np.zeros(0), np.zeros(0), 0
+        while tried < _ATTEMPTS and len(points) < _CLOSING and least > self._negligible * self._in_tail:
             before, among = weights @ left, self._possible(name, self._among(name, left))
-            new, shares = covering(self._study, name, among, _CHOSEN, 0.5**misses)
+            new, shares = covering(self._study, name, among, _CHOSEN, 0.5**tried)
             if not len(new):
                 break
             # New rows move a bench's ends, and with them what lies within reach of the old ones.
             points, expected = np.concatenate([points, new]), np.append(expected, shares * before)
             left = self._gaps(name, points).max(axis=1) >= 0
-            misses = 0 if (now := weights @ left) < before / 2 else misses + 1
-            if now < least * (1 - 1e-9):
+            now = weights @ left
+            tried = 0 if self._in_tail and now < before / 2 else tried + 1
+            if self._in_tail and now < least * (1 - 1e-9):
                 gains, least, expected = np.append(gains, expected / expected.sum() * (least - now)), now, expected[:0]
+        if not self._in_tail:
+            gains = expected / (expected.sum() or 1.0) * max(least - weights @ left, 0.0)
         return points[: len(gains)], gains
 
     def _choose(self, name: str) -> _Sequence:
