@@ -19,6 +19,7 @@ from dpjax import limits
 from dpjax.problems.loops import CAR, draw_study, worst_values
 
 RATES, _STEPS = (0.01, 0.001), (100, limits.LOOP_STEPS)
+_GAP = -9.4  # m, which 1% of the cars fall below
 
 
 def cases() -> Iterator[Record]:
@@ -28,20 +29,14 @@ def cases() -> Iterator[Record]:
 
 
 def cost(steps: int) -> Record:
-    """The peak is that of the process, so these cases come first and in rising order."""
-    runner.tuned(
-        draw_study(dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=2)), 20.0, 0, 500), method="smooth"
-    )
-    system = dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=steps))
-    study = draw_study(system, -9.4, runner.seeds(1)[0], FIELD_ROWS)
+    """With compiled code at hand. The peak is that of the process, so these cases come first and in rising order."""
+    system, seed = dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=steps)), runner.seeds(1)[0]
+    study = draw_study(system, _GAP, seed, FIELD_ROWS)
+    runner.tuned(draw_study(CAR, _GAP, seed, FIELD_ROWS), method="smooth")
     field, start = {name: each[:, 0] for name, each in study.field.items()}, time.perf_counter()
-    runner.tuned(study, method="smooth")
-    seconds, plain = time.perf_counter() - start, timeit.repeat(lambda: worst_values(system, field, None), number=1)
-    return {
-        "seconds": seconds,
-        "plain": float(np.median(plain)),
-        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    }
+    found = {"f_max": runner.tuned(study, method="smooth"), "seconds": time.perf_counter() - start}
+    plain = float(np.median(timeit.repeat(lambda: worst_values(system, field, None), number=1)))
+    return found | {"plain": plain, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
 def measure(suite: str, **case: Any) -> Record:
@@ -64,6 +59,15 @@ def bounds() -> str:
 
     header = (text for rate in RATES for text in (f"F_max at {100 * rate:g}%", "simulation"))
     return table(("loop", *header), [*((name, *cells(name=name)) for name in SYSTEMS), ("**all**", *cells())])
+
+
+def headline() -> str:
+    runs = where(runner.load("loops"), suite="bound")
+    high, low = (np.median(percent(where(runs, rate=rate))) / (100 * rate) for rate in RATES)
+    return (
+        f"On {len(SYSTEMS)} closed loops, the invalid smooth bounds are {invalid(runs)} of {len(runs)}. The median is "
+        f"{high:.2f} times a truth of 1%, and {low:.2f} times one of 0.1%."
+    )
 
 
 def costs() -> str:

@@ -74,6 +74,12 @@ def test_runs_that_oscillate_or_diverge_count_as_failing():
     assert note(timed, "diverged").values["share"] == pytest.approx(np.mean(NORMAL < -2))
 
 
+@pytest.mark.parametrize("steps", [None, 300])
+def test_a_signal_that_dies_away_neither_diverges_nor_stays_unsettled(steps):
+    study = study_of(lambda x, u: 0.9 * x + 0 * u, 1.89, Loop({"x": "next"}, {"x": "u"}, steps))
+    assert floor(study, "smooth") == pytest.approx(limit_of(np.sum(NORMAL > 2.1) if steps else 0), rel=1e-4)
+
+
 def test_the_start_decides_between_two_steady_states():
     def model(x, u):
         return np.tanh(3 * x) + 0.01 * u

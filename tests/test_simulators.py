@@ -70,14 +70,33 @@ def exact_bound():
     return beta.ppf(0.95, failures + 1, len(FIELD) - failures)
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version):
-    folder, package = rig(FMU.replace("#", str(version))), {2: "pythonfmu", 3: "pythonfmu3"}[version]
+def build_fmu(folder, version):
+    package = {2: "pythonfmu", 3: "pythonfmu3"}[version]
     slave = SLAVE.format(
         package=package, n=version, real={2: "Real", 3: "Float64"}[version], time=TIME * (version == 3)
     )
     (folder / f"motor{version}.py").write_text(slave)
     assert run(package, "build", "-f", f"motor{version}.py", cwd=folder).returncode == 0
+
+
+def test_an_fmu_is_the_model_in_a_loop(rig):
+    """The real motor gives 0.6 load + 30, and its FMU 0.5 load + 30. The second step is fed the first one's output."""
+    build_fmu(folder := rig(FMU.replace("#", "2").replace("0.25", "0.125")), 2)
+    write_tdms(folder / "motor.tdms", {"bench": (np.arange(30.0), {"load": BENCH, "temp": 0.6 * BENCH + 30})})
+    edit(
+        folder / "study.toml",
+        "88.0",
+        '68.5\n[loop]\nfeedback = { load = "temp" }\nstart = { load = "load" }\nsteps = 2',
+    )
+    done = run("dpjax", "bound", folder, "--method", "smooth", "--run-models", "--json")
+    found, failures = json.loads(done.stdout), np.sum(0.36 * FIELD + 48 > 68.5)
+    assert found["f_max"] == pytest.approx(beta.ppf(0.95, failures + 1, len(FIELD) - failures), rel=0.01)
+    assert found["simulated_rate"] == 0 < failures
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version):
+    build_fmu(folder := rig(FMU.replace("#", str(version))), version)
     report = ["--report", folder / "report.html"] * (version == 2)
     done = run("dpjax", "tune", folder, "--method", "smooth", "--run-models", "--json", *report)
     assert done.returncode == 0, done.stderr

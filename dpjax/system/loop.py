@@ -13,7 +13,7 @@ from dpjax.system.columns import Table
 
 PASSES = 500  # within which a steady state must settle. That allows a loop gain of up to 0.97
 SETTLED = 1e-5  # of a signal's spread, by which it may still move in a pass
-DIVERGED = 1e9  # times that spread
+DIVERGED = 1e9  # times the largest value in the tables
 
 
 @dataclasses.dataclass(frozen=True)

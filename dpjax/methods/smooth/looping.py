@@ -23,6 +23,7 @@ from dpjax.system.study import Study
 
 _FURTHEST = 1e3  # of a margin, so that a run on its way to diverge outweighs no others
 _SHRUNK = 0.8  # of the runs in a pass, at which those that have settled are set aside
+_ROUNDING = 1e-14  # of the largest signal, by which even one that settles at 0 may still move
 _GOLDEN = 0x9E3779B97F4A7C15
 _SEED_STEP = 1e-7  # of a chance, which is far above its rounding
 
@@ -48,10 +49,10 @@ class _Looped(Carrier, abc.ABC):
         super().__init__(study, responses, *more)
         assert study.loop is not None
         self.loop, tables = study.loop, study.benches.values()
-        self._spreads = {
-            name: _spread(next(table[output] for table in tables if output in table))
-            for name, output in self.loop.feedback.items()
-        }
+        fed = {name: next(t[output] for t in tables if output in t) for name, output in self.loop.feedback.items()}
+        largest = max(np.abs(each).max() for each in (*fed.values(), *study.field.values())) or 1.0
+        self._furthest = DIVERGED * largest
+        self._still = {name: np.maximum(SETTLED * _spread(each), _ROUNDING * largest) for name, each in fed.items()}
 
     def carry(
         self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: float | None = None
@@ -85,7 +86,7 @@ class _Looped(Carrier, abc.ABC):
     def _next(self, carried: Carried, state: Table) -> tuple[Table, Table, np.ndarray]:
         """The state after a pass, its twins, and which runs have diverged. Those stay where they were."""
         after = {name: carried.signals[output] for name, output in self.loop.feedback.items()}
-        wild = np.any([np.any(np.abs(after[name]) > DIVERGED * self._spreads[name], axis=-1) for name in after], axis=0)
+        wild = np.any([np.any(np.abs(after[name]) > self._furthest, axis=-1) for name in after], axis=0)
         twins = {name: carried.twins[output] for name, output in self.loop.feedback.items()}
         if wild.any():
             after = {name: np.where(wild[..., None], state[name], each) for name, each in after.items()}
@@ -180,7 +181,7 @@ class Steady(_Looped):
             given = {name: each[None, None] for name, each in field.items()}
             carried = self.one_pass(given | state, given | twins, chances, index, factors, widening)
             after, twins, wild = self._next(carried, state)
-            changes = (np.abs(after[name] - state[name]) > SETTLED * each for name, each in self._spreads.items())
+            changes = (np.abs(after[name] - state[name]) > each for name, each in self._still.items())
             moving, state = np.any([each.any(axis=-1) for each in changes], axis=0), after
             # The central system sets the size of the others' errors, so it stays as long as any of them.
             busy, going = moving.any(axis=(1, 2)) | (systems == 0), moving.any(axis=(0, 1))
