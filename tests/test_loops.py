@@ -80,6 +80,14 @@ def test_a_signal_that_dies_away_neither_diverges_nor_stays_unsettled(steps):
     assert floor(study, "smooth") == pytest.approx(limit_of(np.sum(NORMAL > 2.1) if steps else 0), rel=1e-4)
 
 
+@pytest.mark.parametrize("loop", [STEADY, TIMED])
+def test_a_run_on_which_the_part_fails_on_its_way_counts_as_failing(loop):
+    def model(x, u):
+        return np.where((u > 2.1) & (x == 1), np.nan, x / 2 + 1)
+
+    assert floor(study_of(model, 9.0, loop), "smooth") == pytest.approx(limit_of(np.sum(NORMAL > 2.1)), rel=1e-4)
+
+
 def test_the_start_decides_between_two_steady_states():
     def model(x, u):
         return np.tanh(3 * x) + 0.01 * u

@@ -75,10 +75,8 @@ class _Looped(Carrier, abc.ABC):
         """Unless it is `watched`, a pass outside a bench counts as any other."""
 
     def _start(self, field: Table, chances: Chances, systems: int) -> Table:
-        shape, state = (
-            (systems, *chances[OFFSETS].shape[:2]),
-            first_state(self.loop, at_step(field, self.study.in_time, 0)),
-        )
+        shape = systems, *chances[OFFSETS].shape[:2]
+        state = first_state(self.loop, at_step(field, self.study.in_time, 0))
         for name, signal in self.loop.start.items():
             state[name] = state[name] + (self.leeway.at_source(signal, chances) if isinstance(signal, str) else 0.0)
         return {name: np.broadcast_to(each, (*shape, each.shape[-1])) for name, each in state.items()}
@@ -87,6 +85,9 @@ class _Looped(Carrier, abc.ABC):
         """The state after a pass, its twins, and which runs have diverged. Those stay where they were."""
         after = {name: carried.signals[output] for name, output in self.loop.feedback.items()}
         wild = np.any([np.any(np.abs(after[name]) > self._furthest, axis=-1) for name in after], axis=0)
+        # Where the part itself gives no number, its run has no next pass.
+        for name in (name for name, each in self.study.components.items() if each.exact):
+            wild = wild | carried.broken[name]
         twins = {name: carried.twins[output] for name, output in self.loop.feedback.items()}
         if wild.any():
             after = {name: np.where(wild[..., None], state[name], each) for name, each in after.items()}
@@ -125,6 +126,10 @@ def _central(carried: Carried, shape: tuple[int, ...]) -> tuple[Table, Table, Ta
     return jax.tree.map(spread, (carried.twins, carried.arriving, carried.broken))
 
 
+def _blank(tree: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda each: np.empty((*shape, *each.shape[3:]), each.dtype), tree)
+
+
 def _margins(margins: np.ndarray, unsettled: np.ndarray) -> np.ndarray:
     margins[..., 0] = np.where(unsettled, np.minimum(margins[..., 0], -1.0), margins[..., 0])
     return margins.clip(-_FURTHEST, _FURTHEST)
@@ -140,11 +145,8 @@ class InTime(_Looped):
         margins, diverged, clipped = np.full((*shape, 2), np.inf), np.zeros(shape, bool), [False] * len(self.clips)
         worst = {name: np.zeros((*shape, 1)) for name in self.study.failure.signals}
         runs = np.arange(np.prod(shape[1:]), dtype=np.uint64).reshape(shape[1:]) << np.uint64(20)
-        chosen, outside, left_at = (
-            (_uniform(runs, 0) * steps).astype(int),
-            np.zeros(shape[1:]),
-            np.zeros(shape[1:], int),
-        )
+        chosen = (_uniform(runs, 0) * steps).astype(int)
+        outside, left_at = np.zeros((2, *shape[1:]), int)  # steps so far, and the first of them
         for step, (carried, wild) in enumerate(self.passes(field, chances, index, factors, widening)):
             nearer = carried.margins[..., :1] < margins[..., :1]
             for name, values in worst.items():
@@ -187,18 +189,9 @@ class Steady(_Looped):
             busy, going = moving.any(axis=(1, 2)) | (systems == 0), moving.any(axis=(0, 1))
             if left and busy.mean() * going.mean() > _SHRUNK:
                 continue
-            clipped = [each[None] for each in carried.clipped]
-            of_all, central = (
-                (carried.signals, carried.margins, moving | wild),
-                (*_central(carried, wild.shape), clipped),
-            )
-            if kept is None:
-                kept = [
-                    jax.tree.map(
-                        lambda each, count=count: np.empty((count, *shape[1:], *each.shape[3:]), each.dtype), tree
-                    )
-                    for tree, count in ((of_all, shape[0]), (central, 1))
-                ]
+            of_all = carried.signals, carried.margins, moving | wild
+            central = *_central(carried, wild.shape), [each[None] for each in carried.clipped]
+            kept = kept or (_blank(of_all, shape), _blank(central, (1, *shape[1:])))
             for old, new, own in zip(kept, (of_all, central), (systems, systems[:1]), strict=True):
                 for target, values in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
                     target[np.ix_(own, np.arange(shape[1]), rows)] = values
