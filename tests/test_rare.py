@@ -61,7 +61,6 @@ def test_a_search_that_finds_nothing_still_leaves_a_bound(name, monkeypatch):
     assert problem.truth < floor(problem.study, "smooth") < 3 * problem.truth
 
 
-@pytest.mark.processors
 def test_a_chain_with_misfit_models_reaches_one_in_ten_million(tmp_path):
     study = rare_problem("beam, 2 parts", 0).study
     result = dpjax.tune(study, method="smooth", progress=False)

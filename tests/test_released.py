@@ -28,7 +28,7 @@ def saved(name):
 
 
 def marks(name):
-    pinned = name.endswith("-5") and "logged" not in name
+    pinned = name.endswith("-5") and not name.startswith(("format4/logged", "format4/collective"))
     return [pytest.mark.processors] * (pinned or name == "format2/join-smooth")
 
 
