@@ -33,5 +33,5 @@ def failed_share(study: Study, reaching: Table) -> float:
                 nearest_of(np.concatenate([bench, runs[np.isfinite(runs).all(axis=1)]]), points) >= len(bench)
             )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
-    steps = study.loop and study.loop.steps or 1  # at each of which a component may fail
+    steps = study.steps or 1  # at each of which a component may fail
     return min(sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)

@@ -79,6 +79,8 @@ class Leeway:
 
     def at_inputs(self, name: str, chances: Chances) -> Any:
         """From the signals that reach a component to what its bench would read of them."""
+        if not self.offsets:
+            return 0.0
         inputs, graph = self._study.components[name].inputs, self._study.graph
         fed = graph.loop.feedback if graph.loop else {}
         read = self._shift(self._source, inputs, chances) * np.concatenate(
@@ -87,7 +89,7 @@ class Leeway:
                 for each in inputs
             ]
         )
-        return self._shift(bench_place(name), inputs, chances) + read if self.offsets else 0.0
+        return self._shift(bench_place(name), inputs, chances) + read
 
     def at_outputs(self, name: str, chances: Chances) -> Any:
         """From what its bench would read to the signals that leave it."""

@@ -125,9 +125,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
 
     carried = list(dict.fromkeys(signal for edge in graph.edges for signal in edge.signals))
     # A series with a column for each of a loop's steps is one number in a pass.
-    in_time = [
-        n for n, (own, embedding) in series.items() if loop and len(own) == loop.steps and embedding is np.asarray
-    ]
+    in_time = [name for name, (own, embedding) in series.items() if len(own) == graph.steps and embedding is np.asarray]
     reader = Reader([*carried, *graph.field], {name: own for name, (own, _) in series.items()}, categorical, in_time)
     simulation = None
     if "simulation" in tables:
@@ -142,7 +140,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     for name, part in outlines.items():
         used = [*part.inputs, *(signal for signal in part.outputs if signal in carried)]
         is_read = name in graph.order and name in benches
-        data = _bench(reader, benches[name], used, following_of(graph.loop, part.outputs)) if is_read else None
+        data = _bench(reader, benches[name], used, following_of(graph, part.outputs)) if is_read else None
         components.append(dataclasses.replace(part, data=data, model=models[name][1]() if name in models else None))
     runs = None
     if "system_tests" in tables:

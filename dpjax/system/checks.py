@@ -54,7 +54,7 @@ def check_settings(study: "Study") -> None:
 
 
 def check_widths(study: "Study") -> None:
-    steps = study.loop and study.loop.steps
+    steps = study.steps
     for place, table in study.tables().items():
         for name, values in table.items():
             in_time = steps and (place == "field" or table is study.system_tests)

@@ -216,9 +216,15 @@ def stack(table: Table, names: Sequence[str]) -> np.ndarray:
 
 
 def unstack(values: np.ndarray, names: Sequence[str], like: Table) -> Table:
-    """The inverse of `stack` along the second axis, for signals as wide as in `like`."""
-    ends = np.cumsum([like[name].shape[1] for name in names])[:-1]
-    return dict(zip(names, np.split(values, ends, axis=1), strict=True))
+    """The inverse of `stack` along the last axis, for signals as wide as in `like`."""
+    end = 0
+    return {name: values[..., end : (end := end + like[name].shape[1])] for name in names}
+
+
+def first_rows(labels: np.ndarray) -> np.ndarray:
+    """For labels [rows, 1], the row in which each first stands. So no name has a say in their order."""
+    _, first, label_of = np.unique(labels[:, 0], return_index=True, return_inverse=True)
+    return first[label_of]
 
 
 def row_count(table: Table) -> int:

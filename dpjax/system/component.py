@@ -71,7 +71,7 @@ class KeptModel:
     """A study's reference to a model. A study can always be pickled: a model that cannot stays behind."""
 
     def __init__(self, function: Callable[..., Any] | None) -> None:
-        self.function = function
+        self.function, self.is_random = function, function is not None and takes_rng(function)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle

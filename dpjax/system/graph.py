@@ -36,6 +36,11 @@ class Graph:
     loop: Loop | None = None  # as far as the failure depends on it. Its outputs are on the edges to OUTPUT
 
     @property
+    def steps(self) -> int:
+        """Of a loop in time, or else 0."""
+        return (self.loop and self.loop.steps) or 0
+
+    @property
     def field(self) -> tuple[str, ...]:
         """The signals that real use sets: the inputs that are not fed back, and the starts of the others."""
         starts = (self.loop.start.get(name, name) if self.loop else name for name in self.inputs)

@@ -9,7 +9,7 @@ import numpy as np
 from dpjax import limits
 from dpjax.errors import InputError
 from dpjax.system import columns
-from dpjax.system.loop import Loop
+from dpjax.system.graph import Graph
 from dpjax.system.rows import Rows
 
 IF_LOGGED = 'If the table is a log, whose next state is in the following row, name its time column: time = "t".'
@@ -22,9 +22,10 @@ class Pairing(NamedTuple):
     breaks: int  # rows that have no following one
 
 
-def following_of(loop: Loop | None, outputs: Sequence[str]) -> dict[str, str]:
+def following_of(graph: Graph, outputs: Sequence[str]) -> dict[str, str]:
     """Those of a component's outputs that a log need not have, each with the signal whose following row gives it."""
-    return {output: name for name, output in loop.feedback.items() if output in outputs} if loop and loop.steps else {}
+    feedback = graph.loop.feedback if graph.loop and graph.steps else {}
+    return {output: name for name, output in feedback.items() if output in outputs}
 
 
 def paired(
@@ -52,8 +53,7 @@ def paired(
     table = columns.select(rows.table, read, place, limits.BENCH_ROWS, signals, texts)  # type: ignore[arg-type]
     times, groups = table[rows.time][:, 0], np.zeros(columns.row_count(table), int)
     if rows.group is not None:
-        _, firsts, numbers = np.unique(table[rows.group][:, 0], return_index=True, return_inverse=True)
-        groups = firsts[numbers]
+        groups = columns.first_rows(table[rows.group])
     order = np.argsort(groups, kind="stable")
     intervals = np.where(np.diff(groups[order]) == 0, np.diff(times[order]), 0.0)
     if 2 * np.count_nonzero(intervals > 0) <= np.count_nonzero(np.diff(groups[order]) == 0):

@@ -9,7 +9,7 @@ from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.component import Component, run_model
 from dpjax.system.loop import DIVERGED, PASSES, SETTLED, Loop, at_step, first_state
-from dpjax.system.use import Use
+from dpjax.system.use import Use, typical_rows
 
 _RUNS = 500  # as in the paper
 OnePass = Callable[[Table, bool], Table]  # from the inputs to all signals. If not strict, a failed run gives NaN
@@ -20,8 +20,7 @@ def runs_from(field: Table, use: Use | None, components: Mapping[str, Component]
     lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
     for reason in (*lacking, *(f"the field has no {name!r}" for name in needed if name not in field)):
         raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
-    rows = columns.row_count(field)
-    return columns.take(field, use.sample(_RUNS) if use else np.linspace(0, rows - 1, min(rows, _RUNS)).astype(int))
+    return typical_rows(field, use, _RUNS)
 
 
 def pass_through(
@@ -50,6 +49,8 @@ def passes(loop: Loop, field: Table, in_time: Collection[str], one_pass: OnePass
         inputs = columns.take(at_step(field, in_time, step), rows) | state
         try:
             signals = one_pass(inputs, step == 0)
+        except InputError:
+            raise
         except ValueError as error:
             for name in (name for name, each in inputs.items() if loop.steps and each.shape[1] > 1):
                 raise InputError(

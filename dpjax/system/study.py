@@ -13,7 +13,7 @@ from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_nu
 from dpjax.support.phrases import LEVEL
 from dpjax.system import categories, checks, columns, identity, statements
 from dpjax.system.columns import Table, named_generator
-from dpjax.system.component import Component, KeptModel, run_model, takes_rng
+from dpjax.system.component import Component, KeptModel, run_model
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
@@ -57,8 +57,7 @@ def system_test_signals(
     """Those that a table of system tests must have, and the others that are compared if it has them."""
     needed = [*graph.field, *(signal for edge in graph.into(OUTPUT) for signal in edge.signals if signal in failing)]
     carried = dict.fromkeys(signal for edge in graph.edges for signal in edge.signals if edge.source != INPUT)
-    timed = graph.loop and graph.loop.steps
-    return needed, [signal for signal in carried if signal not in (*needed, *categorical) and not timed]
+    return needed, [signal for signal in carried if signal not in (*needed, *categorical) and not graph.steps]
 
 
 class Study:
@@ -122,7 +121,7 @@ class Study:
             raise InputError("'loop' is not a dpjax.Loop. Give one, with its feedback and start.")
         self.failure, self.kernels = failure, dict(kernels or {})
         self.graph = build_graph(components, failure.signals, loop)
-        self.loop = self.graph.loop
+        self.loop, self.steps = self.graph.loop, self.graph.steps
         given = {name: next(c for c in components if c.name == name) for name in self.graph.order}
         # Frames need not survive pickling, and are not needed again.
         self.components = {name: dataclasses.replace(each, data=None, model=None) for name, each in given.items()}
@@ -151,14 +150,14 @@ class Study:
         self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
         self.system_tests = {} if system_tests is None else self._read_system_tests(system_tests)
         self._finish([self.simulation, self.whole_field, *self.benches.values(), self.system_tests])
-        random = self.stated_inputs or any(each.model and takes_rng(each.model) for each in given.values())
+        random = self.stated_inputs or any(each.is_random for each in self._models.values())
         self._redraw = KeptModel((lambda study: study._draw(field, simulation, draws, seed)) if random else None)
 
     def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
         """The field and the simulation, which alone can be random."""
         field = self._read_field(field, draws, seed)
-        steps, plain = self.loop and self.loop.steps, set(field) - {*self.levels, *self.series}
-        self.in_time = [name for name in field if name in plain and field[name].shape[1] == steps]  # a value per step
+        plain = set(field) - {*self.levels, *self.series}
+        self.in_time = [name for name in field if name in plain and field[name].shape[1] == self.steps]  # one per step
         self.use = Use.of(field, self.remarks["field"])
         self.levels = categories.with_levels_of([field], self.levels)
         parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
@@ -246,9 +245,9 @@ class Study:
 
     def callable_model(self, component: str) -> Callable[..., Any] | None:
         """Its model, if that is a plain function of the signals as the study holds them."""
-        model, part = self._models[component].function, self.components[component]
+        model, part = self._models[component], self.components[component]
         embedded = set(self.series) & {*part.inputs, *part.outputs}
-        return None if model is None or embedded or takes_rng(model) else model
+        return None if embedded or model.is_random else model.function
 
     def modelled(self, component: str, inputs: np.ndarray) -> np.ndarray:
         """What that function gives for `inputs` [rows, d]. It is NaN where it fails."""
@@ -305,7 +304,7 @@ class Study:
                 "model is the part itself."
             )
         if data is not None:
-            following = following_of(self.loop, component.outputs)
+            following = following_of(self.graph, component.outputs)
             data, self.pairings[name] = paired(as_rows(data), wanted, following, named, self._signals, [*self.levels])
         table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
         if not component.exact:

@@ -30,14 +30,17 @@ class Use(NamedTuple):
         rows = np.flatnonzero(weights)
         if not remarks.complete:
             return cls(rows, weights[rows] / weights.sum())
-        # Labels go by their first rows, so that no name has a say.
         keys = [each[rows] + 0.0 for each in field.values() if each.dtype.kind == "f"]
-        for labels in (each[rows, 0] for each in field.values() if each.dtype.kind != "f"):
-            _, first, level_of = np.unique(labels, return_index=True, return_inverse=True)
-            keys.append(first[level_of, None].astype(float))
+        keys += [columns.first_rows(each[rows])[:, None] + 0.0 for each in field.values() if each.dtype.kind != "f"]
         _, first, kind_of = np.unique(np.hstack(keys), axis=0, return_index=True, return_inverse=True)
         return cls(rows[first], np.bincount(kind_of.ravel(), weights[rows]) / weights.sum())
 
     def sample(self, count: int) -> np.ndarray:
         """Rows of equal weight. They are shuffled, so that no even choice among them falls in step with a grid."""
         return named_generator(0, "use").permutation(self.rows[in_proportion(self.shares, count)])
+
+
+def typical_rows(field: Table, use: Use | None, count: int) -> Table:
+    """Up to so many, of equal weight and from all over the field."""
+    rows = columns.row_count(field)
+    return columns.take(field, use.sample(count) if use else np.linspace(0, rows - 1, min(rows, count)).astype(int))

@@ -1,5 +1,6 @@
 """Carrying field rows through plausible systems, as plain points. Arrays have the axes of `outputs`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -32,6 +33,10 @@ class Carried(NamedTuple):
     # Of a loop's runs [copies, rows], in the central system:
     unsettled: Any = False  # they diverge, or do not settle
     left_at: Any = 0  # the step, from 1, at which they first leave a bench
+
+
+def _shifted(values: np.ndarray, shift: Any) -> np.ndarray:
+    return values + shift if np.ndim(shift) else values
 
 
 class Carrier:
@@ -88,8 +93,11 @@ class Carrier:
         `widening` replaces the leeway's.
         """
         signals = {name: values[None, None] for name, values in field.items()}
-        factors = np.broadcast_to(factors, (len(self.responses), len(index)))
         return self.one_pass(signals, dict(signals), chances, index, factors, widening)
+
+    def margins_in(self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Those that `carry` gives, without a look at coverage."""
+        return self.carry(field, chances, index, factors).margins
 
     def one_pass(
         self,
@@ -100,12 +108,15 @@ class Carrier:
         factors: np.ndarray,
         widening: float | None,
     ) -> Carried:
-        """It adds each component's outputs to the first two."""
+        """It adds each component's outputs to the first two. `twins` may be empty once the reaches are known."""
         study, arriving, broken, inside = self.study, {}, {}, np.ones((1, 1, 1))
         clipped: list[np.ndarray] = []
+        factors = np.broadcast_to(factors, (len(self.responses), len(index)))
         for (name, response), factor in zip(self.responses.items(), factors, strict=True):
             component, shift = study.components[name], self.leeway.at_inputs(name, chances)
-            inputs, arriving[name] = (joined(*(each[e] for e in component.inputs)) + shift for each in (signals, twins))
+            inputs = _shifted(joined(*(signals[each] for each in component.inputs)), shift)
+            if twins:
+                arriving[name] = _shifted(joined(*(twins[each] for each in component.inputs)), shift)
             if not component.exact:
                 if name not in self.reaches:
                     self.reaches[name] = self.reach(response.bench, arriving[name])
@@ -116,16 +127,16 @@ class Carrier:
                 systems = Systems(index, factor[:, None, None], widening or self.leeway.widening)
                 found = response.run(inputs, chances[name][None], systems)[0]
             broken[name] = ~np.all(np.isfinite(found), axis=-1)
-            found[broken[name]] = response.measured[0]
-            inside = np.where(broken[name], -1.0, inside)
+            if broken[name].any():
+                found[broken[name]], inside = response.measured[0], np.where(broken[name], -1.0, inside)
             for clip in (each for each in self.clips if each.component == name):
                 room = clip.room(found) / np.ptp(response.measured[:, clip.column])
                 inside, clipped = np.minimum(inside, room), [*clipped, room[0] < 0]
             outputs, shift = study.outputs_of(name), self.leeway.at_outputs(name, chances)
-            cuts = np.cumsum([study.simulation[each].shape[1] for each in outputs])[:-1]
-            read = not self._read.isdisjoint(outputs)
-            for table, values in ((signals, found), (twins, response.twins(found[:1]) if read else found[:1])):
-                table |= dict(zip(outputs, np.split(values + shift, cuts, axis=-1), strict=True))
+            signals |= columns.unstack(_shifted(found, shift), outputs, study.simulation)
+            if twins:
+                shown = found[:1] if self._read.isdisjoint(outputs) else response.twins(found[:1])
+                twins |= columns.unstack(_shifted(shown, shift), outputs, study.simulation)
         margins = joined(to_failure(self._failure, signals, self._units)[..., None], inside[..., None])
         return Carried(signals, twins, arriving, margins, broken, clipped)
 
@@ -147,7 +158,8 @@ class Carrier:
         return np.any([np.zeros(chances[OFFSETS].shape[:-1], bool), *found], axis=0)
 
     def uncovered(self, carried: Carried) -> np.ndarray:
-        return joined(*(self.gaps(carried, name) for name in self.responses)).max(axis=-1) >= 0
+        found = [self.gaps(carried, name).max(axis=-1) >= 0 for name in self.reaches]
+        return functools.reduce(np.logical_or, found + [each[0] for each in carried.broken.values()])
 
     def central(self, field: Table, chances: Chances, widening: float | None = None) -> Carried:
         return self.carry(field, chances, np.zeros((1, 1, 1), int), np.ones(1), widening)

@@ -134,31 +134,35 @@ class Curve(NamedTuple):
     def quickened(self, inputs: np.ndarray, model: np.ndarray | None) -> "Curve":
         """With a polynomial that stands in for it, if one does. The `inputs` fill the box of its bench."""
         points, _, feature = self.located(inputs, model)
-        scale, variance = self._scale(points, feature), self.moments(inputs, model)[1]
+        variance, scale = self._variance_and_scale(points, feature)
         found = polynomials.standing_in(self.posterior, self.weights, points, feature, scale, variance)
         return self._replace(polynomial=found)
 
-    def _means(self, points: np.ndarray, feature: np.ndarray, system: np.ndarray) -> np.ndarray:
+    def _variance_and_scale(self, points: np.ndarray, feature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior's variance, and its deviation over that of the drawn errors."""
+        _, variance, drawn = process.in_blocks(
+            process.moments_at, (self.posterior, self.left_out[1]), points, feature
+        ).T
+        return variance, np.sqrt(variance / np.maximum(drawn, _NEGLIGIBLE**2 * variance))
+
+    def _scale(self, points: np.ndarray, feature: np.ndarray) -> np.ndarray:
+        if self.polynomial is None:
+            return self._variance_and_scale(points, feature)[1]
+        _, logarithm, outside = self.polynomial.at(points, feature, np.full(len(points), len(self.normals)))
+        found = np.exp(logarithm * ~outside)
+        if outside.any():
+            found[outside] = self._variance_and_scale(points[outside], feature[outside])[1]
+        return found
+
+    def _means(self, points: np.ndarray, feature: np.ndarray, system: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `process.means_at`."""
         exact = functools.partial(process.in_blocks, process.means_at, (self.posterior, self.weights))
         if self.polynomial is None:
-            return exact(points, feature, system)
-        found = self.polynomial.at(points, feature, system)
-        if (outside := ~self.polynomial.inside(points)).any():
-            found[outside] = exact(points[outside], feature[outside], system[outside])
-        return found
-
-    def _scale(self, points: np.ndarray, feature: np.ndarray) -> np.ndarray:
-        """The posterior's deviation over that of the drawn errors."""
-        found, outside = np.zeros(len(points)), np.ones(len(points), bool)
-        if self.polynomial is not None:
-            last, outside = np.full(len(points), -1), ~self.polynomial.inside(points)
-            found = np.exp(self.polynomial.at(points, feature, last)[:, 1] * ~outside)
-        if outside.any():
-            fixed = self.posterior, self.left_out[1]
-            _, variance, drawn = process.in_blocks(process.moments_at, fixed, points[outside], feature[outside]).T
-            found[outside] = np.sqrt(variance / np.maximum(drawn, _NEGLIGIBLE**2 * variance))
-        return found
+            return tuple(exact(points, feature, system).T)
+        mean, errors, outside = self.polynomial.at(points, feature, system)
+        if len(at := np.flatnonzero(outside)):
+            mean[at], errors[at] = exact(points[at], feature[at], system[at]).T
+        return mean, errors
 
     def at(self, points: np.ndarray, feature: np.ndarray, system: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the error, in the frame's units, for `points` [systems, ..., d]. The first system is central.
@@ -167,14 +171,14 @@ class Curve(NamedTuple):
         scaled to the posterior's deviation where the central system has the run.
         """
         width, known, shape = points.shape[-1], self.frame.points, np.broadcast_shapes(feature.shape, system.shape)
-        scale: np.ndarray = np.zeros(1)
-        if system.any():
-            scale = self._scale(points[0].reshape(-1, width), feature[0].ravel()).reshape(feature.shape[1:])
         flat = (
             np.broadcast_to(points, (*shape, width)).reshape(-1, width),
             *(np.broadcast_to(each, shape).ravel() for each in (feature, system)),
         )
-        mean, errors = self._means(*flat).T.reshape(2, *shape)
+        mean, errors = (each.reshape(shape) for each in self._means(*flat))
+        if not system.any():
+            return mean, 0 * errors
+        scale = self._scale(points[0].reshape(-1, width), feature[0].ravel()).reshape(feature.shape[1:])
         errors, lengths = errors * scale * (system > 0), np.exp(self.parameters.lengthscales[:width])
         for anchor, reach in self.spikes:
             near = np.sum(((points - known[anchor]) / lengths) ** 2, axis=-1) < reach**2

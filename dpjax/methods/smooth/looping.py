@@ -5,6 +5,7 @@ steady loop the last, and in time any one outside a bench, or else any one at al
 """
 
 import abc
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from scipy.special import ndtri
 
 from dpjax.evidence.leeway import OFFSETS, Chances
 from dpjax.methods.smooth.carrying import JUDGED_ROWS, Carried, Carrier
+from dpjax.methods.smooth.outputs import joined
 from dpjax.methods.smooth.response import Response
 from dpjax.system import columns
 from dpjax.system.columns import Table
@@ -42,7 +44,7 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(middle > 0, middle, columns.spread(np.median(values, axis=0, keepdims=True)))
 
 
-class _Looped(Carrier, abc.ABC):
+class Looped(Carrier, abc.ABC):
     noise_runs, trials, sampled = 20_000, 3, 256  # fewer, since each takes many passes
 
     def __init__(self, study: Study, responses: Mapping[str, Response], *more: Any) -> None:
@@ -84,18 +86,24 @@ class _Looped(Carrier, abc.ABC):
     def _next(self, carried: Carried, state: Table) -> tuple[Table, Table, np.ndarray]:
         """The state after a pass, its twins, and which runs have diverged. Those stay where they were."""
         after = {name: carried.signals[output] for name, output in self.loop.feedback.items()}
-        wild = np.any([np.any(np.abs(after[name]) > self._furthest, axis=-1) for name in after], axis=0)
+        wild = functools.reduce(np.logical_or, (np.any(np.abs(e) > self._furthest, axis=-1) for e in after.values()))
         # Where the part itself gives no number, its run has no next pass.
         for name in (name for name, each in self.study.components.items() if each.exact):
             wild = wild | carried.broken[name]
-        twins = {name: carried.twins[output] for name, output in self.loop.feedback.items()}
+        twins = {name: carried.twins[output] for name, output in self.loop.feedback.items() if carried.twins}
         if wild.any():
             after = {name: np.where(wild[..., None], state[name], each) for name, each in after.items()}
             twins = {name: np.where(wild[:1, ..., None], state[name][:1], each) for name, each in twins.items()}
         return after, twins, wild
 
     def passes(
-        self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: float | None = None
+        self,
+        field: Table,
+        chances: Chances,
+        index: np.ndarray,
+        factors: np.ndarray,
+        widening: float | None = None,
+        with_twins: bool = True,
     ) -> Iterator[tuple[Carried, np.ndarray]]:
         """One after the other, each with the runs that have diverged."""
         state = self._start(field, chances, len(index))
@@ -103,7 +111,7 @@ class _Looped(Carrier, abc.ABC):
         for step in range(self.loop.steps or PASSES):
             given = {name: each[None, None] for name, each in at_step(field, self.study.in_time, step).items()}
             own = chances | {name: ndtri(_uniform(each, step)) for name, each in seeds.items() if self.loop.steps}
-            carried = self.one_pass(given | state, given | twins, own, index, factors, widening)
+            carried = self.one_pass(given | state, given | twins if with_twins else {}, own, index, factors, widening)
             state, twins, wild = self._next(carried, state)
             yield carried, wild
 
@@ -121,7 +129,8 @@ def _central(carried: Carried, shape: tuple[int, ...]) -> tuple[Table, Table, Ta
     """What a pass says of coverage, each [1, copies, rows, ...]."""
 
     def spread(values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values[:1], (1, *shape[1:], *values.shape[3:]))
+        whole = values.shape[1:3] == shape[1:]
+        return values[:1] if whole else np.broadcast_to(values[:1], (1, *shape[1:], *values.shape[3:]))
 
     return jax.tree.map(spread, (carried.twins, carried.arriving, carried.broken))
 
@@ -131,18 +140,21 @@ def _blank(tree: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _margins(margins: np.ndarray, unsettled: np.ndarray) -> np.ndarray:
-    margins[..., 0] = np.where(unsettled, np.minimum(margins[..., 0], -1.0), margins[..., 0])
-    return margins.clip(-_FURTHEST, _FURTHEST)
+    return np.minimum(margins, np.where(unsettled[..., None], [-1.0, np.inf], np.inf)).clip(-_FURTHEST, _FURTHEST)
 
 
-class InTime(_Looped):
+class InTime(Looped):
     """A run's chances only seed its noise, which is new at every step."""
 
     def _through(
         self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: Any, watched: bool
     ) -> Carried:
         shape, steps = (len(index), *chances[OFFSETS].shape[:2]), self.loop.steps or 1
-        margins, diverged, clipped = np.full((*shape, 2), np.inf), np.zeros(shape, bool), [False] * len(self.clips)
+        margins, diverged, clipped = (
+            joined(*[np.full((*shape, 1), np.inf)] * 2),
+            np.zeros(shape, bool),
+            [False] * len(self.clips),
+        )
         worst = {name: np.zeros((*shape, 1)) for name in self.study.failure.signals}
         runs = np.arange(np.prod(shape[1:]), dtype=np.uint64).reshape(shape[1:]) << np.uint64(20)
         chosen = (_uniform(runs, 0) * steps).astype(int)
@@ -167,12 +179,18 @@ class InTime(_Looped):
         twins, arriving, broken = kept
         return Carried(worst, twins, arriving, _margins(margins, diverged), broken, clipped, diverged[0], left_at)  # type: ignore[arg-type]
 
+    def margins_in(self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        margins, diverged = np.full(2, np.inf), np.False_
+        for carried, wild in self.passes(field, chances, index, factors, with_twins=False):
+            margins, diverged = np.minimum(margins, carried.margins), diverged | wild  # type: ignore[assignment]
+        return _margins(margins, diverged)  # type: ignore[arg-type]
+
     def beyond_rows(self, chances: Chances) -> np.ndarray:
         """Over many steps nearly every run has such noise, whether or not it fails by it."""
         return np.zeros(chances[OFFSETS].shape[:-1], bool)
 
 
-class Steady(_Looped):
+class Steady(Looped):
     def _through(
         self, field: Table, chances: Chances, index: np.ndarray, factors: np.ndarray, widening: Any, watched: bool
     ) -> Carried:

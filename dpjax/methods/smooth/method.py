@@ -184,15 +184,14 @@ class Smooth(Method):
 
     @functools.cached_property
     def _of_loop(self) -> list[str]:
-        return list(courses.assumptions(self.carrier)) if self.study.loop else []
+        return list(courses.assumptions(self.carrier))
 
     @functools.cached_property
     def simulated(self) -> np.ndarray:
         return super().simulated if self._simulation is None else courses.failing(self._simulation)
 
     def course(self) -> Course | None:
-        timed = self._simulation is not None and self.study.loop and self.study.loop.steps
-        return courses.course(self.carrier, self._simulation) if timed else None  # type: ignore[arg-type]
+        return courses.course(self.carrier, self._simulation) if self._simulation and self.study.steps else None
 
     def _against_the_simulation(self, f_max: float) -> Iterator[str]:
         fails = self.simulated
@@ -227,7 +226,7 @@ class Smooth(Method):
         clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
         doubts = (note for each in self.responses.values() for note in each.doubts)
         listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]
-        listed += courses.findings(self.survey.central, self.study.loop.steps) if self.study.loop else []
+        listed += courses.findings(self.survey.central, self.study.steps)
         return [*listed, *account.tails(self.carrier, self.survey), *notes.untested_runs(self.study, self.comparisons)]
 
     def _flaws(self) -> Iterator[str]:
@@ -262,7 +261,7 @@ class Smooth(Method):
 
 
 def _check_scope(study: Study) -> None:
-    if study.loop and study.loop.steps and study.shared_noise:
+    if study.steps and study.shared_noise:
         raise InputError(
             "shared_noise: no method bounds every dependence between noises over a loop's steps. "
             "Measure those components together, as one."

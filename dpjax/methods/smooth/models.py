@@ -12,6 +12,7 @@ from dpjax.methods.smooth.outputs import CENTRAL, Systems, calm
 from dpjax.methods.smooth.parts import Part
 from dpjax.system import columns
 from dpjax.system.study import Study
+from dpjax.system.use import typical_rows
 
 _RUNS = 300  # of the simulation, from which a model is read
 
@@ -31,11 +32,12 @@ class Model(NamedTuple):
         doubt, function = np.zeros((len(bench), len(labels))), cls(study, name, "function")
         if study.components[name].calibrated:
             return cls(study, name, "none"), None, doubt
-        runs = columns.take(study.simulation, evenly(np.arange(columns.row_count(study.simulation)), _RUNS))
-        inputs, outputs = study.inputs_of(name, runs), columns.stack(runs, study.outputs_of(name))
-        if (model := study.callable_model(name)) and np.all(np.isfinite(values := study.modelled(name, bench))):
-            if not (study.loop and getattr(model, "per_row", False)):
-                return function, values, doubt
+        runs = (model := study.callable_model(name)) and np.all(np.isfinite(values := study.modelled(name, bench)))
+        if runs and not (study.loop and getattr(model, "per_row", False)):
+            return function, values, doubt
+        table = typical_rows(study.simulation, None, _RUNS)
+        inputs, outputs = study.inputs_of(name, table), columns.stack(table, study.outputs_of(name))
+        if runs:
             # A loop takes millions of passes, so a model that runs row by row is read off its runs too.
             pairs = (bench, inputs), (values, outputs)
             inputs, outputs = (np.vstack([evenly(each, _RUNS // 2) for each in pair]) for pair in pairs)

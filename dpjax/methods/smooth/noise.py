@@ -114,7 +114,8 @@ class Noise(NamedTuple):
     def at(self, places: np.ndarray, chance: np.ndarray, system: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """The noise for standard normal `chance`. `factor` stretches a system's departure from the central one."""
         position = (np.clip(chance, _GRID[0], _GRID[-2]) - _GRID[0]) / (_GRID[1] - _GRID[0])
-        index, part = position.astype(int) + len(_GRID) * _regions(self.splits, places), position % 1
+        index, part = position.astype(int), position - np.floor(position)
+        index = index + len(_GRID) * _regions(self.splits, places) if self.splits else index
         central, own = (
             (1 - part) * self.quantiles.take(at) + part * self.quantiles.take(at + 1)
             for at in (index, index + system * self.quantiles[0].size)

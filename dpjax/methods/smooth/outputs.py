@@ -31,9 +31,9 @@ CENTRAL = Systems(np.zeros((1, 1, 1), int), np.ones((1, 1, 1)))
 
 def joined(*parts: np.ndarray) -> np.ndarray:
     """Side by side along the last axis. Each column lies together in memory, or NumPy's inner loops would be short."""
-    shape = np.broadcast_shapes(*(each.shape[:-1] for each in parts))
+    shape = np.broadcast_shapes(*{each.shape[:-1] for each in parts})
     found = np.empty((sum(each.shape[-1] for each in parts), *shape), np.result_type(*parts))
-    found, start = np.moveaxis(found, 0, -1), 0
+    found, start = found.transpose(*range(1, found.ndim), 0), 0
     for each in parts:
         found[..., start : (start := start + each.shape[-1])] = each
     return found
@@ -87,7 +87,8 @@ class Quantity(NamedTuple):
         frame = self.curve.frame
         points, modelled, mean, drawn = _departed(self.curve, inputs, model, systems)
         places = joined(points, (modelled + frame.offset + frame.unit * mean)[..., None] / frame.spread)
-        trend = self.trends[0] + systems.factor[..., None] * (self.trends[systems.numbers] - self.trends[0])
+        departures = np.moveaxis((self.trends - self.trends[0]).T.take(systems.numbers, axis=1), 0, -1)
+        trend = self.trends[0] + systems.factor[..., None] * departures
         size = process.deviation_at(self.curve.parameters, points, trend)
         centre = modelled + frame.offset + frame.unit * drawn
         noise = systems.widening * self.noise.at(places, chance, systems.numbers, systems.factor)

@@ -15,18 +15,15 @@ from dpjax.methods.smooth import process
 from dpjax.methods.smooth.process import Posterior
 from dpjax.support.compilation import compiled
 
-_BLOCK = 10_240  # points per call
+_BLOCK = 12_288  # points per call
 _DEGREES, _MOST_TERMS = (4, 6, 8, 10), 130
 _TYPICAL, _LARGEST = 0.05, 0.25  # of that deviation, by which the mean or an error may differ. And so may log(scale)
 
 
-def _terms(columns: list[Any], count: int, one: Any) -> list[Any]:
-    """So many products of the columns, by rising degree."""
-    found = {(): one}
-    powers = (itertools.combinations_with_replacement(range(len(columns)), degree) for degree in itertools.count(1))
-    for each in itertools.islice(itertools.chain.from_iterable(powers), count - 1):
-        found[each] = found[each[:-1]] * columns[each[-1]]  # type: ignore[index]
-    return list(found.values())
+def _powers(width: int, count: int) -> list[tuple[int, ...]]:
+    """So many products of the axes, by rising degree."""
+    found = (itertools.combinations_with_replacement(range(width), degree) for degree in itertools.count())
+    return list(itertools.islice(itertools.chain.from_iterable(found), count))
 
 
 class Polynomial(NamedTuple):
@@ -34,25 +31,26 @@ class Polynomial(NamedTuple):
 
     middle: Any  # [d], of the box
     half: Any  # [d]
-    coefficients: Any  # [sets, 1 + terms], the first for the model's output
+    coefficients: Any  # [1 + terms, sets], the first for the model's output
 
-    def inside(self, points: np.ndarray) -> np.ndarray:
-        return np.all(np.abs(points - self.middle) <= self.half, axis=-1)
-
-    def at(self, points: np.ndarray, model: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """[points, 2]: the first set's value, and that of the set which is chosen for each point."""
-        return process.in_blocks(_values_at, (self,), points, model, chosen, size=_BLOCK)
+    def at(self, points: np.ndarray, model: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The first set's value, that of the set which is chosen for each point, and which lie outside the box."""
+        return process.blockwise(_values_at, (self,), (chosen.astype(np.uint32), model, *points.T), _BLOCK)
 
 
 @compiled
-def _values_at(polynomial: Polynomial, points: Array, model: Array, chosen: Array) -> Array:
+def _values_at(polynomial: Polynomial, chosen: Array, model: Array, *columns: Array) -> tuple[Array, ...]:
     middle, half, coefficients = polynomial
-    columns = [(points[:, axis] - middle[axis]) / half[axis] for axis in range(len(middle))]
-    terms = [model, *_terms(columns, coefficients.shape[1] - 1, jnp.ones_like(model))]
-    first = sum(term * each for term, each in zip(terms, coefficients[0], strict=True))
-    return jnp.stack(
-        [first, sum(term * each[chosen] for term, each in zip(terms, coefficients.T, strict=True))], axis=1
-    )
+    scaled, powers = (jnp.stack(columns) - middle[:, None]) / half[:, None], _powers(len(middle), len(coefficients) - 1)
+
+    def horner(own: list[Array]) -> Array:
+        sums = dict(zip(powers, own[1:], strict=True))
+        for each in powers[:0:-1]:
+            sums[each[:-1]] += sums[each] * scaled[each[-1]]
+        return own[0] * model + sums[()]
+
+    own = [each.at[chosen].get(mode="promise_in_bounds") for each in coefficients]
+    return horner(list(coefficients[:, 0])), horner(own), jnp.any(jnp.abs(scaled) > 1, axis=0)
 
 
 def standing_in(
@@ -63,11 +61,12 @@ def standing_in(
     if np.any(low == high):
         return None
     exact = process.in_blocks(process.all_means_at, (posterior, weights), points, model)
-    columns, fitted = list((2 * points - low - high).T / (high - low)[:, None]), slice(len(points) // 2)
+    scaled, fitted = (2 * points - low - high) / (high - low), slice(len(points) // 2)
     for count in (math.comb(width + degree, degree) for degree in _DEGREES):
         if count > _MOST_TERMS:
             break
-        basis, found, misses = np.column_stack([model, *_terms(columns, count, np.ones(len(model)))]), [], []
+        basis = np.column_stack([model, *(scaled[:, each].prod(axis=1) for each in _powers(width, count))])
+        found, misses = [], []
         for values, unit in ((exact, np.sqrt(variance)[:, None]), (np.log(scale)[:, None], 1.0)):
             found.append(np.linalg.lstsq((basis / unit)[fitted], (values / unit)[fitted], 1e-10)[0])
             misses.append((basis @ found[-1] - values) / unit)
@@ -76,5 +75,5 @@ def standing_in(
             np.abs(misses[0][:, 0]).max(),
         )
         if max(typical[0], typical[-1], np.mean(typical)) <= _TYPICAL and largest <= _LARGEST:
-            return Polynomial((low + high) / 2, (high - low) / 2, jnp.asarray(np.hstack(found).T))
+            return Polynomial(*map(jnp.asarray, ((low + high) / 2, (high - low) / 2, np.hstack(found))))
     return None

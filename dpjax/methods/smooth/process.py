@@ -4,6 +4,7 @@ The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus
 the inputs, and the model's output. So the process may tilt and rescale the model, or discard it.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -237,11 +238,22 @@ def joint(posterior: Posterior, points: Any, model: Any) -> tuple[Array, Array]:
     return prior - explained @ explained.T, noise_at(parameters, points) ** 2 + jitter
 
 
-def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray, size: int = BLOCK) -> np.ndarray:
-    """`function(*fixed, points, *others)` on blocks of one size, so that it compiles once for any number of rows."""
-    rows, width = points.shape
-    filled = np.zeros((rows + -rows % size, padded_width(width)))
-    filled[:rows, :width] = points
-    tables = filled, *(np.pad(each, (0, -rows % size)) for each in others)
-    parts = [function(*fixed, *(each[at : at + size] for each in tables)) for at in range(0, rows, size)]
-    return np.concatenate(parts)[:rows]
+def blockwise(function: Any, fixed: tuple, tables: Sequence[np.ndarray], size: int) -> Any:
+    """`function(*fixed, *tables)` on blocks of one size, so that it compiles once for any number of rows."""
+
+    def block(table: np.ndarray, at: int) -> np.ndarray:
+        own = table[at : at + size]
+        return (
+            own if len(own) == size else np.concatenate([own, np.zeros((size - len(own), *own.shape[1:]), own.dtype)])
+        )
+
+    rows = len(tables[0])
+    parts = [function(*fixed, *(block(each, at) for each in tables)) for at in range(0, rows, size)]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:rows], *parts)
+
+
+def in_blocks(function: Any, fixed: tuple, points: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """For the functions above, whose points are padded."""
+    filled = np.zeros((len(points), padded_width(points.shape[1])))
+    filled[:, : points.shape[1]] = points
+    return blockwise(function, fixed, (filled, *others), BLOCK)

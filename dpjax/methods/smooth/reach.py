@@ -21,6 +21,7 @@ _AROUND = 5  # levels on each side of a gap, from which its usual width is judge
 _APART, _LEAST_APART = 3.0, 1.5  # times the bench's wider spacings, and standard deviations: far from all rows
 _WIDER = 0.95  # the quantile of those spacings; not the widest, which one row would set
 _SHUFFLED = 2_000
+_FEW = 6
 _PROBES = 100  # centres of balls that may be empty of the bench
 
 
@@ -73,8 +74,11 @@ class Line(NamedTuple):
 
     def gap_of(self, values: np.ndarray) -> np.ndarray:
         """The index of the gap in which each value is out of reach, or −1."""
-        slot, distance = nearest_level(self.levels, values)
-        return np.where(distance > self.reach[slot], slot, -1)
+        found, unbroken = np.full(len(values), -1), np.all(np.diff(self.levels) < 2 * self.reach[1:-1])
+        doubtful = np.flatnonzero(~(unbroken & (values >= self.levels[0]) & (values <= self.levels[-1])))
+        slot, distance = nearest_level(self.levels, values[doubtful])
+        found[doubtful] = np.where(distance > self.reach[slot], slot, -1)
+        return found
 
 
 class Reach:
@@ -89,6 +93,7 @@ class Reach:
         self._tree = KDTree(rows)
         spacings = np.nan_to_num(self._tree.query(rows, 2)[0][:, 1], posinf=0.0)
         self._apart = max(_APART * np.quantile(spacings, _WIDER, method="lower"), _LEAST_APART)
+        self._few = rows[np.unique(self._tree.query(evenly(self._scaled(field), _FEW))[1])]
         self._holes: list[tuple[np.ndarray, float]] = []
         if bench.shape[1] > 1:
             points = self._scaled(field)
@@ -106,16 +111,18 @@ class Reach:
 
     def gaps(self, points: np.ndarray) -> np.ndarray:
         """[points, d + 1]: the gap in which each is out of reach along each input, or else 0 if jointly; or −1."""
-        along = np.column_stack([line.gap_of(values) for line, values in zip(self.lines, points.T, strict=True)])
+        along = np.array([line.gap_of(values) for line, values in zip(self.lines, points.T, strict=True)])
         jointly = self._jointly_outside(points) | self.design.unseen(points)
-        return np.column_stack([along, np.where((along.max(axis=1) < 0) & jointly, 0, -1)])
+        return np.vstack([along, np.where((along.max(axis=0) < 0) & jointly, 0, -1)]).T
 
     def _jointly_outside(self, points: np.ndarray) -> np.ndarray:
         """Far from every row, or in a ball that is empty of the bench and full of the field."""
         if len(self.lines) == 1:
             return np.zeros(len(points), bool)
         scaled = self._scaled(points)
-        outside = np.isinf(self._tree.query(scaled, distance_upper_bound=self._apart)[0])
+        # Most points are near one of a few rows, which is far quicker to see than their nearest.
+        outside = np.all([np.sum((scaled - row) ** 2, axis=1) >= self._apart**2 for row in self._few], axis=0)
+        outside[outside] = np.isinf(self._tree.query(scaled[outside], distance_upper_bound=self._apart)[0])
         for centre, radius in self._holes:
             outside |= np.linalg.norm(scaled - centre, axis=1) < radius
         return outside

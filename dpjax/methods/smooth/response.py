@@ -80,8 +80,8 @@ class Response(NamedTuple):
     def run(self, inputs: np.ndarray, chance: np.ndarray, systems: Systems) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The outputs, which are NaN where the model fails, and the model's."""
         modelled, width = self.model.at(inputs, systems), self.measured.shape[1]
-        failed = sum((0 * each for each in modelled.values()), np.zeros((1, 1, 1)))
-        model = {i: np.where(np.isfinite(each), each, 0.0) for i, each in modelled.items()}
+        failed = {i: lost for i, each in modelled.items() if (lost := ~np.isfinite(each)).any()}
+        model = modelled | {i: np.where(lost, 0.0, modelled[i]) for i, lost in failed.items()}
         found = dict(model)  # which stand where the component is exact
         for number, outcome in enumerate(self.outcomes):
             own = outcome.columns
@@ -93,7 +93,10 @@ class Response(NamedTuple):
         for column, quantity in self.quantities.items():
             found[column] = quantity.at(handed.inputs, model.get(column), chance[..., column], systems)
             handed = handed.after(quantity.curve, found[column], model.get(column))
-        return joined(*(found[column][..., None] for column in range(width))) + failed[..., None], model
+        outputs = joined(*(found[column][..., None] for column in range(width)))
+        for lost in failed.values():
+            outputs = np.where(lost[..., None], np.nan, outputs)
+        return outputs, model
 
     def twins(self, outputs: np.ndarray) -> np.ndarray:
         """With each noisy or rough output at the measured value of the same rank, and several at a measured row."""
@@ -115,16 +118,13 @@ class Response(NamedTuple):
         low, high = self.bench.min(axis=0), self.bench.max(axis=0)
         # More of them lie near the edges, where a polynomial errs most.
         places = np.sin(np.pi * (spread_evenly(self.part.stream("box"), _BOX_POINTS, len(low)) - 0.5))
-        found = {
-            id(curve): curve.quickened(inputs, model)
-            for curve, inputs, model in self.curves_at((low + high) / 2 + places * (high - low) / 2)
-            if inputs.shape[1] == len(low) and not self.outcomes
+        curves = [] if self.outcomes else self.curves_at((low + high) / 2 + places * (high - low) / 2)
+        quick = {
+            column: self.quantities[column]._replace(curve=curve.quickened(inputs, model))
+            for column, (curve, inputs, model) in zip(self.quantities, curves, strict=False)
+            if inputs.shape[1] == len(low)
         }
-        return self._replace(
-            quantities={
-                i: each._replace(curve=found.get(id(each.curve), each.curve)) for i, each in self.quantities.items()
-            }
-        )
+        return self._replace(quantities={**self.quantities, **quick})
 
     def curves_at(self, inputs: np.ndarray) -> list[tuple[Curve, np.ndarray, np.ndarray | None]]:
         """Each curve that a measurement can narrow, with what it is handed at these inputs [rows, d]."""

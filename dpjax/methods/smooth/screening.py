@@ -4,7 +4,8 @@ Every run also goes through a few exaggerated systems, which show how near it is
 not grow with the field.
 """
 
-from typing import NamedTuple
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -139,8 +140,8 @@ def _range(trials: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 def screen(carrier: Carrier, runs: Runs) -> Screening:
     study, responses, heaviest = carrier.study, carrier.responses, runs.heaviest
-    counts, outside, usual, kept = np.zeros(8 + len(Costs())), dict.fromkeys(responses, 0.0), [], []  # type: ignore[var-annotated]
-    beyond, steps = np.zeros(len(carrier.clips)), 1 + (study.loop and study.loop.steps or 0)
+    shares: defaultdict[str, Any] = defaultdict(float)
+    outside, usual, kept, steps = dict.fromkeys(responses, 0.0), [], [], 1 + study.steps  # type: ignore[var-annotated]
     left_at = {name: np.zeros(steps) for name in responses}
     found: dict[str, dict[tuple[int, int], tuple]] = {name: {} for name in responses}
     for block in runs.blocks():
@@ -161,15 +162,20 @@ def screen(carrier: Carrier, runs: Runs) -> Screening:
         fails, strays = (margins[0] < 0).T & covered
         lost = np.sum((weights * (fails | strays | ~covered)).reshape(shape), axis=0)
         clips = np.reshape([_central(each[None], shape) for each in carried.clipped], (-1, len(weights))).astype(bool)
-        clipped, beyond = clips.any(axis=0) & covered & ~fails, beyond + clips @ weights
-        by_tail, unsettled = (fails | strays) & carrier.beyond_rows(chances), np.ravel(carried.unsettled) & covered
-        kinds = fails, strays & ~fails & ~clipped, clipped, by_tail, unsettled
-        counts += [
-            *(weights @ each for each in kinds),
-            lost @ lost,
-            lost.sum(),
-            *weights.sum() * np.array([anyway, *costs]),
-        ]
+        clipped = clips.any(axis=0) & covered & ~fails
+        for kind, share in {
+            "failing": weights @ fails,
+            "straying": weights @ (strays & ~fails & ~clipped),
+            "clipped": weights @ clipped,
+            "beyond": clips @ weights,
+            "by_noise_tail": weights @ ((fails | strays) & carrier.beyond_rows(chances)),
+            "unsettled": weights @ (np.ravel(carried.unsettled) & covered),
+            "lost": lost.sum(),
+            "squares": lost @ lost,
+            "anyway": weights.sum() * anyway,
+            "costs": weights.sum() * np.array(costs),
+        }.items():
+            shares[kind] += share
         heaviest, nearness = max(heaviest, float(lost.max())), _nearness(margins, covered, weights)
         # Priority sampling (Duffield, Lund and Thorup, 2007), in which a small change of a chance changes little.
         judged = Sampled({}, twins, chances, margins[0], weights, nearness, nearness / block.luck)
@@ -181,14 +187,20 @@ def screen(carrier: Carrier, runs: Runs) -> Screening:
             ranges = {name: _range(carried.signals[name], shape) for name in study.failure.signals}
             usual.append(Usual(twins, arriving, gaps, ranges, weights, margins[0, :, 0] < 0))
     least = max(kept[0].priority[runs.sampled :].sum(), _FAR)
-    sample, advice = _take(kept[0], kept[0].priority > least), {n: _gaps(study, n, each) for n, each in found.items()}
-    failing, straying, clipped, by_noise, unsettling, squares, lost, anyway, *shares = counts.tolist()
+    sample, rates = _take(kept[0], kept[0].priority > least), {kind: each.tolist() for kind, each in shares.items()}
+    lost, squares, anyway, costs = (rates.pop(kind) for kind in ("lost", "squares", "anyway", "costs"))
     heaviest = max(heaviest, runs.unseen * lost)
-    costs = Costs(*shares).times(np.clip((failing - anyway) / (sum(shares) or 1.0), 0.0, 1.0))
-    rates, share = (failing, straying, clipped, beyond.tolist(), costs), squares / lost / heaviest if lost else 1.0
-    stands_for = np.maximum(least / sample.nearness, 1.0)
     return Screening(
-        *rates, outside, advice, unsettling, left_at, by_noise, heaviest, share, usual[0], sample, stands_for
+        **rates,
+        costs=Costs(*costs).times(np.clip((rates["failing"] - anyway) / (sum(costs) or 1.0), 0.0, 1.0)),
+        outside=outside,
+        gaps={name: _gaps(study, name, each) for name, each in found.items()},
+        left_at=left_at,
+        heaviest=heaviest,
+        share=squares / lost / heaviest if lost else 1.0,
+        usual=usual[0],
+        sample=sample,
+        stands_for=np.maximum(least / sample.nearness, 1.0),
     )
 
 

@@ -80,7 +80,7 @@ def survey_field(carrier: Carrier, once_covered: bool = False) -> Survey:
         for block in carrier.blocks(count, len(index)):
             field = columns.take(sample.field, block)
             chances = {name: each[None, block] for name, each in sample.chances.items()}
-            margins = carrier.carry(field, chances, index[..., block], np.pad(factors, ((0, 0), (1, 0)))).margins
+            margins = carrier.margins_in(field, chances, index[..., block], np.pad(factors, ((0, 0), (1, 0))))
             changes[:, block] = margins[-len(changes) :, 0] - sample.margins[block]
         return changes
 

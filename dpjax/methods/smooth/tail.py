@@ -108,8 +108,7 @@ def _blocks(space: _Space, proposal: Proposal) -> Iterator[Block]:
 
 def can_be_sampled(study: Study) -> bool:
     """In time, a run's noise has a score at every step, which is too many to search."""
-    timed = study.loop and study.loop.steps and study.measured
-    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not timed
+    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not (study.steps and study.measured)
 
 
 def is_rare(carrier: Carrier, plain: Runs, once_covered: bool) -> bool:
