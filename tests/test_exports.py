@@ -14,9 +14,12 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import dpjax
+from benchmarks.runner import floor
 from dpjax import InputError
+from dpjax.files import units
 from dpjax.files.tables import survey
 from dpjax.system.plausibility import first_code
+from dpjax.system.set_points import spellings
 from tests.helpers import DATA, edit, unit_study
 from tests.test_tables import read, write
 
@@ -31,6 +34,8 @@ LABVIEW = (
     "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\t\n\t\nChannels\t2\t\t\nSamples\t3\t3\t\n"
     "Y_Unit_Label\tkW\tDeg C\t\nDelta_X\t0.5\t0.5\t\n***End_of_Header***\t\t\t\nX_Value\tload\tT\tComment\n"
 )
+SETTINGS = "".join(f"{each}\t{each}\t\n" for each in ("T0 =03.02.2025 09:15:00", "Not available", "Overload: off", "-"))
+SETTINGS += "".join(f"Setting {number}: 0,5\tSetting {number}: none\t\n" for number in range(30)) + "\n"
 LAYOUTS = {
     "units between spaces": "load (kW)  T (deg C)  vib [m / s]\n" + body("{1} {2} 7"),
     "NumPy's comment": "# n load T extra\n" + body("{0} {1} {2} 7"),
@@ -40,6 +45,9 @@ LAYOUTS = {
     "an attached comment mark": "%load T\n" + body("{1} {2}"),
     "time beside temperature": "t,load [kW],T [degC]\n" + body("{0},{1},{2}"),
     "LabVIEW": LABVIEW + body("{0}\t{1}\t{2}"),
+    "LabVIEW without times": LABVIEW + body("\t{1}\t{2}"),
+    "settings": "RIG_EXPORT\n\nCHANNELS: 2\n\nload\tT\t\nkW\toC\t\n" + SETTINGS + body("{1}\t{2}\t").replace(".", ","),
+    "settings in words": "load,T\nkW,K\n" + "".join(f"gain {'x' * n},off {n}\n" for n in range(30)) + body("{1},{2}"),
     "a logger": '"TOA5","Rig"\n"TIMESTAMP","load","T"\n"TS","kW","Deg C"\n"","Avg","Avg"\n'
     + body('"2025-03-04 09:0{0}",{1},{2}'),
     "descriptions and units": "load,T\nshaft power,winding\nkW,°C\n" + body("{1},{2}"),
@@ -55,6 +63,46 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_ordinary_exports(tmp_path, layout):
     assert read(write(tmp_path, LAYOUTS[layout]), list(WANTED)) == WANTED
+
+
+@pytest.mark.parametrize("layout", ["LabVIEW without times", "settings"])
+def test_init_finds_the_names_above_settings(tmp_path, layout):
+    assert survey(write(tmp_path, LAYOUTS[layout]))[None]["load"] == WANTED["load"]
+
+
+@pytest.mark.parametrize("unit", ["oC", "ºC", "o C", "˚C", "Â°C", "øC", "'C", "℃", "\ufffdC"])
+def test_a_degree_sign_in_any_spelling(tmp_path, unit):
+    path = write(tmp_path, f"load,T\n{unit},{unit}\n" + body("{1},{2}"))
+    assert read(path, list(WANTED)) == WANTED and units.disagree(unit, "K") and not units.disagree(unit, "degC")
+    assert units.canonical("DC") is None
+
+
+@pytest.mark.parametrize("method", ["safeguarded", "smooth"])
+@pytest.mark.parametrize("categorical", [[], ["gap"]])
+def test_a_set_point_is_one_value_in_any_precision(method, categorical):
+    def study(on_bench, in_field):
+        (bench, field), gaps = np.random.default_rng(0).normal(size=(2, 60)), np.resize([1, 3], 60)
+        data = {"x": bench, "gap": on_bench(gaps), "y": bench}
+        part = dpjax.Component("part", ["x", "gap"], "y", data, model=lambda x, gap: x)
+        field = {"x": field, "gap": in_field(gaps)}
+        return dpjax.Study([part], dpjax.Failure("y", above=1), field=field, categorical=categorical)
+
+    def exact(gaps):
+        return gaps / 10
+
+    clean = floor(study(exact, exact), method)
+    single = study(lambda gaps: exact(gaps).astype("f4"), exact)
+    assert (
+        floor(single, method) == floor(study(exact, lambda gaps: gaps * float(np.float32(0.1))), method) == clean < 0.6
+    )
+    assert floor(study(exact, lambda gaps: gaps / 10 + 0.1), method) == 1
+    # Saved results know their study by the numbers as they were read.
+    assert categorical or single.benches["part"]["gap"][0, 0] == float(np.float32(0.1))
+
+
+def test_values_that_one_table_tells_apart_stay_apart():
+    tables = [{"f": 1e9 + np.array([[0.0], [0.0], [10.0]])}, {"f": 1e9 + np.array([[20.0]])}]
+    assert spellings("f", tables[:1], tables) is None
 
 
 def test_columns_names_a_text_without_a_header_or_maps_its_names(tmp_path):
@@ -83,6 +131,10 @@ def test_a_merged_header_gives_its_name_to_the_columns_under_it(tmp_path):
         ("load,T\n1,2\n3,#N/A\n", "the error #N/A"),
         ("time,load,T\n09:00,-,-\n" + body("09:0{0},{1},{2}"), "row 2, column 'load'"),
         ("load,T\n-,-\n-,-\n" + body("{1},{2}"), "row 3, column 'load'"),
+        ("load\tT\t\n" + SETTINGS + "Error: 3\tError: 3\n" + body("{1}\t{2}"), "row 37, column 'load'"),
+        ("load\tT\t\n" + SETTINGS + "tripped\ttripped\n" * 2 + body("{1}\t{2}"), "row 38, column 'load'"),
+        ("load\tT\t\n60\ttripped\n" + SETTINGS + body("{1}\t{2}"), "row 2, column 'T'"),
+        ("\t60\t70\nn\tload\tT\n" + body("\t{1}\t{2}"), "numbers above the header"),
         ("\x01\x02\x03load\x00\x04" * 50, "binary file"),
     ],
 )

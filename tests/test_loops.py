@@ -88,6 +88,16 @@ def test_a_run_on_which_the_part_fails_on_its_way_counts_as_failing(loop):
     assert floor(study_of(model, 9.0, loop), "smooth") == pytest.approx(limit_of(np.sum(NORMAL > 2.1)), rel=1e-4)
 
 
+def test_a_slow_model_that_fails_in_a_later_pass_counts_too():
+    def slow(x, u):
+        return np.where((u > 2) & (x > 3) & (x < 3.5), np.nan, half(x, u))
+
+    slow.per_row = True
+    study = study_of(slow, 99.0, STEADY, bench_of(half), {"u": (u := NORMAL[:500])})
+    lost = np.sum((u > 2) & np.any([abs(u * (2 - 0.5**k) - 3.25) < 0.25 for k in range(20)], axis=0))
+    assert study.broken["part"][:2] == (lost, 500) and floor(study, "smooth") > lost / 500 > 0
+
+
 def test_the_start_decides_between_two_steady_states():
     def model(x, u):
         return np.tanh(3 * x) + 0.01 * u

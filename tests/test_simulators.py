@@ -1,4 +1,4 @@
-"""Models that a study file names. Each FMU is built here, and runs in a process of its own."""
+"""Models that a study file names. The FMUs are PythonFMU's, and test_fmus.py has those with faults."""
 
 import json
 import subprocess
@@ -9,7 +9,8 @@ import pytest
 from scipy.stats import beta
 
 import dpjax
-from tests.helpers import edit
+from dpjax.methods.interface import working_on
+from tests.helpers import codes, edit, prepared
 from tests.test_rig_formats import write_mdf, write_tdms
 
 RNG = np.random.default_rng(0)
@@ -103,7 +104,7 @@ def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version):
     assert json.loads(done.stdout)["f_max"] == pytest.approx(exact_bound())
     assert not report or "Is it smooth?" in report[1].read_text()
     done = run("dpjax", "check", rig(FMU.replace("#", str(version)), np.append(FIELD, 2000.5)), "--run-models")
-    assert done.returncode == 2 and "failed at load = 2000.5" in done.stderr
+    assert done.returncode == 0 and "failed at load = 2000.5" in done.stderr and "1 of 401" in done.stdout
     edit(folder / "study.toml", '"power"', '"powr"')
     assert "Did you mean 'power'" in run("dpjax", "check", folder, "--run-models").stderr
 
@@ -131,12 +132,61 @@ def test_no_command_runs_code_without_the_flag(cli, rig):
     assert cli("bound", folder, "--run-models", "--save", folder / "models.py")[0] == 2
 
 
-@pytest.mark.parametrize("line", ["assert (load < 1000).all()", "load[load > 1000] = float('nan')"])
-def test_a_failed_run_names_its_inputs(rig, line):
-    folder = rig(PYTHON, np.append(FIELD, 2000.5))
+@pytest.mark.parametrize("line", ["assert (load != 60.125).all()", "load[load == 60.125] = float('nan')"])
+def test_a_failed_run_names_its_inputs_and_counts_once_under_every_method(rig, line):
+    folder = rig(PYTHON, np.append(FIELD, 60.125))
     (folder / "models.py").write_text(f"def motor(load):\n    {line}\n    return load + 30\n")
-    with pytest.raises(dpjax.InputError, match="'motor'.* at load = 2000.5"):
+    study = dpjax.load_study(folder, run_models=True)
+    assert "'motor' fails in 1 of 401 simulated runs, as at load = 60.125" in study.notes[0]
+    assert prepared(study, "smooth").survey.central.uncovered == pytest.approx(1 / 401)
+    shares = [prepared(study, method).failed_share for method in ("smooth", "safeguarded", "paper")]
+    assert shares == [0, 1 / 401, 1 / 401]
+
+
+def test_a_model_that_never_runs_stops_with_its_reason(rig):
+    ((folder := rig(PYTHON)) / "models.py").write_text("def motor(load):\n    return lod + 30\n")
+    with pytest.raises(dpjax.InputError, match="'motor' failed at load = .*'lod' is not defined"):
         dpjax.load_study(folder, run_models=True)
+
+
+@pytest.mark.parametrize("simulation", [None, {"load": FIELD[FIELD > 44]}])
+@pytest.mark.parametrize("kind", ["runs on its bench", "fails on its bench", "calibrated"])
+def test_the_field_counts_where_a_model_gives_no_number_whatever_else_it_is_used_for(kind, simulation):
+    bench = BENCH if kind != "runs on its bench" else 44 + (BENCH - 25) / 2
+    motor = dpjax.Component(
+        "motor",
+        "load",
+        "temp",
+        {"load": bench, "temp": bench + 30},
+        model=lambda load: np.where(load < 44, np.nan, load + 30),
+        calibrated=kind == "calibrated",
+    )
+    study = dpjax.Study([motor], dpjax.Failure("temp", above=88), field={"load": FIELD}, simulation=simulation)
+    result, lost = dpjax.bound(study, method="smooth"), np.sum((FIELD < 44) | (FIELD > 58))
+    assert result.breakdown.uncovered == pytest.approx(np.mean(FIELD < 44))
+    assert result.f_max == pytest.approx(beta.ppf(0.95, lost + 1, 400 - lost), rel=0.02)
+    assert "model_fails" in codes(result) and "outside" not in codes(result) and not result.coverage["motor"].gaps
+    if simulation is None:
+        assert dpjax.plan(study, require=0.1, method="smooth").reachable is False
+        with working_on(study):
+            best = max(prepared(study, "smooth").outlook().fixes(result), key=lambda fix: fix.saving)
+        assert best.action.startswith("Make the model of motor run at load from")
+
+
+def test_a_failed_run_goes_no_further_and_may_have_had_a_category_to_give():
+    def second(mode):
+        assert set(mode) <= {"low", "high"}
+        return 1.0 * (mode == "high")
+
+    parts = [
+        dpjax.Component(
+            "a", "x", "mode", model=lambda x: np.where(x < 44, None, np.where(x > 58, "high", "low")), exact=True
+        ),
+        dpjax.Component("b", "mode", "y", model=second, exact=True),
+    ]
+    study = dpjax.Study(parts, dpjax.Failure("y", above=0.5), field={"x": FIELD}, categorical=["mode"])
+    lost = np.sum((FIELD < 44) | (FIELD > 58))
+    assert dpjax.bound(study, method="smooth").f_max == pytest.approx(beta.ppf(0.95, lost + 1, 400 - lost))
 
 
 def test_field_rows_at_which_the_model_fails_count_as_failing(rig):

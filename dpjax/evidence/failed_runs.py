@@ -1,4 +1,6 @@
-"""The share of the field that counts as failing because a table marks runs as failed."""
+"""The share of the field that counts as failing because runs have failed."""
+
+from collections.abc import Collection
 
 import numpy as np
 
@@ -15,8 +17,12 @@ def nearest_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     return nearest_rows(*map(Standardiser(rows), (rows, points)))
 
 
-def failed_share(study: Study, reaching: Table) -> float:
-    """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them."""
+def failed_share(study: Study, reaching: Table, run: Collection[str] = ()) -> float:
+    """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them.
+
+    The simulation's also holds the runs in which a model failed, unless the method counts those on the field itself:
+    for an exact component, and for those that it has `run` there.
+    """
     tables, shares = study.tables(), {}
     for place, remarks in study.remarks.items():
         if remarks.failed is not None:
@@ -34,4 +40,5 @@ def failed_share(study: Study, reaching: Table) -> float:
             )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
     steps = study.steps or 1  # at each of which a component may fail
-    return min(sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)
+    broken = sum(e.failed / e.runs for name, e in study.broken.items() if name in study.measured and name not in run)
+    return min(broken + sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)

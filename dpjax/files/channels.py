@@ -1,18 +1,27 @@
 """Files of named arrays, each of which may have a unit and times of its own. Only the needed ones are unpacked."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dpjax.errors import InputError, quoted, suggestion
-from dpjax.files import units
+from dpjax.files import time_bases, units
 from dpjax.files.source import Reading, Request, Source, check_size
+from dpjax.files.time_bases import Times
 from dpjax.system import columns
 
-_TIME_NAMES = ("time", "t", "tout", "timestamp", "timestamps", "zeit")
-_SAME_TIME = 0.01  # of a sampling interval
 _CELL_BYTES = 8
+_NUMBERED = re.compile(r"#\d+$")  # tells apart the sections of one name
+_NAMED_TEXTS = 12
+
+
+class Coded(NamedTuple):
+    """The values of a channel that stores numbers, and has a text for each."""
+
+    texts: np.ndarray
+    numbers: np.ndarray
 
 
 class Channel(NamedTuple):
@@ -21,8 +30,13 @@ class Channel(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], Any]
     unit: str = ""
-    times: Callable[[], np.ndarray] | None = None
+    times: Callable[[], Times] | None = None
     cell_bytes: int = _CELL_BYTES
+    unreadable: str = ""  # why, and the remedy. It matters only if the channel is needed
+
+    @classmethod
+    def that_is_unreadable(cls, section: str, name: str, why: str) -> "Channel":
+        return cls(section, name, (), list, unreadable=why)
 
     @property
     def path(self) -> str:
@@ -31,6 +45,14 @@ class Channel(NamedTuple):
     @property
     def size(self) -> float:
         return float(np.prod(self.shape, dtype=float)) * max(self.cell_bytes, _CELL_BYTES)
+
+    @property
+    def spelled_unit(self) -> str:
+        return (self.unit or units.in_header(self.name)).strip("[]()")
+
+    @property
+    def is_clock(self) -> bool:
+        return time_bases.is_clock(columns.without_unit(self.name), self.spelled_unit)
 
 
 def of_array(
@@ -47,7 +69,8 @@ def of_array(
 def _in_section(channels: Sequence[Channel], source: Source) -> list[Channel]:
     if source.section is None:
         return list(channels)
-    if not (found := [each for each in channels if each.section.strip("/") == source.section.strip("/")]):
+    wanted = source.section.strip("/")
+    if not (found := [e for e in channels if wanted in (e.section.strip("/"), _NUMBERED.sub("", e.section))]):
         sections = dict.fromkeys(each.section for each in channels)
         raise InputError(
             f"{source.path}: there is no section {source.section!r}. {suggestion(source.section, sections)}"
@@ -55,11 +78,17 @@ def _in_section(channels: Sequence[Channel], source: Source) -> list[Channel]:
     return found
 
 
+def _stop_if_unreadable(channels: Sequence[Channel], source: Source, lack: str) -> None:
+    for each in (each for each in channels if each.unreadable):
+        raise InputError(f"{source.path}: {lack}, and {each.path!r} {each.unreadable}")
+
+
 def _listed(channels: Sequence[Channel], source: Source) -> list[Channel]:
     """The columns of the file's one matrix, under the study's names."""
     listed = list(source.listed or ())
     fitting = [each for each in channels if (*each.shape, 1)[1:2] == (len(listed),) and len(each.shape) <= 2]
     if len(fitting) != 1:
+        _stop_if_unreadable(channels, source, "it has no one matrix with these 'columns'")
         shapes = ", ".join(str(each.shape) for each in channels[:5])
         raise InputError(
             f"{source.path}: an array of shape {shapes} needs a name for each column, and there must be one "
@@ -72,87 +101,90 @@ def _listed(channels: Sequence[Channel], source: Source) -> list[Channel]:
 
 
 def _matches(name: str, channels: Sequence[Channel], headers: columns.Headers) -> list[int]:
-    """By its name among the `headers`, or else by its whole path."""
-    return headers.matches(name) or columns.Headers([each.path for each in channels]).matches(name.lstrip("/"))
+    """By its name among the `headers`, or else by its whole path. The time t is never taken for a signal T."""
+    found = [index for index in headers.matches(name) if name != "T" or not channels[index].is_clock]
+    for paths in ([e.path for e in channels], [f"{_NUMBERED.sub('', e.section)}/{e.name}" for e in channels]):
+        found = found or "/" in name and columns.Headers(paths).matches(name.lstrip("/")) or []
+    return found
 
 
 def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, source: Source) -> Channel:
-    names, found = headers.headers, _matches(name, channels, headers)
+    names, found = headers.headers, [channels[index] for index in _matches(name, channels, headers)]
     if len(found) > 1:
         raise InputError(
-            f"{source.path}: the channels {quoted(channels[index].path for index in found[:10])} all match {name!r}. "
-            'Name a section, as in section = "run1", or map a whole path to the signal, as in columns = '
-            '{ "run1/x" = "x" }.'
+            f"{source.path}: the channels {quoted(each.path for each in found[:10])} all match {name!r}. "
+            f'Name a section, as in section = "{found[0].section}", or map a whole path to the signal, as in '
+            f'columns = {{ "{found[0].path}" = "{name}" }}.'
         )
+    _stop_if_unreadable(found or channels, source, f"no column {name!r} can be read")
     if not found:
         raise InputError(
             f"{source.path}: no column {name!r} among {quoted(names[:30])}. "
             "Correct the signal's name, or map a channel "
             f'to it, as in columns = {{ channel = "signal" }}. {suggestion(name, names) * bool(names)}'
         )
-    return channels[found[0]]
+    return found[0]
 
 
-def _times(channel: Channel, channels: Sequence[Channel]) -> np.ndarray | None:
+def _times(channel: Channel, channels: Sequence[Channel]) -> Times | None:
     """Its own, or those of a channel of times beside it."""
     if channel.times is not None:
-        return np.asarray(channel.times(), float)
-    for each in channels:
-        if (
-            each.section == channel.section
-            and each.shape[:1] == channel.shape[:1]
-            and columns.without_unit(each.name).casefold() in _TIME_NAMES
-            and each.name != "T"
-        ):
-            values = np.ravel(each.load())
-            dated = values.dtype.kind == "M"
-            return values.astype("datetime64[us]").astype(float) / 1e6 if dated else values.astype(float)
-    return None
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.shape == b.shape and bool(np.all(np.abs(a - b) <= _SAME_TIME * np.ptp(a) / max(len(a), 1)))
+        return channel.times()
+    beside = [e for e in channels if e.section == channel.section and e.shape[:1] == channel.shape[:1] and e.is_clock]
+    clock = max(beside, key=lambda each: len(columns.without_unit(each.name)), default=None)
+    return clock and Times.of(clock.load(), clock.spelled_unit)
 
 
 def _on_one_base(
     found: Reading, chosen: dict[str, Channel], channels: Sequence[Channel], source: Source, request: Request
 ) -> None:
     """Rows must be simultaneous. Nothing is aligned unless the study asks for it."""
-    if (
-        source.align is None
-        and len({each.section for each in chosen.values()}) == 1
-        and not any(each.times for each in chosen.values())
-    ):
+    one_section = len({each.section for each in chosen.values()}) == 1
+    if source.align is None and one_section and not any(each.times for each in chosen.values()):
         return
-    times = {name: _times(each, channels) for name, each in chosen.items()}
-    known = [each for each in times.values() if each is not None]
-    lengths = {len(values) for values in found.columns.values()}
+    times = {each.path: _times(each, channels) for each in chosen.values()}
     if source.align is None:
-        if len(lengths) > 1 or not all(_same(known[0], each) for each in known):
+        known = time_bases.in_one_unit(times, found.place)
+        if len({len(each) for each in found.columns.values()}) > 1 or not time_bases.are_same(known):
             listed = ", ".join(f"{each.path} ({len(found.columns[name])} samples)" for name, each in chosen.items())
             raise InputError(
                 f"{source.path}: the channels {listed} are on different time bases. Resample them, or hold each at "
                 f'the times of one, as in align = "{next(iter(chosen.values())).name}".'
             )
-        if len(known) < len(chosen):
+        if len(known) < len(times):
             found.note("paired_by_row")
         return
-    base = _times(_locate(source.align, channels, columns.Headers([each.name for each in channels]), source), channels)
-    if base is None or len(known) < len(chosen) or any(not len(each) or np.any(np.diff(each) < 0) for each in known):
-        raise InputError(
-            f"{source.path}: 'align' needs rising times for every channel, and some have none. Resample them."
-        )
-    kept = (base >= max(each[0] for each in known)) & (base <= min(each[-1] for each in known))
-    if not kept.any():
-        raise InputError(f"{source.path}: its channels were never recorded at the same time. Give channels of one run.")
-    for name, own in zip(times, known, strict=True):
+    base = _locate(source.align, channels, columns.Headers([each.name for each in channels]), source)
+    times[base.path] = _times(base, channels)
+    rows = time_bases.held(times, base.path, found.place)
+    for name, each in chosen.items():
         # Holding would pass over a missing sample, so every one is checked first.
         (columns.labelled if name in request.labels else columns.numeric)(found.columns[name], name, found.place)
-        found.columns[name] = np.asarray(found.columns[name])[np.searchsorted(own, base[kept], "right") - 1]
-    found.note("aligned", channel=source.align, lost=np.sum(~kept), samples=len(base))
+        found.columns[name] = np.asarray(found.columns[name])[rows[each.path]]
+    found.note("aligned", channel=source.align, lost=base.shape[0] - len(rows[base.path]), samples=base.shape[0])
 
 
-def read_channels(channels: Sequence[Channel], source: Source, request: Request) -> Reading:
+def _loaded(channel: Channel, as_labels: bool, found: Reading, said: list[str]) -> Any:
+    """A library that warns as it unpacks a channel has guessed, or has left something out."""
+    before, values = len(said), channel.load()
+    for warning in said[before:]:
+        raise InputError(
+            f"{found.place}: channel {channel.path!r} cannot be read as it was meant ({warning}). "
+            "Export it again, with its values in physical units."
+        )
+    if not isinstance(values, Coded):
+        return values
+    if not as_labels:
+        numbers, rows = np.unique(np.ma.getdata(values.numbers), return_index=True)
+        texts = [
+            f"{number:.15g} is {values.texts[row]!s}" for number, row in zip(numbers, rows[:_NAMED_TEXTS], strict=False)
+        ]
+        found.note("stored_numbers", channel=channel.path, texts=texts + ["others"] * (len(numbers) > _NAMED_TEXTS))
+    return values.texts if as_labels else values.numbers
+
+
+def read_channels(channels: Sequence[Channel], source: Source, request: Request, said: list[str]) -> Reading:
+    """`said` grows by each warning of the library."""
     found, channels = Reading(str(source.path)), _in_section(channels, source)
     if source.listed is not None or any(not each.name for each in channels):
         channels = _listed(channels, source)
@@ -162,10 +194,12 @@ def read_channels(channels: Sequence[Channel], source: Source, request: Request)
     if source.align is None and any(each.shape[:1] > (request.most_rows,) for each in chosen.values()):
         raise columns.too_many_rows(found.place, request.most_rows)
     check_size(source.path, sum(each.size for each in chosen.values()))
-    found.columns = {name: each.load() for name, each in chosen.items()}
-    spelled = {name: each.unit or units.in_header(each.name) * (each.name != name) for name, each in chosen.items()}
-    found.units = {name: unit.strip("[]()") for name, unit in spelled.items() if units.canonical(unit)}
+    found.columns = {name: _loaded(each, name in request.labels, found, said) for name, each in chosen.items()}
+    spelled = {name: each.spelled_unit * bool(each.unit or each.name != name) for name, each in chosen.items()}
+    found.units = {name: unit for name, unit in spelled.items() if units.canonical(unit)}
     _on_one_base(found, chosen, channels, source, request)
+    for text in list(dict.fromkeys(said))[:_NAMED_TEXTS]:
+        found.note("library_warning", text=text)
     return found
 
 
@@ -175,7 +209,8 @@ def survey_channels(channels: Sequence[Channel], source: Source, rows: int) -> d
     check_size(source.path, sum(each.size for each in columnar))
     found: dict[str, dict[str, list[Any]]] = {}
     for each in columnar:
-        values = each.load()[:rows]
+        values = each.load()
+        values = (values.numbers if isinstance(values, Coded) else values)[:rows]
         found.setdefault(each.section, {})[each.name] = (
             values.to_pylist() if hasattr(values, "to_pylist") else values.tolist()
         )

@@ -1,5 +1,6 @@
 """Finding a sheet's header, and the rows of units and remarks under it."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from dpjax.system.columns import Headers, Uncomputed, tidy, without_unit
 
 _WIDEST = 5_000  # cells in a row that may be a header
 _SOUGHT = 8  # names, one of which a row must mention to be looked at closely
-_UNDER = 6  # rows of units and remarks that a logger may put under its header
+_UNDER, MOST_UNDER = 6, 100  # rows under a header: of units and remarks, which may repeat, and with settings
 _SURVEYED = 200  # rows, where the names are not known
 _COMMENT = re.compile(r"(#+|%+|//|!|;)\s*")
 _NO_READING = re.compile(
@@ -20,6 +21,8 @@ _NO_READING = re.compile(
     r"|err|fail|fehl|over|under|miss|inval|no (data|signal|value)|[#<>*]",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(r"\d+[-./:]\d+[-./:]\d")  # a date or a time
+_SETTING = re.compile(r"([^\W\d][^:=]*)[:=]")  # its key
 _DASHES = re.compile(r"[-–—=_ ]+")
 
 
@@ -36,6 +39,23 @@ def blank(cell: Any) -> bool:
 def _below(head: list[Row], position: int) -> list[Any]:
     """The first row of numbers after this one."""
     return next((cells for _, cells in head[position + 1 : position + 2 + _UNDER] if any(map(readings, cells))), [])
+
+
+def _settings_end(rows: list[Row]) -> int:
+    """After the last of several rows with different keys, as in "Filter: Bessel", above which no cell is a number."""
+    keys, end = set[str](), 0
+    for index, (_, cells) in enumerate(rows[:MOST_UNDER]):
+        if any(readings(cell) or isinstance(cell, Uncomputed) or _CLOCK.match(str(cell)) for cell in cells):
+            break
+        if (own := _keys(cells)) - keys and not any(map(_NO_READING.search, own)):
+            keys, end = keys | own, index + 1
+    return end * (len(keys) > _UNDER)
+
+
+def _keys(cells: list[Any]) -> set[str]:
+    """Of the settings that stand over several columns."""
+    found = [key[1] for cell in cells if isinstance(cell, str) and (key := _SETTING.match(cell))]
+    return {key for key in found if found.count(key) > 1 or len(cells) == 1}
 
 
 def _width(cells: list[Any]) -> int:
@@ -109,6 +129,9 @@ def _guess_header(head: list[Row]) -> Header:
             runs[start] = runs.get(start, 0) + 1
     first = max(runs, key=runs.__getitem__) if any(runs.values()) else len(head)
     below, found = head[first][1] if first < len(head) else [], Header(0, head[0][1] if head else [], 0)
+    above = itertools.takewhile(lambda row: not any(map(readings, head[row][1])), reversed(range(first)))
+    settings = [row for row in itertools.islice(above, MOST_UNDER) if _keys(head[row][1]) and len(head[row][1]) > 1]
+    first = settings[-1] if len(settings) > _UNDER else first
     for position in reversed(range(max(first - _UNDER - 1, 0), first)):
         if any(map(readings, cells := _uncommented(head[position][1], below, ()))):
             break
@@ -126,17 +149,24 @@ def _guess_header(head: list[Row]) -> Header:
 
 
 def rows_under(head: list[Row], header: Header, used: Sequence[int]) -> list[Row]:
-    """The rows of units and remarks between the header and the data. A run that gave no reading is none of them."""
+    """The rows of units, remarks and settings under the header. A run that gave no reading is none of them."""
     found: list[Row] = []
     kinds = []
-    for number, cells in head[header.position + 1 :]:
+    settings = _settings_end(head[header.position + 1 :])
+    for index, (number, cells) in enumerate(head[header.position + 1 :]):
         if all(map(blank, cells)):
             continue
         cells = _uncommented(cells, header.cells, ())
+        if index < settings:
+            found.append((number, cells))
+            kinds.append("settings")
+            continue
         own = [tidy(cells[index]) for index in used if index < len(cells) and not blank(cells[index])]
         texts = [tidy(cell) for cell in cells if not blank(cell)]
         worded = [text for text in own if text != "1" and not _DASHES.fullmatch(text)]
-        if len(found) == _UNDER or any(isinstance(cell, Uncomputed) for cell in cells):
+        # Runs that gave a status in place of a reading repeat it, and settings differ.
+        repeated = len(found) >= _UNDER and any(cells == each for _, each in found)
+        if repeated or len(found) == MOST_UNDER or any(isinstance(cell, Uncomputed) for cell in cells):
             break
         if any(readings(text.strip("()")) or _NO_READING.search(text) for text in worded):
             break
@@ -155,4 +185,4 @@ def rows_under(head: list[Row], header: Header, used: Sequence[int]) -> list[Row
             break
         found.append((number, cells))
     # One word repeated along a row may be a status. It passes only among other rows of a long header.
-    return found if "doubtful" not in kinds or "units" in kinds else found[: kinds.index("doubtful")]
+    return found if "doubtful" not in kinds or {"units", "settings"} & {*kinds} else found[: kinds.index("doubtful")]

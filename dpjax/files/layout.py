@@ -10,7 +10,7 @@ import numpy as np
 from dpjax import limits
 from dpjax.errors import InputError
 from dpjax.files import units
-from dpjax.files.headers import Header, blank, find_header, rows_under
+from dpjax.files.headers import MOST_UNDER, Header, blank, find_header, rows_under
 from dpjax.files.numbers import parse_columns, readings
 from dpjax.files.sheets import Row, Sheet
 from dpjax.files.source import Reading, Request, Source
@@ -32,7 +32,7 @@ def merit(names: Sequence[str], listed: Sequence[str] | None, head: list[Row]) -
         fitting = sum(len(cells) == len(listed) and any(map(readings, cells)) for _, cells in head[:_FIRST_ROWS])
         return 0, fitting, len(listed) > 1
     header = find_header(head, names)
-    below = [cells for _, cells in head[header.position + 1 : header.position + 20]]
+    below = [cells for _, cells in head[header.position + 1 : header.position + 20 + MOST_UNDER]]
     numbers = sum(bool(readings(cell)) for cells in below for cell in cells[:_FIRST_ROWS])
     several = len(header.cells) > 1
     if not names:
@@ -69,6 +69,8 @@ def _check_above(sheet: Sheet, header: Header, first: list[Any], used: Sequence[
     """A preamble may hold numbers, but not a row that looks like the data."""
     for number, cells in sheet.head[: max(header.position, 0)]:
         alike = all(a == b or "" in (a, b) for a, b in zip(_look(cells), _look(first), strict=False))
+        # A label stands before the numbers of a setting, even where the runs leave that column empty.
+        alike &= (_look(cells[:1]), _look(first[:1])) != (["a"], [""])
         if alike and all(index < len(cells) and readings(cells[index]) for index in used):
             raise InputError(
                 f"{sheet.place}, row {number}: there are numbers above the header. Move them below it, or delete them."
@@ -180,8 +182,10 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
     under = (
         rows_under(sheet.head, header, list((numbers or used).values())) if numbers and source.listed is None else []
     )
-    for after, _ in under:
+    if under and (after := under[-1][0]) == under[0][0]:
         found.note("units_row", row=after)
+    elif under:
+        found.note("settings_rows", first=under[0][0], last=after)
     found.units = _units(sheet, header, under, numbers)
 
     rows: list[int] = []

@@ -11,7 +11,8 @@ import numpy as np
 
 from dpjax import embeddings, limits
 from dpjax.errors import InputError, choice, finite_number, suggestion
-from dpjax.files.simulators import Fmu, Function
+from dpjax.files.fmus import Fmu
+from dpjax.files.simulators import Function, Simulator
 from dpjax.files.source import Source
 from dpjax.kernels.families import BUILT_IN, Kernel
 from dpjax.support.atomic import PathLike
@@ -21,8 +22,7 @@ from dpjax.system.rows import Rows
 
 _LIMIT_KEYS = ("above", "below", "range", "grid_points", "monotone", "lipschitz")
 _ROW_KEYS = ("group", "independent", "real_values", "failed_values", "accuracy", "weight", "complete", "time")
-# The keys of an FMU, and FMPy's names for them.
-_FMU_OPTIONS = {"stop_time": "stop_time", "step_size": "output_interval", "tolerance": "relative_tolerance"}
+_FMU_NUMBERS, _FMU_FLAGS = ("stop_time", "step_size", "tolerance", "time_limit"), ("reuse", "ignore_units")
 _NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")
 
 
@@ -111,7 +111,7 @@ def _flag(value: Any, what: str) -> bool:
     return value
 
 
-def read_model(value: Any, component: Component, folder: Path) -> tuple[Path, Callable[[], Callable[..., Any]]]:
+def read_model(value: Any, component: Component, folder: Path) -> tuple[Path, Callable[[], Simulator]]:
     """Its file, and what loads it. Nothing runs before that is called."""
     place, ends = f"[components.{component.name}] model", (component.name, component.inputs, component.outputs)
     if "python" in section_of(value, place):
@@ -123,18 +123,17 @@ def read_model(value: Any, component: Component, folder: Path) -> tuple[Path, Ca
         )
     if "fmu" not in value:
         raise InputError(f'{place}: it names no code. Give fmu = "model.fmu", or python = "models.py" with a function.')
-    fields = section_of(value, place, ("fmu",), ("variables", "parameters", *_FMU_OPTIONS))
+    fields = section_of(value, place, ("fmu",), ("variables", "parameters", *_FMU_NUMBERS, *_FMU_FLAGS))
     variables = section_of(
         fields.get("variables", {}), f"{place} variables", (), (*component.inputs, *component.outputs)
     )
     for signal, names in variables.items():
         for each in names if isinstance(names, list) and names else [names]:
             _text(each, f"{place}: the variable of {signal!r}")
-    options = {
-        own: finite_number(fields[key], f"{place}: {key!r}") for key, own in _FMU_OPTIONS.items() if key in fields
-    }
+    options = {key: finite_number(fields[key], f"{place}: {key!r}") for key in _FMU_NUMBERS if key in fields}
     if min(options.values(), default=1) <= 0:
         raise InputError(f"{place}: a time, step or tolerance is not above 0. Correct it.")
+    options |= {key: _flag(fields[key], f"{place}: {key!r}") for key in _FMU_FLAGS if key in fields}
     path = _path(_text(fields["fmu"], f"{place}: the FMU"), folder)
     parameters = section_of(fields.get("parameters", {}), f"{place} parameters")
     return path, functools.partial(Fmu, ends, path, variables, parameters, options)

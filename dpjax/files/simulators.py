@@ -1,14 +1,14 @@
-"""Models that a study file names: a Python function, or an FMU. Loading either runs its code."""
+"""Models that a study file names, and the Python function as one of them. Loading a model runs its code."""
 
+import abc
 import contextlib
 import functools
 import hashlib
 import importlib.util
 import inspect
-import shutil
+import logging
 import sys
-import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,39 +16,52 @@ import numpy as np
 from tqdm import tqdm
 
 from dpjax.errors import InputError, suggestion
-from dpjax.files.source import optional, reading
+from dpjax.files.source import reading
 from dpjax.system.component import inputs_at, takes_rng
 
 _QUIET_SECONDS = 2.0  # before a progress bar shows
-_END = 1e-9  # of the stop time, by which a run may miss it
+_LOGGED = 3  # failed runs of a model, each for another reason
+_LONGEST_REASON = 300
+
+Ends = tuple[str, Sequence[str], Sequence[str]]  # a component's name, inputs and outputs
 
 
-class _Simulator:
-    """A subclass is called as any model is. Its `lenient` gives NaN for a failed run, in place of an error."""
+class Simulator(abc.ABC):
+    """A run that fails gives NaN.
 
-    per_row = True
+    Attributes:
+        reason: Why the first failed run of the last call did.
+        units: By signal, one for each of its columns, where the model states them.
+    """
+
+    per_row, reason = True, ""
+    units: Mapping[str, Sequence[str]] = {}
 
     def __init__(self, component: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         self.place, self.inputs, self.outputs = f"the model of component {component!r}", inputs, outputs
+        self._logged: set[str] = set()
 
-    def _row_by_row(
-        self, arguments: Sequence[np.ndarray], strict: bool, run: Callable[..., Sequence[Any]]
-    ) -> tuple[Any, ...]:
-        rows: list[Sequence[Any] | None] = []
-        bar = tqdm(range(len(arguments[0])), self.place, leave=False, unit="run", disable=None, delay=_QUIET_SECONDS)
-        # Standard output belongs to the result.
-        with contextlib.redirect_stdout(sys.stderr):
-            for row in bar:
-                try:
-                    rows.append(run(*(each[row] for each in arguments)))
-                except (Exception, SystemExit) as error:
-                    if strict:
-                        where = inputs_at(self.inputs, arguments, row)
-                        raise InputError(f"{self.place} failed at {where} ({error}). Make it run there.") from None
-                    rows.append(None)
-        shapes = next((each for each in rows if each is not None), [0.0] * len(self.outputs))
+    @abc.abstractmethod
+    def __call__(self, *arguments: np.ndarray) -> Any:
+        """As `Component.model`."""
+
+    def progress(self, runs: int) -> tqdm:
+        return tqdm(total=runs, desc=self.place, leave=False, unit="run", disable=None, delay=_QUIET_SECONDS)
+
+    def gathered(self, arguments: Sequence[np.ndarray], rows: Sequence[Sequence[Any] | str]) -> tuple[np.ndarray, ...]:
+        """One array per output, from each run's outputs or the reason for which it failed."""
+        self.reason = ""
+        for row, each in enumerate(rows):
+            if isinstance(each, str):
+                reason = "".join(filter(str.isprintable, " ".join(each[:_LONGEST_REASON].split())))
+                self.reason = self.reason or reason
+                if reason not in self._logged and len(self._logged) < _LOGGED:
+                    self._logged.add(reason)
+                    where = inputs_at(self.inputs, arguments, row)
+                    logging.getLogger("dpjax").warning("%s failed at %s (%s).", self.place, where, reason)
+        shapes = next((each for each in rows if not isinstance(each, str)), [0.0] * len(self.outputs))
         failed = [np.full(np.shape(each), np.nan) for each in shapes]
-        return tuple(map(np.array, zip(*(failed if each is None else each for each in rows), strict=True)))
+        return tuple(map(np.array, zip(*(failed if isinstance(each, str) else each for each in rows), strict=True)))
 
 
 @functools.cache
@@ -70,10 +83,10 @@ def _module(path: Path, content: str) -> Any:
     return module
 
 
-class Function(_Simulator):
+class Function(Simulator):
     """A function of whole arrays, or with `per_row` of one run's values."""
 
-    def __init__(self, ends: tuple[str, Sequence[str], Sequence[str]], path: Path, name: str, per_row: bool) -> None:
+    def __init__(self, ends: Ends, path: Path, name: str, per_row: bool) -> None:
         super().__init__(*ends)
         self._arguments, self.per_row = (ends, path.resolve(), name, per_row), per_row
         with reading(path, "Python file", "Check the path."):
@@ -93,119 +106,26 @@ class Function(_Simulator):
             return tuple(returned[name] for name in self.outputs)
         return returned if isinstance(returned, tuple) else (returned,)
 
-    def _run(self, arguments: Sequence[np.ndarray], strict: bool, options: Mapping[str, Any]) -> Any:
-        def run_one(*values: Any) -> Sequence[Any]:
+    def _run_one(self, values: Sequence[Any], options: Mapping[str, Any]) -> Sequence[Any] | str:
+        try:
             if self.per_row:
                 return self._ordered(self._function(*values, **options))
             returned = self._function(*(np.array([value]) for value in values), **options)
             return [np.asarray(each)[0] for each in self._ordered(returned)]
-
-        if not self.per_row:
-            # Where the whole batch fails, single rows show which run is at fault.
-            with contextlib.suppress(Exception, SystemExit), contextlib.redirect_stdout(sys.stderr):
-                return self._function(*(each.copy() for each in arguments), **options)
-        return self._row_by_row(arguments, strict, run_one)
+        except (Exception, SystemExit) as error:
+            return f"{type(error).__name__}: {error}".removesuffix(": ")
 
     def __call__(self, *arguments: np.ndarray, **options: Any) -> Any:
-        return self._run(arguments, True, options)
-
-    def lenient(self, *arguments: np.ndarray, **options: Any) -> Any:
-        return self._run(arguments, False, options)
-
-
-class Fmu(_Simulator):
-    """Each run holds the inputs constant from the start, and reads the outputs at the stop time.
-
-    `variables` maps a signal to the FMU's variable, or to one per column. `options` are FMPy's.
-    """
-
-    def __init__(
-        self,
-        ends: tuple[str, Sequence[str], Sequence[str]],
-        path: Path,
-        variables: Mapping[str, str | Sequence[str]],
-        parameters: Mapping[str, Any],
-        options: Mapping[str, float],
-    ) -> None:
-        super().__init__(*ends)
-        self._arguments = ends, path.resolve(), variables, parameters, options
-        self._fmpy, self._parameters, self._instance = optional("fmpy", "fmu", f"{path}: an FMU"), parameters, None
-        with reading(path, "FMU", "Export it again, as FMI 2 or 3 for this platform."):
-            self._description = self._fmpy.read_model_description(path)
-            if self._fmpy.platform not in (platforms := self._fmpy.supported_platforms(path)):
-                raise InputError(
-                    f"{path}: it runs on {platforms}, and this is {self._fmpy.platform}. Export it for that."
-                )
-            self._folder = self._fmpy.extract(path)
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        self._known = {each.name: each for each in self._description.modelVariables}
-        self._variables = {signal: variables.get(signal, signal) for signal in (*self.inputs, *self.outputs)}
-        settable = [name for name, each in self._known.items() if each.causality in ("input", "parameter")]
-        for name in (*self._names(self.inputs), *parameters, *self._names(self.outputs)):
-            allowed = self._known if name in self._names(self.outputs) else settable
-            if name not in allowed:
-                kind = "variable" if allowed is self._known else "input or parameter"
-                raise InputError(
-                    f"{path}: it has no {kind} {name!r}. Map the signal to one under 'variables'. "
-                    f"{suggestion(name, allowed)}"
-                )
-        experiment = self._description.defaultExperiment
-        stop = options.get("stop_time", experiment and experiment.stopTime)
-        if stop is None:
-            raise InputError(f"{path}: it states no stop time. Give the model a 'stop_time'.")
-        self._options = {**options, "stop_time": float(stop)}
-        self._messages: list[str] = []
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fmu, self._arguments
-
-    def __call__(self, *arguments: np.ndarray) -> Any:
-        return self._row_by_row(arguments, True, self.run_one)
-
-    def lenient(self, *arguments: np.ndarray) -> Any:
-        return self._row_by_row(arguments, False, self.run_one)
-
-    def _names(self, signals: Sequence[str]) -> list[str]:
-        return [str(name) for signal in signals for name in np.ravel(self._variables[signal])]
-
-    def _start_value(self, name: str, value: Any) -> Any:
-        kind = self._known[name].type
-        if kind in ("Real", "Float32", "Float64", "String"):
-            return np.asarray(value).tolist()
-        if value != round(value):
-            raise ValueError(f"{name} takes whole numbers")
-        return bool(value) if kind == "Boolean" else int(value)
-
-    def run_one(self, *values: Any) -> Sequence[Any]:
-        """Making an instance costs far more than a run, so one serves until a run fails."""
-        start = dict(self._parameters)
-        for signal, value in zip(self.inputs, values, strict=True):
-            names = self._names([signal])
-            start |= {
-                name: self._start_value(name, each)
-                for name, each in zip(names, value if len(names) > 1 else [value], strict=True)
-            }
-        instance, self._instance = self._instance, None
-        self._messages.clear()
-        try:
-            if instance is None:
-                instance = self._fmpy.instantiate_fmu(self._folder, self._description, logger=self._log)
-            else:
-                instance.reset()
-            found = self._fmpy.simulate_fmu(
-                self._folder,
-                model_description=self._description,
-                fmu_instance=instance,
-                start_values=start,
-                output=self._names(self.outputs),
-                **self._options,
-            )[-1]
-        except Exception as error:
-            raise RuntimeError(" ".join([str(error), *self._messages[-1:]])) from None
-        if found["time"] < self._options["stop_time"] * (1 - _END):
-            raise RuntimeError(f"it stopped at time {found['time']:g}")
-        self._instance = instance
-        return [np.squeeze([found[name] for name in self._names([signal])]) for signal in self.outputs]
-
-    def _log(self, *parts: Any) -> None:
-        self._messages.append(parts[-1].decode(errors="replace") if isinstance(parts[-1], bytes) else str(parts[-1]))
+        # Standard output belongs to the result.
+        with contextlib.redirect_stdout(sys.stderr):
+            if not self.per_row:
+                # Where the whole batch fails, single rows show which run is at fault.
+                with contextlib.suppress(Exception, SystemExit):
+                    self.reason = ""
+                    return self._function(*(each.copy() for each in arguments), **options)
+            rows = []
+            with self.progress(len(arguments[0])) as bar:
+                for values in zip(*arguments, strict=True):
+                    rows.append(self._run_one(values, options))
+                    bar.update()
+        return self.gathered(arguments, rows)

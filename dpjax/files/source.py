@@ -3,13 +3,20 @@
 import contextlib
 import dataclasses
 import importlib
+import logging
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dpjax import limits
 from dpjax.errors import DpjaxError, InputError
 from dpjax.support.sentences import Note
+
+_LONGEST = 200  # characters of what a library says
 
 
 class Source(NamedTuple):
@@ -59,8 +66,42 @@ def reading(path: Path, kind: str, remedy: str = "Save it again.") -> Iterator[N
         raise
     except BaseException as error:
         raise InputError(
-            f"{path}: the {kind} cannot be read ({str(error)[:200] or type(error).__name__}). {remedy}"
+            f"{path}: the {kind} cannot be read ({str(error)[:_LONGEST] or type(error).__name__}). {remedy}"
         ) from None
+
+
+@contextlib.contextmanager
+def overheard(library: str | None) -> Iterator[list[str]]:
+    """What a reading library warns of, logs or prints meanwhile. None of it reaches the terminal."""
+    said: list[str] = []
+
+    def hear(text: Any, *_: Any) -> bool:
+        lines = [line for line in str(text).splitlines() if line.strip()]
+        said.extend([" ".join(" ".join(lines[:1] + lines[1:][-1:]).split())[:_LONGEST]] if lines else [])
+        return False
+
+    def hear_record(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING and hear(record.getMessage())
+
+    with contextlib.suppress(ImportError):  # its opener names the extra
+        importlib.import_module(library or "logging")
+    loggers = [logging.getLogger(name) for name in [*logging.root.manager.loggerDict] if name.split(".")[0] == library]
+    with contextlib.ExitStack() as stack:
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.NOTSET)
+        for logger in loggers:
+            stack.callback(logger.setLevel, logger.level)
+            stack.callback(logger.removeFilter, hear_record)
+            logger.setLevel(logging.WARNING)
+            logger.addFilter(hear_record)
+        stack.enter_context(warnings.catch_warnings(action="always"))
+        warnings.showwarning = hear  # type: ignore[assignment]
+        # These speak of the library's code, and not of the file.
+        for kind in (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
+            warnings.simplefilter("ignore", kind)
+        stack.enter_context(contextlib.redirect_stdout(SimpleNamespace(write=hear, flush=lambda: None)))  # type: ignore[type-var]
+        stack.enter_context(np.errstate(all="ignore"))  # a cell that is no number is named later
+        yield said
 
 
 def check_size(path: Path, size: float) -> None:

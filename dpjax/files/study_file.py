@@ -136,16 +136,18 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     if wanted and "field" in tables:
         measured = reader.read(tables["field"], wanted, limits.FIELD_ROWS, whole_runs=True)
         field = dataclasses.replace(measured, table=measured.table | stated)
-    components = []
+    components, loaded = [], {name: load() for name, (_, load) in models.items()}
     for name, part in outlines.items():
         used = [*part.inputs, *(signal for signal in part.outputs if signal in carried)]
         is_read = name in graph.order and name in benches
         data = _bench(reader, benches[name], used, following_of(graph, part.outputs)) if is_read else None
-        components.append(dataclasses.replace(part, data=data, model=models[name][1]() if name in models else None))
+        components.append(dataclasses.replace(part, data=data, model=loaded.get(name)))
     runs = None
     if "system_tests" in tables:
         needed, further = system_test_signals(graph, failure.signals, categorical)
         runs = reader.read(tables["system_tests"], needed, limits.SYSTEM_TESTS, further, whole_runs=True)
+    for name, model in loaded.items():
+        reader.compare_model(models[name][0], model.units)
     with within(path):
         study = Study(
             components,

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Reader:
         self.objections += found.objections
         self._check_codes(found, entry.rows)
         if not entry.ignore_units:
-            self._check_units(found)
+            self._check_units(found.place, found.units)
         table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
         return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in (*group, *numbers)})
 
@@ -60,11 +61,18 @@ class Reader:
                 remedy = code_remedy(coded[1], '{{ path = "table.csv", {} }}')
                 self.objections.append(f"{found.place}, row {row}, column {name!r}: {remedy}")
 
-    def _check_units(self, found: Reading) -> None:
-        for name, unit in found.units.items():
-            first, place = self._units.setdefault(name, (unit, found.place))
+    def compare_model(self, path: Path, stated: Mapping[str, Sequence[str]]) -> None:
+        """Its units, with those of the tables and of the models before it. A signal has one, or one per column."""
+        for signal, own in stated.items():
+            names = self._series.get(signal, [signal])
+            pairs = zip(names, own if len(own) > 1 else [*own] * len(names), strict=False)
+            self._check_units(str(path), {name: unit for name, unit in pairs if units.canonical(unit)})
+
+    def _check_units(self, own: str, stated: Mapping[str, str]) -> None:
+        for name, unit in stated.items():
+            first, place = self._units.setdefault(name, (unit, own))
             if units.disagree(first, unit):
                 self.objections.append(
-                    f"{found.place}: {name!r} is in {unit} here, but in {first} in {place}. Units are never converted. "
-                    "Convert one table. If only its label is wrong, give that table ignore_units = true."
+                    f"{own}: {name!r} is in {unit} here, but in {first} in {place}. Units are never converted. "
+                    "Convert one of them. If only its label is wrong, give that table or FMU ignore_units = true."
                 )

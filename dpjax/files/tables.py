@@ -7,12 +7,12 @@ from typing import Any
 
 from dpjax import limits
 from dpjax.errors import InputError, quoted
-from dpjax.files import arrays, rigs
+from dpjax.files import arrays, hdf5, matlab, mdf, tdms
 from dpjax.files.channels import read_channels, survey_channels
 from dpjax.files.headers import find_header
 from dpjax.files.layout import SURVEYED_ROWS, merit, read_sheet, survey_sheet
 from dpjax.files.sheets import Sheet, text_sheet
-from dpjax.files.source import Reading, Request, Source, reading
+from dpjax.files.source import Reading, Request, Source, overheard, reading
 from dpjax.files.workbooks import workbook_sheets
 from dpjax.support.atomic import read_bytes
 from dpjax.system import columns
@@ -21,11 +21,12 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OPENERS = {
     "Parquet file": arrays.parquet,
     "NumPy file": arrays.numpy,
-    "MATLAB file": rigs.matlab,
-    "HDF5 file": rigs.hdf5,
-    "TDMS file": rigs.tdms,
-    "MDF file": rigs.mdf,
+    "MATLAB file": matlab.channels,
+    "HDF5 file": hdf5.channels,
+    "TDMS file": tdms.channels,
+    "MDF file": mdf.channels,
 }
+_LIBRARIES = {"TDMS file": "nptdms", "MDF file": "asammdf"}  # which log their doubts
 _SHEETS = ("text file", "workbook")
 _KEYS = {"sheet": ("workbook",), "decimal": _SHEETS, "section": tuple(_OPENERS), "align": tuple(_OPENERS)}
 
@@ -70,8 +71,8 @@ def _read(source: Source, request: Request) -> Reading:
     if source.listed is not None and len(set(source.listed)) < len(source.listed):
         raise InputError(f"{source.path}: 'columns' lists a name twice. Give each column its own.")
     if kind in _OPENERS:
-        with reading(source.path, kind), _OPENERS[kind](source.path) as channels:
-            return read_channels(channels, source, request)
+        with reading(source.path, kind), overheard(_LIBRARIES.get(kind)) as said, _OPENERS[kind](source.path) as found:
+            return read_channels(found, source, request, said)
     sheets, names = _sheets(kind, source, request.names), request.names
     if len(sheets) != 1:
         fitting = {name: sheet for name, sheet in sheets.items() if find_header(sheet.head, names).score == len(names)}
@@ -112,7 +113,7 @@ def survey(path: Path) -> dict[tuple[str, str] | None, dict[str, list[Any]]]:
         return {
             ("sheet", name) if name else None: survey_sheet(sheet) for name, sheet in _sheets(kind, source, ()).items()
         }
-    with reading(path, kind), _OPENERS[kind](path) as channels:
+    with reading(path, kind), overheard(_LIBRARIES.get(kind)), _OPENERS[kind](path) as channels:
         return {
             ("section", name) if name else None: table
             for name, table in survey_channels(channels, source, SURVEYED_ROWS).items()

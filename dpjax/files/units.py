@@ -9,9 +9,11 @@ _SYMBOL = (
     r"°\s?[CF]?|deg[CF]?|C|%|‰|ppm|ppb|rpm|U|min|h|d|psi|atm|dB|ft|in|lb|lbf|mph|hp|MWH|1|-|–|a\.u\.|units?)\^?-?\d?"
 )
 _SYMBOLS = re.compile(rf"{_SYMBOL}(?:\s?[/·*.]\s?{_SYMBOL})*")
+# Its sign, what people type in its place, and what another code page makes of it.
+_DEGREE = r"(â?°|o|['^*?ø¡\ufffd]| ?\u030a|deg(rees?)?|grad)[ _.]?"
 _SPELLINGS = {
-    "degC": r"(°|º|deg(rees?)?|grad)[ _.]?c(elsius)?|c|celsius",
-    "degF": r"(°|º|deg(rees?)?|grad)[ _.]?f(ahrenheit)?|fahrenheit",
+    "degC": rf"{_DEGREE}c(elsius)?|c|celsius",
+    "degF": rf"{_DEGREE}f(ahrenheit)?|fahrenheit",
     "K": r"((°|deg) ?)?k|kelvin",
     "deg": r"°|deg(rees?)?|grad",
     "rad": r"rad(ians?)?",

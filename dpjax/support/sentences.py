@@ -113,6 +113,10 @@ SENTENCES = {
     "percent": "{file}: column {column!r} is formatted as percent, so a cell that shows {shown:g}% holds {value:g}. "
     "That fraction was read.",
     "letter_case": "{file}: the signal {signal!r} was read from the column {column!r}, in another letter case.",
+    "settings_rows": "{file}: rows {first} to {last} were read as units and settings, and hold no runs.",
+    "library_warning": "{file}: the library that reads it warns: {text}",
+    "stored_numbers": "{file}: channel {channel!r} has texts for its values, and was read as its stored numbers: "
+    "{texts:list}. For the texts, list its signal under 'categorical'.",
     "units_row": "{file}: row {row} was read as units. They are not converted.",
     # Findings in the tables
     "unused": "Component {component!r} does not lead to the failure signal, so it is left out.",
@@ -124,6 +128,10 @@ SENTENCES = {
     "gives for such inputs. Check that these are measurements.",
     "not_covered": _OUTSIDE,
     "outside": _OUTSIDE + " {counted:That share is counted as failing.|" + _IGNORED + "}",
+    "broken_runs": "The model of component {component!r} fails in {failed:,} of {runs:,} simulated runs, as at "
+    "{where}. A run in which a model fails counts as a failure of the system.",
+    "model_fails": "The model of component {component!r} gives no number for {share:share} of the field, at "
+    "{gaps:gaps}. That share is counted as failing, whatever the bench shows there. Make the model run there.",
     "exact_fails": "The model of the exact component {component!r} gives no number for {share:share} of the field, at "
     "{gaps:gaps}. That share is counted as failing.",
     "two_levels": _UNSEEN + "took two values only, so no curvature can show." + _DEPENDS + "Measure between them.",

@@ -1,5 +1,6 @@
 """Categorical signals. Each becomes one column of 0 and 1 per level, so that all levels are equally far apart."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,8 +9,17 @@ import numpy as np
 from dpjax import limits
 from dpjax.errors import InputError
 from dpjax.system.columns import Table
+from dpjax.system.set_points import SINGLE
 
 Levels = Mapping[str, tuple[str, ...]]  # by signal
+_FRACTION = re.compile(r"-?\d+(\.\d+|(\.\d+)?e-\d+)")
+
+
+def _same_number(label: str, levels: Iterable[str]) -> str | None:
+    """The level that is this fraction in another precision."""
+    fractions = {each: float(each) for each in (label, *levels) if _FRACTION.fullmatch(each)}
+    own = fractions.pop(label, np.nan)
+    return next((level for level, value in fractions.items() if abs(value - own) <= SINGLE * abs(own)), None)
 
 
 def with_levels_of(tables: Iterable[Table], known: Levels) -> dict[str, tuple[str, ...]]:
@@ -17,7 +27,10 @@ def with_levels_of(tables: Iterable[Table], known: Levels) -> dict[str, tuple[st
     found, tables = {}, list(tables)
     for name, levels in known.items():
         seen = {str(label) for table in tables if name in table for label in np.unique(table[name])}
-        found[name] = (*levels, *sorted(seen - set(levels)))
+        found[name] = levels
+        for label in sorted(seen):
+            if label not in found[name] and not _same_number(label, found[name]):
+                found[name] += (label,)
         if len(found[name]) > limits.LEVELS:
             raise InputError(
                 f"categorical: {name!r} has {len(found[name])} levels, and the limit is {limits.LEVELS}. "
@@ -35,6 +48,8 @@ def encoded(table: Table, levels: Levels) -> Table:
             changed[name] = np.pad(values, ((0, 0), (0, len(levels[name]) - values.shape[1])))
         else:
             hits = values == np.array(levels[name])
+            for label in np.unique(values[~hits.any(axis=1)]):
+                hits |= (values == label) & (np.array(levels[name]) == _same_number(str(label), levels[name]))
             changed[name] = np.where(hits.any(axis=1, keepdims=True), hits, np.nan)
     return changed
 

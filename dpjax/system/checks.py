@@ -85,6 +85,8 @@ def doubts(study: "Study") -> Iterator[str]:
     """What is odd about its tables, but no reason to stop."""
     for name in study.graph.unused:
         yield Note("unused", component=name)
+    for name, broken in study.broken.items():
+        yield Note("broken_runs", component=name, **broken._asdict())
     for place, table in study.tables().items():
         for name, values in table.items():
             if found := first_code(values, study.remarks[place].real_values):

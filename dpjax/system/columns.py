@@ -120,14 +120,14 @@ def label_of(cell: Any) -> str:
     return f"{number + 0.0:.15g}" if np.isfinite(number) else ""
 
 
-def labelled(values: Any, name: str, place: str) -> np.ndarray:
-    """A column of levels or groups as text [rows, 1]."""
+def labelled(values: Any, name: str, place: str, strict: bool = True) -> np.ndarray:
+    """A column of levels or groups as text [rows, 1]. Unless `strict`, a label may be empty."""
     cells = np.asarray(_plain(values), object)
     if cells.ndim == 0 or not cells.size or cells.size != len(cells):
         raise InputError(f"{place}: column {name!r} is not a list of labels. Give one per row, and at least one row.")
     spelled = functools.lru_cache(None)(label_of)
     found = np.array([spelled(cell) if isinstance(cell, Hashable) else "" for cell in cells.ravel().tolist()])
-    for row in np.flatnonzero(found == ""):
+    for row in np.flatnonzero(found == "") if strict else ():
         raise bad_cell(place, int(row) + 1, name, None)
     return found[:, None]
 

@@ -23,6 +23,7 @@ class Component:
             Only an exact component needs none.
         model: Called with one array per input, rows first. Returns one array per output, as a tuple or a
             dict if there are several. A stochastic model takes a NumPy generator as the keyword `rng`.
+            A run for which it returns NaN counts as a failure of the system.
         repeats: Rows with equal inputs are repeated measurements of one operating point, and share
             their weight equally (Proposition 1, condition ii).
         calibrated: Its model was fitted to these bench rows, so agreement on them counts for nothing.
@@ -107,26 +108,18 @@ def _argument(values: np.ndarray, levels: Sequence[str]) -> np.ndarray:
 
 
 def run_model(
-    component: Component,
-    signals: Table,
-    rng: np.random.Generator | None,
-    labels: Mapping[str, Sequence[str]],
-    strict: bool = False,
+    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
 ) -> Table:
-    """The outputs of a component's model on the given inputs.
+    """The outputs of a component's model on the given inputs. `labels` holds the levels of each categorical signal.
 
-    Unless it is `strict`, the run is a probe, which may lie outside the model's domain and give NaN there.
-    `labels` holds the levels of each categorical signal.
+    A run that fails gives NaN, or an empty label.
     """
     assert component.model is not None
     place, names = f"the model of component {component.name!r}", component.outputs
     arguments = [_argument(signals[name], labels.get(name, ())) for name in component.inputs]
     options = {"rng": rng} if rng is not None and takes_rng(component.model) else {}
-    if strict:
+    with np.errstate(all="ignore"):
         returned = component.model(*arguments, **options)
-    else:
-        with np.errstate(all="ignore"):
-            returned = getattr(component.model, "lenient", component.model)(*arguments, **options)
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)
     elif not isinstance(returned, tuple):
@@ -136,7 +129,7 @@ def run_model(
             f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each."
         )
     outputs = {
-        name: labelled(values, name, place) if name in labels else numeric(values, name, place, strict=False)
+        name: (labelled if name in labels else numeric)(values, name, place, strict=False)
         for name, values in zip(names, returned, strict=True)
     }
     for name, values in outputs.items():
@@ -145,20 +138,14 @@ def run_model(
                 f"{place} returned {len(values)} rows of {name!r} for {row_count(signals)} rows of input. "
                 "Return one row per input row."
             )
-        if strict and name not in labels and len(failed := np.flatnonzero(np.isnan(values).any(axis=1))):
-            where = inputs_at(
-                component.inputs,
-                [_argument(signals[each], labels.get(each, ())) for each in component.inputs],
-                failed[0],
-            )
-            raise InputError(
-                f"{place} gives no finite number for {name!r} in row {failed[0] + 1}, at {where}. Make it run there."
-            )
     return outputs
 
 
+def failed_rows(table: Table) -> np.ndarray:
+    return np.any([(np.isnan(e) if e.dtype.kind == "f" else e == "").any(axis=1) for e in table.values()], axis=0)
+
+
 def inputs_at(names: Sequence[str], arguments: Sequence[np.ndarray], row: Any) -> str:
-    shown = (
-        np.array2string(each[row], precision=10, threshold=8) if each.ndim > 1 else each[row] for each in arguments
-    )
+    values = (np.squeeze(each[row]) for each in arguments)
+    shown = (np.array2string(each, precision=10, threshold=8) if each.ndim else each for each in values)
     return ", ".join(f"{name} = {value}" for name, value in zip(names, shown, strict=True))

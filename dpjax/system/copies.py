@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dpjax import limits
-from dpjax.system import categories, columns
+from dpjax.system import categories, columns, set_points
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.study import Study
 
@@ -28,17 +28,30 @@ def by_name(study: Study) -> Study:
 
 
 def unlabelled(study: Study) -> Study:
-    """What a method works on: a copy whose levels are in the order of their first rows, whatever their labels."""
-    if not study.levels or study.labelled or not study.graph.by_name:
+    """What a method works on: a copy that owes nothing to spelling.
+
+    Its levels are in the order of their first rows, whatever their labels, and each set point has one value.
+    """
+    if study.labelled or not study.graph.by_name:
         return study
     tables = [study.whole_field, study.simulation, *study.benches.values(), study.system_tests]
     orders = {name: categories.first_seen(tables, name) for name, levels in study.levels.items() if levels}
+    inputs = {signal for each in study.components.values() for signal in each.inputs} - set(orders)
+    spellings = {
+        name: found for name in inputs if (found := set_points.spellings(name, study.benches.values(), tables))
+    }
+    if not orders and not spellings:
+        return study
+
+    def changed(table: Table) -> Table:
+        return categories.reordered(set_points.respelled(table, spellings), orders)
+
     other = copy.copy(study)
     other.labelled = study
     other.levels = {name: tuple(study.levels[name][index] for index in order) for name, order in orders.items()}
-    other.benches = {name: categories.reordered(table, orders) for name, table in study.benches.items()}
+    other.benches = {name: changed(table) for name, table in study.benches.items()}
     for key in ("simulation", "field", "whole_field", "system_tests"):
-        setattr(other, key, categories.reordered(getattr(study, key), orders))
+        setattr(other, key, changed(getattr(study, key)))
     return other
 
 

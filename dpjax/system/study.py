@@ -20,7 +20,7 @@ from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.logs import Pairing, following_of, paired
 from dpjax.system.loop import Loop, at_step
 from dpjax.system.rows import Remarks, as_rows, read_rows
-from dpjax.system.simulating import pass_through, passes, runs_from
+from dpjax.system.simulating import Models, passes, runs_from
 from dpjax.system.use import LEAST_SHARES, Use
 
 if TYPE_CHECKING:
@@ -270,12 +270,14 @@ class Study:
     def _simulate(self, components: Mapping[str, Component], field: Table, table: Any, seed: int) -> Table:
         carried = {signal for signals in self.edges.values() for signal in signals}
         modelled = {signal for each in components.values() if each.model for signal in each.outputs}
-        one_pass = pass_through(components, {name: self.generator(seed, name) for name in components}, self.levels)
+        models = Models(components, {name: self.generator(seed, name) for name in components}, self.levels)
+        runs, self.broken = 0, models.broken
         if table is None:
-            table = runs_from(field, self.use, components, self.graph.field)
-            table = passes(self.loop, table, self.in_time, one_pass, self.levels) if self.loop else table
+            runs = columns.row_count(table := runs_from(field, self.use, components, self.graph.field))
+            table = passes(self.loop, table, self.in_time, models) if self.loop else table
         wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = one_pass(self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS), True)
+        signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
+        signals = models.run(signals, runs or columns.row_count(signals))[0]
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:

@@ -1,5 +1,6 @@
 """What a result of the smooth method says besides its bound."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -37,6 +38,17 @@ def coverage(responses: Responses, central: Screening) -> dict[str, Coverage]:
         )
         for name, each in responses.items()
     }
+
+
+def without_broken(found: Mapping[str, Coverage], central: Screening) -> dict[str, Coverage]:
+    """What more bench rows could cover."""
+    left = {name: found[name].uncovered - gap.share for name, gap in central.broken.items()}
+    return {**found, **{name: dataclasses.replace(found[name], uncovered=each) for name, each in left.items()}}
+
+
+def broken_models(central: Screening) -> Iterator[str]:
+    for name, gap in central.broken.items():
+        yield Note("model_fails", component=name, share=gap.share, gaps=[gap.ranges])
 
 
 def radius(response: Response, inputs: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from dpjax.system.columns import Table, named_generator
 from dpjax.system.study import Study
 
 JUDGED_ROWS = 4_000  # from which a bench's reach is judged
+BROKEN = 1  # the gap, along no single input, in which a model fails
 _MOST_RUNS, _MOST_CELLS = 110_000, 20_000_000  # at a time, over all systems. They bound the memory
 
 
@@ -127,6 +128,8 @@ class Carrier:
                 systems = Systems(index, factor[:, None, None], widening or self.leeway.widening)
                 found = response.run(inputs, chances[name][None], systems)[0]
             broken[name] = ~np.all(np.isfinite(found), axis=-1)
+            if (unused := response.model.fails_unused(inputs)) is not None:
+                broken[name] = broken[name] | unused
             if broken[name].any():
                 found[broken[name]], inside = response.measured[0], np.where(broken[name], -1.0, inside)
             for clip in (each for each in self.clips if each.component == name):
@@ -143,10 +146,13 @@ class Carrier:
     def gaps(self, carried: Carried, name: str) -> np.ndarray:
         """[copies, rows, d + 1] in the central system, as `Reach.gaps`. A run that breaks the model is outside too."""
         inputs, broken = carried.arriving[name][0], carried.broken[name][0]
-        gaps = np.full((*inputs.shape[:-1], inputs.shape[-1] + 1), -1)
+        shape = *np.broadcast_shapes(inputs.shape[:-1], broken.shape), inputs.shape[-1] + 1
+        gaps = np.full((*inputs.shape[:-1], shape[-1]), -1)
         if name in self.reaches:
             gaps = self.reaches[name].gaps(inputs.reshape(-1, inputs.shape[-1])).reshape(gaps.shape)
-        return joined(gaps[..., :-1], np.where(broken & (gaps.max(axis=-1) < 0), 0, gaps[..., -1])[..., None])
+        if broken.any():
+            gaps = np.where(broken[..., None], [-1] * inputs.shape[-1] + [BROKEN], gaps)
+        return np.broadcast_to(gaps, shape)
 
     def beyond_rows(self, chances: Chances) -> np.ndarray:
         """Where some noise lies beyond all of its bench's residuals, in the tail that is assumed."""

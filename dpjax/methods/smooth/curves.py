@@ -47,6 +47,7 @@ class Curve(NamedTuple):
     # From `drawn`:
     normals: Any = None  # [systems, anchors]
     weights: Any = None  # see `process.expansions`. The first is the fitted mean, and the others are errors
+    looped: bool = False
     polynomial: polynomials.Polynomial | None = None
 
     @classmethod
@@ -96,18 +97,21 @@ class Curve(NamedTuple):
 
     @property
     def caution(self) -> float:
-        """Without a model, all of the shape must come from the process. So half of the allowance always stays."""
-        return CAUTION ** (1 - self.noisy / (1 + self.frame.sample.unaided))
+        """Without a model, all of the shape must come from the process. So half of the allowance always stays.
+
+        In a loop all of it does. There the slopes decide how an error grows, and leaving rows out tests only values.
+        """
+        return CAUTION if self.looped else CAUTION ** (1 - self.noisy / (1 + self.frame.sample.unaided))
 
     def drawn(self, part: Part, purpose: str, points: np.ndarray, rows_as_one: float = 1.0) -> "Curve":
         """With its errors in each system. `points` numbers each row's operating point, for the part's draws."""
         if self.frame.exact:
             return self
-        rows, width = self.frame.sample.inputs.shape
+        curve, (rows, width) = self._replace(looped=bool(part.study.loop)), self.frame.sample.inputs.shape
         # The parameters were chosen on these rows, which makes their residuals too small.
         left = rows - min(width + 2, rows / 2)
         # Where the residuals hang together, noise averages out no better than over that many times fewer rows.
-        size = np.sqrt(rows / left * (1 + (rows_as_one - 1) * self.noisy)) * self.caution
+        size = np.sqrt(rows / left * (1 + (rows_as_one - 1) * self.noisy)) * curve.caution
         degrees = max(left / rows_as_one, 2.0)
         misses, deviations = self.left_out
         normals = part.normals(purpose, points[self.frame.first[: np.count_nonzero(deviations)]])
@@ -124,7 +128,7 @@ class Curve(NamedTuple):
             multiples = -_FLATTENED * self.noisy**_AVERAGED * np.log(part.quantiles(f"flattening {purpose}"))
             errors += np.outer(multiples, residuals)
         errors[0] = self.posterior.data.values
-        return self._replace(normals=own, weights=process.expansions(self.posterior, errors))
+        return curve._replace(normals=own, weights=process.expansions(self.posterior, errors))
 
     def located(self, inputs: np.ndarray, model: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Inputs [rows, d] in the frame's coordinates, the warped model, and the model as a feature."""

@@ -76,12 +76,15 @@ class Smooth(Method):
         central = self.survey.central
         self.usual = central.usual.in_proportion()
         self.coverage = account.coverage(self.responses, central)
+        self._of_benches = account.without_broken(self.coverage, central)
         if not settings.planning:
-            notes.require_coverage(central.uncovered, self.coverage, self._flaws())
+            notes.require_coverage(
+                sum(each.uncovered for each in self._of_benches.values()), self._of_benches, self._flaws()
+            )
         self.reaching = self.usual.twins
         self.worths = self.survey.worths | {bench_place(name): self.responses[name].worth for name in study.measured}
         worth = self.survey.worth
-        self.failed_share = failed_share(study, self.reaching)
+        self.failed_share = failed_share(study, self.reaching, [n for n, e in self.responses.items() if e.model.is_run])
         if self.failed_share:
             # That share is counted on the benches' rows too, and is as uncertain as they leave it.
             counted_on = min((len(self.responses[name].bench) for name in study.measured), default=worth)
@@ -222,10 +225,11 @@ class Smooth(Method):
 
     def findings(self) -> list[str]:
         least = min(self.floor / 10, notes.WORTH_MENTIONING)
-        tables = notes.table_warnings(self.study, self.coverage, self.worths, self.failed_share, least=least)
+        tables = notes.table_warnings(self.study, self._of_benches, self.worths, self.failed_share, least=least)
         clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
         doubts = (note for each in self.responses.values() for note in each.doubts)
         listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]
+        listed += account.broken_models(self.survey.central)
         listed += courses.findings(self.survey.central, self.study.steps)
         return [*listed, *account.tails(self.carrier, self.survey), *notes.untested_runs(self.study, self.comparisons)]
 

@@ -25,6 +25,12 @@ class Model(NamedTuple):
     source: str  # "function", "table", or "none" where there is none, it is calibrated, or it does not help
     read: Mapping[int, Curve] = {}  # off the table, by column
 
+    @property
+    def is_run(self) -> bool:
+        """On every field row. A loop takes millions of passes, which is too many for a model that runs row by row."""
+        model = self.study.callable_model(self.name)
+        return model is not None and not (self.study.loop and getattr(model, "per_row", False))
+
     @classmethod
     def of(cls, study: Study, name: str, needed: int, fit: Fitter) -> tuple["Model", np.ndarray | None, np.ndarray]:
         """With its outputs on the bench, and the deviations with which those are known."""
@@ -32,13 +38,12 @@ class Model(NamedTuple):
         doubt, function = np.zeros((len(bench), len(labels))), cls(study, name, "function")
         if study.components[name].calibrated:
             return cls(study, name, "none"), None, doubt
-        runs = (model := study.callable_model(name)) and np.all(np.isfinite(values := study.modelled(name, bench)))
-        if runs and not (study.loop and getattr(model, "per_row", False)):
+        runs = study.callable_model(name) and np.all(np.isfinite(values := study.modelled(name, bench)))
+        if runs and function.is_run:
             return function, values, doubt
         table = typical_rows(study.simulation, None, _RUNS)
         inputs, outputs = study.inputs_of(name, table), columns.stack(table, study.outputs_of(name))
         if runs:
-            # A loop takes millions of passes, so a model that runs row by row is read off its runs too.
             pairs = (bench, inputs), (values, outputs)
             inputs, outputs = (np.vstack([evenly(each, _RUNS // 2) for each in pair]) for pair in pairs)
         if len(inputs) < needed:
@@ -59,6 +64,13 @@ class Model(NamedTuple):
             i: each.drawn(part, f"table {i}", each.frame.sample.point_of) for i, each in self.read.items() if i in used
         }
         return self._replace(source=self.source if used else "none", read=read)
+
+    def fails_unused(self, inputs: np.ndarray) -> np.ndarray | None:
+        """Where its function fails in the central system, if that function's values are of no use."""
+        if self.source == "function" or not self.is_run:
+            return None
+        values = self.study.modelled(self.name, inputs[0].reshape(-1, inputs.shape[-1]))
+        return ~np.all(np.isfinite(values), axis=1).reshape(1, *inputs.shape[1:-1])
 
     def at(self, inputs: np.ndarray, systems: Systems) -> dict[int, np.ndarray]:
         """By column. It is NaN where the model fails."""

@@ -13,12 +13,13 @@ from scipy.spatial.distance import cdist
 from dpjax.evidence.advice import least_values
 from dpjax.evidence.features import Standardiser, evenly, nearest_level
 from dpjax.methods.outlook import FIELD, Fix, Forecast, Outlook, Rows, allowed, covering, is_stepped
-from dpjax.methods.smooth.carrying import Carrier
+from dpjax.methods.smooth.carrying import BROKEN, Carrier
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.survey import Survey
 from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.result import Result
 from dpjax.support.binomial import upper_limit
+from dpjax.support.phrases import region
 
 _TARGETS = 500  # contested runs on which gains are judged, and among which the points are chosen
 _CHOSEN = 150  # points, beyond which the variance is taken to fall as the rows grow
@@ -92,8 +93,11 @@ class SmoothOutlook(Outlook):
 
         An attempt covers the bulk of what is left. A tail thins out without end, so there each success starts anew.
         """
-        weights, left = self._central.usual.weights, self._central.usual.gaps[name].max(axis=1) >= 0
-        least, weights = self._central.outside[name], weights * self._central.outside[name] / (weights @ left or 1.0)
+        usual, broken = self._central.usual, self._central.broken.get(name)
+        runs = usual.gaps[name][:, -1] != BROKEN  # no row helps where the model fails
+        left, least = runs & (usual.gaps[name].max(axis=1) >= 0), self._central.outside[name]
+        least -= broken.share if broken else 0.0
+        weights = runs * usual.weights * least / (usual.weights @ left or 1.0)
         points, gains, expected, tried = self._usual(name)[:0], np.zeros(0), np.zeros(0), 0
         while tried < _ATTEMPTS and len(points) < _CLOSING and least > self._negligible * self._in_tail:
             before, among = weights @ left, self._possible(name, self._among(name, left))
@@ -102,7 +106,7 @@ class SmoothOutlook(Outlook):
                 break
             # New rows move a bench's ends, and with them what lies within reach of the old ones.
             points, expected = np.concatenate([points, new]), np.append(expected, shares * before)
-            left = self._gaps(name, points).max(axis=1) >= 0
+            left = runs & (self._gaps(name, points).max(axis=1) >= 0)
             now = weights @ left
             tried = 0 if self._in_tail and now < before / 2 else tried + 1
             if self._in_tail and now < least * (1 - 1e-9):
@@ -174,10 +178,11 @@ class SmoothOutlook(Outlook):
 
     def _keeping_reach(self, name: str, points: np.ndarray) -> np.ndarray:
         """Planned rows make a bench a design, which reaches less far. So the last give way to rows at its ends."""
-        weights, price = self._central.usual.weights, self._negligible
+        usual, price = self._central.usual, self._negligible
+        weights, runs = usual.weights, usual.gaps[name][:, -1:] != BROKEN
         trials, points = [], points.copy()
         for replaced in range(min(len(points) // 2, _ENDS) + 1):
-            gaps = self._gaps(name, points)
+            gaps = np.where(runs, self._gaps(name, points), -1)
             lost = np.average(gaps.max(axis=1) >= 0, weights=weights)
             trials.append((lost + price * replaced, points.copy()))
             if lost <= price or not len(points):
@@ -244,10 +249,17 @@ class SmoothOutlook(Outlook):
                 continue
             gone = self._stakes.sum(axis=1) @ (1 - np.sqrt(np.maximum(1 - own, 0.0)))
             found.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", parts.worst_case * gone))
+            broken = self._central.broken.get(name)
+            if broken:
+                found.append(Fix(f"Make the model of {name} run at {region(broken.ranges)}", saving(broken.share)))
             if coverage.gaps:
-                outside = usual.gaps[name].max(axis=1) >= 0
+                outside = (usual.gaps[name].max(axis=1) >= 0) & (usual.gaps[name][:, -1] != BROKEN)
                 passing = 1 - usual.weights @ (fails & outside) / (usual.weights @ outside or 1.0)
-                found.append(Fix.of_gaps(name, coverage, saving(passing * coverage.uncovered)))
+                found.append(
+                    Fix.of_gaps(
+                        name, coverage, saving(passing * (coverage.uncovered - (broken.share if broken else 0.0)))
+                    )
+                )
         more = "Collect ten times as many field rows, or state their distribution"
         if self._study.field_is_stated:
             more = "Draw ten times as many rows of the field"

@@ -12,7 +12,7 @@ import numpy as np
 
 from dpjax.evidence.advice import least_values, worth_measuring
 from dpjax.evidence.leeway import Costs
-from dpjax.methods.smooth.carrying import Carried, Carrier
+from dpjax.methods.smooth.carrying import BROKEN, Carried, Carrier
 from dpjax.methods.smooth.runs import TRIALS, Runs
 from dpjax.results.records import Gap
 from dpjax.system import columns
@@ -67,6 +67,7 @@ class Screening(NamedTuple):
     costs: Costs  # of the leeway, among the failing. What it takes outside a bench counts there
     outside: dict[str, float]  # uncovered, by the first bench that is left
     gaps: dict[str, list[Gap]]  # largest first
+    broken: dict[str, Gap]  # the part of `outside` in which a measured component's model fails. It is none of the gaps
     unsettled: float  # among the failing: a loop's runs that diverge, or do not settle
     left_at: dict[str, np.ndarray]  # `outside`, by the step of a loop at which it first happens
     by_noise_tail: float  # covered, and failing or straying with more noise than a bench has shown
@@ -106,6 +107,12 @@ def _note_gaps(found: dict[tuple[int, int], tuple], inputs: np.ndarray, gaps: np
                 found.get((axis, slot), (0, np.inf, -np.inf)),
             )
             found[axis, slot] = share + own.sum(), np.minimum(low, within.min(0)), np.maximum(high, within.max(0))
+
+
+def _take_broken(study: Study, name: str, found: dict[tuple[int, int], tuple]) -> Gap | None:
+    labels = study.labels(study.components[name].inputs)
+    share, *ends = found.pop((len(labels), BROKEN), (0.0,))
+    return Gap(dict(zip(labels, map(tuple, np.transpose(ends).tolist()), strict=True)), float(share)) if ends else None
 
 
 def _gaps(study: Study, name: str, found: dict[tuple[int, int], tuple]) -> list[Gap]:
@@ -194,6 +201,7 @@ def screen(carrier: Carrier, runs: Runs) -> Screening:
         **rates,
         costs=Costs(*costs).times(np.clip((rates["failing"] - anyway) / (sum(costs) or 1.0), 0.0, 1.0)),
         outside=outside,
+        broken={name: gap for name in study.measured if (gap := _take_broken(study, name, found[name]))},
         gaps={name: _gaps(study, name, each) for name, each in found.items()},
         left_at=left_at,
         heaviest=heaviest,
