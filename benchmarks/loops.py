@@ -1,6 +1,7 @@
 """Closed loops under the smooth method: validity and tightness, and the cost of the steps."""
 
 import dataclasses
+import functools
 import itertools
 import resource
 import time
@@ -18,25 +19,27 @@ from benchmarks.runner import Record
 from dpjax import limits
 from dpjax.problems.loops import CAR, draw_study, worst_values
 
-RATES, _STEPS = (0.01, 0.001), (100, limits.LOOP_STEPS)
+RATES, _TIMED = (0.01, 0.001), {100: 10, limits.LOOP_STEPS: 1}  # seeds, by the steps
 _GAP = -9.4  # m, which 1% of the cars fall below
 
 
 def cases() -> Iterator[Record]:
-    yield from ({"suite": "cost", "steps": steps} for steps in _STEPS)
+    yield from ({"suite": "cost", "steps": steps} for steps in _TIMED)
     for name, rate, seed in itertools.product(SYSTEMS, RATES, runner.seeds(10)):
         yield {"suite": "bound", "name": name, "rate": rate, "seed": seed}
 
 
 def cost(steps: int) -> Record:
     """With compiled code at hand. The peak is that of the process, so these cases come first and in rising order."""
-    system, seed = dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=steps)), runner.seeds(1)[0]
-    study = draw_study(system, _GAP, seed, FIELD_ROWS)
-    runner.tuned(draw_study(CAR, _GAP, seed, FIELD_ROWS), method="smooth")
-    field, start = {name: each[:, 0] for name, each in study.field.items()}, time.perf_counter()
-    found = {"f_max": runner.tuned(study, method="smooth"), "seconds": time.perf_counter() - start}
-    plain = float(np.median(timeit.repeat(lambda: worst_values(system, field, None), number=1)))
-    return found | {"plain": plain, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
+    system, times = dataclasses.replace(CAR, loop=dataclasses.replace(CAR.loop, steps=steps)), []
+    for seed in runner.seeds(_TIMED[steps]):
+        study = draw_study(system, _GAP, seed, FIELD_ROWS)
+        runner.tuned(draw_study(CAR, _GAP, seed, FIELD_ROWS), method="smooth")
+        field, start = {name: each[:, 0] for name, each in study.field.items()}, time.perf_counter()
+        runner.tuned(study, method="smooth")
+        seconds, plain = time.perf_counter() - start, functools.partial(worst_values, system, field, None)
+        times.append((seconds, float(np.median(timeit.repeat(plain, number=1)))))
+    return {"times": times, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
 def measure(suite: str, **case: Any) -> Record:
@@ -71,16 +74,13 @@ def headline() -> str:
 
 
 def costs() -> str:
-    rows = (
-        (
-            f"{run['steps']:,}",
-            f"{run['seconds']:.0f} s",
-            f"{run['seconds'] / run['plain']:.0f}",
-            f"{run['peak']:.2f} GB",
-        )
-        for run in where(runner.load("loops"), suite="cost")
-    )
-    return table(("steps", "`tune`", "over one plain run", "peak memory"), rows)
+    def cells(run: Record) -> tuple[str, ...]:
+        seconds, plain = np.transpose(run["times"])
+        ratios = f"{np.median(seconds / plain):.0f}", f"{np.max(seconds / plain):.0f}"
+        return f"{run['steps']:,}", str(len(plain)), f"{np.median(seconds):.1f} s", *ratios, f"{run['peak']:.2f} GB"
+
+    header = "steps", "seeds", "`tune`, median", "over one plain run", "highest", "peak memory"
+    return table(header, map(cells, where(runner.load("loops"), suite="cost")))
 
 
 if __name__ == "__main__":

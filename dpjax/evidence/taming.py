@@ -26,7 +26,8 @@ class Taming:
         self._ends = low - fence * self._span, high + fence * self._span
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        inside = np.clip(points, *self._ends)
+        if np.array_equal(inside := np.clip(points, *self._ends), points):
+            return inside
         return inside + (points - inside) / (1 + np.abs(points - inside) / self._span)
 
 

@@ -24,6 +24,7 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _store: Store | None = None
+_probe = jax.jit(lambda: 0)  # its result is traced within any `jit`, whatever the arguments at hand
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
@@ -105,7 +106,7 @@ def compiled(function: Function) -> Function:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        if traced(leaves) or traced(jax.lax.neg(0)):
+        if traced(leaves) or traced(_probe()):
             return nested(*arguments)
         executable = None
         if _store is not None and storable and jax.device_count() == 1:

@@ -116,8 +116,9 @@ class Noise(NamedTuple):
         position = (np.clip(chance, _GRID[0], _GRID[-2]) - _GRID[0]) / (_GRID[1] - _GRID[0])
         index, part = position.astype(int), position - np.floor(position)
         index = index + len(_GRID) * _regions(self.splits, places) if self.splits else index
+        below, above = self.quantiles.ravel()[:-1], self.quantiles.ravel()[1:]
         central, own = (
-            (1 - part) * self.quantiles.take(at) + part * self.quantiles.take(at + 1)
+            (1 - part) * below.take(at) + part * above.take(at)
             for at in (index, index + system * self.quantiles[0].size)
         )
         return central + factor * (own - central)

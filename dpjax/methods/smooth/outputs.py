@@ -31,7 +31,7 @@ CENTRAL = Systems(np.zeros((1, 1, 1), int), np.ones((1, 1, 1)))
 
 def joined(*parts: np.ndarray) -> np.ndarray:
     """Side by side along the last axis. Each column lies together in memory, or NumPy's inner loops would be short."""
-    shape = np.broadcast_shapes(*{each.shape[:-1] for each in parts})
+    shape = np.broadcast_shapes(*shapes) if len(shapes := {e.shape[:-1] for e in parts}) > 1 else parts[0].shape[:-1]
     found = np.empty((sum(each.shape[-1] for each in parts), *shape), np.result_type(*parts))
     found, start = found.transpose(*range(1, found.ndim), 0), 0
     for each in parts:
