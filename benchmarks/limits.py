@@ -110,6 +110,7 @@ CASES = {
         _chain(1, limits.CVXPYLAYERS_ROWS),
         (*_PAPER, "--backend", "cvxpylayers"),
     ),
+    "cvxpylayers_300": Case("bench of 300 rows", _chain(1, 300), (*_PAPER, "--backend", "cvxpylayers")),
     "full_sdp": Case(f"bench of {limits.FULL_SDP_ROWS:,} rows", _chain(1, limits.FULL_SDP_ROWS), _PAPER),
     **{
         f"bench_{method}": Case(f"bench of {limits.BENCH_ROWS:,} rows", _chain(1, limits.BENCH_ROWS), options)

@@ -64,15 +64,6 @@ def bounds() -> str:
     return table(("loop", *header), [*((name, *cells(name=name)) for name in SYSTEMS), ("**all**", *cells())])
 
 
-def headline() -> str:
-    runs = where(runner.load("loops"), suite="bound")
-    high, low = (np.median(percent(where(runs, rate=rate))) / (100 * rate) for rate in RATES)
-    return (
-        f"On {len(SYSTEMS)} closed loops, the invalid smooth bounds are {invalid(runs)} of {len(runs)}. The median is "
-        f"{high:.2f} times a truth of 1%, and {low:.2f} times one of 0.1%."
-    )
-
-
 def costs() -> str:
     def cells(run: Record) -> tuple[str, ...]:
         seconds, plain = np.transpose(run["times"])

@@ -65,21 +65,6 @@ def widths() -> str:
     return table(("lengthscales", *_HEADER), [_row(str(width + 1), where(runs, name=width)) for width in WIDTHS])
 
 
-def choice() -> str:
-    runs = where(load("optimisers"), part="choice")
-    least = np.min([_finals(runs, name) for name in runs[0]["runs"]], axis=0)
-    rows = [
-        (
-            name,
-            f"{_finals(runs, name).mean():.1f}%",
-            f"{np.max(_finals(runs, name) / least - 1):.0%}",
-            f"{np.mean([len(run['runs'][name]['best']) for run in runs]):.0f}",
-        )
-        for name in runs[0]["runs"]
-    ]
-    return table(("optimiser", "mean F_max", "furthest above the best", "mean evaluations"), rows)
-
-
 def _command_shares(which: int) -> list[float]:
     runs = where(load("optimisers"), part="command")
     return [run["gradient"][which]["seconds"] / run["bayes"][which]["seconds"] for run in runs]
@@ -96,24 +81,15 @@ def commands() -> str:
     return table(("study", "first run, gradient / Bayesian", "later run", "F_max"), rows)
 
 
-def headline() -> str:
-    runs = where(load("optimisers"), part="systems", method="safeguarded")
-    means = np.array(
-        [[_finals(where(runs, name=name), each).mean() for each in ("gradient", "bayes")] for name in NAMES]
-    )
-    share = np.median([_time_share(run) for run in _tunable(runs)])
-    return (
-        f"Gradient tuning reaches the result of 100 Bayesian evaluations in {share:.1%} of their wall time\n"
-        f"(the median of the {len(_tunable(runs))} of {len(runs)} runs that have anything to tune),\n"
-        "and ends at least as low on "
-        f"{np.sum(means[:, 0] <= means[:, 1] * (1 + TIE))} of {len(NAMES)} systems.\n"
-        f"The whole command takes {np.median(_command_shares(0)):.0%} of the Bayesian one's time on a first run, "
-        f"and {np.median(_command_shares(1)):.0%} on later ones."
-    )
+def against_bayes(method: str) -> tuple[float, float, float]:
+    """The two mean bounds in percent, and the median time share."""
+    runs = where(load("optimisers"), part="systems", method=method)
+    share = float(np.median([_time_share(run) for run in _tunable(runs)]))
+    return _finals(runs, "gradient").mean(), _finals(runs, "bayes").mean(), share
 
 
 def draw_convergence(path: Path) -> None:
-    runs = _tunable(where(load("optimisers"), part="systems", method="safeguarded"))
+    runs = _tunable(where(load("optimisers"), part="systems"))
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     axes = {"evaluations": np.arange(1, 101), "seconds": np.geomspace(0.02, 20, 200)}

@@ -1,4 +1,4 @@
-"""Gradient tuning against Bayesian optimisation and random search, and the optax optimisers against each other."""
+"""Gradient tuning against Bayesian optimisation and random search."""
 
 import itertools
 import os
@@ -18,8 +18,8 @@ from dpjax.methods.interface import Settings
 from dpjax.methods.registry import prepare
 from dpjax.problems.build import draw_problem, threshold_for
 from dpjax.problems.systems import Part, System, normal
-from dpjax.tuning.descent import OPTIMISERS, descent
-from dpjax.tuning.search import Search
+from dpjax.tuning.descent import descent
+from dpjax.tuning.search import Search, random_search
 
 RIVALS = ("gradient", "bayes", "random")
 WIDTHS = (1, 3, 7, 15, 31)
@@ -35,11 +35,8 @@ def wide_problem(width: int, seed: int) -> problems.Problem:
 
 
 def cases() -> Iterator[Record]:
-    for name in problems.NAMES:
-        yield {"part": "choice", "method": "paper", "name": name, "seed": 1}
     for method, seed, name in itertools.product(("safeguarded", "paper"), SEEDS, problems.NAMES):
-        if method == "safeguarded" or seed == SEEDS[0]:
-            yield {"part": "systems", "method": method, "name": name, "seed": seed}
+        yield {"part": "systems", "method": method, "name": name, "seed": seed}
     for seed, width in itertools.product(SEEDS[:2], WIDTHS):
         yield {"part": "width", "method": "paper", "name": width, "seed": seed}
     for name in (*problems.NAMES, *["turbine"] * ("TURBINE_STUDY" in os.environ)):
@@ -47,10 +44,11 @@ def cases() -> Iterator[Record]:
 
 
 def _compile(study: dpjax.Study, method: str) -> int:
-    """A few steps before any clock starts, so that no optimiser pays for another's compilation."""
+    """A few steps before any clock starts, so that no optimiser pays for compilation."""
     with jax.enable_x64(True):
-        search = Search(prepare(study, Settings(method)), 4)
-        search.run(descent(survey=False), search.space.initial, np.random.default_rng(0))
+        for strategy in (descent(survey=False), random_search):
+            search = Search(prepare(study, Settings(method)), 4)
+            search.run(strategy, search.space.initial, np.random.default_rng(0))
     return len(search.space.initial)
 
 
@@ -71,7 +69,7 @@ def measure(part: str, method: str, name: str | int, seed: int) -> Record:
         return _commands(str(name), seed)
     problem = wide_problem(name, seed) if isinstance(name, int) else problems.benchmark(name, seed=seed)
     record: Record = {"truth": problem.truth, "lengthscales": _compile(problem.study, method), "runs": {}}
-    for optimizer in OPTIMISERS if part == "choice" else RIVALS:
+    for optimizer in RIVALS:
         result = dpjax.tune(problem.study, method=method, optimizer=optimizer, seed=0, progress=False)
         best = np.minimum.accumulate([step.f_max or 1.0 for step in result.history])
         record["at_floor"] = len(result.history) == 1

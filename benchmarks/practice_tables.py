@@ -75,18 +75,3 @@ def sound() -> str:
         rows.append((label, len(runs), *cells))
     columns = (f"{method}: {each}" for method in ("smooth", "default") for each in ("false", "alarm", "refuted"))
     return table(("bench", "runs", *columns), rows)
-
-
-def headline() -> str:
-    rows = []
-    for label, kind, study in (
-        ("a design that cannot see an interaction or a curvature", "design", "plain"),
-        ("a sensor that clips", "clip", "plain"),
-        ("a model fitted to its bench, stated", "fit", "stated"),
-        ("noise with a common cause, stated", "cause", "stated"),
-        ("noise with a common cause, not stated, with 30 system tests", "cause", "tested"),
-        ("a sensor's offset, stated", "offset", "stated"),
-    ):
-        runs = _runs(study, kind=kind, method="smooth")
-        rows.append((label, f"{invalid(runs)} of {len(runs)}"))
-    return table(("runs of `--method smooth` on benches with", "invalid"), rows)

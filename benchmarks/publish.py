@@ -10,7 +10,7 @@ from benchmarks.commands import ROOT
 from benchmarks.optimiser_tables import draw_convergence
 from benchmarks.smooth_noise import draw_rigs
 
-PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks" / "earlier.md")
 
 
 def filled(text: str) -> str:

@@ -126,14 +126,5 @@ def plans() -> str:
     return table(("before", "rows planned", "after", "met by one plan", f"met by {_PLANS}"), [(*cells, *counts)])
 
 
-def headline() -> str:
-    runs = where(runner.load("rare"), suite="benches")
-    ratio = np.median(percent(runs) / percent(runs, "truth"))
-    return (
-        f"On {len(SYSTEMS)} systems with truths of 10⁻⁵ to 10⁻⁸, {invalid(runs)} of {len(runs)} smooth bounds are "
-        f"invalid, and the median is {ratio:.2f} times the truth."
-    )
-
-
 if __name__ == "__main__":
     runner.main("rare", cases(), measure, __doc__)

@@ -11,7 +11,6 @@ import pickle
 import subprocess
 import sys
 import tarfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -69,14 +68,6 @@ def save(recipe: Recipe, method: str, path: Path) -> None:
 
     with contextlib.suppress(dpjax.NoBoundError):
         dpjax.tune(study_from(recipe), method=method, progress=False).save(path)
-
-
-def seconds(recipe: Recipe, method: str) -> float:
-    import dpjax
-
-    study, began = study_from(recipe), time.perf_counter()
-    dpjax.tune(study, method=method, progress=False)
-    return time.perf_counter() - began
 
 
 def _serve(sources: str) -> None:

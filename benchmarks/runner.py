@@ -6,6 +6,7 @@ import functools
 import json
 import os
 import re
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 import dpjax
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
+from dpjax.support.atomic import write_atomically
 from dpjax.support.cache import keep_compilations
 from dpjax.tuning.parallel import run_jobs
 
@@ -33,7 +35,25 @@ Record = dict[str, Any]
 def load(name: str, folder: Path = RESULTS) -> list[Record]:
     path = folder / f"{name}.jsonl"
     lines = path.read_text().splitlines() if path.exists() else []
-    return [json.loads(line) for line in lines if line.endswith("}")]
+    records = (json.loads(line) for line in lines if line.endswith("}"))
+    return list({record["key"]: record for record in records}.values())  # a case's last line counts
+
+
+def commit() -> str:
+    """The last that changed the package. A plus marks changes since then."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.run(
+            ["git", *arguments, "dpjax"], cwd=RESULTS.parents[1], capture_output=True, text=True
+        ).stdout
+
+    return (git("log", "-1", "--abbrev=7", "--format=%h").strip() or "unknown") + "+" * bool(
+        git("status", "--porcelain")
+    )
+
+
+def _line(record: Record) -> str:
+    return json.dumps(record, separators=(",", ":")) + "\n"
 
 
 def key_of(case: Record) -> str:
@@ -93,14 +113,18 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
     parser.add_argument("--workers", type=int, default=1, help="processes; keep 1 where times are compared")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler")
     parser.add_argument("--results", type=Path, default=RESULTS, help="another folder, to measure afresh")
-    options = parser.parse_args()
+    parser.add_argument("--again", action="store_true", help="also run the cases that another commit has measured")
+    options, today = parser.parse_args(), commit()
     keep_compilations()
-    done = {record["key"] for record in load(name, options.results)}
+    done = {
+        record["key"] for record in load(name, options.results) if record.get("commit") == today or not options.again
+    }
     waiting = {key: case for case in cases if (key := key_of(case)) not in done and re.search(options.only, key)}
     if options.list:
         print("\n".join(waiting))
         return
     options.results.mkdir(parents=True, exist_ok=True)
+    path = options.results / f"{name}.jsonl"
     jobs = {
         key: functools.partial(_on_one_core, measure, case)
         if options.workers > 1
@@ -110,6 +134,8 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
     for count, (key, record) in enumerate(run_jobs(jobs, options.workers, options.scheduler), 1):
         if isinstance(record, Exception):
             raise record
-        with (options.results / f"{name}.jsonl").open("a") as file:
-            file.write(json.dumps({"key": key} | waiting[key] | _rounded(record), separators=(",", ":")) + "\n")
+        with path.open("a") as file:
+            file.write(_line({"key": key, "commit": today} | waiting[key] | _rounded(record)))
         print(f"{count}/{len(jobs)} {key}", flush=True)
+    if jobs and options.again:
+        write_atomically(path, "".join(map(_line, load(name, options.results))).encode())

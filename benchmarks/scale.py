@@ -13,7 +13,6 @@ import numpy as np
 
 import dpjax
 from benchmarks import runner
-from benchmarks.commands import chain
 from benchmarks.runner import Record
 from dpjax import limits, problems
 from dpjax.methods.interface import Settings
@@ -26,14 +25,11 @@ from dpjax.solvers.programs import Balls
 # and the cap on SCS as a multiple of dpjax's time.
 LARGE_PROGRAMS = {"narrow": ("single_borehole", 0.25, 8), "smooth": ("single_four_branch", 1.0, 22)}
 MMD_ROWS = 20_000
-SIZES = {"usual": (3, 100, 100, 500), "simulation": (3, 100, 100, 5000), "bench": (2, 1000, 1000, 500)}
 
 
 def cases() -> Iterator[Record]:
     yield from ({"part": "mmd", "name": precision} for precision in ("float32", "float64"))
     yield from ({"part": "large", "name": name} for name in LARGE_PROGRAMS)
-    yield from ({"part": "tune", "name": name} for name in SIZES)
-    yield from ({"part": "huge", "name": method} for method in ("safeguarded", "paper"))
 
 
 def _timed(function: Any, *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -73,19 +69,6 @@ def mmd(precision: str) -> Record:
     }
 
 
-def tune(name: str) -> Record:
-    result, seconds = _timed(dpjax.tune, chain(*SIZES[name]), progress=False)
-    return {"seconds": seconds, "f_max": result.f_max, "gigabytes": _peak()}
-
-
-def huge(method: str) -> Record:
-    study = problems.linear_gaussian(bench_rows=10_000, field_rows=10_000, simulation_rows=10_000).study
-    kernels = {"input->unit": dpjax.RBF(0.15), "unit->output": dpjax.RBF(0.5)}
-    result, seconds = _timed(dpjax.bound, study, method=method, kernels=kernels)
-    dpjax.verify(result, study)
-    return {"seconds": seconds, "f_max": result.f_max, "gigabytes": _peak()}
-
-
 def large(name: str) -> Record:
     from benchmarks.programs import Program, attained, solve_ours, solve_peer
 
@@ -114,7 +97,7 @@ def large(name: str) -> Record:
 
 def _in_float64(part: str, name: str) -> Record:
     with jax.enable_x64(True):
-        return {"mmd": mmd, "tune": tune, "huge": huge, "large": large}[part](name)  # type: ignore[operator]
+        return {"mmd": mmd, "large": large}[part](name)  # type: ignore[operator]
 
 
 def measure(part: str, name: str) -> Record:

@@ -1,9 +1,7 @@
-"""The smooth method's time against that of release 1.2.0, its memory, and how far its own draws move F_max.
-
-It needs the git history.
-"""
+"""The smooth method's time, its memory, and how far its own draws move F_max."""
 
 import multiprocessing
+import timeit
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,14 +10,14 @@ from unittest import mock
 import numpy as np
 
 import dpjax
-from benchmarks import noisy, real, released, runner
+from benchmarks import noisy, real, runner
 from benchmarks.markdown import table, where
 from benchmarks.runner import Record
 from benchmarks.unseen import unseen_problem
 from dpjax import problems
 from dpjax.methods.smooth import parts
 
-_RELEASE, _SEED = "7e220c6", runner.SEEDS[0]
+_SEED = runner.SEEDS[0]
 STUDIES = {
     "Composite Branin": lambda: problems.benchmark("composite_branin", misfit_model=True, field_rows=20_000),
     "random system": lambda: unseen_problem(_SEED + 2, "field", 0.03, field_rows=20_000),
@@ -43,12 +41,11 @@ def _peak(name: str) -> float:
 
 
 def measure(name: str) -> Record:
-    """The releases take turns, and each has its least time. The first turn compiles."""
+    """The least of three times, of which the first compiles."""
     study = STUDIES[name]().study
-    recipe = released.recipe_of(study)
-    turns = [[released.call(each, released.seconds, recipe, "smooth") for each in (None, _RELEASE)] for _ in range(3)]
+    seconds = min(timeit.repeat(lambda: runner.tuned(study, method="smooth"), number=1, repeat=3))
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        record: Record = {"seconds": np.min(turns, axis=0).tolist(), "gigabytes": pool.submit(_peak, name).result()}
+        record: Record = {"seconds": seconds, "gigabytes": pool.submit(_peak, name).result()}
     record["seeds"], record["streams"] = [runner.tuned(study, method="smooth", seed=seed) for seed in range(8)], []
     for stream in range(8):
         with mock.patch.object(parts, "STREAM", stream):
@@ -60,10 +57,10 @@ def summary() -> str:
     rows = []
     for name in STUDIES:
         (run,) = where(runner.load("smooth_cost"), name=name)
-        (now, before), seeds, streams = run["seconds"], run["seeds"], run["streams"]
+        seeds, streams = run["seeds"], run["streams"]
         spreads = f"{np.ptp(seeds) / np.mean(seeds):.1%}", f"{np.std(streams, ddof=1) / np.mean(streams):.1%}"
-        rows.append((name, f"{now:.1f} s", f"{now / before:.2f}", f"{run['gigabytes']:.2f} GB", *spreads))
-    header = ("study", "`tune`", "over release 1.2.0", "peak memory", "range over 8 seeds", "deviation over 8 streams")
+        rows.append((name, f"{run['seconds']:.1f} s", f"{run['gigabytes']:.2f} GB", *spreads))
+    header = ("study", "`tune`", "peak memory", "range over 8 seeds", "deviation over 8 streams")
     return table(header, rows)
 
 

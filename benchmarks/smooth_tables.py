@@ -44,19 +44,6 @@ def summary() -> str:
     )
 
 
-def headline() -> str:
-    rows = []
-    for label, suites in ROWS.items():
-        if suites[0] in ("drawn", "stated", "harmless_rare", "unseen", "rough"):
-            runs = [run for run in load("smooth") if run["suite"] in suites]
-            rows.append((label, f"{invalid(runs)} of {len(runs)}", _median(runs)))
-    for count in (100, 1_000):
-        runs = where(load("smooth_noise"), suite="rig", rate=None, rows=count)
-        label = f"four real rigs, truths 1% to 1.8%, benches of {count:,} rows"
-        rows.append((label, f"{invalid(runs)} of {len(runs)}", _median(runs)))
-    return table(("runs of `--method smooth`", "invalid", "median F_max"), rows)
-
-
 def systems() -> str:
     runs = load("smooth")
     kinds = {"drawn": "field-drawn", "designed": "hypercube", "designed_rare": "hypercube, 0.1%"}

@@ -1,4 +1,4 @@
-"""Tables from the runs on speed, scale, limits and the earlier release."""
+"""Tables from the runs on speed, scale and limits."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,7 @@ import numpy as np
 
 from benchmarks.limits import CASES
 from benchmarks.markdown import table, where
-from benchmarks.release import LENGTHS
 from benchmarks.runner import Record, load
-from benchmarks.scale import SIZES
 
 ACCURACY = 0.005  # on a program's value, B²
 
@@ -76,14 +74,6 @@ def _cost(run: Record) -> tuple[str, str, str]:
     return f"{run['seconds']:.0f} s", f"{run['gigabytes']:.1f} GB", f"{run['f_max']:.1%}"
 
 
-def sizes() -> str:
-    runs = load("scale")
-    chosen: list[tuple] = [("`tune`", SIZES[run["name"]], run) for run in where(runs, part="tune")]
-    chosen += [(f"`bound`, {run['name']}", (1, *[10_000] * 3), run) for run in where(runs, part="huge")]
-    rows = [(work, " / ".join(f"{count:,}" for count in counts), *_cost(run)) for work, counts, run in chosen]
-    return table(("work", "components / bench / field / simulated rows", "time", "peak memory", "F_max"), rows)
-
-
 def limits() -> str:
     runs = {run["name"]: run for run in load("limits")}
     rows = [
@@ -115,29 +105,3 @@ def mmd() -> str:
         "peak memory",
     )
     return table(("precision", *header), rows)
-
-
-def _release_runs() -> dict[str, Record]:
-    return {run["name"]: run for run in load("release")}
-
-
-def release() -> str:
-    runs, rows = _release_runs(), []
-    for label, name, suffix in (
-        ("`tune`, turbine, first run", "turbine", ""),
-        ("`tune`, turbine, later runs", "turbine", "_again"),
-        ("`tune`, chain of 30 components", "components", ""),
-        ("`tune`, 200,000 field rows", "field", ""),
-        ("`bound --method paper`, 1,000 bench rows", "paper", ""),
-    ):
-        ours, theirs = (runs[name][each + suffix] for each in ("ours", "baseline"))
-        times = (f"{each['seconds']:.1f} s" for each in (ours, theirs))
-        ratio = f"{theirs['seconds'] / ours['seconds']:.1f}×"
-        rows.append((label, *times, ratio, f"{ours['f_max']:.2%}", f"{theirs['f_max']:.2%}"))
-    return table(("command", "time", "time of 1.0.0", "ratio", "F_max", "F_max of 1.0.0"), rows)
-
-
-def growth() -> str:
-    run = _release_runs()["growth"]
-    times = (f"{run[str(length)]['seconds']:.1f} s" for length in LENGTHS)
-    return table(("components", *map(str, LENGTHS)), [("`tune`, later run", *times)])

@@ -14,7 +14,6 @@ from dpjax import problems
 SHIFTS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0)
 SIZES = (100, 300, 1000)
 GROWING_SHIFTS = (0.0, 1.0, 2.0)
-GROWING_RATE = 0.1
 GROWING_SEEDS = range(2349, 2359)
 REAL = (
     ("hydraulic", True),
@@ -53,8 +52,6 @@ def _growing_cases() -> Iterator[Record]:
             yield {"suite": "paper", **default, **case, "seed": seed, "rows": rows}
         for shift, seed in itertools.product(GROWING_SHIFTS, GROWING_SEEDS):
             yield {"suite": "shift", **default, "shift": shift, "seed": seed, "rows": rows}
-        for seed, bench in itertools.product(SEEDS[1:2], BENCHES):
-            yield {"suite": "unseen", **default, "bench": bench, "rate": GROWING_RATE, "seed": seed, "rows": rows}
 
 
 def build(suite: str, seed: int, rows: int = 100, **case: Any) -> problems.Problem:
@@ -93,7 +90,6 @@ def measure(suite: str, method: str, **case: Any) -> Record:
         "f_max": result.f_max,
         "initial": result.initial_f_max,
         "terms": result.breakdown and dataclasses.astuple(result.breakdown),
-        "tightness": [edge.tightness for edge in result.edges.values() if edge.tightness is not None],
     }
 
 

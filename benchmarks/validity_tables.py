@@ -11,7 +11,7 @@ from benchmarks.logs import COEFFICIENTS
 from benchmarks.markdown import invalid, percent, table, title, where
 from benchmarks.runner import Record, load
 from benchmarks.unseen import BENCHES, RATES
-from benchmarks.validity import GROWING_RATE, GROWING_SHIFTS, REAL, SHIFTS, SIZES
+from benchmarks.validity import GROWING_SHIFTS, REAL, SHIFTS, SIZES
 from dpjax.problems import NAMES
 
 CONFIGURATIONS = list(itertools.product((False, True), (False, True)))  # biased input, misfit model
@@ -26,7 +26,6 @@ PUBLISHED = {
     "composite_four_branch": (36.4, 35.82, 35.83, 35.42),
     "controlled_solvers": (10.39, 11.01, 13.36, 13.51),
 }
-PUBLISHED_TIGHTNESS = {(0.99, 1.01): 87.3, (0.9, 0.99): 3.4, (0.1, 0.9): 6.6, (0.0, 0.1): 2.7}
 METHODS = {"safeguarded": "default", "paper": "`--method paper`"}
 
 
@@ -161,15 +160,6 @@ def paper_table() -> str:
     return table(("input", "model", "system", "paper's Table 1", "dpjax", "MCCP 95%", "MCCP 99%", "SurrModel"), rows)
 
 
-def tightness() -> str:
-    found = np.concatenate([run.get("tightness", []) for run in where(_runs(), suite="paper")])
-    rows = [
-        (f"{low:g} to {min(high, 1):g}", f"{share}%", f"{np.mean((low <= found) & (found < high)):.1%}")
-        for (low, high), share in PUBLISHED_TIGHTNESS.items()
-    ]
-    return table(("γ", "paper", "default"), [*rows, ("SDPs", 440, len(found))])
-
-
 def _by_method(runs: Sequence[Record]) -> list[str]:
     chosen = [where(runs, method=method) for method in METHODS]
     return [cell for each in chosen for cell in (_spread(each), f"{invalid(each)} of {len(each)}")]
@@ -212,10 +202,6 @@ def growth() -> str:
         | {f"y = x, field shift {shift:g}": {"suite": "shift", "shift": shift} for shift in GROWING_SHIFTS}
         | {"y = x, gloomy model": {"suite": "gloomy"}}
     )
-
-
-def unseen_growth() -> str:
-    return _by_size({bench: {"suite": "unseen", "bench": bench, "rate": GROWING_RATE} for bench in BENCHES})
 
 
 def pockets() -> str:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -18,7 +19,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import dpjax  # noqa: E402
-from dpjax.cli import main  # noqa: E402
+from dpjax.cli import main, own_the_process  # noqa: E402
 from dpjax.support.cache import keep_compilations  # noqa: E402
 from tests.helpers import DATA, rebuilt  # noqa: E402
 
@@ -26,6 +27,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # As under the command, which many tests call in this process.
 keep_compilations()
+own_the_process()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules, which no later collection need search
 
 
 @pytest.fixture

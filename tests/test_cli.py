@@ -67,8 +67,9 @@ def test_bad_options_exit_2(cli, folder, options):
 
 def test_require(cli, folder):
     f_max = json.loads(cli("bound", folder, "--json")[1])["f_max"]
-    assert cli("bound", folder, "--require", f_max)[0] == 0
-    assert cli("bound", folder, "--require", f_max - 1e-9)[0] == 1
+    for required, status, verdict in ((f_max, 0, "is met."), (f_max - 1e-9, 1, "is not met.")):
+        found = cli("bound", folder, "--require", required)
+        assert found[0] == status and verdict in found[1].partition("Bench coverage")[0]
 
 
 def test_the_same_seed_gives_the_same_output(cli, folder):

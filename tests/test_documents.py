@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-SHARED_CODE = "from dpjax.support.cache import keep_compilations; keep_compilations()"
+SHARED_CODE = "import dpjax.cli, dpjax.support.cache as cache; cache.keep_compilations(); dpjax.cli.own_the_process()"
 
 
 def blocks(page, language):

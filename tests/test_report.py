@@ -32,7 +32,7 @@ def result(study, request):
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium on the PATH")
 def test_the_page_in_a_browser(study, result, tmp_path):
-    dpjax.write_report(result, study, tmp_path / "report.html")
+    dpjax.write_report(result, study, tmp_path / "report.html", require=0.001)
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(offline=True)
         events = []
@@ -50,6 +50,9 @@ def test_the_page_in_a_browser(study, result, tmp_path):
             *result.hashes.values(),
         ):
             assert expected in text
+        assert "at most 0.1% is not met" in page.inner_text(".claim")
+        assert text.index("What to fix first") < text.index("Assumptions") < text.index("Components and radii")
+        assert ("Tightness" in text) == ("tightness" in str(result)) == (result.method != "smooth")
         assert page.locator("script").count() == 0
         assert page.locator("#fixes tbody tr").count() > 1
         assert page.locator("#priorities tbody tr").count() == 4

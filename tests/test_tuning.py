@@ -17,6 +17,8 @@ from dpjax import RBF
 from dpjax.methods.interface import Accuracy, Settings
 from dpjax.methods.paper.method import Paper
 from dpjax.methods.registry import METHODS, Entry, prepare
+from dpjax.solvers.jax_backend import JaxBackend
+from dpjax.support import progress
 from dpjax.tuning.search import Search
 from tests.helpers import rebuilt, unit_study
 from tests.test_architecture import Bowl
@@ -36,9 +38,9 @@ def test_tuning_converges_to_a_certified_point(join, tuned):
     assert tuned.stopped == "converged"
     assert tuned.initial_f_max == pytest.approx(0.29056, rel=0.005)
     assert tuned.f_max < 0.7 * tuned.initial_f_max
-    assert dpjax.bound(join, method="paper", kernels=kernels, backend="cvxpylayers").f_max == pytest.approx(
-        tuned.f_max, rel=0.005
-    )
+    # The point lies against a wall of infeasibility, which magnifies the radii's last digits.
+    reference = dpjax.bound(join, method="paper", kernels=kernels, backend="cvxpylayers")
+    assert 0.98 * tuned.f_max < reference.f_max < 1.005 * tuned.f_max
 
 
 def test_it_backs_off_from_infeasible_steps(join):
@@ -49,19 +51,18 @@ def test_it_backs_off_from_infeasible_steps(join):
 
 
 def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monkeypatch):
-    """A cheap solve leaves wider radii than the full one, so it can pass points that are infeasible."""
-    ranked = sorted((step for step in tuned.history if step.f_max), key=lambda step: step.f_max)
+    """A cheap solve leaves other radii than the full one, so it can pass points that are infeasible."""
+    lowest = [step for step in tuned.history if step.f_max and step.f_max < 1.05 * tuned.f_max]
     certified = Paper.describe
 
     def stricter(plan, scales):
-        if any(all(np.array_equal(scales[n], np.log(v)) for n, v in step.lengthscales.items()) for step in ranked[:5]):
+        if any(all(np.array_equal(scales[n], np.log(v)) for n, v in step.lengthscales.items()) for step in lowest):
             raise dpjax.NoBoundError("infeasible in full")
         return certified(plan, scales)
 
     monkeypatch.setattr(Paper, "describe", stricter)
     result = dpjax.tune(join, method="paper")
-    assert result.edges["input->left"].lengthscale != tuned.edges["input->left"].lengthscale
-    assert result.f_max < 0.8 * result.initial_f_max
+    assert len(lowest) >= 5 and tuned.f_max < result.f_max < 1.25 * tuned.f_max
 
 
 def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, monkeypatch):
@@ -104,7 +105,7 @@ def test_it_finds_the_deeper_of_two_basins(join, monkeypatch):
     monkeypatch.setitem(sys.modules, "dpjax.methods.wells", types.SimpleNamespace(Wells=Wells))
     monkeypatch.setitem(METHODS, "wells", Entry("a test", "wells:Wells"))
     result = dpjax.tune(join, method="wells")
-    assert min(values(result)[:10]) == pytest.approx(0.2, rel=0.05)
+    assert next(each for each in values(result) if each and each < 0.21) == pytest.approx(0.2, rel=0.05)
     assert result.f_max == pytest.approx(0.1, rel=0.01)
 
 
@@ -129,6 +130,24 @@ def test_an_optimizer_with_its_own_line_search():
 def test_the_reference_back_end_tunes_to_the_same_bound(busy):
     found = [dpjax.tune(busy, backend=backend, steps=7).f_max for backend in ("jax", "cvxpylayers")]
     assert found[0] == pytest.approx(found[1], rel=0.01)
+
+
+def test_a_long_solve_shows_that_it_is_at_work(join, capsys, monkeypatch):
+    solve = JaxBackend.fail
+
+    def slow(*arguments):
+        """It ends once the line has been written."""
+        while "solving: 3 of 3 components" not in capsys.readouterr().err and next(waits, None):
+            time.sleep(0.01)
+        return solve(*arguments)
+
+    waits = iter(range(1, 6_000))
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(JaxBackend, "fail", slow)
+    monkeypatch.setattr(Paper, "get_ready", lambda *_: None)
+    with progress.shown(True):
+        dpjax.bound(join, method="paper")
+    assert next(waits, None)
 
 
 def test_progress_goes_to_standard_error(join, capsys):
@@ -158,13 +177,13 @@ def test_ctrl_c_reports_the_best_so_far_and_the_run_resumes(join, tuned, sigint,
 
     def interrupting(search, *arguments):
         solved.append(len(search.evaluations))
-        if len(solved) == 9:
+        if len(solved) == 12:
             signal.raise_signal(signal.SIGINT)
         return solve(search, *arguments)
 
     monkeypatch.setattr(Search, "_solve", interrupting)
     stopped = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
-    assert (stopped.stopped, len(stopped.history)) == ("interrupted", 9)
+    assert (stopped.stopped, len(stopped.history)) == ("interrupted", 12)
     assert tuned.f_max < stopped.f_max < stopped.initial_f_max
     dpjax.verify(stopped, join)
     resumed = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
@@ -210,6 +229,18 @@ def test_a_step_is_feasible_where_only_uniform_weights_are():
     """Collapsed kernels pass the radius 1/100 + 1/500 on unchanged, and any less leaves no weights."""
     study = dpjax.problems.benchmark("composite_borehole", seed=1).study
     result = dpjax.tune(study, method="paper", steps=6)
-    assert result.history[-1].f_max is not None
+    assert result.history[1].f_max is not None  # the shortest lengthscales
     assert result.f_max < 0.2 * result.initial_f_max
-    assert result.f_max <= 1.01 * result.history[-1].f_max
+    assert result.f_max <= 1.01 * result.history[1].f_max
+
+
+def test_one_route_of_short_kernels_serves_where_all_of_them_are_infeasible():
+    """Its last component takes a minimum of four branches. Bayesian optimisation finds 6.3%."""
+    study = dpjax.problems.benchmark("composite_four_branch", seed=0).study
+    result = dpjax.tune(study, method="paper", steps=20)
+    assert values(result)[1] is None and result.f_max < 0.07
+
+
+def test_it_follows_a_wall_of_infeasibility(tuned):
+    """Away from the wall, the lowest value is 20.4%."""
+    assert tuned.f_max < 0.17

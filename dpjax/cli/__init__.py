@@ -13,8 +13,9 @@ _ALLOCATIONS = 50_000  # between collections. Imports and tracing make many obje
 _MALLOC = {-1: 2**27, -2: 2**24, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands each large array back to the system, and then faults in every page of the next."""
+def own_the_process() -> None:
+    """Settings that a library must leave alone. glibc would hand back each large array, and fault in the next."""
+    gc.set_threshold(_ALLOCATIONS)
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):  # another C library
             for option, size in _MALLOC.items():
@@ -23,8 +24,7 @@ def _keep_freed_memory() -> None:
 
 def run() -> int:
     """`main`, in a process that does nothing else."""
-    gc.set_threshold(_ALLOCATIONS)
-    _keep_freed_memory()
+    own_the_process()
     status = main()
     gc.freeze()  # or the exit would search every object for cycles, several times
     return status

@@ -134,8 +134,9 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     # Each output is tried even if one before it fails, as when a pipe closes early.
     with contextlib.ExitStack() as outputs:
         if options.report:
-            outputs.callback(dpjax.write_report, result, study, options.report)
-        text = json.dumps(result.to_dict(), allow_nan=False) if options.json else summary.summarise(result)
+            outputs.callback(dpjax.write_report, result, study, options.report, require=options.require)
+        text = summary.summarise(result, options.require)
+        text = json.dumps(result.to_dict(), allow_nan=False) if options.json else text
         outputs.callback(print, text, flush=True)
         if options.save:
             result.save(options.save)

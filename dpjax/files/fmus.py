@@ -14,6 +14,7 @@ from dpjax.files.fmu_runs import Job, Outcome, Reuse, Start
 from dpjax.files.fmu_workers import Workers
 from dpjax.files.simulators import Ends, Simulator
 from dpjax.files.source import optional, reading
+from dpjax.support.progress import working
 
 _REALS = {"Real": sys.float_info.max, "Float64": sys.float_info.max, "Float32": float(np.finfo(np.float32).max)}
 
@@ -132,10 +133,8 @@ class Fmu(Simulator):
                 starts |= {} if key in self._failed else {key: self._start(row)}
             except ValueError as error:
                 self._failed[key] = str(error)
-        with self.progress(len(starts)) as bar:
-            found: dict[str, Outcome] = dict(
-                zip(starts, self._workers.run([*starts.values()], bar.update), strict=True)
-            )
+        with working(self.place, len(starts), "runs") as advance:
+            found: dict[str, Outcome] = dict(zip(starts, self._workers.run([*starts.values()], advance), strict=True))
         self._failed |= {key: each for key, each in found.items() if isinstance(each, str)}
         return self.gathered(arguments, [self._failed.get(key) or self._signals(found[key]) for key in keys])
 

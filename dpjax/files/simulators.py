@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from dpjax.errors import InputError, suggestion
 from dpjax.files.source import reading
+from dpjax.support.progress import working
 from dpjax.system.component import inputs_at, takes_rng
 
-_QUIET_SECONDS = 2.0  # before a progress bar shows
 _LOGGED = 3  # failed runs of a model, each for another reason
 _LONGEST_REASON = 300
 
@@ -44,9 +43,6 @@ class Simulator(abc.ABC):
     @abc.abstractmethod
     def __call__(self, *arguments: np.ndarray) -> Any:
         """As `Component.model`."""
-
-    def progress(self, runs: int) -> tqdm:
-        return tqdm(total=runs, desc=self.place, leave=False, unit="run", disable=None, delay=_QUIET_SECONDS)
 
     def gathered(self, arguments: Sequence[np.ndarray], rows: Sequence[Sequence[Any] | str]) -> tuple[np.ndarray, ...]:
         """One array per output, from each run's outputs or the reason for which it failed."""
@@ -124,8 +120,8 @@ class Function(Simulator):
                     self.reason = ""
                     return self._function(*(each.copy() for each in arguments), **options)
             rows = []
-            with self.progress(len(arguments[0])) as bar:
+            with working(self.place, len(arguments[0]), "runs") as advance:
                 for values in zip(*arguments, strict=True):
                     rows.append(self._run_one(values, options))
-                    bar.update()
+                    advance(1)
         return self.gathered(arguments, rows)

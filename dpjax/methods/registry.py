@@ -32,13 +32,14 @@ def prepare(study: "Study", settings: "Settings") -> "Method":
     """Call it within `working_on`."""
     from threadpoolctl import threadpool_limits
 
+    from dpjax.support.progress import working
     from dpjax.system.copies import unlabelled
 
     method = method_named(settings.method)
     if study.objections:
         raise InputError(study.objections[0])
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
-    with threadpool_limits(1):
+    with threadpool_limits(1), working("studying the tables"):
         return method(unlabelled(study), settings)
 
 

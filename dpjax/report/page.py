@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dpjax import plots
 from dpjax.bounds.audit import audit
 from dpjax.bounds.ranking import priorities
-from dpjax.errors import InputError, NoBoundError, VerificationError
+from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
 from dpjax.evidence.system_runs import Refuted
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import method_named
@@ -37,8 +37,13 @@ def _picture(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_report(result: Result, study: Study, path: PathLike) -> None:
-    """Write the page for a result and the study that it came from. Replaces only an earlier report."""
+def write_report(result: Result, study: Study, path: PathLike, *, require: float | None = None) -> None:
+    """Write the page for a result and the study that it came from. Replaces only an earlier report.
+
+    Args:
+        require: The highest F_max that is acceptable. The page says whether it is met.
+    """
+    require = None if require is None else finite_number(require, "require")
     check_target(path, study.files, SIGNATURE)
     try:
         study_of(result, study)
@@ -68,6 +73,7 @@ def write_report(result: Result, study: Study, path: PathLike) -> None:
         "dpjax.report",
         "report.html",
         result=result,
+        require=require,
         captions=method_named(result.method).captions,
         fixes=sorted((f for f in fixes if f.saving > _WORTH_LISTING * result.f_max), key=lambda f: -f.saving),
         priorities=ranked,

@@ -16,7 +16,9 @@ def printable(text: str) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    """An empty column is left out."""
+    filled = [index for index in range(len(header)) if any(row[index] for row in rows)]
+    cells = [[printable(row[index]) for index in filled] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
@@ -60,30 +62,22 @@ def verified(result: Result, today: Result) -> str:
     return "\n".join([f"Verified: {found}", settings, printable(wording.claim(result))])
 
 
-def summarise(result: Result) -> str:
+def summarise(result: Result, required: float | None = None) -> str:
+    """What there is to decide on comes first, and how it was computed last."""
     lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
+    lines += [] if required is None else [wording.requirement(result, required)]
     values = [wording.share(term.value, 2) for term in result.terms]
     width = max([9, *map(len, values)])
     lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]
     lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
-    if result.initial_f_max is not None:
-        lines.append(wording.tuning(result))
-    rows = [
-        (
-            name,
-            ", ".join(edge.signals),
-            f"{edge.bound:.4f}",
-            wording.ORIGINS[edge.origin] + " (reused)" * edge.reused,
-            "" if edge.tightness is None else f"{edge.tightness:.2f}",
-            "" if edge.gap is None else f"{edge.gap:.2%}",
-            f"{edge.kernel} {wording.numbers(edge.lengthscale)}",
-        )
-        for name, edge in result.edges.items()
-    ]
-    lines += ["", "Edges (each radius is an MMD under that edge's kernel)"]
-    lines += table(("edge", "signals", "radius", "from", "tightness", "gap", "kernel, lengthscales"), rows)
-    lines += coverage_table(result.coverage) + comparison_table(result.comparisons)
+    lines += (
+        bullets("Warnings", result.warnings) + coverage_table(result.coverage) + comparison_table(result.comparisons)
+    )
     if result.caution:
         steps = [(f"{factor:g}", wording.percent_up(f_max)) for factor, f_max in result.caution]
-        lines += ["", "With more caution", *table(("envelopes times", "F_max"), steps)]
-    return "\n".join([*lines, *bullets("Assumptions", result.assumptions), *bullets("Warnings", result.warnings)])
+        lines += ["", "If the components were less smooth", *table(("envelopes times", "F_max"), steps)]
+    lines += [*bullets("Assumptions", result.assumptions), ""]
+    lines += [] if result.initial_f_max is None else [wording.tuning(result)]
+    edges = wording.edges(result)
+    lines.append("Edges (each radius is an MMD under that edge's kernel)")
+    return "\n".join([*lines, *table([*edges], [*zip(*edges.values(), strict=True)])])

@@ -4,7 +4,7 @@ import math
 
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
-from dpjax.support.phrases import percent_up, share as share
+from dpjax.support.phrases import as_given, percent_up, share as share
 
 _RARE = 1e-4  # below which a percentage is hard to read
 ORIGINS = {
@@ -56,5 +56,25 @@ def comparison(each: Comparison) -> tuple[str, ...]:
     return each.signal, str(len(each.rows)), f"{each.position:+.2f}", f"{each.spread:.2f}", verdict
 
 
-def numbers(values: tuple[float, ...]) -> str:
+def requirement(result: Result, required: float) -> str:
+    return f"The requirement of at most {as_given(required)} is {'met' if result.f_max <= required else 'not met'}."
+
+
+def edges(result: Result) -> dict[str, list[str]]:
+    """The columns of their table that say something under this method."""
+    found = result.edges.values()
+    origins = [ORIGINS[each.origin] + " (reused)" * each.reused for each in found]
+    columns = {
+        "edge": list(result.edges),
+        "signals": [", ".join(each.signals) for each in found],
+        "radius": [f"{each.bound:.4f}" for each in found],
+        "from": origins * (set(origins) != {"envelope"}),
+        "tightness": ["" if each.tightness is None else f"{each.tightness:.2f}" for each in found],
+        "gap": ["" if each.gap is None else f"{each.gap:.2%}" for each in found],
+        "kernel, lengthscales": [f"{each.kernel} {_numbers(each.lengthscale)}" for each in found],
+    }
+    return {name: cells for name, cells in columns.items() if any(cells)}
+
+
+def _numbers(values: tuple[float, ...]) -> str:
     return ", ".join(f"{value:.3g}" for value in values[:8]) + (", ..." if len(values) > 8 else "")

@@ -7,6 +7,7 @@ implicit derivative, but cannot compile or map it.
 import contextlib
 import functools
 import io
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,7 @@ from dpjax.support.compilation import traced
 
 _CLARABEL = {"solve_method": "Clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _DERIVATIVE = {"mode": "lsmr"}  # diffcp's default, LSQR, stops percents short on an SDP of 30 rows
+_FIRST = 600  # iterations
 _QUICK_ROWS = 500  # above which SCS gets fewer iterations, so that a solve takes minutes and not an hour
 
 
@@ -89,12 +91,20 @@ def guess_from_duals(outputs: Sequence[Array], unit: Array, balls: Balls) -> Ite
     )
 
 
-def optimal_matrix(objective: Array, balls: Balls, effort: Effort) -> tuple[Array, Iterate]:
+def iteration_limits(balls: Balls, effort: Effort) -> list[int]:
+    """Rising, up to the effort's. SCS needs many more than the JAX back end."""
+    most = max(int(15 * effort.budget * min(1.0, _QUICK_ROWS / balls.rows) ** 3), 1)
+    return [*itertools.takewhile(lambda each: 2 * each < most, (_FIRST * 3**k for k in itertools.count())), most]
+
+
+def optimal_matrix(
+    objective: Array, balls: Balls, effort: Effort, iterations: int | None = None
+) -> tuple[Array, Iterate]:
     """The SDP's A, and the whole solution."""
     unit, scaled, grams = scaled_program(objective, balls)
-    # SCS measures residuals and not the gap, and needs many more iterations.
-    iterations = 15 * effort.budget * min(1.0, _QUICK_ROWS / balls.rows) ** 3
-    options = {"eps": effort.tolerance / 1000, "max_iters": max(1, int(iterations))}
+    # SCS measures residuals and not the gap. Without a stated lookback, diffcp repeats a solve that runs out.
+    iterations = iterations or iteration_limits(balls, effort)[-1]
+    options = {"eps": effort.tolerance / 1000, "max_iters": iterations, "acceleration_lookback": 10}
     found = _run(propagation_layer(balls.rows, len(grams)), [each.ravel() for each in (scaled, *grams)], **options)
     return found[0], stop_gradient(guess_from_duals(found, unit, balls))
 

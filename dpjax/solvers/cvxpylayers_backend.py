@@ -13,10 +13,27 @@ from jax import Array
 
 from dpjax.kernels.mmd import Gram
 from dpjax.solvers.admm import certify, cold_start
-from dpjax.solvers.cones import GaveUp, optimal_matrix, optimal_weights
+from dpjax.solvers.cones import GaveUp, iteration_limits, optimal_matrix, optimal_weights
+from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import failure_solution, solve_failure
 from dpjax.solvers.jax_backend import JaxBackend
-from dpjax.solvers.programs import Balls, Effort, Solution
+from dpjax.solvers.programs import Balls, Effort, Solution, relative_gap
+
+
+def _until_certified(objective: Array, balls: Balls, centre: Array, effort: Effort) -> Solution:
+    """The certificate is tight long before SCS's own test is met. A layer cannot resume, so each try begins anew."""
+    target = estimate_propagation(objective, balls, centre, effort._replace(tolerance=effort.tolerance / 10)).primal
+    tries: list[Solution] = []
+    for iterations in iteration_limits(balls, effort):
+        tries.append(
+            found := certify(objective, balls, centre, optimal_matrix(objective, balls, effort, iterations)[1])
+        )
+        # SCS's own estimate of the optimum can be far too high at first, so it must also have stopped moving.
+        settled = len(tries) > 1 and found.gap <= effort.tolerance and found.value < jnp.max(objective)
+        settled = settled and relative_gap(tries[-2].value, found.value) <= effort.tolerance
+        if settled or relative_gap(found.value, target) <= effort.tolerance:
+            break
+    return min(tries, key=lambda each: float(each.value))
 
 
 class CvxpylayersBackend(JaxBackend):
@@ -27,7 +44,7 @@ class CvxpylayersBackend(JaxBackend):
         objective = jnp.asarray(objective)
         try:
             if not self.implicit:
-                return certify(objective, balls, centre, optimal_matrix(objective, balls, effort)[1])
+                return _until_certified(objective, balls, centre, effort)
             matrix, back, guess = jax.vjp(partial(optimal_matrix, effort=effort), objective, balls, has_aux=True)
         except GaveUp:
             return certify(objective, balls, centre, cold_start(centre, len(balls.squares)))

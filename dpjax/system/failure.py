@@ -21,7 +21,7 @@ class Failure:
         range: The lowest and the highest plausible value.
         grid_points: The size of an even grid over the range. `None` chooses a grid.
         monotone: Assume that the density falls beyond the limit. `None` does so, as the paper does.
-        lipschitz: Λ in |α_{v+1} − α_v| ≤ Λh, "auto" to take it from the simulation, or `False`.
+        lipschitz: Neighbouring masses differ by at most this times their spacing. "auto" reads it off the simulation.
     """
 
     signal: str

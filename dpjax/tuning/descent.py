@@ -1,6 +1,6 @@
-"""Gradient tuning: an optax loop, with probes that leave plateaus and a retreat from infeasible steps."""
+"""Gradient tuning: an optax loop, and jumps to where no gradient leads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # a run that finds its compiled code need not load it
 
 # By their names in optax.
 OPTIMISERS: dict[str, dict[str, float]] = {
-    "adam": {"learning_rate": 0.4, "b1": 0.6, "b2": 0.9, "eps": 1e-12},
+    "adam": {"learning_rate": 0.4, "b1": 0.6, "b2": 0.9, "eps": 2e-3},
     "rprop": {"learning_rate": 0.4, "eta_plus": 1.3, "max_step_size": 1.5},
     "rmsprop": {"learning_rate": 0.15, "eps": 1e-20},
     "sgd": {"learning_rate": 3.0, "momentum": 0.6},
@@ -29,18 +29,16 @@ DEFAULT = "adam"
 Update = Callable[[Any, np.ndarray, np.ndarray, float], tuple[Any, Any]]
 
 _PROGRESS = 2e-3  # the relative fall of F_max that counts as one
+_LEAST = _PROGRESS / 10  # that the slope must promise for a step
 _PATIENCE = 6  # steps without progress
 _RETREATS = 4
-_BISECTIONS = 7
+_BISECTIONS, _MOST_ROUTES = 3, 8
 _LONGEST_STEP = 2.0
 _OVERSHOOT = 1.1  # times F_max. A step that ends higher is taken back, and all later ones are shorter
-_SAME_BASIN = 0.5
+_PACE, _HORIZON = 3, 24  # steps over which a descent's pace is taken, and for which it is trusted to last
+_FLAT = 1e-3  # a slope of log F_max
+_LEVELS = (-7.0, -3.5, -2.0, -1.0, 0.0)  # logs of a lengthscale over the data's scale
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
-
-
-def _lower(*evaluations: Evaluation) -> Evaluation:
-    """The first of the lowest."""
-    return min(evaluations, key=lambda each: each.value)
 
 
 def _at(search: Search, point: np.ndarray) -> Evaluation:
@@ -49,89 +47,78 @@ def _at(search: Search, point: np.ndarray) -> Evaluation:
     return next((each for each in search.evaluations if np.allclose(point, each.point)), None) or search.evaluate(point)
 
 
-def _best_of(search: Search, here: Evaluation, points: list[np.ndarray]) -> Evaluation:
-    return _lower(here, *(_at(search, point) for point in points))
+def _best_with(search: Search, chosen: np.ndarray, values: Any) -> np.ndarray:
+    return np.where(chosen, values, search.best.point)
 
 
-def _survey(search: Search, here: Evaluation) -> Evaluation:
-    """Scale whole groups of lengthscales together. F_max has several basins along these lines, and is flat near 1."""
-    space = search.space
-    inner = ~space.output
-    here = _best_of(search, here, [np.zeros_like(here.point)])  # the data-scaled values
-    here = _best_of(search, here, [here.point + shift * inner for shift in (-1.0, -2.0, -3.5, -7.0, -14.0)])
-    if not here.value < SAYS_NOTHING:
-        here = _best_of(search, here, [here.point + shift for shift in (1.5, 3.0, 6.0)])
-    return _best_of(search, here, [here.point + shift * space.output for shift in (-1.5, 1.0)])
+def _far_jumps(search: Search) -> Iterator[np.ndarray]:
+    """F_max is flat in a lengthscale that is very short or very long, and its lowest values often lie there."""
+    space, inner = search.space, ~search.space.output
+
+    def at_level(level: Any) -> Generator[np.ndarray, None, float]:
+        yield (point := _best_with(search, inner, level))
+        return _at(search, point).value
+
+    before, wall = (yield from at_level(space.lowest)), None
+    # Where short kernels on all edges contradict each other, one route of them may still do.
+    for route in space.routes()[:_MOST_ROUTES] if np.isinf(before) else ():
+        yield from at_level(np.where(route, space.lowest, space.highest))
+    for level in _LEVELS:
+        if np.isinf(value := (yield from at_level(level))):
+            wall = level
+        elif wall is not None or (value > _OVERSHOOT * before and search.best.value < SAYS_NOTHING):
+            break
+        before = value
+    # F_max dips just before it becomes infeasible.
+    for _ in range(_BISECTIONS if wall is not None else 0):
+        middle = (level + wall) / 2  # type: ignore[operator]
+        level, wall = (level, middle) if np.isinf((yield from at_level(middle))) else (middle, wall)
+    if not search.best.value < SAYS_NOTHING:
+        yield from (np.full(len(inner), level) for level in (1.5, 3.0, 6.0))
 
 
-def _along_common_scale(search: Search, here: Evaluation) -> Evaluation:
-    """Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched."""
-    for shift in (-0.75, 0.75, -0.375, 0.375):
-        while (there := _at(search, here.point + shift * ~search.space.output)).value < here.value:
-            here = there
-    return here
+def _near_jumps(search: Search) -> Iterator[np.ndarray]:
+    """All lengthscales together, and then each edge that has no gradient, however much it could help."""
+    space, inner = search.space, ~search.space.output
+    # Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched.
+    for shift in (0.75, 0.375):
+        yield search.best.point - shift * np.sign(search.best.slope @ inner) * inner
+    for own in (space.edges == edge for edge in reversed(range(space.edges.max() + 1))):
+        for level in (space.lowest, -2.5, space.highest):
+            if np.max(np.abs(search.best.slope[own])) < _FLAT * search.best.value:
+                yield _best_with(search, own, level)
 
 
-def _toward_wall(search: Search, here: Evaluation) -> Evaluation:
-    """Bisect for where shorter inner lengthscales become infeasible. F_max often dips just before that."""
-    if all(np.isfinite(each.value) for each in search.evaluations):
-        return here
-    origin, near, far = here.point, 0.0, -8.0
-    for _ in range(_BISECTIONS):
-        middle = (near + far) / 2
-        there = _at(search, origin + middle * ~search.space.output)
-        near, far = (near, middle) if np.isinf(there.value) else (middle, far)
-        here = _lower(here, there)
-    return here
-
-
-def _probe(search: Search, here: Evaluation) -> Evaluation:
-    """Move one edge at a time. An edge whose ball does not bind has no gradient, however much it could help."""
-    edges = search.space.edges
-    for edge in reversed(range(edges.max() + 1)):
-        own = edges == edge
-        if np.max(np.abs(here.slope[own])) < 1e-3 * here.value:
-            here = _best_of(search, here, [np.where(own, level, here.point) for level in (-2.5, -1.0)])
-    return here
-
-
-def _has_arrived(here: Evaluation, best: Evaluation, rival: Evaluation, stalled: bool) -> bool:
-    """In the rival's basin: near its point, or at its value on a plateau."""
-    near = np.max(np.abs(here.point - rival.point)) < _SAME_BASIN and best.value >= rival.value
-    return bool(near or (stalled and abs(here.value - rival.value) < _PROGRESS * rival.value))
-
-
-def _descend(search: Search, here: Evaluation, update: Update, rival: Evaluation | None) -> Evaluation:
-    """It gives up on arriving at `rival`, the end of an earlier descent."""
-    best, idle, length = here, 0, 1.0
+def _descend(search: Search, here: Evaluation, update: Update, rival: float = np.inf) -> None:
+    """It gives up once it is too slow to pass the value `rival`."""
+    bests, idle, length, state = [here.value], 0, 1.0, None
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
-    state = None
-    while idle < _PATIENCE and np.any(here.slope):
+    while idle < _PATIENCE:
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
-        if np.array_equal(search.space.clip(here.point + step), here.point):  # in a corner of the box
-            break
+        if np.abs(here.slope) @ np.abs(search.space.clip(here.point + step) - here.point) < _LEAST * here.value:
+            return
         for retreat in range(_RETREATS):
-            there = search.evaluate(here.point + np.where(step < 0, freedom, 1.0) * step)
-            if there.value < 1:
+            if (there := search.evaluate(here.point + np.where(step < 0, freedom, 1.0) * step)).value < 1:
                 break
+            # The edges at fault give way first, so that the others can slide along the wall.
             blocked = (there.slope < 0) & np.isinf(there.value)
             freedom[blocked] /= 4
             if retreat or not np.any(step[blocked] < 0):
-                step = np.where(blocked, np.maximum(step, 0.1 * np.max(np.abs(step))), step / 3)
+                step = step / np.where(blocked, 9, 3 if retreat or not blocked.any() else 1)
         else:
-            break
+            return
         freedom = np.minimum(1.3 * freedom, 1.0)
-        idle = 0 if there.value < best.value * (1 - _PROGRESS) else idle + 1
+        idle = 0 if there.value < bests[-1] * (1 - _PROGRESS) else idle + 1
+        bests.append(min(bests[-1], there.value))
+        if len(bests) > _PACE and bests[-1] * (bests[-1] / bests[-1 - _PACE]) ** (_HORIZON / _PACE) > rival:
+            return
         if there.value > _OVERSHOOT * here.value:
             length /= 3
-            continue
-        here, best = there, _lower(best, there)
-        if rival is not None and _has_arrived(here, best, rival, stalled=idle > 0):
-            break
-    return best
+        else:
+            here = there
 
 
 @jax.tree_util.register_static
@@ -170,26 +157,27 @@ def _update_by(optimiser: "str | optax.GradientTransformation", search: Search) 
 
 
 def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: bool = True) -> Strategy:
-    """`survey` looks along common scales first. Further starts do without, or all would end up alike."""
+    """With `survey`, jumps come before the descent from the start. Further starts do without, or would end alike."""
 
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
-        update = _update_by(optimiser, search)
+        update, first = _update_by(optimiser, search), search.evaluate(start)
+        first = _at(search, np.where(start > _BLIND, 0.0, start))
 
-        def settle(here: Evaluation, rival: Evaluation | None = None) -> Evaluation:
-            return _descend(search, here, update, rival)
+        def gains(points: Iterator[np.ndarray]) -> bool:
+            """Descend from each that is lower than all before it."""
+            before = search.best.value
+            for point in points:
+                least = search.best.value
+                if (there := _at(search, point)).value < least * (1 - _PROGRESS):
+                    _descend(search, there, update)
+            return search.best.value < before * (1 - _PROGRESS)
 
-        here = first = search.evaluate(start)
-        if np.any(start > _BLIND):
-            here = first = search.evaluate(np.where(start > _BLIND, 0.0, start))
-        if survey or not (here.value < SAYS_NOTHING and np.any(here.slope)):
-            here = _along_common_scale(search, _survey(search, here))
-        settled = settle(here)
-        # The survey's lowest point need not lie in the deepest basin.
-        if here is not first and first.value < SAYS_NOTHING:
-            settled = _lower(settled, settle(first, settled))
-        if (here := _toward_wall(search, settled)) is not settled:
-            settled = settle(here)
-        while (here := _probe(search, settled)).value < settled.value * (1 - _PROGRESS):
-            settled = settle(here)
+        if survey or not first.value < SAYS_NOTHING:
+            gains(_far_jumps(search))
+        # The lowest jump need not lie in the deepest basin.
+        if first.value < SAYS_NOTHING:
+            _descend(search, first, update, search.best.value if search.best is not first else np.inf)
+        while gains(_near_jumps(search)) | gains(_far_jumps(search)):
+            pass
 
     return strategy

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dpjax.methods.interface import Accuracy, Method
-from dpjax.system.graph import OUTPUT
+from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
 
 # A bound this close to its floor has nothing left to give.
@@ -33,6 +33,15 @@ class Space:
         self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
         outputs = [edge.name for edge in method.study.graph.into(OUTPUT)]
         self.output = np.array([method.tunable[i] in outputs for i in self.edges], bool)
+
+    def routes(self) -> list[np.ndarray]:
+        """For each edge from the inputs, the lengthscales on its way to the outputs, by the fewest edges."""
+        graph, ways = self.method.study.graph, {OUTPUT: list[str]()}
+        for name in reversed(graph.order):
+            ways[name] = min(([edge.name, *ways[edge.target]] for edge in graph.out_of(name)), key=len)
+        names = np.array(self.method.tunable)[self.edges]
+        found = sorted(([edge.name, *ways[edge.target]] for edge in graph.out_of(INPUT)), key=len)
+        return [np.isin(names, each) for each in found]
 
     def clip(self, point: Any) -> np.ndarray:
         return np.clip(np.asarray(point, float), self.lowest, self.highest)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import sys
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +17,7 @@ from dpjax.results.records import Step
 from dpjax.results.result import Result
 from dpjax.support.atomic import PathLike, check_target
 from dpjax.support.phrases import percent_up
+from dpjax.support.progress import shown, working
 from dpjax.support.sentences import Note
 from dpjax.system.study import Study
 from dpjax.tuning.checkpoint import SIGNATURE, Checkpoint, path_of
@@ -122,20 +124,30 @@ def _search_from_many(
 
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
+
+    def scales_of(step: Step) -> dict[str, np.ndarray]:
+        return method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
+
+    def is_new(step: Step) -> bool:
+        return not all(np.allclose(scales_of(step)[name], each, 0, 1e-12) for name, each in method.initial.items())
+
     feasible = sorted((step for step in run.steps if step.f_max is not None), key=lambda step: step.f_max or 0)
-    found: list[Result] = []
+    waiting, stride, found = list(itertools.takewhile(is_new, feasible)), 1, list[Result]()
     # An estimate leaves other radii, and so do thinned tables. So a point may turn out infeasible, or so nearly that
-    # its certificate stays loose. So may its neighbours in rank, and the retreat goes in growing strides.
-    for step in (each for rank, each in enumerate(feasible) if rank.bit_count() <= 1):
-        scales = method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
-        at_start = all(np.allclose(scales[name], start, rtol=0, atol=1e-12) for name, start in method.initial.items())
-        if at_start or any(thinned or each.f_max <= _AS_ESTIMATED * (step.f_max or 0) for each in found):
-            break
+    # its certificate stays loose. So may its neighbours in rank: the retreat takes growing strides, and then bisects.
+    while waiting:
+        step = waiting[rank := min(stride - 1, len(waiting) // 2)]
         with contextlib.suppress(NoBoundError):
-            found.append(method.describe(scales))
+            found.append(method.describe(scales_of(step)))
+        least = min((0.0 if thinned else each.f_max for each in found), default=np.inf) / _AS_ESTIMATED
+        waiting, stride = (waiting[:rank], stride) if least <= (step.f_max or 0) else (waiting[rank + 1 :], 2 * stride)
+        waiting = [each for each in waiting if (each.f_max or 0) < least]
     if found:
         # The start is only there for comparison, so on large tables a rough bound will do.
-        initial = float(method.evaluate(method.initial, Accuracy.ROUGH if thinned else Accuracy.RESULT, False).f_max)
+        with working("solving the start, for comparison"):
+            initial = float(
+                method.evaluate(method.initial, Accuracy.ROUGH if thinned else Accuracy.RESULT, False).f_max
+            )
         if (result := min(found, key=lambda each: each.f_max)).f_max <= initial:
             return result, initial
     result = method.describe(method.initial)
@@ -180,7 +192,7 @@ def tune(
         if checkpoint is not None:
             check_target(path_of(checkpoint, start), getattr(study, "files", ()), SIGNATURE)
     progress = sys.stderr.isatty() if progress is None else progress
-    with working_on(study):
+    with working_on(study), shown(progress):
         prepared = prepare(study, options.settings)
         searched, warnings = prepared.for_search()
         for start in range(starts):

@@ -18,6 +18,7 @@ from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
 from dpjax.support.compilation import rehearse, traced
+from dpjax.support.progress import working
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
 from dpjax.system.copies import thinned
@@ -102,7 +103,8 @@ class Propagation(Method):
         return self._replay(self.saved_scales(saved), Replay(saved._certificates, None))
 
     def _replay(self, log_scales: LogScales, backend: Replay) -> Result:
-        found = walk(self.plan, backend, log_scales, EFFORTS[Accuracy.RESULT], every_edge=True)
+        with working("solving", len(self.study.components), "components") as advance:
+            found = walk(self.plan, backend, log_scales, EFFORTS[Accuracy.RESULT], every_edge=True, advance=advance)
         if found.infeasible:
             raise outcome.infeasibility(self.plan, found)
         own = {name: outcome.edge_fields(self.plan, found, name, self.weightings) for name in self.study.edges}

@@ -29,8 +29,7 @@ ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
 # Added to every B², relative to the kernel's size. It exceeds the rounding error of αᵀGα by far.
 _MARGIN = 1e-11
 _RELATIVE_MARGIN = 1e-9  # for the rounding of B² itself
-# An estimate may fall short, where a certificate has this much to spare. With no witness, that can decide feasibility.
-_SHORTFALL = 1e-3
+_SEARCH_LEEWAY = LEEWAY / 5  # less than a result's, so that a search's points pass in the end
 _SINGLE_SQUARE = 1e-4  # the least B² that float32 gives to a few parts in a thousand
 
 
@@ -92,11 +91,10 @@ def _node(
     """`earlier` had the same matrices, so its centre stands if the radii do."""
     edges = plan.graph.into(name)
     squares: list[Any] = []
-    allowance = 1.0 if proved or name in plan.kept else 1 + _SHORTFALL
     for edge in edges:
         stated = plan.edges[edge.name].stated
         if edge.source != INPUT:
-            squares.append(propagated[edge.name].value * allowance)
+            squares.append(propagated[edge.name].value)
         else:
             squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
@@ -105,9 +103,9 @@ def _node(
     if earlier is not None and np.array_equal(balls.squares, earlier.asked):
         return earlier._replace(by_witness=by_witness)
     centre = on_host(backend.centre(name, balls))
-    # A search has no leeway, so that its points pass in the end.
-    if proved and any(edge.source != INPUT for edge in edges):
-        centre = centre._replace(infeasible=centre.infeasible & (centre.excess.max() > 1 + LEEWAY))
+    if any(edge.source != INPUT for edge in edges):
+        leeway = LEEWAY if proved else _SEARCH_LEEWAY
+        centre = centre._replace(infeasible=centre.infeasible & (centre.excess.max() > 1 + leeway))
     return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
 
 
@@ -134,11 +132,13 @@ def walk(
     every_edge: bool = False,
     single: Collection[str] = (),
     with_slopes: bool | None = None,
+    advance: Callable[[int], object] = lambda _: None,
 ) -> Walk:
     """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too.
 
     What has not changed since an `earlier` walk of the same effort is taken from it. `single` names the edges
     whose means take float32, which makes F_max an estimate. `with_slopes` says whether a gradient will follow.
+    `advance` is told of each component that is done.
     """
     graph = plan.graph
     data = {
@@ -165,6 +165,7 @@ def walk(
                 propagated[edge] = on_host(backend.propagate(edge, objective, node.balls, node.centre.weights, own))
         if name in plan.failing and not stands:
             failures[name] = on_host(backend.fail(name, plan.failing[name], node.balls, plan.steps, effort))
+        advance(name != OUTPUT)
 
     failures = {name: failures[name] for name in plan.failing}
     rates = [solution.value for solution in failures.values()]
