@@ -44,6 +44,16 @@ def _mathml(writer: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def _is_internal(app: Any, kind: str, name: str, member: Any, *_: Any) -> bool | None:
+    """Of a study's members, one is public."""
+    return (
+        getattr(getattr(member, "fget", member), "__qualname__", "").startswith("Study.")
+        and name != "with_data"
+        or None
+    )
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _is_internal)
     app.connect("source-read", _add_contents)
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))

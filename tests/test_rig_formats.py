@@ -311,6 +311,8 @@ def test_chunks_that_were_never_written_are_no_rows(tmp_path):
         read(tmp_path / "t.h5", ["load"])
     with pytest.raises(InputError, match="row 21"):
         read(tmp_path / "t.h5", ["flow"])
+    failed = read_table(Source(tmp_path / "t.h5"), Request(["flow"], (), (), 30, failed_values=[-1])).columns["flow"]
+    assert failed[:, 0].tolist() == [5] * 20 + [-1] * 10
     assert read(tmp_path / "t.h5", ["temp"]) == {"temp": [0] * 30}
 
 

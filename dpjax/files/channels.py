@@ -11,6 +11,7 @@ from dpjax.files import time_bases, units
 from dpjax.files.source import Reading, Request, Source, check_size
 from dpjax.files.time_bases import Times
 from dpjax.system import columns
+from dpjax.system.rows import is_among
 
 _CELL_BYTES = 8
 _NUMBERED = re.compile(r"#\d+$")  # tells apart the sections of one name
@@ -195,6 +196,8 @@ def read_channels(channels: Sequence[Channel], source: Source, request: Request,
         raise columns.too_many_rows(found.place, request.most_rows)
     check_size(source.path, sum(each.size for each in chosen.values()))
     found.columns = {name: _loaded(each, name in request.labels, found, said) for name, each in chosen.items()}
+    for values in (each for each in found.columns.values() if np.ma.is_masked(each) and each.dtype.kind in "fiu"):
+        values.mask = values.mask & ~is_among(values.data.astype(float), request.failed_values)
     spelled = {name: each.spelled_unit * bool(each.unit or each.name != name) for name, each in chosen.items()}
     found.units = {name: unit for name, unit in spelled.items() if units.canonical(unit)}
     _on_one_base(found, chosen, channels, source, request)

@@ -69,7 +69,7 @@ def _step_through(fmu: Any, job: Job) -> float:
     from fmpy import fmi1, fmi2, util
 
     first, stop = job.times
-    step = job.step or util.auto_interval(stop - first)
+    step = job.step or util.auto_interval(stop - first or 1.0)
     any_step = job.description.coSimulation.canHandleVariableCommunicationStepSize
     for count in range(math.ceil((stop - first) / step * (1 - _END))):
         now = first + count * step
@@ -144,7 +144,7 @@ def _in_child(job: Job, starts: Sequence[Start], reuse: Reuse, connection: Conne
             connection.send(_run(fmu, job, start))
         fmu.freeInstance()  # which may return a licence, or delete files
     except Exception as error:
-        connection.send(" ".join([str(error), *said]))
+        connection.send(" ".join([str(error) or type(error).__name__, *said]))
     os._exit(0)
 
 

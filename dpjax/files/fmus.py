@@ -79,10 +79,8 @@ class Fmu(Simulator):
         # FMPy goes through all variables in each run, and a large model has thousands.
         description.modelVariables = [e for name, e in self._known.items() if name in {*given, *parameters, *read}]
         description.outputs = description.derivatives = description.initialUnknowns = []
-        self._read, self._workers = (
-            job.outputs,
-            Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse(0)),
-        )
+        self._read = job.outputs
+        self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.NOTHING)
         self._failed: dict[str, str] = {}  # why, by a run's start. A hang is not waited for twice
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,7 +105,7 @@ class Fmu(Simulator):
             for key in ("startTime", "stopTime", "stepSize", "tolerance")
         )
         start, stop = stated(start) or 0.0, stated(options.get("stop_time"), stop)
-        if stop is None or stop <= start:
+        if stop is None or stop < start:
             raise InputError(f"{path}: it states no stop time after its start. Give the model a 'stop_time'.")
         # For model exchange, the solver chooses its steps.
         own = (description.coSimulation.fixedInternalStepSize, step) if description.coSimulation else ()

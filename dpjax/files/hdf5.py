@@ -23,10 +23,13 @@ def _text(value: Any) -> str:
 def _unpacked(dataset: Any) -> np.ma.MaskedArray:
     """By the attributes with which netCDF and its kin pack numbers, and mark missing and invalid ones."""
     stored, marks = dataset[()], {key: np.ravel(each) for key, each in dataset.attrs.items()}
+    filled = (
+        bool(dataset.fillvalue) and stored.itemsize > 1
+    )  # netCDF gives every type one, though bytes need all values
     codes = [
         *marks.get("_FillValue", ()),
         *marks.get("missing_value", ()),
-        *[dataset.fillvalue] * bool(dataset.fillvalue),
+        *[dataset.fillvalue] * filled,
     ]
     missing, kind = np.isin(stored, codes), stored.dtype
     if stored.dtype.kind == "i" and _text(marks.get("_Unsigned", "")).casefold() == "true":

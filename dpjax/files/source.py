@@ -41,6 +41,7 @@ class Request(NamedTuple):
     labels: Collection[str]  # those that hold text
     most_rows: int
     optional: Sequence[str] = ()  # further columns, which are read where the table has them
+    failed_values: Sequence[float] = ()  # which stand for a failed run, also where the file marks them as missing
 
 
 @dataclasses.dataclass

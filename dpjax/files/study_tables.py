@@ -43,7 +43,9 @@ class Reader:
         numbers = [name for name in (entry.rows.weight, entry.rows.time) if name and name not in parts]
         names = list(dict.fromkeys(name for each in (*parts.values(), group, numbers) for name in each))
         further = {signal: self._series.get(signal, [signal]) for signal in optional}
-        request = Request(names, [*self._signals, *names], [*self._labels, *group], most_rows)
+        request = Request(
+            names, [*self._signals, *names], [*self._labels, *group], most_rows, (), entry.rows.failed_values
+        )
         found = read_table(entry.source, request._replace(optional=[*itertools.chain(*further.values())]))
         parts |= {signal: each for signal, each in further.items() if set(each) <= set(found.columns)}
         self.notes += found.notes

@@ -97,7 +97,9 @@ def read_table(source: Source, request: Request) -> Reading:
     further = {signal: mapped.get(signal, signal) for signal in request.optional}
     further = {signal: name for signal, name in further.items() if signal in mapped or name not in mapped.values()}
     names, known = list(dict.fromkeys(own.values())), [*request.signals, *own.values()]
-    found = _read(source, Request(names, known, labels, request.most_rows, list(further.values())))
+    found = _read(
+        source, Request(names, known, labels, request.most_rows, list(further.values()), request.failed_values)
+    )
     own |= {signal: name for signal, name in further.items() if name in found.columns}
     table = {signal: found.columns[name] for signal, name in own.items()}
     with reading(source.path, "table"):

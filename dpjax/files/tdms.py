@@ -20,14 +20,14 @@ _LEAD_IN, _BIG_ENDIAN = 28, 64  # bytes before each segment, and a flag among th
 
 def _stated_size(path: Path, is_index: bool) -> int:
     """Of the data file, by its segments or by those of its index. The library passes over one that is begun."""
-    size = 0
+    size, length = 0, path.stat().st_size
     with path.open("rb") as file:
         while lead_in := file.read(_LEAD_IN):
             if len(lead_in) < _LEAD_IN:
                 return size + _LEAD_IN * (not is_index)
             whole, described = struct.unpack(">QQ" if lead_in[4] & _BIG_ENDIAN else "<QQ", lead_in[12:])
             size += _LEAD_IN + whole
-            file.seek(min(described if is_index else whole, path.stat().st_size), 1)
+            file.seek(min(described if is_index else whole, length), 1)
     return size
 
 
@@ -58,7 +58,7 @@ def channels(path: Path) -> Iterator[list[Channel]]:
     if index.is_file() and path.stat().st_size < _stated_size(index, True) < 2**63:
         raise InputError(f"{cut} If only {index.name} is of another file, delete that.")
     with path.open("rb") as stream, library.TdmsFile.open(stream, raw_timestamps=True) as file:
-        if file.file_status.incomplete_final_segment or file.file_status.channel_statuses:
+        if file.file_status.incomplete_final_segment:
             raise InputError(cut)
         found = [(group.name, each) for group in file.groups() for each in group.channels()]
         origin = max((_start(each) for _, each in found), default=Fraction(0))
