@@ -26,7 +26,8 @@ from dpjax.support.compilation import traced
 
 _CLARABEL = {"solve_method": "Clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _DERIVATIVE = {"mode": "lsmr"}  # diffcp's default, LSQR, stops percents short on an SDP of 30 rows
-_FIRST = 600  # iterations
+_FIRST, _LEAST = 600, 800  # iterations of a back end's first try, and of its last one at least
+_USUAL_ROWS = 100  # above which that last try gets shorter
 _QUICK_ROWS = 500  # above which SCS gets fewer iterations, so that a solve takes minutes and not an hour
 
 
@@ -91,9 +92,14 @@ def guess_from_duals(outputs: Sequence[Array], unit: Array, balls: Balls) -> Ite
     )
 
 
+def _most_iterations(balls: Balls, effort: Effort, rows: int = _QUICK_ROWS) -> int:
+    """SCS needs many more than the JAX back end. Above so many rows, their time stays about the same."""
+    return max(int(15 * effort.budget * min(1.0, rows / balls.rows) ** 3), 1)
+
+
 def iteration_limits(balls: Balls, effort: Effort) -> list[int]:
-    """Rising, up to the effort's. SCS needs many more than the JAX back end."""
-    most = max(int(15 * effort.budget * min(1.0, _QUICK_ROWS / balls.rows) ** 3), 1)
+    """Rising, for a back end, which solves many programs."""
+    most = min(_most_iterations(balls, effort), _LEAST + _most_iterations(balls, effort, _USUAL_ROWS))
     return [*itertools.takewhile(lambda each: 2 * each < most, (_FIRST * 3**k for k in itertools.count())), most]
 
 
@@ -103,7 +109,7 @@ def optimal_matrix(
     """The SDP's A, and the whole solution."""
     unit, scaled, grams = scaled_program(objective, balls)
     # SCS measures residuals and not the gap. Without a stated lookback, diffcp repeats a solve that runs out.
-    iterations = iterations or iteration_limits(balls, effort)[-1]
+    iterations = iterations or _most_iterations(balls, effort)
     options = {"eps": effort.tolerance / 1000, "max_iters": iterations, "acceleration_lookback": 10}
     found = _run(propagation_layer(balls.rows, len(grams)), [each.ravel() for each in (scaled, *grams)], **options)
     return found[0], stop_gradient(guess_from_duals(found, unit, balls))

@@ -38,6 +38,7 @@ _OVERSHOOT = 1.1  # times F_max. A step that ends higher is taken back, and all 
 _PACE, _HORIZON = 3, 24  # steps over which a descent's pace is taken, and for which it is trusted to last
 _FLAT = 1e-3  # a slope of log F_max
 _LEVELS = (-7.0, -3.5, -2.0, -1.0, 0.0)  # logs of a lengthscale over the data's scale
+_LIFTS = (1.25, 2.5)  # of such a log. Among very short kernels, near ties between rows make F_max ragged
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
 
@@ -59,10 +60,12 @@ def _far_jumps(search: Search) -> Iterator[np.ndarray]:
         yield (point := _best_with(search, inner, level))
         return _at(search, point).value
 
-    before, wall = (yield from at_level(space.lowest)), None
+    before = least = yield from at_level(space.lowest)
+    wall = space.lowest[inner].min(initial=0.0) if np.isinf(before) else None
     # Where short kernels on all edges contradict each other, one route of them may still do.
-    for route in space.routes()[:_MOST_ROUTES] if np.isinf(before) else ():
-        yield from at_level(np.where(route, space.lowest, space.highest))
+    for lift in (0.0, *_LIFTS):
+        for route in [inner, *space.routes()[:_MOST_ROUTES]] if np.isinf(least) else ():
+            least = min(least, (yield from at_level(np.where(route, space.lowest + lift, space.highest))))
     for level in _LEVELS:
         if np.isinf(value := (yield from at_level(level))):
             wall = level
@@ -84,7 +87,7 @@ def _near_jumps(search: Search) -> Iterator[np.ndarray]:
     for shift in (0.75, 0.375):
         yield search.best.point - shift * np.sign(search.best.slope @ inner) * inner
     for own in (space.edges == edge for edge in reversed(range(space.edges.max() + 1))):
-        for level in (space.lowest, -2.5, space.highest):
+        for level in (space.lowest, *(search.best.point + lift for lift in _LIFTS), -2.5, space.highest):
             if np.max(np.abs(search.best.slope[own])) < _FLAT * search.best.value:
                 yield _best_with(search, own, level)
 
