@@ -1,5 +1,6 @@
 """Gradient tuning: an optax loop, and jumps to where no gradient leads."""
 
+import itertools
 from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -175,8 +176,14 @@ def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: b
                     _descend(search, there, update)
             return search.best.value < before * (1 - _PROGRESS)
 
-        if survey or not first.value < SAYS_NOTHING:
+        def affordable(_: np.ndarray) -> bool:
+            """Jumps that find nothing leave half the budget to the descent from the start."""
+            return search.best is not first or 2 * len(search.evaluations) <= search.budget
+
+        if not first.value < SAYS_NOTHING:
             gains(_far_jumps(search))
+        elif survey:
+            gains(itertools.takewhile(affordable, _far_jumps(search)))
         # The lowest jump need not lie in the deepest basin.
         if first.value < SAYS_NOTHING:
             _descend(search, first, update, search.best.value if search.best is not first else np.inf)
