@@ -48,7 +48,7 @@ def _load(path: Path, file: Any, group: int, index: int) -> Any:
     if stored.invalidation_bits is not None:
         invalid |= np.asarray(stored.invalidation_bits, bool)
     if values.dtype.kind != "S" or stored.samples.dtype.kind not in "fiu" or values.ndim > 1:
-        mask = np.broadcast_to(invalid.reshape(-1, *[1] * (values.ndim - 1)), values.shape)
+        mask = np.broadcast_to(invalid.reshape(-1, *[1] * (values.ndim - 1)), values.shape).copy()
         return np.ma.masked_array(values, mask) if invalid.any() else values
     texts = np.char.decode(values, "utf-8", "replace")
     scaled = not all(isinstance(each, bytes | None) for each in channel.conversion.referenced_blocks.values())
