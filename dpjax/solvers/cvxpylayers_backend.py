@@ -43,6 +43,8 @@ class CvxpylayersBackend(JaxBackend):
     def propagate(self, name: str, objective: Gram, balls: Balls, centre: Array, effort: Effort) -> Solution:
         objective = jnp.asarray(objective)
         try:
+            if not self.implicit and effort.for_gradients:
+                return certify(objective, balls, centre, optimal_matrix(objective, balls, effort)[1])
             if not self.implicit:
                 return _until_certified(objective, balls, centre, effort)
             matrix, back, guess = jax.vjp(partial(optimal_matrix, effort=effort), objective, balls, has_aux=True)

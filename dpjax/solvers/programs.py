@@ -63,6 +63,7 @@ class Effort(NamedTuple):
     tolerance: float
     budget: int
     proved: bool = True  # or else a back end may answer with an estimate
+    for_gradients: bool = False  # which converge later than values, so a tight certificate does not stop SCS
 
 
 class Solution(NamedTuple):

@@ -22,7 +22,7 @@ from dpjax.support.compilation import compiled, namespace, on_host, traced
 from dpjax.system.graph import INPUT, OUTPUT, Graph
 
 FULL = Effort(tolerance=2e-3, budget=3000)
-FINE = Effort(tolerance=2e-4, budget=3000)  # for users' gradients, which converge later than values
+FINE = Effort(tolerance=2e-4, budget=3000, for_gradients=True)
 LARGE = Effort(tolerance=1e-2, budget=450)  # in place of FULL, where an iteration takes a tenth of a second
 ROUGH = Effort(tolerance=2e-2, budget=60)
 ESTIMATE = ROUGH._replace(proved=False)  # for the steps of a search
