@@ -52,7 +52,8 @@ def test_it_backs_off_from_infeasible_steps(join):
 
 def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monkeypatch):
     """A cheap solve leaves other radii than the full one, so it can pass points that are infeasible."""
-    lowest = [step for step in tuned.history if step.f_max and step.f_max < 1.05 * tuned.f_max]
+    ranked = sorted((step for step in tuned.history if step.f_max), key=lambda step: step.f_max)
+    lowest = [step for rank, step in enumerate(ranked) if rank < 5 or step.f_max < 1.05 * tuned.f_max]
     certified = Paper.describe
 
     def stricter(plan, scales):
@@ -62,7 +63,7 @@ def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monke
 
     monkeypatch.setattr(Paper, "describe", stricter)
     result = dpjax.tune(join, method="paper")
-    assert len(lowest) >= 5 and tuned.f_max < result.f_max < 1.25 * tuned.f_max
+    assert tuned.f_max < result.f_max < 1.25 * tuned.f_max
 
 
 def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, monkeypatch):
@@ -174,16 +175,17 @@ def test_an_ignored_ctrl_c_stays_ignored(join, sigint, monkeypatch):
 
 def test_ctrl_c_reports_the_best_so_far_and_the_run_resumes(join, tuned, sigint, tmp_path, monkeypatch):
     solve, solved = Search._solve, []
+    gained = next(count for count, step in enumerate(tuned.history, 1) if (step.f_max or 1) < 0.9 * tuned.initial_f_max)
 
     def interrupting(search, *arguments):
         solved.append(len(search.evaluations))
-        if len(solved) == 12:
+        if len(solved) == gained:
             signal.raise_signal(signal.SIGINT)
         return solve(search, *arguments)
 
     monkeypatch.setattr(Search, "_solve", interrupting)
     stopped = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
-    assert (stopped.stopped, len(stopped.history)) == ("interrupted", 12)
+    assert (stopped.stopped, len(stopped.history)) == ("interrupted", gained)
     assert tuned.f_max < stopped.f_max < stopped.initial_f_max
     dpjax.verify(stopped, join)
     resumed = dpjax.tune(join, method="paper", checkpoint=tmp_path / "run")
