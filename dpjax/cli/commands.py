@@ -135,8 +135,10 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     with contextlib.ExitStack() as outputs:
         if options.report:
             outputs.callback(dpjax.write_report, result, study, options.report, require=options.require)
-        text = summary.summarise(result, options.require)
-        text = json.dumps(result.to_dict(), allow_nan=False) if options.json else text
+        if options.json:
+            text = json.dumps(result.to_dict(), allow_nan=False)
+        else:
+            text = summary.summarise(result, options.require)
         outputs.callback(print, text, flush=True)
         if options.save:
             result.save(options.save)

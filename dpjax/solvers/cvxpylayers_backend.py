@@ -16,18 +16,17 @@ from dpjax.solvers.admm import certify, cold_start
 from dpjax.solvers.cones import GaveUp, iteration_limits, optimal_matrix, optimal_weights
 from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import failure_solution, solve_failure
-from dpjax.solvers.jax_backend import JaxBackend
+from dpjax.solvers.jax_backend import FINER, JaxBackend
 from dpjax.solvers.programs import Balls, Effort, Solution, relative_gap
 
 
 def _until_certified(objective: Array, balls: Balls, centre: Array, effort: Effort) -> Solution:
     """The certificate is tight long before SCS's own test is met. A layer cannot resume, so each try begins anew."""
-    target = estimate_propagation(objective, balls, centre, effort._replace(tolerance=effort.tolerance / 10)).primal
+    target = estimate_propagation(objective, balls, centre, effort._replace(tolerance=FINER * effort.tolerance)).primal
     tries: list[Solution] = []
     for iterations in iteration_limits(balls, effort):
-        tries.append(
-            found := certify(objective, balls, centre, optimal_matrix(objective, balls, effort, iterations)[1])
-        )
+        found = certify(objective, balls, centre, optimal_matrix(objective, balls, effort, iterations)[1])
+        tries.append(found)
         # SCS's own estimate of the optimum can be far too high at first, so it must also have stopped moving.
         settled = len(tries) > 1 and found.gap <= effort.tolerance and found.value < jnp.max(objective)
         settled = settled and relative_gap(tries[-2].value, found.value) <= effort.tolerance

@@ -10,7 +10,7 @@ from dpjax.solvers.large import solve_large
 from dpjax.solvers.low_rank import solve_low_rank
 from dpjax.solvers.programs import LARGE_ROWS, Balls, Centre, Effort, Solution
 
-_FINER = 0.1  # the tolerance of the estimate, as a share of that of the bound
+FINER = 0.1  # the tolerance of the estimate, as a share of that of the bound
 
 
 class JaxBackend:
@@ -21,7 +21,7 @@ class JaxBackend:
         if isinstance(objective, LowRank):
             return solve_low_rank(objective, balls, centre, effort)
         program = objective, balls, centre
-        estimate = estimate_propagation(*program, effort._replace(tolerance=_FINER * effort.tolerance))
+        estimate = estimate_propagation(*program, effort._replace(tolerance=FINER * effort.tolerance))
         if not effort.proved:
             return estimate
         if balls.rows > LARGE_ROWS:
