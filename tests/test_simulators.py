@@ -166,6 +166,9 @@ def test_the_field_counts_where_a_model_gives_no_number_whatever_else_it_is_used
     assert result.breakdown.uncovered == pytest.approx(np.mean(FIELD < 44))
     assert result.f_max == pytest.approx(beta.ppf(0.95, lost + 1, 400 - lost), rel=0.02)
     assert "model_fails" in codes(result) and "outside" not in codes(result) and not result.coverage["motor"].gaps
+    terms = {term.label.code: term.value for term in result.terms}
+    assert terms["without_model"] == pytest.approx(np.mean(FIELD < 44))
+    assert result.coverage["motor"].uncovered == 0 == pytest.approx(terms["uncovered"])
     if simulation is None:
         assert dpjax.plan(study, require=0.1, method="smooth").reachable is False
         with working_on(study):

@@ -142,7 +142,7 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
         outputs.callback(print, text, flush=True)
         if options.save:
             result.save(options.save)
-    if options.require is not None and result.f_max > options.require:
+    if options.require is not None and not wording.meets(result, options.require):
         print(
             f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {as_given(options.require)}.",
             file=sys.stderr,

@@ -58,8 +58,8 @@ def _load(path: Path, dataset: Any) -> Any:
         )
     if "MATLAB_class" not in dataset.attrs:
         return _unpacked(dataset) if dataset.dtype.kind in "fiu" else dataset[()]
-    values = dataset[()].T  # and MATLAB has no one-dimensional arrays
-    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
+    values = dataset[()].T
+    return values.reshape(matlab.plain_shape(values.shape))
 
 
 def _logged_signals(path: Path, place: str, group: Any) -> Iterator[Channel]:
@@ -82,8 +82,7 @@ def _of_dataset(path: Path, section: str, name: str, item: Any) -> list[Channel]
     # Data that are kept in other files would escape the study's list of inputs.
     if not item.shape or item.external or item.is_virtual or kind in ("char", "cell") or "MATLAB_empty" in item.attrs:
         return []
-    shape = item.shape[::-1] if kind else item.shape
-    shape = (max(shape),) if kind and len(shape) == 2 and 1 in shape else shape
+    shape = matlab.plain_shape(item.shape[::-1]) if kind else item.shape
     unit = next((_text(item.attrs[key]) for key in ("unit", "units", "Unit", "Units") if key in item.attrs), "")
     return of_array(section, name, shape, item.dtype, functools.cache(functools.partial(_load, path, item)), unit)
 

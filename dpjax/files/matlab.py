@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import math
 import re
 import struct
 import zlib
@@ -14,7 +15,7 @@ import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.files.channels import Channel
-from dpjax.files.source import check_size
+from dpjax.files.source import check_size, cut_off
 
 OBJECT = (
     "is a MATLAB object, such as a table or a timeseries. "
@@ -38,7 +39,7 @@ def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
         while tag := file.read(8):
             kind, size = struct.unpack(f"{order}II", tag)
             if (end := file.tell() + size) > path.stat().st_size:
-                raise InputError(f"{path}: the MATLAB file is cut off. Save it again.")
+                raise InputError(cut_off(path, "MATLAB"))
             start = file.read(min(size, _START))
             start = zlib.decompressobj().decompress(start, _START) if kind == _COMPRESSED else tag + start
             try:
@@ -47,6 +48,11 @@ def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
                 name = _OBJECT_NAME.search(start, 28)
                 yield name[0].decode() if name else "?", (), "opaque", 0
             file.seek(end)
+
+
+def plain_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """MATLAB has no one-dimensional arrays."""
+    return (math.prod(shape),) if len(shape) == 2 and 1 in shape else shape
 
 
 def logged_signals(section: str, signals: Sequence[tuple[str, Any]], samples: int) -> Iterator[Channel]:
@@ -100,6 +106,5 @@ def channels(path: Path) -> Iterator[list[Channel]]:
         elif kind in ("object", "opaque"):
             found.append(Channel.that_is_unreadable("", name, OBJECT))
         elif kind not in ("function", "sparse", "unknown") and name != "__function_workspace__":
-            shape = (max(shape),) if len(shape) == 2 and 1 in shape else shape
-            found.append(Channel("", name, shape, functools.partial(load, name, size)))
+            found.append(Channel("", name, plain_shape(shape), functools.partial(load, name, size)))
     yield found

@@ -14,7 +14,7 @@ import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.files.channels import Channel, Coded
-from dpjax.files.source import optional
+from dpjax.files.source import cut_off, optional
 from dpjax.files.time_bases import Times
 
 _ALL_INVALID = 1  # a channel's flag, from version 4
@@ -41,7 +41,7 @@ def _load(path: Path, file: Any, group: int, index: int) -> Any:
     # By default the library would drop the samples that are marked invalid.
     stored = file.get(group=group, index=index, raw=True, ignore_invalidation_bits=True)
     if len(stored) < rows:
-        raise InputError(f"{path}: the MDF file is cut off, and its last runs may be the failures. Export it again.")
+        raise InputError(cut_off(path, "MDF"))
     if getattr(channel, "conversion_addr", 0) and channel.conversion is None:
         raise InputError(f"{path}: the conversion of channel {channel.name!r} is damaged. Export the file again.")
     values, invalid = stored.physical().samples, np.full(len(stored), bool(getattr(channel, "flags", 0) & _ALL_INVALID))

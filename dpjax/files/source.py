@@ -105,6 +105,10 @@ def overheard(library: str | None) -> Iterator[list[str]]:
         yield said
 
 
+def cut_off(path: Path, kind: str) -> str:
+    return f"{path}: the {kind} file is cut off, and its last runs may be the failures. Export it again."
+
+
 def check_size(path: Path, size: float) -> None:
     """Of what a reader is about to unpack, in bytes."""
     if size > limits.UNPACKED_BYTES:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.files.channels import Channel
-from dpjax.files.source import optional
+from dpjax.files.source import cut_off, optional
 from dpjax.files.time_bases import Times
 
 _LEAD_IN, _BIG_ENDIAN = 28, 64  # bytes before each segment, and a flag among them
@@ -51,7 +51,7 @@ def _values(channel: Any) -> np.ndarray:
 @contextlib.contextmanager
 def channels(path: Path) -> Iterator[list[Channel]]:
     library, index = optional("nptdms", "tdms", f"{path}: a TDMS file"), path.with_name(f"{path.name}_index")
-    cut = f"{path}: the TDMS file is cut off, and its last runs may be the failures. Export it again."
+    cut = cut_off(path, "TDMS")
     if _stated_size(path, False) > path.stat().st_size:
         raise InputError(cut)
     # An index that is stale would hide the later segments. So it only testifies that some are missing.

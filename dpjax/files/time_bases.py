@@ -57,7 +57,9 @@ def _rounding(times: Sequence[np.ndarray]) -> float:
 def are_same(times: Sequence[np.ndarray]) -> bool:
     if len({each.shape for each in times}) != 1:
         return not times
-    return all(each is times[0] or np.all(np.abs(each - times[0]) <= _rounding(times)) for each in times)
+    others = [each for each in times if each is not times[0]]
+    rounding = _rounding([times[0], *others]) if others else 0.0
+    return all(np.all(np.abs(each - times[0]) <= rounding) for each in others)
 
 
 def held(times: Mapping[str, Times | None], base: str, place: str) -> dict[str, np.ndarray]:

@@ -69,14 +69,14 @@ def practice_assumptions(study: Study) -> Iterator[str]:
     yield Note("no_offsets", stated=any(each.accuracy for each in remarks.values()))
 
 
-def terms(study: Study, breakdown: Breakdown, costs: Costs, clipped: float) -> list[Term]:
-    """Its four terms, less these parts of the first two, and then the parts that were stated or are above 0."""
+def terms(study: Study, breakdown: Breakdown, costs: Costs, **apart: float) -> list[Term]:
+    """Its four terms, and then the parts that were stated or are above 0.
+
+    `costs` are parts of the estimate. What stands `apart`, by its code, is part of the uncovered share.
+    """
     stated = {"by_dependence": study.shared_noise, "by_offsets": any(each.accuracy for each in study.remarks.values())}
-    estimate, uncovered = max(breakdown.estimate - sum(costs), 0.0), breakdown.uncovered - clipped
-    rest, own = (
-        dataclasses.replace(breakdown, estimate=estimate, uncovered=uncovered),
-        costs._asdict() | {"beyond_clip": clipped},
-    )
+    estimate, uncovered = max(breakdown.estimate - sum(costs), 0.0), max(breakdown.uncovered - sum(apart.values()), 0.0)
+    rest, own = dataclasses.replace(breakdown, estimate=estimate, uncovered=uncovered), costs._asdict() | apart
     return [
         *rest.terms(),
         *(Term(Note(code), float(value)) for code, value in own.items() if value or stated.get(code)),

@@ -56,8 +56,12 @@ def comparison(each: Comparison) -> tuple[str, ...]:
     return each.signal, str(len(each.rows)), f"{each.position:+.2f}", f"{each.spread:.2f}", verdict
 
 
+def meets(result: Result, required: float) -> bool:
+    return result.f_max <= required
+
+
 def requirement(result: Result, required: float) -> str:
-    return f"The requirement of at most {as_given(required)} is {'met' if result.f_max <= required else 'not met'}."
+    return f"The requirement of at most {as_given(required)} is {'met' if meets(result, required) else 'not met'}."
 
 
 def edges(result: Result) -> dict[str, list[str]]:

@@ -37,6 +37,7 @@ SENTENCES = {
     # Terms of F_max
     "estimate": "failures that the data point to",
     "uncovered": "field outside a bench, counted as failing",
+    "without_model": "field at which a model gives no number, counted as failing",
     "sampling": "allowance for finite samples",
     "worst_case": "worst case within the radii",
     "envelope": "envelope of {component}",

@@ -172,7 +172,9 @@ class Safeguarded(Propagation):
             worst.append(Distribution(signals, columns.stack(self.study.benches[name], signals), weights))
         return {
             "breakdown": breakdown,
-            "terms": tuple(notes.terms(self.study, breakdown, parts.costs, min(self._clipped, parts.uncovered))),
+            "terms": tuple(
+                notes.terms(self.study, breakdown, parts.costs, beyond_clip=min(self._clipped, parts.uncovered))
+            ),
             "worst_case": tuple(worst),
             "assumptions": list(self._assumptions()),
             "warnings": self.findings(),

@@ -1,6 +1,5 @@
 """What a result of the smooth method says besides its bound."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -40,12 +39,6 @@ def coverage(responses: Responses, central: Screening) -> dict[str, Coverage]:
     }
 
 
-def without_broken(found: Mapping[str, Coverage], central: Screening) -> dict[str, Coverage]:
-    """What more bench rows could cover."""
-    left = {name: found[name].uncovered - gap.share for name, gap in central.broken.items()}
-    return {**found, **{name: dataclasses.replace(found[name], uncovered=each) for name, each in left.items()}}
-
-
 def broken_models(central: Screening) -> Iterator[str]:
     for name, gap in central.broken.items():
         yield Note("model_fails", component=name, share=gap.share, gaps=[gap.ranges])
@@ -64,7 +57,8 @@ def split(
     estimate = central.failing
     excess, sampling = max(f_max - max(limit, estimate + uncovered), 0.0), max(limit - estimate - uncovered, 0.0)
     breakdown = Breakdown(float(estimate), float(uncovered), float(sampling), excess)
-    first, outside, allowance, _, *practice = notes.terms(study, breakdown, central.costs, central.clipped)
+    apart = {"beyond_clip": central.clipped, "without_model": central.broken_share}
+    first, outside, allowance, _, *practice = notes.terms(study, breakdown, central.costs, **apart)
     own = (Term(Note("envelope", component=name), float(excess * parts[name])) for name in study.measured)
     return {"breakdown": breakdown, "terms": (first, *own, *practice, outside, allowance)}
 

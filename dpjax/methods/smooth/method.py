@@ -76,11 +76,8 @@ class Smooth(Method):
         central = self.survey.central
         self.usual = central.usual.in_proportion()
         self.coverage = account.coverage(self.responses, central)
-        self._of_benches = account.without_broken(self.coverage, central)
         if not settings.planning:
-            notes.require_coverage(
-                sum(each.uncovered for each in self._of_benches.values()), self._of_benches, self._flaws()
-            )
+            notes.require_coverage(sum(central.outside.values()), self.coverage, self._flaws())
         self.reaching = self.usual.twins
         self.worths = self.survey.worths | {bench_place(name): self.responses[name].worth for name in study.measured}
         worth = self.survey.worth
@@ -225,7 +222,7 @@ class Smooth(Method):
 
     def findings(self) -> list[str]:
         least = min(self.floor / 10, notes.WORTH_MENTIONING)
-        tables = notes.table_warnings(self.study, self._of_benches, self.worths, self.failed_share, least=least)
+        tables = notes.table_warnings(self.study, self.coverage, self.worths, self.failed_share, least=least)
         clips = (clip.note(share) for clip, share in zip(self.carrier.clips, self.survey.central.beyond, strict=True))
         doubts = (note for each in self.responses.values() for note in each.doubts)
         listed = [*self._flaws(), *clips, *doubts, *account.refutations(self.study, self.responses), *tables]

@@ -93,10 +93,9 @@ class SmoothOutlook(Outlook):
 
         An attempt covers the bulk of what is left. A tail thins out without end, so there each success starts anew.
         """
-        usual, broken = self._central.usual, self._central.broken.get(name)
+        usual = self._central.usual
         runs = usual.gaps[name][:, -1] != BROKEN  # no row helps where the model fails
         left, least = runs & (usual.gaps[name].max(axis=1) >= 0), self._central.outside[name]
-        least -= broken.share if broken else 0.0
         weights = runs * usual.weights * least / (usual.weights @ left or 1.0)
         points, gains, expected, tried = self._usual(name)[:0], np.zeros(0), np.zeros(0), 0
         while tried < _ATTEMPTS and len(points) < _CLOSING and least > self._negligible * self._in_tail:
@@ -196,7 +195,7 @@ class SmoothOutlook(Outlook):
 
     def _left_after(self, rows: Rows) -> float:
         """What stays of today's excess over the central system, and of the uncovered share."""
-        squares, uncovered = np.ones(len(self._parts)), 0.0
+        squares, uncovered = np.ones(len(self._parts)), self._central.broken_share
         for parts, (name, response) in zip(self._parts.T, self._responses.items(), strict=True):
             if name not in self._study.measured:
                 uncovered += self._central.outside[name]
@@ -249,17 +248,12 @@ class SmoothOutlook(Outlook):
                 continue
             gone = self._stakes.sum(axis=1) @ (1 - np.sqrt(np.maximum(1 - own, 0.0)))
             found.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", parts.worst_case * gone))
-            broken = self._central.broken.get(name)
-            if broken:
+            if broken := self._central.broken.get(name):
                 found.append(Fix(f"Make the model of {name} run at {region(broken.ranges)}", saving(broken.share)))
             if coverage.gaps:
                 outside = (usual.gaps[name].max(axis=1) >= 0) & (usual.gaps[name][:, -1] != BROKEN)
                 passing = 1 - usual.weights @ (fails & outside) / (usual.weights @ outside or 1.0)
-                found.append(
-                    Fix.of_gaps(
-                        name, coverage, saving(passing * (coverage.uncovered - (broken.share if broken else 0.0)))
-                    )
-                )
+                found.append(Fix.of_gaps(name, coverage, saving(passing * coverage.uncovered)))
         more = "Collect ten times as many field rows, or state their distribution"
         if self._study.field_is_stated:
             more = "Draw ten times as many rows of the field"

@@ -67,7 +67,7 @@ class Screening(NamedTuple):
     costs: Costs  # of the leeway, among the failing. What it takes outside a bench counts there
     outside: dict[str, float]  # uncovered, by the first bench that is left
     gaps: dict[str, list[Gap]]  # largest first
-    broken: dict[str, Gap]  # the part of `outside` in which a measured component's model fails. It is none of the gaps
+    broken: dict[str, Gap]  # uncovered, because a measured component's model fails. No bench row helps there
     unsettled: float  # among the failing: a loop's runs that diverge, or do not settle
     left_at: dict[str, np.ndarray]  # `outside`, by the step of a loop at which it first happens
     by_noise_tail: float  # covered, and failing or straying with more noise than a bench has shown
@@ -79,7 +79,11 @@ class Screening(NamedTuple):
 
     @property
     def uncovered(self) -> float:
-        return sum(self.outside.values())
+        return sum(self.outside.values()) + self.broken_share
+
+    @property
+    def broken_share(self) -> float:
+        return sum(each.share for each in self.broken.values())
 
 
 def _central(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -159,10 +163,9 @@ def screen(carrier: Carrier, runs: Runs) -> Screening:
         arriving = {name: _central(each, shape) for name, each in carried.arriving.items()}
         twins, gaps = {name: _central(e, shape) for name, e in carried.twins.items()}, _left(carrier, carried, shape)
         for name, own in gaps.items():
-            outside[name] += float(weights @ (own.max(axis=1) >= 0))
-            left_at[name] += np.bincount(
-                np.broadcast_to(carried.left_at, shape).ravel(), weights * (own.max(1) >= 0), steps
-            )
+            leaves = (own.max(axis=1) >= 0) & ((own[:, -1] != BROKEN) | (name not in study.measured))
+            outside[name] += float(weights @ leaves)
+            left_at[name] += np.bincount(np.broadcast_to(carried.left_at, shape).ravel(), weights * leaves, steps)
             _note_gaps(found[name], arriving[name], own, weights)
         covered = np.hstack(list(gaps.values())).max(axis=1) < 0
         margins = np.broadcast_to(carried.margins, (carrier.trials, *shape, 2)).reshape(carrier.trials, -1, 2)
