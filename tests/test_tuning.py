@@ -106,7 +106,8 @@ def test_it_finds_the_deeper_of_two_basins(join, monkeypatch):
     monkeypatch.setitem(sys.modules, "dpjax.methods.wells", types.SimpleNamespace(Wells=Wells))
     monkeypatch.setitem(METHODS, "wells", Entry("a test", "wells:Wells"))
     result = dpjax.tune(join, method="wells")
-    assert next(each for each in values(result) if each and each < 0.21) == pytest.approx(0.2, rel=0.05)
+    in_the_well = [step.f_max for step in result.history if max(step.lengthscales["input->left"]) < 0.5]
+    assert min(in_the_well) == pytest.approx(0.2, rel=0.05)
     assert result.f_max == pytest.approx(0.1, rel=0.01)
 
 
@@ -241,6 +242,17 @@ def test_one_route_of_short_kernels_serves_where_all_of_them_are_infeasible():
     study = dpjax.problems.benchmark("composite_four_branch", seed=0).study
     result = dpjax.tune(study, method="paper", steps=20)
     assert values(result)[1] is None and result.f_max < 0.07
+
+
+def test_a_route_alone_can_be_lower_than_all_edges_together():
+    """With all edges short, the search ends at 24.4%, and so does Bayesian optimisation."""
+    assert dpjax.tune(dpjax.problems.benchmark("composite_branin", seed=12).study, method="paper").f_max < 0.22
+
+
+def test_a_small_budget_takes_the_same_path_and_gains_though_no_jump_does(join, tuned):
+    result = dpjax.tune(join, method="paper", steps=4)
+    assert values(result) == values(tuned)[:4] and values(result)[1] is None
+    assert result.f_max < 0.98 * result.initial_f_max
 
 
 def test_it_follows_a_wall_of_infeasibility(tuned):

@@ -38,13 +38,15 @@ def _opened(library: Any, path: Path) -> Any:
 
 def _load(path: Path, file: Any, group: int, index: int) -> Any:
     channel, rows = file.groups[group].channels[index], file.groups[group].channel_group.cycles_nr
+    if getattr(channel, "flags", 0) & _ALL_INVALID:  # on which some versions of the library crash
+        return np.ma.masked_array(np.zeros(rows), True)
     # By default the library would drop the samples that are marked invalid.
     stored = file.get(group=group, index=index, raw=True, ignore_invalidation_bits=True)
     if len(stored) < rows:
         raise InputError(cut_off(path, "MDF"))
     if getattr(channel, "conversion_addr", 0) and channel.conversion is None:
         raise InputError(f"{path}: the conversion of channel {channel.name!r} is damaged. Export the file again.")
-    values, invalid = stored.physical().samples, np.full(len(stored), bool(getattr(channel, "flags", 0) & _ALL_INVALID))
+    values, invalid = stored.physical().samples, np.zeros(len(stored), bool)
     if stored.invalidation_bits is not None:
         invalid |= np.asarray(stored.invalidation_bits, bool)
     if values.dtype.kind != "S" or stored.samples.dtype.kind not in "fiu" or values.ndim > 1:

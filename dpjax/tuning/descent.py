@@ -1,6 +1,5 @@
 """Gradient tuning: an optax loop, and jumps to where no gradient leads."""
 
-import itertools
 from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ from dpjax.methods.interface import Accuracy
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.support.compilation import compiled
 from dpjax.tuning.checkpoint import Evaluation
-from dpjax.tuning.search import Search, Strategy, loss_of
+from dpjax.tuning.search import Search, Space, Strategy, loss_of
 
 if TYPE_CHECKING:  # a run that finds its compiled code need not load it
     import optax
@@ -49,24 +48,28 @@ def _at(search: Search, point: np.ndarray) -> Evaluation:
     return next((each for each in search.evaluations if np.allclose(point, each.point)), None) or search.evaluate(point)
 
 
-def _best_with(search: Search, chosen: np.ndarray, values: Any) -> np.ndarray:
-    return np.where(chosen, values, search.best.point)
+def _on_routes(space: Space, base: np.ndarray, lift: float = 0.0) -> Iterator[np.ndarray]:
+    """Short kernels on all edges, and then on each route alone. Where they contradict each other, one may still do."""
+    for route in [~space.output, *space.routes[:_MOST_ROUTES]]:
+        yield np.where(space.output, base, np.where(route, space.lowest + lift, space.highest))
 
 
-def _far_jumps(search: Search) -> Iterator[np.ndarray]:
-    """F_max is flat in a lengthscale that is very short or very long, and its lowest values often lie there."""
-    space, inner = search.space, ~search.space.output
+def _far_jumps(search: Search, base: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
+    """F_max is flat in a lengthscale that is very short or very long, and its lowest values often lie there.
 
-    def at_level(level: Any) -> Generator[np.ndarray, None, float]:
-        yield (point := _best_with(search, inner, level))
+    The edges to the outputs stay as in the point that `base` gives.
+    """
+    space, wall = search.space, None
+
+    def at_level(level: float) -> Generator[np.ndarray, None, float]:
+        yield (point := np.where(space.output, base(), level))
         return _at(search, point).value
 
-    before = least = yield from at_level(space.lowest)
-    wall = space.lowest[inner].min(initial=0.0) if np.isinf(before) else None
-    # Where short kernels on all edges contradict each other, one route of them may still do.
-    for lift in (0.0, *_LIFTS):
-        for route in [inner, *space.routes()[:_MOST_ROUTES]] if np.isinf(least) else ():
-            least = min(least, (yield from at_level(np.where(route, space.lowest + lift, space.highest))))
+    for point in (each for lift in (0.0, *_LIFTS) for each in _on_routes(space, base(), lift)):
+        yield point
+        if np.isfinite(before := _at(search, point).value):
+            break
+        wall = space.lowest[~space.output].min(initial=0.0)
     for level in _LEVELS:
         if np.isinf(value := (yield from at_level(level))):
             wall = level
@@ -78,7 +81,7 @@ def _far_jumps(search: Search) -> Iterator[np.ndarray]:
         middle = (level + wall) / 2  # type: ignore[operator]
         level, wall = (level, middle) if np.isinf((yield from at_level(middle))) else (middle, wall)
     if not search.best.value < SAYS_NOTHING:
-        yield from (np.full(len(inner), level) for level in (1.5, 3.0, 6.0))
+        yield from (np.full_like(space.lowest, level) for level in (1.5, 3.0, 6.0))
 
 
 def _near_jumps(search: Search) -> Iterator[np.ndarray]:
@@ -90,11 +93,11 @@ def _near_jumps(search: Search) -> Iterator[np.ndarray]:
     for own in (space.edges == edge for edge in reversed(range(space.edges.max() + 1))):
         for level in (space.lowest, *(search.best.point + lift for lift in _LIFTS), -2.5, space.highest):
             if np.max(np.abs(search.best.slope[own])) < _FLAT * search.best.value:
-                yield _best_with(search, own, level)
+                yield np.where(own, level, search.best.point)
 
 
-def _descend(search: Search, here: Evaluation, update: Update, rival: float = np.inf) -> None:
-    """It gives up once it is too slow to pass the value `rival`."""
+def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evaluation]:
+    """Step by step. It gives up once it is too slow to pass the best point of the search."""
     bests, idle, length, state = [here.value], 0, 1.0, None
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
@@ -102,10 +105,11 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: float = np
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
-        if np.abs(here.slope) @ np.abs(search.space.clip(here.point + step) - here.point) < _LEAST * here.value:
-            return
         for retreat in range(_RETREATS):
-            if (there := search.evaluate(here.point + np.where(step < 0, freedom, 1.0) * step)).value < 1:
+            point = search.space.clip(here.point + np.where(step < 0, freedom, 1.0) * step)
+            if np.abs(here.slope) @ np.abs(point - here.point) < _LEAST * 2**retreat * here.value:
+                return
+            if (there := search.evaluate(point)).value < 1:
                 break
             # The edges at fault give way first, so that the others can slide along the wall.
             blocked = (there.slope < 0) & np.isinf(there.value)
@@ -117,7 +121,9 @@ def _descend(search: Search, here: Evaluation, update: Update, rival: float = np
         freedom = np.minimum(1.3 * freedom, 1.0)
         idle = 0 if there.value < bests[-1] * (1 - _PROGRESS) else idle + 1
         bests.append(min(bests[-1], there.value))
-        if len(bests) > _PACE and bests[-1] * (bests[-1] / bests[-1 - _PACE]) ** (_HORIZON / _PACE) > rival:
+        yield there
+        pace = bests[-1] / bests[-1 - _PACE] if len(bests) > _PACE else 0.0
+        if bests[-1] * pace ** (_HORIZON / _PACE) > search.best.value:
             return
         if there.value > _OVERSHOOT * here.value:
             length /= 3
@@ -161,33 +167,35 @@ def _update_by(optimiser: "str | optax.GradientTransformation", search: Search) 
 
 
 def descent(optimiser: "str | optax.GradientTransformation" = DEFAULT, survey: bool = True) -> Strategy:
-    """With `survey`, jumps come before the descent from the start. Further starts do without, or would end alike."""
+    """With `survey`, jumps come before the end of the first descent. Further starts do without, or would end alike."""
 
     def strategy(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
         update, first = _update_by(optimiser, search), search.evaluate(start)
-        first = _at(search, np.where(start > _BLIND, 0.0, start))
+        lead = first = _at(search, np.where(start > _BLIND, 0.0, start))
+
+        from_start = _descent(search, first, update) if first.value < SAYS_NOTHING else iter(())
 
         def gains(points: Iterator[np.ndarray]) -> bool:
-            """Descend from each that is lower than all before it."""
-            before = search.best.value
+            """Descend from each that beats the lead. After any other, the descent from the start takes a step."""
+            nonlocal lead
+            before = lead = search.best
             for point in points:
-                least = search.best.value
-                if (there := _at(search, point)).value < least * (1 - _PROGRESS):
-                    _descend(search, there, update)
-            return search.best.value < before * (1 - _PROGRESS)
+                if (there := _at(search, point)).value < lead.value * (1 - _PROGRESS):
+                    lead = min([there, *_descent(search, there, update)], key=lambda each: each.value)
+                else:
+                    next(from_start, None)
+            return search.best.value < before.value * (1 - _PROGRESS)
 
-        def affordable(_: np.ndarray) -> bool:
-            """Jumps that find nothing leave half the budget to the descent from the start."""
-            return search.best is not first or 2 * len(search.evaluations) <= search.budget
-
-        if not first.value < SAYS_NOTHING:
-            gains(_far_jumps(search))
-        elif survey:
-            gains(itertools.takewhile(affordable, _far_jumps(search)))
+        if survey or not first.value < SAYS_NOTHING:
+            gains(_far_jumps(search, lambda: lead.point))
         # The lowest jump need not lie in the deepest basin.
-        if first.value < SAYS_NOTHING:
-            _descend(search, first, update, search.best.value if search.best is not first else np.inf)
-        while gains(_near_jumps(search)) | gains(_far_jumps(search)):
+        list(from_start)
+        while gains(_near_jumps(search)) | gains(_far_jumps(search, lambda: lead.point)):
             pass
+        # Each route has a wall of its own. Halfway back to the start, there is room to descend to it.
+        if any(np.isinf(each.value) for each in search.evaluations):
+            for point in list(_on_routes(search.space, (search.best.point + start) / 2))[1:]:
+                if (there := _at(search, point)).value < SAYS_NOTHING:
+                    list(_descent(search, there, update))
 
     return strategy

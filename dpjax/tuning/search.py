@@ -1,6 +1,7 @@
 """What every optimiser shares: the objective, the box, the start, the budget and the record."""
 
 import contextlib
+import functools
 import signal
 import threading
 import time
@@ -34,6 +35,7 @@ class Space:
         outputs = [edge.name for edge in method.study.graph.into(OUTPUT)]
         self.output = np.array([method.tunable[i] in outputs for i in self.edges], bool)
 
+    @functools.cached_property
     def routes(self) -> list[np.ndarray]:
         """For each edge from the inputs, the lengthscales on its way to the outputs, by the fewest edges."""
         graph, ways = self.method.study.graph, {OUTPUT: list[str]()}
