@@ -54,16 +54,18 @@ def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monke
     """A cheap solve leaves other radii than the full one, so it can pass points that are infeasible."""
     ranked = sorted((step for step in tuned.history if step.f_max), key=lambda step: step.f_max)
     lowest = [step for rank, step in enumerate(ranked) if rank < 5 or step.f_max < 1.05 * tuned.f_max]
-    certified = Paper.describe
+    certified, refused, passed = Paper.describe, [], []
 
     def stricter(plan, scales):
         if any(all(np.array_equal(scales[n], np.log(v)) for n, v in step.lengthscales.items()) for step in lowest):
+            refused.append(scales)
             raise dpjax.NoBoundError("infeasible in full")
-        return certified(plan, scales)
+        passed.append(certified(plan, scales))
+        return passed[-1]
 
     monkeypatch.setattr(Paper, "describe", stricter)
     result = dpjax.tune(join, method="paper")
-    assert tuned.f_max < result.f_max < 1.25 * tuned.f_max
+    assert refused and result.f_max == min(each.f_max for each in passed) < 1.25 * tuned.f_max
 
 
 def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, monkeypatch):
