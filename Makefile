@@ -57,4 +57,5 @@ $(BIN)/python:
 
 .venv/.developing: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m compileall -q dpjax
 	touch .venv/.installed $@
