@@ -18,6 +18,7 @@ from dpjax import limits
 CAP = 4e9  # bytes
 _UNDER = 0.99  # of a limit on bytes, which a file is filled to
 _PAPER = ("--method", "paper")
+_LAYERS = (*_PAPER, "--backend", "cvxpylayers")
 _TOP = 'format = 1\nsimulation = "simulation.{0}"\nfield = "field.{0}"\n'
 _UNIT = '[failure]\nsignal = "y"\nabove = 1.645\n[components.unit]\noutputs = ["y"]\ndata = "unit.{0}"\ninputs = {1}\n'
 
@@ -93,6 +94,12 @@ def _system_tests(folder: Path, rng: np.random.Generator) -> None:
     _unit(folder, draw, "csv", top='system_tests = "runs.csv"\n', field=20_000, runs=limits.SYSTEM_TESTS)
 
 
+def _shifted(folder: Path, rng: np.random.Generator) -> None:
+    """A hard program for SCS: the output equals the input, and the field lies 0.3 beside the bench."""
+    _unit(folder, lambda rows: dict.fromkeys("xy", rng.normal(size=rows)), "csv", unit=300)
+    write_table(folder / "field.csv", {"x": rng.normal(0.3, size=100)})
+
+
 def _chain(*sizes: int, failure: str = "", **rows: int) -> Callable[..., Any]:
     return lambda folder, _: write_study(chain(*sizes, **rows), folder, failure=failure)
 
@@ -105,12 +112,9 @@ class Case:
 
 
 CASES = {
-    "cvxpylayers": Case(
-        f"bench of {limits.CVXPYLAYERS_ROWS:,} rows",
-        _chain(1, limits.CVXPYLAYERS_ROWS),
-        (*_PAPER, "--backend", "cvxpylayers"),
-    ),
-    "cvxpylayers_300": Case("bench of 300 rows", _chain(1, 300), (*_PAPER, "--backend", "cvxpylayers")),
+    "cvxpylayers": Case(f"bench of {limits.CVXPYLAYERS_ROWS:,} rows", _chain(1, limits.CVXPYLAYERS_ROWS), _LAYERS),
+    "cvxpylayers_300": Case("bench of 300 rows", _chain(1, 300), _LAYERS),
+    "cvxpylayers_shifted": Case("bench of 300 rows, with y = x and the field shifted by 0.3", _shifted, _LAYERS),
     "full_sdp": Case(f"bench of {limits.FULL_SDP_ROWS:,} rows", _chain(1, limits.FULL_SDP_ROWS), _PAPER),
     **{
         f"bench_{method}": Case(f"bench of {limits.BENCH_ROWS:,} rows", _chain(1, limits.BENCH_ROWS), options)

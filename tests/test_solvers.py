@@ -10,10 +10,10 @@ from hypothesis import given, strategies as st
 from dpjax.kernels.mmd import LowRank
 from dpjax.methods.propagation.walk import ESTIMATE, LARGE
 from dpjax.solvers import large
-from dpjax.solvers.admm import solve_propagation
+from dpjax.solvers.admm import certify, solve_propagation, warm_start
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.certificates import failure_bound, low_rank_bound, propagation_bound
-from dpjax.solvers.cones import propagation_layer
+from dpjax.solvers.cones import GaveUp, optimal_matrix, propagation_layer
 from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import find_centre
 from dpjax.solvers.programs import NO_LIMIT, Balls, Effort
@@ -156,6 +156,26 @@ def test_a_layer_is_built_once_per_shape():
     built = propagation_layer.cache_info().misses
     propagate("cvxpylayers", *program(1))
     assert propagation_layer.cache_info().misses == built
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scs_starts_from_the_estimate(seed):
+    objective, grams, squares = program(seed)
+    balls = Balls(grams, jnp.asarray(squares))
+    posed, optimum = (objective, balls, find_centre(balls).weights), lemma_one(objective, grams, squares)
+    start = warm_start(*posed, estimate_propagation(*posed, EXACT))
+    after_three_iterations = certify(*posed, optimal_matrix(objective, balls, EXACT, 3, start)[1])
+    assert after_three_iterations.value == pytest.approx(optimum, rel=0.01)
+
+
+def test_a_try_that_is_too_short_for_any_answer_is_followed_by_a_longer_one(monkeypatch):
+    def impatient(objective, balls, effort, iterations, start):
+        if iterations < 1000:
+            raise GaveUp
+        return optimal_matrix(objective, balls, effort, iterations, start)
+
+    monkeypatch.setattr("dpjax.solvers.cvxpylayers_backend.optimal_matrix", impatient)
+    assert propagate("cvxpylayers", *program(0)).value == pytest.approx(lemma_one(*program(0)), rel=1e-3)
 
 
 @pytest.mark.parametrize("factor", [1e-3, 0.9, 1e3])

@@ -214,7 +214,14 @@ def _start_from(estimate: Solution, objective: Array, geometry: _Geometry, cold:
     excess += signs
     level = jnp.vdot(excess, matrix)
     prices = jnp.concatenate([level[None], multipliers])
-    return Iterate(matrix, jnp.maximum(matrix, 0.0), _positive_part(level - excess), signs, prices, cold.penalties)
+    warm = Iterate(matrix, jnp.maximum(matrix, 0.0), _positive_part(level - excess), signs, prices, cold.penalties)
+    return jax.tree.map(partial(jnp.where, estimate.gap < _UNSETTLED), warm, cold)
+
+
+@compiled
+def warm_start(objective: Array, balls: Balls, centre: Array, estimate: Solution) -> Iterate:
+    """The guess that follows from an estimate, for another solver to start from."""
+    return _start_from(estimate, objective, _geometry(balls, centre), cold_start(centre, len(balls.squares)))
 
 
 @compiled
@@ -227,8 +234,7 @@ def solve_propagation(
     if the span holds every G, and an iteration then takes eigenvalues of k rows and not of V.
     """
     geometry, cold = _geometry(balls, centre), cold_start(centre, len(balls.squares))
-    problem, settled = _whiten(objective, geometry, span), estimate.gap < _UNSETTLED
-    start = jax.tree.map(partial(jnp.where, settled), _start_from(estimate, objective, geometry, cold), cold)
+    problem, start = _whiten(objective, geometry, span), _start_from(estimate, objective, geometry, cold)
 
     def period(state: _Progress) -> _Progress:
         # An accelerator would otherwise multiply float32 matrices with a 10-bit mantissa.

@@ -16,6 +16,7 @@ import cvxpy as cp
 import diffcp
 import jax
 import jax.numpy as jnp
+import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from jax import Array
 from jax.lax import stop_gradient
@@ -26,9 +27,9 @@ from dpjax.support.compilation import traced
 
 _CLARABEL = {"solve_method": "Clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _DERIVATIVE = {"mode": "lsmr"}  # diffcp's default, LSQR, stops percents short on an SDP of 30 rows
-_FIRST, _LEAST = 600, 800  # iterations of a back end's first try, and of its last one at least
-_USUAL_ROWS = 100  # above which that last try gets shorter
-_QUICK_ROWS = 500  # above which SCS gets fewer iterations, so that a solve takes minutes and not an hour
+_FIRST = 200  # iterations of a back end's first try
+# Above so many rows SCS gets fewer iterations, so that a solve takes minutes and not an hour.
+_COLD_ROWS, _WARM_ROWS = 500, 100
 
 
 class GaveUp(Exception):
@@ -92,25 +93,37 @@ def guess_from_duals(outputs: Sequence[Array], unit: Array, balls: Balls) -> Ite
     )
 
 
-def _most_iterations(balls: Balls, effort: Effort, rows: int = _QUICK_ROWS) -> int:
+def _in_cone_form(guess: Iterate, unit: Array, balls: Balls) -> tuple[np.ndarray, ...]:
+    """SCS's x, y and s for `propagation_layer`, whose constraints CVXPY orders: total, signs, balls, semidefinite."""
+    matrix, _, slack, signs, prices, _ = map(np.asarray, guess)
+    upper, squares = np.triu_indices(balls.rows), np.asarray(balls.squares)
+    packing = np.where(upper[0] == upper[1], 1.0, np.sqrt(2.0))
+    scaled, room = np.maximum(prices[1:], 0.0) * squares, 1 - np.tensordot(balls.grams, matrix, 2) / squares
+    duals = np.concatenate([prices[:1] - scaled.sum(), signs.ravel(), scaled, packing * slack[upper]]) / float(unit)
+    return matrix[upper], duals, np.concatenate([[0.0], matrix.ravel(), room, packing * matrix[upper]])
+
+
+def _most_iterations(balls: Balls, effort: Effort, rows: int = _COLD_ROWS) -> int:
     """SCS needs many more than the JAX back end. Above so many rows, their time stays about the same."""
     return max(int(15 * effort.budget * min(1.0, rows / balls.rows) ** 3), 1)
 
 
 def iteration_limits(balls: Balls, effort: Effort) -> list[int]:
-    """Rising, for a back end, which solves many programs."""
-    most = min(_most_iterations(balls, effort), _LEAST + _most_iterations(balls, effort, _USUAL_ROWS))
+    """At least two, rising, for tries that start from a guess."""
+    most = max(3 * _FIRST, _most_iterations(balls, effort, _WARM_ROWS))
     return [*itertools.takewhile(lambda each: 2 * each < most, (_FIRST * 3**k for k in itertools.count())), most]
 
 
 def optimal_matrix(
-    objective: Array, balls: Balls, effort: Effort, iterations: int | None = None
+    objective: Array, balls: Balls, effort: Effort, iterations: int | None = None, start: Iterate | None = None
 ) -> tuple[Array, Iterate]:
     """The SDP's A, and the whole solution."""
     unit, scaled, grams = scaled_program(objective, balls)
     # SCS measures residuals and not the gap. Without a stated lookback, diffcp repeats a solve that runs out.
     iterations = iterations or _most_iterations(balls, effort)
-    options = {"eps": effort.tolerance / 1000, "max_iters": iterations, "acceleration_lookback": 10}
+    options: dict[str, Any] = {"eps": effort.tolerance / 1000, "max_iters": iterations, "acceleration_lookback": 10}
+    if start is not None:
+        options["warm_starts"] = [_in_cone_form(start, unit, balls)]
     found = _run(propagation_layer(balls.rows, len(grams)), [each.ravel() for each in (scaled, *grams)], **options)
     return found[0], stop_gradient(guess_from_duals(found, unit, balls))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpjax.kernels.mmd import Gram
-from dpjax.solvers.admm import certify, cold_start
+from dpjax.solvers.admm import certify, cold_start, warm_start
 from dpjax.solvers.cones import GaveUp, iteration_limits, optimal_matrix, optimal_weights
 from dpjax.solvers.factored import estimate_propagation
 from dpjax.solvers.interior import failure_solution, solve_failure
@@ -21,16 +21,19 @@ from dpjax.solvers.programs import Balls, Effort, Solution, relative_gap
 
 
 def _until_certified(objective: Array, balls: Balls, centre: Array, effort: Effort) -> Solution:
-    """The certificate is tight long before SCS's own test is met. A layer cannot resume, so each try begins anew."""
-    target = estimate_propagation(objective, balls, centre, effort._replace(tolerance=FINER * effort.tolerance)).primal
-    tries: list[Solution] = []
+    """The certificate is tight long before SCS's own test is met. Each try starts from the optimum's estimate."""
+    estimate = estimate_propagation(objective, balls, centre, effort._replace(tolerance=FINER * effort.tolerance))
+    start, tries = warm_start(objective, balls, centre, estimate), list[Solution]()
     for iterations in iteration_limits(balls, effort):
-        found = certify(objective, balls, centre, optimal_matrix(objective, balls, effort, iterations)[1])
-        tries.append(found)
+        try:
+            guess = optimal_matrix(objective, balls, effort, iterations, start)[1]
+        except GaveUp:  # too few iterations may leave SCS without any answer
+            guess = cold_start(centre, len(balls.squares))
+        tries.append(found := certify(objective, balls, centre, guess))
         # SCS's own estimate of the optimum can be far too high at first, so it must also have stopped moving.
         settled = len(tries) > 1 and found.gap <= effort.tolerance and found.value < jnp.max(objective)
         settled = settled and relative_gap(tries[-2].value, found.value) <= effort.tolerance
-        if settled or relative_gap(found.value, target) <= effort.tolerance:
+        if settled or relative_gap(found.value, estimate.primal) <= effort.tolerance:
             break
     return min(tries, key=lambda each: float(each.value))
 
