@@ -72,7 +72,7 @@ def test_a_later_run_loads_no_library_that_it_does_not_use():
 import sys
 from dpjax.cli import main
 main(["tune", {str(DATA / "join")!r}, "--method", "paper", "--steps", "12"])
-print(*{{"cvxpy", "sklearn", "matplotlib", "optax", "joblib"}} & set(sys.modules), file=sys.stderr)
+print(*{{"cvxpy", "sklearn", "matplotlib", "optax", "joblib", "scipy.optimize"}} & set(sys.modules), file=sys.stderr)
 """
     runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True) for _ in range(2)]
     assert runs[1].stderr.strip() == b""

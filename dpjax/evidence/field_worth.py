@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dpjax.evidence.dependence import Worth, column_worths, least_of
 from dpjax.evidence.features import evenly
@@ -63,6 +62,8 @@ def _rates(study: Study, margins: Margins, worths: dict[str, Worth]) -> Iterator
 
 def _as_rows(rate: float, highest: float, samples: float, most: float) -> float:
     """The independent rows that prove as much as so many samples of a rate that stays below `highest`."""
+    from scipy.optimize import brentq  # slow to load, and only a log needs it
+
     highest = min(max(highest, rate) + 1 / _RUNS, 1.0)
     proved = highest * upper_limit(rate / highest, samples, _CONFIDENCE)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import gammaln, ndtr
 
 from dpjax.errors import InputError, choice, finite_number
@@ -23,7 +22,7 @@ def distribution(type: str, *, mean: float, std: float) -> Any:
         type: "norm", "lognorm", "gumbel_r" (of largest values), "gumbel_l" or "weibull_min". The second and the last
             start at 0.
     """
-    from scipy import stats
+    from scipy import optimize, stats
 
     family = getattr(stats, choice(type, BY_MOMENTS, "distribution with a 'mean' and a 'std':"))
     mean, std = finite_number(mean, "'mean'"), finite_number(std, "'std'")
@@ -37,7 +36,7 @@ def distribution(type: str, *, mean: float, std: float) -> Any:
     if type == "lognorm":
         return family(np.sqrt(wanted), scale=mean * np.exp(-wanted / 2))
     try:
-        shape = brentq(lambda each: gammaln(1 + 2 / each) - 2 * gammaln(1 + 1 / each) - wanted, *_SHAPES)
+        shape = optimize.brentq(lambda each: gammaln(1 + 2 / each) - 2 * gammaln(1 + 1 / each) - wanted, *_SHAPES)
     except ValueError:
         raise InputError(f"no Weibull distribution has a 'std' of {std / mean:g} times its mean. Check both.") from None
     return family(shape, scale=mean * np.exp(-gammaln(1 + 1 / shape)))
