@@ -5,6 +5,7 @@ import contextlib
 import functools
 import json
 import os
+import platform
 import re
 import subprocess
 import tempfile
@@ -50,6 +51,12 @@ def commit() -> str:
     return (git("log", "-1", "--abbrev=7", "--format=%h").strip() or "unknown") + "+" * bool(
         git("status", "--porcelain")
     )
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith("model name")).partition(":")[2].strip()
+    return platform.processor()
 
 
 def _line(record: Record) -> str:
@@ -124,7 +131,7 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
         print("\n".join(waiting))
         return
     options.results.mkdir(parents=True, exist_ok=True)
-    path = options.results / f"{name}.jsonl"
+    path, stamp = options.results / f"{name}.jsonl", {"commit": today, "processor": _processor()}
     jobs = {
         key: functools.partial(_on_one_core, measure, case)
         if options.workers > 1
@@ -135,7 +142,7 @@ def main(name: str, cases: Iterable[Record], measure: Callable[..., Record], des
         if isinstance(record, Exception):
             raise record
         with path.open("a") as file:
-            file.write(_line({"key": key, "commit": today} | waiting[key] | _rounded(record)))
+            file.write(_line({"key": key} | stamp | waiting[key] | _rounded(record)))
         print(f"{count}/{len(jobs)} {key}", flush=True)
     if jobs and options.again:
         write_atomically(path, "".join(map(_line, load(name, options.results))).encode())
