@@ -9,6 +9,7 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir(
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 # What a test itself compiles runs once, so it is not optimised. The package compiles with options of its own.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 if QUICK not in (flags := os.environ.get("XLA_FLAGS", "")):
@@ -30,8 +31,10 @@ keep_compilations()
 own_the_process()
 
 
-def pytest_collection_finish():
-    gc.freeze()  # the modules, which no later collection need search
+def pytest_runtest_logstart():
+    """What outlives a test is mostly modules and JAX's caches, which no later collection need search."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

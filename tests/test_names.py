@@ -54,9 +54,9 @@ def with_modes(labels):
         gear = np.digitize(x + 0.5 * mode + 0.3 * rng.normal(size=rows), [0, 1])
         return {"x": x, "mode": labels[mode], "gear": labels[gear], "y": x + 0.5 * gear + 0.4 * rng.normal(size=rows)}
 
-    parts = [Component("box", ["x", "mode"], ["gear"], run(60)), Component("drive", ["x", "gear"], ["y"], run(60))]
+    parts = [Component("box", ["x", "mode"], ["gear"], run(100)), Component("drive", ["x", "gear"], ["y"], run(100))]
     return dpjax.Study(
-        parts, Failure("y", above=2.2), simulation=run(200), field=run(200), categorical=["mode", "gear"]
+        parts, Failure("y", above=2.2), simulation=run(500), field=run(100), categorical=["mode", "gear"]
     )
 
 

@@ -96,7 +96,7 @@ def test_an_fmu_is_the_model_in_a_loop(rig):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version):
+def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version, cli):
     build_fmu(folder := rig(FMU.replace("#", str(version))), version)
     report = ["--report", folder / "report.html"] * (version == 2)
     done = run("dpjax", "tune", folder, "--method", "smooth", "--run-models", "--json", *report)
@@ -106,7 +106,7 @@ def test_an_mdf_log_a_tdms_bench_and_an_fmu_lead_to_a_report(rig, version):
     done = run("dpjax", "check", rig(FMU.replace("#", str(version)), np.append(FIELD, 2000.5)), "--run-models")
     assert done.returncode == 0 and "failed at load = 2000.5" in done.stderr and "1 of 401" in done.stdout
     edit(folder / "study.toml", '"power"', '"powr"')
-    assert "Did you mean 'power'" in run("dpjax", "check", folder, "--run-models").stderr
+    assert "Did you mean 'power'" in cli("check", folder, "--run-models")[2]
 
 
 @pytest.mark.parametrize("per_row", [False, True])

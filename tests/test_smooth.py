@@ -168,14 +168,16 @@ def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_pa
 def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned):
     """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
     outcomes, settings = [], Settings("smooth")
+    with working_on(noisy):
+        honest = Smooth(noisy, settings, tuned._certificates)
+        stretches = {name: at - honest.initial[name] for name, at in honest.saved_scales(tuned).items()}
     for columns, step in [(5, 0.02), (5, 1.0), (slice(9, 12), -3.0), (12, -0.3), (12, -1.0), (12, -40.0), (13, -0.5)]:
         fits = copy.deepcopy(tuned._certificates)
         for each in (fit for own in fits.values() for fit in own.values()):
             each[columns] += step
         with working_on(noisy):
-            honest, forger = Smooth(noisy, settings, tuned._certificates), Smooth(noisy, settings, fits)
-            points = honest.saved_scales(tuned).items()
-            forged = forger.describe({n: at - honest.initial[n] + forger.initial[n] for n, at in points})
+            forger = Smooth(noisy, settings, fits)
+            forged = forger.describe({name: by + forger.initial[name] for name, by in stretches.items()})
         try:
             dpjax.verify(forged, noisy)
             outcomes.append((True, forged.f_max / tuned.f_max))
