@@ -55,7 +55,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@
 
+# Bytecode is compiled on every core. As with pip, a file that does not compile is no error.
 .venv/.developing: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	$(BIN)/python -m compileall -q dpjax
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib dpjax || true
 	touch .venv/.installed $@

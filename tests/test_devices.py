@@ -82,7 +82,6 @@ def test_the_benchmark_command_compares_every_device(cli):
     script = """
 from dpjax.cli import devices, main
 devices._STEPS, devices._REPEATS = 2, 1
-devices.problems.benchmark = lambda name: devices.problems.linear_gaussian(bench_rows=20)
 main(["benchmark", "--rows", "600", "--json"])
 """
     found = json.loads(on_two_devices("-c", script))["timings"]

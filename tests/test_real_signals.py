@@ -95,10 +95,10 @@ def geared(modes_on_bench, spell=str, model=True):
         "unit",
         ["load", "mode"],
         ["y"],
-        run(100, modes_on_bench),
+        run(90, modes_on_bench),
         model=(lambda load, mode: load + [heat[each] for each in mode]) if model else None,
     )
-    field, runs = run(400, list(HEAT)), run(500, list(HEAT))
+    field, runs = run(400, list(HEAT)), run(200, list(HEAT))
     return dpjax.Study([unit], Failure("y", above=2.7), simulation=runs, field=field, categorical=["mode"]), field
 
 

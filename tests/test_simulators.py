@@ -80,7 +80,7 @@ def build_fmu(folder, version):
     assert run(package, "build", "-f", f"motor{version}.py", cwd=folder).returncode == 0
 
 
-def test_an_fmu_is_the_model_in_a_loop(rig):
+def test_an_fmu_is_the_model_in_a_loop(rig, cli):
     """The real motor gives 0.6 load + 30, and its FMU 0.5 load + 30. The second step is fed the first one's output."""
     build_fmu(folder := rig(FMU.replace("#", "2").replace("0.25", "0.125")), 2)
     write_tdms(folder / "motor.tdms", {"bench": (np.arange(30.0), {"load": BENCH, "temp": 0.6 * BENCH + 30})})
@@ -89,8 +89,8 @@ def test_an_fmu_is_the_model_in_a_loop(rig):
         "88.0",
         '68.5\n[loop]\nfeedback = { load = "temp" }\nstart = { load = "load" }\nsteps = 2',
     )
-    done = run("dpjax", "bound", folder, "--method", "smooth", "--run-models", "--json")
-    found, failures = json.loads(done.stdout), np.sum(0.36 * FIELD + 48 > 68.5)
+    out = cli("bound", folder, "--method", "smooth", "--run-models", "--json")[1]
+    found, failures = json.loads(out), np.sum(0.36 * FIELD + 48 > 68.5)
     assert found["f_max"] == pytest.approx(beta.ppf(0.95, failures + 1, len(FIELD) - failures), rel=0.01)
     assert found["simulated_rate"] == 0 < failures
 
