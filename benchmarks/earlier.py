@@ -1,7 +1,6 @@
 """Honest results that earlier releases save on the other suites' studies, and what today's `verify` says of them.
 
-Run it again whenever a method's numbers change: delete results/earlier.jsonl first. It needs the git history, and
-keeps the saved results in build/.
+Run it with --again whenever a method's numbers change. It needs the git history, and keeps the saved results in build/.
 """
 
 import hashlib

@@ -6,11 +6,22 @@ A page marks a table's place as <!-- module.function --> ... <!-- end -->.
 import importlib
 import re
 
+from benchmarks import runner
 from benchmarks.commands import ROOT
+from benchmarks.markdown import table
 from benchmarks.optimiser_tables import draw_convergence
 from benchmarks.smooth_noise import draw_rigs
 
 PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "benchmarks" / "earlier.md")
+
+
+def provenance() -> str:
+    measured: dict[tuple[str, str], list[str]] = {}
+    for path in sorted(runner.RESULTS.glob("*.jsonl")):
+        for stamp in {(run.get("commit", ""), run.get("processor", "")) for run in runner.load(path.stem)}:
+            measured.setdefault(stamp, []).append(f"`{path.stem}`")
+    rows = [(", ".join(names), *stamp) for stamp, names in sorted(measured.items())]
+    return table(("results", "commit", "processor"), rows)
 
 
 def filled(text: str) -> str:
