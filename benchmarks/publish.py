@@ -18,7 +18,9 @@ PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "benc
 def provenance() -> str:
     measured: dict[tuple[str, str], list[str]] = {}
     for path in sorted(runner.RESULTS.glob("*.jsonl")):
-        for stamp in {(run.get("commit", ""), run.get("processor", "")) for run in runner.load(path.stem)}:
+        for stamp in {
+            (run.get("commit", "unknown"), run.get("processor", "unknown")) for run in runner.load(path.stem)
+        }:
             measured.setdefault(stamp, []).append(f"`{path.stem}`")
     rows = [(", ".join(names), *stamp) for stamp, names in sorted(measured.items())]
     return table(("results", "commit", "processor"), rows)
