@@ -123,12 +123,12 @@ def test_a_large_bench_gets_the_cheaper_bound_and_says_so(monkeypatch):
 
 
 def test_the_cvxpylayers_back_end_builds_large_layers_in_little_memory():
-    """An index of rows⁴ entries would take 13 GB. benchmarks/limits.py runs the stated limit, and to convergence."""
+    """A few iterations show that they run, and give a bound. benchmarks/limits.py runs the stated limit in full."""
     script = """
 import resource, dpjax
 from dpjax.methods.propagation.method import EFFORTS, Accuracy, FULL
 EFFORTS[Accuracy.RESULT] = FULL._replace(budget=1)
-study = dpjax.problems.linear_gaussian(bench_rows=200).study
+study = dpjax.problems.linear_gaussian(bench_rows=400).study
 print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
 """
     # A direct child would inherit this process's peak memory, so a shell stands between.
