@@ -79,8 +79,11 @@ for function in (dpjax.kernel_matrix, dpjax.squared_mmd, dpjax.mmd_matrix):
 
 
 def test_the_benchmark_command_compares_every_device(cli):
+    """Each device compiles every solver anew for two steps, so the code is not optimised."""
     script = """
 from dpjax.cli import devices, main
+from dpjax.support import compilation
+compilation._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 devices._STEPS, devices._REPEATS = 2, 1
 main(["benchmark", "--rows", "600", "--json"])
 """

@@ -126,8 +126,8 @@ def test_the_cvxpylayers_back_end_builds_large_layers_in_little_memory():
     """A few iterations show that they run, and give a bound. benchmarks/limits.py runs the stated limit in full."""
     script = """
 import resource, dpjax
-from dpjax.methods.propagation.method import EFFORTS, Accuracy, FULL
-EFFORTS[Accuracy.RESULT] = FULL._replace(budget=1)
+from dpjax.solvers import cvxpylayers_backend
+cvxpylayers_backend.iteration_limits = lambda *_: [5, 15]
 study = dpjax.problems.linear_gaussian(bench_rows=400).study
 print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
 """

@@ -194,9 +194,9 @@ def test_a_study_keeps_its_models_through_pickle(noisy):
 
 def test_every_command_works(cli, folder, tmp_path):
     edit(folder / "study.toml", "above = 3.0", "above = 1.5")
-    files = ["--save", tmp_path / "r.json", "--report", tmp_path / "r.html", "--checkpoint", tmp_path / "c.npz"]
-    options = ["--method", "smooth", "--json", "--steps", 6]
-    first, resumed = (json.loads(cli("tune", folder, *options, *files)[1]) for _ in range(2))
+    files = ["--save", tmp_path / "r.json", "--checkpoint", tmp_path / "c.npz"]
+    options, report = ["--method", "smooth", "--json", "--steps", 6], ["--report", tmp_path / "r.html"]
+    first, resumed = (json.loads(cli("tune", folder, *options, *files, *more)[1]) for more in ([], report))
     assert first["f_max"] == resumed["f_max"] <= first["initial_f_max"]
     assert cli("verify", folder, tmp_path / "r.json")[0] == 0
     assert cli("tune", folder, *options, "--optimizer", "bayes", "--require", "1%")[0] == 1
