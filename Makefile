@@ -2,20 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo install test test-processors test-lowest lint docs notebooks figures
+.PHONY: demo install test test-processors test-haswell test-sandybridge test-lowest lint docs notebooks figures
 
 demo: install example/study.toml
 	$(BIN)/dpjax tune example/study.toml --report example/report.html
 
 install: .venv/.installed
 
+# Huge pages, where glibc has them, save a twentieth of the time.
+test test-processors: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1
 test: .venv/.developing
 	$(BIN)/$(PYTEST)
 
 # The tests that are most sensitive to rounding, as on two older x86 processors. TESTS= runs all of them.
 TESTS ?= -m processors
-test-processors: .venv/.developing
+test-processors: test-haswell test-sandybridge
+
+test-haswell: .venv/.developing
 	OPENBLAS_CORETYPE=Haswell XLA_FLAGS=--xla_cpu_max_isa=AVX2 $(BIN)/$(PYTEST) $(TESTS)
+
+test-sandybridge: .venv/.developing
 	OPENBLAS_CORETYPE=Sandybridge XLA_FLAGS=--xla_cpu_max_isa=AVX $(BIN)/$(PYTEST) $(TESTS)
 
 # The tests once more, with every requirement at the lowest version that pyproject.toml allows.
