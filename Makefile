@@ -9,8 +9,6 @@ demo: install example/study.toml
 
 install: .venv/.installed
 
-# Huge pages, where glibc has them, save a twentieth of the time.
-test test-processors: export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1
 test: .venv/.developing
 	$(BIN)/$(PYTEST)
 

@@ -131,7 +131,7 @@ cvxpylayers_backend.iteration_limits = lambda *_: [5, 15]
 study = dpjax.problems.linear_gaussian(bench_rows=400).study
 print(dpjax.bound(study, method="paper", backend="cvxpylayers").f_max, resource.getrusage(0).ru_maxrss)
 """
-    # A direct child would inherit this process's peak memory, so a shell stands between. Huge pages would add to it.
-    command = ["sh", "-c", 'unset GLIBC_TUNABLES; "$@"; exit', "sh", sys.executable, "-c", script]
+    # A direct child would inherit this process's peak memory, so a shell stands between.
+    command = ["sh", "-c", '"$@"; exit', "sh", sys.executable, "-c", script]
     f_max, kilobytes = subprocess.run(command, capture_output=True, check=True).stdout.split()
     assert 0.01 < float(f_max) <= 1 and int(kilobytes) < 1.5e6 * (1024 if sys.platform == "darwin" else 1)
