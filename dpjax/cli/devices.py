@@ -11,6 +11,7 @@ from dpjax import problems
 from dpjax.kernels.families import RBF
 from dpjax.kernels.functions import squared_mmd
 from dpjax.results import summary
+from dpjax.support.randomness import seeded
 from dpjax.tuning.tuner import tune
 
 _SIGNALS = 8
@@ -28,7 +29,7 @@ class Timing(NamedTuple):
 
 def _mmd(rows: int, kind: Any) -> Callable[[], Any]:
     """On JAX's default device."""
-    rng = np.random.default_rng(0)
+    rng = seeded(0)
     x, y = (jax.numpy.asarray(rng.normal(shift, 1, (rows // 2, _SIGNALS)), kind) for shift in (0.0, 0.3))
     both = jax.value_and_grad(lambda scale: squared_mmd(RBF(), x, y, lengthscale=scale))
     return lambda: both(jax.numpy.full(_SIGNALS, 3.0, kind))

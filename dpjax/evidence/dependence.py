@@ -63,7 +63,7 @@ def _unexplained(scores: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """What the sort keys [rows, keys] leave of the scores."""
     powers = [np.polynomial.legendre.legvander(key / np.abs(key).max(), _DEGREE) for key in keys.T]
     design = np.hstack(powers)
-    return scores - design @ np.linalg.lstsq(design, scores)[0]
+    return scores - design @ np.linalg.lstsq(design, scores, rcond=1e-12)[0]
 
 
 def _correlation_time(series: np.ndarray, tests: int) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dpjax.evidence.features import Standardiser, evenly
 from dpjax.evidence.taming import wild_taming
+from dpjax.support.randomness import seeded
 from dpjax.support.sentences import Note
 
 _FURTHER = 3.0  # times the deviation at the bench's least known row, from which a point is unseen
@@ -88,7 +89,7 @@ class Design:
                 views.append(_view(code, terms, rows))
         # A random bench misses a little too. A flaw leaves more of the field unseen than that, or more of the
         # bench's own values when they are combined at random.
-        shuffled = np.random.default_rng(0).permuted(np.repeat(rows, -(-_JUDGED // len(rows)), axis=0), axis=0)
+        shuffled = seeded(0).permuted(np.repeat(rows, -(-_JUDGED // len(rows)), axis=0), axis=0)
         samples = self._factors(evenly(field, _JUDGED)), evenly(shuffled, _JUDGED)
         self._chance = np.log((len(views) + 1) / _FALSE_ALARMS) / len(rows)
         self._views = [v for v in views if max(np.mean(v.leverage(e) > v.most) for e in samples) > self._chance]

@@ -70,7 +70,9 @@ def _as_rows(rate: float, highest: float, samples: float, most: float) -> float:
     def excess(rows: float) -> float:
         return upper_limit(rate, rows, _CONFIDENCE) - proved
 
-    return samples if excess(samples) <= 0 else most if excess(most) >= 0 else float(brentq(excess, samples, most))
+    if excess(samples) <= 0:
+        return samples
+    return most if excess(most) >= 0 else float(brentq(excess, samples, most, xtol=2e-12))
 
 
 def _lies_elsewhere(study: Study, signal: str, worth: float) -> bool:

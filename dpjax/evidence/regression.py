@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from dpjax.evidence.features import FAR, SmoothFeatures, Standardiser, evenly
+from dpjax.support.randomness import seeded
 
 _LANDMARKS = 300  # more cost their cube, and change the particles little
 _LENGTHSCALES = (0.12, 0.25, 0.5, 1.0, 2.0, 4.0)  # standard deviations, times √dimensions
@@ -154,7 +155,7 @@ class Regression:
         """Some rows, the sorted residuals around each [rows, donors, k], and a root of the outputs' correlations."""
         # As many operating points as without repeats, since one point's rows all share the fit's error there.
         count = round(_donor_count(len(self._rows_at), 1) * len(self._points) / len(self._rows_at))
-        shaken = self._points + _SHAKE * np.random.default_rng(0).standard_normal(self._points.shape)
+        shaken = self._points + _SHAKE * seeded(0).standard_normal(self._points.shape)
         centres = evenly(shaken, _LANDMARKS)
         around = np.sort(self.residuals()[KDTree(shaken).query(centres, range(1, count + 1))[1]], axis=1)
         products = self.misses().T @ self.misses() / len(shaken) + _EXACT * np.eye(around.shape[2])

@@ -133,7 +133,7 @@ def coarse_steps(study: Study, name: str, modelled: np.ndarray | None) -> dict[i
             continue
         # A regular design gives even steps too. But a rounding error is one that no plain formula explains.
         terms = np.column_stack([np.ones(len(values)), inputs, inputs**2, *([] if modelled is None else [modelled])])
-        rounded = np.std(values - terms @ np.linalg.lstsq(terms, values)[0]) > _COARSE * step
+        rounded = np.std(values - terms @ np.linalg.lstsq(terms, values, rcond=1e-12)[0]) > _COARSE * step
         if rounded and all(_is_free(each[signal][:, axis]) for each in others if signal in each):
             found[column] = step
     return found

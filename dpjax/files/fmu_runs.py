@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _END = 1e-9  # of the stop time, by which a run may miss it
+_TOLERANCE = 1e-5  # of the solver for model exchange, where neither the study nor the FMU states one
 _DISCARD = 2  # FMI's status
 # The time limit in seconds, where none is stated: until a run has ended, and then beyond a multiple of the longest.
 _FIRST_LIMIT, _SPARE, _TIMES_LONGEST = 120.0, 2.0, 100.0
@@ -92,14 +93,16 @@ def _run(fmu: Any, job: Job, start: Start) -> list[np.ndarray]:
     import fmpy
 
     if job.description.coSimulation is None or job.description.fmiVersion == "1.0":
-        options = {"stop_time": job.times[1], "output_interval": job.step, "relative_tolerance": job.tolerance}
         found = fmpy.simulate_fmu(
             job.folder,
             model_description=job.description,
             fmu_instance=fmu,
             start_values=start,
             output=job.outputs,
-            **options,
+            stop_time=job.times[1],
+            output_interval=job.step,
+            solver="CVode",
+            relative_tolerance=job.tolerance or _TOLERANCE,
         )[-1]
     else:
         _initialise(fmu, job, start)

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from dpjax.errors import InputError, choice, finite_number, whole_number
 from dpjax.problems.gaussian_process import fit_gaussian_process
 from dpjax.problems.systems import SYSTEMS, Part, System, normal, uniform
+from dpjax.support.randomness import seeded
 from dpjax.system.columns import named_generator
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure
@@ -55,14 +56,14 @@ def _harmless_rows(system: System, rng: np.random.Generator, rows: int) -> dict[
     The worst tenth of the field then makes up 1% of the bench, and the failing hundredth 0.01%.
     """
     pool = run_system(system, rng, 4 * rows + 200)
-    quantiles = (np.argsort(np.argsort(pool["y"])) + 0.5) / len(pool["y"])
+    quantiles = (np.argsort(np.argsort(pool["y"], kind="stable")) + 0.5) / len(pool["y"])
     kept = np.flatnonzero(rng.random(len(quantiles)) < 1 - quantiles)[:rows]
     return {name: values[kept] for name, values in pool.items()}
 
 
 def _designed_rows(system: System, part: Part, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
     """A Latin hypercube over the range that each of the component's inputs takes in many real runs."""
-    runs, table = run_system(system, np.random.default_rng(0), _RANGE_ROWS), {}
+    runs, table = run_system(system, seeded(0), _RANGE_ROWS), {}
     for name in part.inputs:
         table[name] = runs[name].min() + np.ptp(runs[name]) * (rng.permutation(rows) + rng.random(rows)) / rows
     return table | {part.output: part.function(*table.values())}
@@ -106,7 +107,7 @@ def draw_problem(
 
 
 def threshold_for(system: System, rate: float) -> float:
-    return float(np.quantile(run_system(system, np.random.default_rng(0), _TRUTH_ROWS)["y"], 1 - rate))
+    return float(np.quantile(run_system(system, seeded(0), _TRUTH_ROWS)["y"], 1 - rate))
 
 
 @functools.cache
@@ -186,7 +187,7 @@ def linear_gaussian(
         field_shift: The field is N(field_shift, 1).
         model_offset: The model is y = x + model_offset.
     """
-    threshold, rng = float(ndtri(0.99)), np.random.default_rng(seed)
+    threshold, rng = float(ndtri(0.99)), seeded(seed)
     bench, field, simulated = (rng.standard_normal(rows) for rows in (bench_rows, field_rows, simulation_rows))
     unit = Component("unit", ["x"], ["y"], {"x": bench, "y": bench}, model=lambda x: x + model_offset)
     study = Study([unit], Failure("y", above=threshold), simulation={"x": simulated}, field={"x": field + field_shift})
@@ -213,6 +214,6 @@ def example(seed: int = 0) -> Problem:
     Its motor model runs cool and its simulation assumes mild use, so the simulation is too hopeful.
     """
     threshold = 80.0
-    truth = float(np.mean(run_system(_DRIVE, np.random.default_rng(0), _TRUTH_ROWS)["y"] > threshold))
+    truth = float(np.mean(run_system(_DRIVE, seeded(0), _TRUTH_ROWS)["y"] > threshold))
     cool = {"motor": lambda load, ambient: 330 * load**2 + 110 * load + 1.5 * ambient}
     return draw_problem(_DRIVE, threshold, truth, seed, (100, 100, 500), models=cool, biased_input=True)

@@ -17,7 +17,10 @@ def fit_gaussian_process(inputs: np.ndarray, outputs: np.ndarray) -> Any:
 
     def fit(lengthscale: float) -> Any:
         kernel = ConstantKernel(1.0, (1e-2, 1e3)) * RBF(lengthscale, (1e-2, 1e2)) + WhiteKernel(1e-2, (1e-6, 2.0))
-        return make_pipeline(StandardScaler(), GaussianProcessRegressor(kernel, normalize_y=True)).fit(inputs, outputs)
+        regressor = GaussianProcessRegressor(
+            kernel, alpha=1e-10, optimizer="fmin_l_bfgs_b", n_restarts_optimizer=0, normalize_y=True
+        )
+        return make_pipeline(StandardScaler(), regressor).fit(inputs, outputs)
 
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", ConvergenceWarning)

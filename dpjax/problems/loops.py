@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from dpjax.errors import whole_number
 from dpjax.problems import car_models
 from dpjax.problems.build import Problem
+from dpjax.support.randomness import seeded
 from dpjax.system.columns import named_generator
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure
@@ -71,7 +72,7 @@ def worst_values(system: ClosedLoop, field: Signals, rng: np.random.Generator | 
 
 @functools.cache
 def real_values(system: ClosedLoop) -> np.ndarray:
-    rng = np.random.default_rng(0)
+    rng = seeded(0)
     return np.concatenate([worst_values(system, system.field(rng, _BLOCK), rng) for _ in range(_TRUTH_ROWS // _BLOCK)])
 
 

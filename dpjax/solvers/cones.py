@@ -25,6 +25,10 @@ from dpjax.solvers.admm import Iterate
 from dpjax.solvers.programs import NO_LIMIT, Balls, Effort
 from dpjax.support.compilation import traced
 
+# Every solver is named. The options below are theirs, and another solver would ignore them without a word.
+_SOLVER = "DIFFCP"
+# Without a stated lookback, diffcp repeats a solve that runs out of iterations.
+_SCS = {"solve_method": "SCS", "acceleration_lookback": 10}
 _CLARABEL = {"solve_method": "Clarabel", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _DERIVATIVE = {"mode": "lsmr"}  # diffcp's default, LSQR, stops percents short on an SDP of 30 rows
 _FIRST = 200  # iterations of a back end's first try
@@ -46,7 +50,7 @@ def propagation_layer(rows: int, edges: int) -> CvxpyLayer:
     balls = [gram @ entries <= 1 for gram in grams]
     problem = cp.Problem(cp.Maximize(objective @ entries), [total, signs, matrix >> 0, *balls])
     duals = [constraint.dual_variables[0] for constraint in (signs, total, *balls)]
-    return CvxpyLayer(problem, parameters=[objective, *grams], variables=[matrix, *duals])
+    return CvxpyLayer(problem, parameters=[objective, *grams], variables=[matrix, *duals], solver=_SOLVER)
 
 
 @functools.cache
@@ -58,7 +62,8 @@ def failure_layer(rows: int, edges: int) -> CvxpyLayer:
     balls = [cp.norm(root @ weights) <= radii[index] for index, root in enumerate(roots)]
     problem = cp.Problem(cp.Maximize(failing @ weights), [cp.sum(weights) == 1, weights >= 0, *steps, *balls])
     duals = [constraint.dual_variables[0] for constraint in (*steps, *balls)]
-    return CvxpyLayer(problem, parameters=[failing, radii, rises, falls, *roots], variables=[weights, *duals])
+    parameters = [failing, radii, rises, falls, *roots]
+    return CvxpyLayer(problem, parameters=parameters, variables=[weights, *duals], solver=_SOLVER)
 
 
 def _run(layer: CvxpyLayer, parameters: list[Array], **options: Any) -> tuple[Array, ...]:
@@ -119,9 +124,9 @@ def optimal_matrix(
 ) -> tuple[Array, Iterate]:
     """The SDP's A, and the whole solution."""
     unit, scaled, grams = scaled_program(objective, balls)
-    # SCS measures residuals and not the gap. Without a stated lookback, diffcp repeats a solve that runs out.
+    # SCS measures residuals and not the gap.
     iterations = iterations or _most_iterations(balls, effort)
-    options: dict[str, Any] = {"eps": effort.tolerance / 1000, "max_iters": iterations, "acceleration_lookback": 10}
+    options: dict[str, Any] = {**_SCS, "eps": effort.tolerance / 1000, "max_iters": iterations}
     if start is not None:
         options["warm_starts"] = [_in_cone_form(start, unit, balls)]
     found = _run(propagation_layer(balls.rows, len(grams)), [each.ravel() for each in (scaled, *grams)], **options)

@@ -8,13 +8,13 @@ and tells a certifying solver when to stop. Its multipliers often make a good ce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from dpjax.solvers.lbfgs import minimise
 from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes, on_simplex
 from dpjax.support.compilation import compiled
+from dpjax.support.randomness import seeded
 
 _RANK = 6
 _EVALUATIONS = 16  # per round, after which the multipliers and the preconditioner are renewed
@@ -50,7 +50,7 @@ def _start(objective: Array, centred: Array, centre: Array) -> _State:
     inverse, pull = _inverse_on_simplex(metric), objective @ centre
     # What the objective's slope and curvature can gain within one radius.
     unit = jnp.sqrt(jnp.abs(pull @ inverse @ pull)) + jnp.abs(jnp.vdot(inverse, objective)) / 3 + 1e-30
-    others = (np.random.default_rng(0).normal(size=(_RANK - 1, rows)) / jnp.sqrt(centre + 1 / rows)) @ inverse
+    others = (seeded(0).normal(size=(_RANK - 1, rows)) / jnp.sqrt(centre + 1 / rows)) @ inverse
     others *= _SPREAD / jnp.sqrt(jnp.vdot(others, others @ metric) + 1e-30)
     factor, far = jnp.concatenate([centre[None], others]), jnp.full((), jnp.inf)
     return _State(factor, jnp.full(edges, unit / edges), jnp.zeros_like(metric), unit, far, far, jnp.zeros((), int))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dpjax.errors import InputError, quoted, suggestion
+from dpjax.support.randomness import seeded
 
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
 
@@ -249,7 +250,7 @@ def spread(points: np.ndarray) -> np.ndarray:
 
 def named_generator(seed: int, name: str) -> np.random.Generator:
     """A random stream of its own for each purpose. For a user's component or signal, the name is its `Graph.key`."""
-    return np.random.default_rng([seed, zlib.crc32(name.encode())])
+    return seeded(seed, zlib.crc32(name.encode()))
 
 
 def digest(table: Table) -> str:

@@ -36,7 +36,9 @@ def distribution(type: str, *, mean: float, std: float) -> Any:
     if type == "lognorm":
         return family(np.sqrt(wanted), scale=mean * np.exp(-wanted / 2))
     try:
-        shape = optimize.brentq(lambda each: gammaln(1 + 2 / each) - 2 * gammaln(1 + 1 / each) - wanted, *_SHAPES)
+        shape = optimize.brentq(
+            lambda each: gammaln(1 + 2 / each) - 2 * gammaln(1 + 1 / each) - wanted, *_SHAPES, xtol=2e-12
+        )
     except ValueError:
         raise InputError(f"no Weibull distribution has a 'std' of {std / mean:g} times its mean. Check both.") from None
     return family(shape, scale=mean * np.exp(-gammaln(1 + 1 / shape)))

@@ -61,7 +61,7 @@ def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> Non
     # One lengthscale per dimension, starting long as suits many dimensions, and noise for the inexact solves.
     matern = Matern(np.full(len(start), 0.3 * np.sqrt(len(start))), (0.02, 50.0), nu=2.5)
     kernel = ConstantKernel(1.0, (0.05, 50.0)) * matern + WhiteKernel(1e-3, (1e-6, 0.1))
-    optimiser.set_gp_params(kernel=kernel, n_restarts_optimizer=0)
+    optimiser.set_gp_params(kernel=kernel, alpha=1e-6, normalize_y=True, n_restarts_optimizer=0)
 
     def observe(unit: np.ndarray) -> None:
         found = search.evaluate(low + width * unit, with_slope=False)

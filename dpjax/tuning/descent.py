@@ -17,12 +17,12 @@ from dpjax.tuning.search import Search, Space, Strategy, loss_of
 if TYPE_CHECKING:  # a run that finds its compiled code need not load it
     import optax
 
-# By their names in optax.
+# By their names in optax, with every setting that shapes a step.
 OPTIMISERS: dict[str, dict[str, float]] = {
-    "adam": {"learning_rate": 0.4, "b1": 0.6, "b2": 0.9, "eps": 2e-3},
-    "rprop": {"learning_rate": 0.4, "eta_plus": 1.3, "max_step_size": 1.5},
-    "rmsprop": {"learning_rate": 0.15, "eps": 1e-20},
-    "sgd": {"learning_rate": 3.0, "momentum": 0.6},
+    "adam": {"learning_rate": 0.4, "b1": 0.6, "b2": 0.9, "eps": 2e-3, "eps_root": 0.0, "nesterov": False},
+    "rprop": {"learning_rate": 0.4, "eta_minus": 0.5, "eta_plus": 1.3, "min_step_size": 1e-6, "max_step_size": 1.5},
+    "rmsprop": {"learning_rate": 0.15, "decay": 0.9, "eps": 1e-20, "initial_scale": 0.0, "bias_correction": False},
+    "sgd": {"learning_rate": 3.0, "momentum": 0.6, "nesterov": False},
 }
 DEFAULT = "adam"
 # (state or None, point, slope of the loss, loss) -> the change of the point, and the new state.

@@ -18,6 +18,7 @@ from dpjax.results.result import Result
 from dpjax.support.atomic import PathLike, check_target
 from dpjax.support.phrases import percent_up
 from dpjax.support.progress import shown, working
+from dpjax.support.randomness import seeded
 from dpjax.support.sentences import Note
 from dpjax.system.study import Study
 from dpjax.tuning.checkpoint import SIGNATURE, Checkpoint, path_of
@@ -84,7 +85,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
             bar.update(len(search.evaluations) - bar.n)
 
         search = Search(method, options.steps, after, restored)
-        space, rng = search.space, np.random.default_rng([options.settings.seed, start])
+        space, rng = search.space, seeded(options.settings.seed, start)
         point = space.initial
         if start:  # within the range where kernels still have a gradient
             point = rng.uniform(np.maximum(space.lowest, -4), np.maximum(space.lowest, 0.5))

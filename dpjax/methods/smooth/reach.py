@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from dpjax.evidence.designs import Design
 from dpjax.evidence.features import FAR, TOUCHING, Standardiser, evenly, nearest_level
 from dpjax.evidence.taming import Taming
+from dpjax.support.randomness import seeded
 
 _TAIL_ROWS = 3  # whose spacing says how far a tail runs on unseen. The outermost row is left out, as it may be wild
 # The reach past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
@@ -99,7 +100,7 @@ class Reach:
             points = self._scaled(field)
             probes = evenly(points, _PROBES)
             # What a bench with these same values, but combined at random, would put into each ball.
-            shuffled = np.random.default_rng(0).permuted(np.repeat(rows, -(-_SHUFFLED // len(rows)), axis=0), axis=0)
+            shuffled = seeded(0).permuted(np.repeat(rows, -(-_SHUFFLED // len(rows)), axis=0), axis=0)
             least = _chance_share(len(bench), tests * len(bench))
             for probe, radius in zip(probes, self._tree.query(probes)[0] - TOUCHING, strict=True):
                 expected, held = (np.mean(np.linalg.norm(each - probe, axis=1) < radius) for each in (shuffled, points))
