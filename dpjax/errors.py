@@ -46,7 +46,19 @@ def choice(value: Any, known: Iterable[str], what: str) -> str:
     return value
 
 
+def concrete(values: Any, what: str) -> Any:
+    """These values, unless JAX is tracing one of them. As a plain number it would have a derivative of 0."""
+    jax = sys.modules.get("jax")  # nothing is traced before JAX has loaded
+    if jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            f"{what} is being traced by JAX, and dpjax needs it as plain numbers. Set it outside of grad, jit and "
+            "vmap, and take finite differences for a derivative by it."
+        )
+    return values
+
+
 def finite_number(value: Any, what: str) -> float:
+    concrete(value, what)
     value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= _LARGEST:
         raise InputError(f"{what} is {value!r}. Give a finite number, without quotes.")
@@ -54,6 +66,7 @@ def finite_number(value: Any, what: str) -> float:
 
 
 def whole_number(value: Any, what: str, least: int, most: int = 2**63 - 1) -> int:
+    concrete(value, what)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most}"
         raise InputError(f"{what} is {value!r}. Give a whole number {span}.")

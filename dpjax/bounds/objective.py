@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.errors import InputError, quoted
+from dpjax.errors import InputError, concrete, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
@@ -106,6 +106,7 @@ class Objective:
 
     def kernels(self, log_lengthscales: Mapping[str, Any]) -> dict[str, Kernel]:
         """The kernels at these values, for `dpjax.bound(study, kernels=...)`."""
+        concrete(dict(log_lengthscales), "a lengthscale for `kernels`")
         return {
             name: with_lengthscale(self._method.kernels[name], np.exp(np.asarray(values, float)))
             for name, values in log_lengthscales.items()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.errors import InputError, finite_number
+from dpjax.errors import InputError, concrete, finite_number
 
 _UNROLLED_DIMENSIONS = 24  # above this, one term per dimension takes too long to compile
 
@@ -34,7 +34,7 @@ class Kernel:
     def __post_init__(self) -> None:
         if self.lengthscale is None:
             return
-        listed = np.ravel(np.asarray(self.lengthscale, dtype=object))
+        listed = np.ravel(np.asarray(concrete(self.lengthscale, "a kernel's own lengthscale"), dtype=object))
         values = tuple(finite_number(value, "a lengthscale") for value in listed)
         if not values or min(values) <= 0:
             raise InputError(f"the lengthscale is {self.lengthscale!r}. Give numbers above 0.")
@@ -160,6 +160,7 @@ def form_of(kernel: Kernel, dimensions: int, edge: str, kind: Any = np.float64) 
             program = jax.make_jaxpr(lambda x, y: kernel.evaluate(x, y))(*np.zeros((2, dimensions), kind))
     except (NotImplementedError, jax.errors.JAXTypeError):
         raise InputError(f"kernels: {edge!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
+    concrete(program.consts, f"a parameter of the kernel {edge!r}")
     text = re.sub(r" at 0x\w+", "", str(program)).encode()
     constants = b"".join(np.asarray(each).tobytes() for each in program.consts)
     return _Traced(signature=hashlib.sha256(text + constants).hexdigest(), program=program)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import InputError, quoted, suggestion
+from dpjax.errors import InputError, concrete, quoted, suggestion
 from dpjax.support.randomness import seeded
 
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
@@ -88,6 +88,7 @@ def headers_of(table: Any, place: str) -> list[Any]:
 
 def numeric(values: Any, name: str, place: str, strict: bool = True) -> np.ndarray:
     """One signal as [rows, dimensions]. Rows in messages count from 1. Unless `strict`, a bad number becomes NaN."""
+    concrete(values, f"{place}: column {name!r}")
     try:
         array = np.asarray(_plain(values))
         if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
@@ -123,6 +124,7 @@ def label_of(cell: Any) -> str:
 
 def labelled(values: Any, name: str, place: str, strict: bool = True) -> np.ndarray:
     """A column of levels or groups as text [rows, 1]. Unless `strict`, a label may be empty."""
+    concrete(values, f"{place}: column {name!r}")
     cells = np.asarray(_plain(values), object)
     if cells.ndim == 0 or not cells.size or cells.size != len(cells):
         raise InputError(f"{place}: column {name!r} is not a list of labels. Give one per row, and at least one row.")

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError, choice, finite_number, whole_number
+from dpjax.errors import InputError, choice, concrete, finite_number, whole_number
 from dpjax.system.columns import Table, spread, stack
 
 
@@ -50,7 +50,7 @@ class Failure:
             object.__setattr__(self, "grid_points", points)
         if self.monotone is not None and not isinstance(self.monotone, bool):
             raise InputError(f"failure: 'monotone' is {self.monotone!r}. Give true or false.")
-        if self.lipschitz is not False and self.lipschitz != "auto":
+        if concrete(self.lipschitz, "failure: 'lipschitz'") is not False and self.lipschitz != "auto":
             if (
                 self.lipschitz is True
                 or isinstance(self.lipschitz, str)
@@ -62,7 +62,8 @@ class Failure:
             object.__setattr__(self, "lipschitz", float(self.lipschitz))
 
     def _check_range(self) -> None:
-        ends = tuple(finite_number(end, "failure: an end of 'range'") for end in np.ravel(np.array(self.range, object)))
+        what = "failure: an end of 'range'"
+        ends = tuple(finite_number(end, what) for end in np.ravel(np.array(concrete(self.range, what), object)))
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"failure: 'range' is {self.range!r}. Give [lowest, highest].")
         object.__setattr__(self, "range", ends)
@@ -145,7 +146,7 @@ class Polygon:
             or not all(isinstance(n, str) for n in names)
         ):
             raise InputError(f"failure: 'signals' is {names!r}. Give the names of two different outputs.")
-        corners = np.array(self.corners, object)
+        corners = np.array(concrete(self.corners, "failure: a corner"), object)
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
             raise InputError("failure: a polygon needs three or more corners. Give [[x, y], [x, y], [x, y]].")
         checked = tuple(tuple(finite_number(value, "failure: a corner") for value in corner) for corner in corners)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError, choice, finite_number
+from dpjax.errors import InputError, choice, concrete, finite_number
 from dpjax.system import columns
 from dpjax.system.columns import Table
 
@@ -46,7 +46,7 @@ class Rows:
         for key in (key for key in ("independent", "complete") if not isinstance(getattr(self, key), bool)):
             raise InputError(f"{key!r} is {getattr(self, key)!r}. Give true or false.")
         for key in ("real_values", "failed_values"):
-            listed = np.ravel(np.array(getattr(self, key), object))
+            listed = np.ravel(np.array(concrete(getattr(self, key), f"one of {key!r}"), object))
             object.__setattr__(self, key, tuple(finite_number(each, f"one of {key!r}") for each in listed))
         for value in set(self.real_values) & set(self.failed_values):
             raise InputError(f"{value:g} is among both 'real_values' and 'failed_values'. Keep it in one.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dpjax import limits as sizes
-from dpjax.errors import InputError, finite_number, quoted, suggestion, whole_number
+from dpjax.errors import InputError, concrete, finite_number, quoted, suggestion, whole_number
 from dpjax.support.phrases import LEVEL
 from dpjax.system import categories, checks, columns, identity, statements
 from dpjax.system.columns import Table, named_generator
@@ -32,7 +32,7 @@ SYSTEM_TESTS = "table of system tests"  # its place
 
 
 def _ends(name: str, ends: Any) -> tuple[float, float]:
-    listed = np.ravel(np.array(ends, object))
+    listed = np.ravel(np.array(concrete(ends, f"limits: {name!r}"), object))
     if len(listed) != 2 or not all(isinstance(end, numbers.Real) for end in listed) or not listed[0] <= listed[1]:
         raise InputError(f"limits: {name!r} is {ends!r}. Give [lowest, highest], with inf for an open end.")
     low, high = (float(end) if end in (-np.inf, np.inf) else finite_number(end, f"limits: {name!r}") for end in listed)
