@@ -1,13 +1,15 @@
 """Checking a result against its study. docs/commands.md says what is checked, and why."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpjax.bounds.bounding import bound
 from dpjax.errors import InputError, NoBoundError, VerificationError, quoted
-from dpjax.methods.interface import Method, working_on
+from dpjax.methods.interface import Method, Settings, working_on
 from dpjax.methods.registry import method_named, prepare_as
 from dpjax.results.result import Result
 from dpjax.results.storage import checksum
@@ -15,27 +17,34 @@ from dpjax.solvers.replay import ABSOLUTE_TOLERANCE
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
 from dpjax.system import identity
-from dpjax.system.copies import by_name
 from dpjax.system.study import Study
 from dpjax.tuning.tuner import tune
 
-# Today's bound may be this many times that of an earlier computation. benchmarks/earlier.py shows what that passes.
+# Today's bound may be this many times that of an earlier computation. Two sound estimates differ by less.
 ALLOWANCE = 1.5
 _CLAIMED = 5e-3  # of F_max, by which its recheck may differ on another processor, and no more than other numbers
 _REMEDY = "Restore the original, or compute the bound again."
 # These tell how the result was found, and follow from no data. Only the checksum covers them.
 _RECORD = {"backend", "versions", "initial_f_max", "optimizer", "stopped", "history", "reused"}
-_CHECKED_APART = {"f_max", "warnings", "_certificates", "_sketches", "_checksum"}
+_CHECKED_APART = {"f_max", "warnings", "hashes", "_certificates", "_sketches", "_checksum"}
 # Ratios of small numbers, which describe the solver and no part of the bound.
 _DIAGNOSTICS, _DIAGNOSTIC_TOLERANCE = {"gap", "tightness"}, 1e-3
 
 
-def study_of(result: Result, study: Study) -> Study:
-    """The study as the result's release built it. Raises `VerificationError` if it is another one."""
-    own = by_name(study) if result._sketches is None else study
-    if changed := identity.changed(own, result.hashes, result._sketches or {}):
+def require_own_study(result: Result, study: Study) -> None:
+    """Raise `VerificationError` unless the result is tied to this study."""
+    changed = identity.changed(study, result.hashes, result._sketches or {})
+    if {name: edge.signals for name, edge in result.edges.items()} != study.edges:
+        changed.append("edges")
+    if result.failure != str(study.failure):
+        changed.append("failure")
+    if changed and result._sketches is None and set(changed) <= set(study.computed_signals()):
+        raise VerificationError(
+            f"the result cannot be tied to this study. Its release hashed every digit of {quoted(changed)}, which "
+            "dpjax draws or computes, and those digits differ now. Compute the bound again."
+        )
+    if changed:
         raise VerificationError(f"the result was computed from other data: {quoted(changed)} changed. {_REMEDY}")
-    return own
 
 
 def _differences(
@@ -108,27 +117,26 @@ def _reason(result: Result, today: Result) -> str:
     return " ".join([text, *(each for each in today.warnings if each not in result.warnings)])
 
 
-def _reassess(result: Result, study: Study, own: Study) -> Verdict:
-    method = method_named(result.method)
-    if result.failure != str(study.failure):
-        raise _mismatch("failure", result.failure, str(study.failure))
-    if (result.confidence is not None) != method.states_confidence:
+def _reassess(result: Result, study: Study) -> Verdict:
+    if (result.confidence is not None) != method_named(result.method).states_confidence:
         raise VerificationError(f"the result's confidence is not one that its method states. {_REMEDY}")
+    settings: dict[str, Any] = {"method": result.method, "seed": result.seed}
+    settings["confidence"] = result.confidence or Settings.confidence
     try:
-        if method.keeps_certificates:
-            today, allowance = prepare_as(result, own).recheck_earlier(result), 1 + method.tolerance
-        else:
-            settings: dict[str, Any] = {key: getattr(result, key) for key in ("method", "confidence", "seed")}
-            today, allowance = tune(study, progress=False, **settings), ALLOWANCE
+        today = tune(study, progress=False, **settings)
     except (InputError, NoBoundError) as error:
         return Verdict(None, f"today's computation gives no bound: {error}")
-    return Verdict(today, None if today.f_max <= allowance * result.f_max else _reason(result, today))
+    if today.f_max > ALLOWANCE * result.f_max:
+        # Its search may have been longer or luckier than this one.
+        with contextlib.suppress(InputError, NoBoundError):
+            today = min(today, bound(study, reuse=result, **settings), key=lambda each: each.f_max)
+    return Verdict(today, None if today.f_max <= ALLOWANCE * result.f_max else _reason(result, today))
 
 
 def examine(result: Result, study: Study) -> Verdict | None:
     """As `verify`, but a result of an earlier computation gets a verdict."""
     with working_on(study):
-        own = study_of(result, study)
+        require_own_study(result, study)
         try:
             earlier = result.computation < (todays := method_named(result.method).computation)
             if result.computation > todays:
@@ -140,7 +148,7 @@ def examine(result: Result, study: Study) -> Verdict | None:
         # Only a result that was never saved has no checksum.
         if result._checksum != checksum(result) and (earlier or result._checksum is not None):
             raise VerificationError(f"the result was edited after it was saved, or has lost its checksum. {_REMEDY}")
-        return _reassess(result, study, own) if earlier else None
+        return _reassess(result, study) if earlier else None
 
 
 def verify(result: Result, study: Study) -> None:

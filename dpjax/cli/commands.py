@@ -156,7 +156,7 @@ def bound(options: Namespace) -> int:
 
 
 def tune(options: Namespace) -> int:
-    names = ("optimizer", "steps", "starts", "workers", "scheduler", "checkpoint", "derivative")
+    names = ("optimizer", "jumps", "steps", "starts", "workers", "scheduler", "checkpoint", "derivative")
     return _solve(options, dpjax.tune, **{name: getattr(options, name) for name in names})
 
 

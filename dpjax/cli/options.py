@@ -94,8 +94,9 @@ def parser() -> argparse.ArgumentParser:
         "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"
     )
     add = tune.add_argument
-    optimizers = "gradient (default), bayes, random, adam, rprop, rmsprop or sgd"
+    optimizers = "gradient (default), bayes, random, adam, rprop, rmsprop, sgd, or jumps for those alone"
     add("--optimizer", default="gradient", metavar="NAME", help=optimizers)
+    add("--no-jumps", dest="jumps", action="store_false", help="try no very short or very long lengthscales first")
     add("--steps", type=int, default=100, metavar="N", help="the most evaluations per start (default 100)")
     add("--starts", type=int, default=1, metavar="N", help="searches from different starting points (default 1)")
     add("--workers", type=int, metavar="N", help="local processes for several starts (default: every core)")

@@ -53,8 +53,7 @@ class Fmu(Simulator):
         parameters: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> None:
-        super().__init__(*ends)
-        self._arguments = ends, path.resolve(), variables, parameters, options
+        super().__init__(ends, path, variables, parameters, options)
         fmpy = optional("fmpy", "fmu", f"{path}: an FMU")
         with reading(path, "FMU", "Export it again, as FMI 2 or 3 for this platform."):
             description = fmpy.read_model_description(path)
@@ -82,9 +81,6 @@ class Fmu(Simulator):
         self._read = job.outputs
         self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.NOTHING)
         self._failed: dict[str, str] = {}  # why, by a run's start. A hang is not waited for twice
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fmu, self._arguments
 
     def _check_names(self, path: Path, given: Sequence[str], read: Sequence[str]) -> None:
         settable = [name for name, each in self._known.items() if each.causality in ("input", "parameter")]

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
-import inspect
 import logging
 import sys
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ import numpy as np
 from dpjax.errors import InputError, suggestion
 from dpjax.files.source import reading
 from dpjax.support.progress import working
-from dpjax.system.component import inputs_at, takes_rng
+from dpjax.system.component import inputs_at
 
 _LOGGED = 3  # failed runs of a model, each for another reason
 _LONGEST_REASON = 300
@@ -36,9 +35,17 @@ class Simulator(abc.ABC):
     per_row, reason = True, ""
     units: Mapping[str, Sequence[str]] = {}
 
-    def __init__(self, component: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-        self.place, self.inputs, self.outputs = f"the model of component {component!r}", inputs, outputs
+    def __init__(self, ends: Ends, path: Path, *settings: Any) -> None:
+        """With the arguments of the subclass."""
+        component, self.inputs, self.outputs = ends
+        self.place, self._arguments = f"the model of component {component!r}", (ends, path.resolve(), *settings)
         self._logged: set[str] = set()
+        with reading(path, "model", "Check the path."), path.open("rb") as file:
+            self._digest = hashlib.file_digest(file, "sha256").hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process loads the file for itself."""
+        return _loaded_again, (type(self), self._arguments, self._digest)
 
     @abc.abstractmethod
     def __call__(self, *arguments: np.ndarray) -> Any:
@@ -58,6 +65,13 @@ class Simulator(abc.ABC):
         shapes = next((each for each in rows if not isinstance(each, str)), [0.0] * len(self.outputs))
         failed = [np.full(np.shape(each), np.nan) for each in shapes]
         return tuple(map(np.array, zip(*(failed if isinstance(each, str) else each for each in rows), strict=True)))
+
+
+def _loaded_again(kind: type[Simulator], arguments: tuple[Any, ...], digest: str) -> Simulator:
+    model = kind(*arguments)
+    if model._digest != digest:
+        raise InputError(f"{arguments[1]}: the file has changed since the study was loaded. Load the study again.")
+    return model
 
 
 @functools.cache
@@ -83,19 +97,14 @@ class Function(Simulator):
     """A function of whole arrays, or with `per_row` of one run's values."""
 
     def __init__(self, ends: Ends, path: Path, name: str, per_row: bool) -> None:
-        super().__init__(*ends)
-        self._arguments, self.per_row = (ends, path.resolve(), name, per_row), per_row
-        with reading(path, "Python file", "Check the path."):
-            content = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
+        super().__init__(ends, path, name, per_row)
+        self.per_row = per_row
+        content = hashlib.sha256(bytes(path.resolve()) + self._digest.encode()).hexdigest()[:16]
         functions = {key: each for key, each in vars(_module(path.resolve(), content)).items() if callable(each)}
         if name not in functions:
             raise InputError(f"{path}: it has no function {name!r}. {suggestion(name, functions)}")
-        self._function = functions[name]
-        if takes_rng(self._function):  # so that a study sees that it is stochastic
-            self.__signature__ = inspect.signature(self._function)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Function, self._arguments
+        # As `__wrapped__`, it shows a study whether it is stochastic, and a sweep whether it has changed.
+        self._function = self.__wrapped__ = functions[name]
 
     def _ordered(self, returned: Any) -> tuple[Any, ...]:
         if isinstance(returned, dict):

@@ -91,7 +91,6 @@ class Method(abc.ABC):
     # Saved with each result. Raise it with any change to the numbers or codes that `verify` rechecks.
     computation: ClassVar[int]
     states_confidence: ClassVar[bool] = True
-    keeps_certificates: ClassVar[bool] = False  # those of an earlier computation still prove its F_max
     takes_loops: ClassVar[bool] = False
     fits_its_start: ClassVar[bool] = False  # the initial lengthscales come from a fit
     # How far, relative to its size, a number may differ when it is rechecked on another processor.
@@ -127,10 +126,6 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def recheck(self, saved: Result) -> Result:
         """The result that follows from the saved lengthscales and certificates alone."""
-
-    def recheck_earlier(self, saved: Result) -> Result:
-        """The same for a result of an earlier computation, where the method `keeps_certificates`."""
-        return self.recheck(saved)
 
     @abc.abstractmethod
     def findings(self) -> list[str]:

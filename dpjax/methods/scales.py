@@ -56,6 +56,14 @@ def kernel_identity(study: Study, edge: Edge, kernel: Kernel) -> tuple[Any, ...]
     return repr(form_of(kernel, values.shape[1], edge.name)), kernel.lengthscale, columns.digest({"": values})
 
 
+def kernel_samples(study: Study, edge: Edge) -> np.ndarray:
+    """The simulation's features on an edge with a stated kernel. Beside them, its values between neighbouring rows."""
+    features = features_of(study, edge, study.simulation)
+    scaled = (features - features[0]) / columns.spread(features)
+    values = jax.vmap(study.kernels[edge.name].evaluate)(scaled, np.roll(scaled, 1, axis=0))
+    return np.column_stack([features, values])
+
+
 def stated_scale(name: str, kernel: Kernel, natural: np.ndarray) -> np.ndarray:
     if kernel.lengthscale is None:
         return natural

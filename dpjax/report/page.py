@@ -22,7 +22,7 @@ from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
 from dpjax.system.study import Study
-from dpjax.verification import study_of
+from dpjax.verification import require_own_study
 
 SIGNATURE = b'content="dpjax report"'
 _WORTH_LISTING = 0.01  # of F_max
@@ -46,7 +46,7 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
     require = None if require is None else finite_number(require, "require")
     check_target(path, study.files, SIGNATURE)
     try:
-        study_of(result, study)
+        require_own_study(result, study)
     except VerificationError as error:
         raise InputError(str(error)) from None
     with working_on(study):

@@ -16,7 +16,7 @@ from dpjax.results.result import Result
 from dpjax.support.atomic import PathLike, check_target, read_bytes, write_atomically
 from dpjax.support.sentences import Note
 
-FORMAT = 4
+FORMAT = 5
 KIND = "dpjax result"
 SIGNATURE = f'"{KIND}"'.encode()
 _HEADER = ("kind", "format", "checksum")
@@ -25,6 +25,7 @@ _ADDED: dict[int, dict[str, Any]] = {
     1: {"computation": 1, "terms": [], "checks": [], "caution": []},
     2: {"sketches": None},
     3: {"comparisons": []},
+    4: {},  # format 5 has other keys in `hashes`
 }
 
 

@@ -219,7 +219,7 @@ SENTENCES = {
     "thinned_benches": "The search and its history used at most {rows:,} rows per table, and {points} operating points "
     "per bench. The bound uses every row.",
     "trusted_checkpoint": "The checkpoint of start {start} is from an earlier release, and could not be tied to these "
-    "data. It only guided the search.",
+    "data in full. It only guided the search.",
     "interrupted": "Tuning was interrupted. This is the best bound so far, and it is certified in full.",
 }
 

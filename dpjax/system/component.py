@@ -2,13 +2,13 @@
 
 import dataclasses
 import inspect
-import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dpjax.errors import InputError
+from dpjax.support.pickling import packed, unpacked
 from dpjax.system.columns import Table, labelled, numeric, row_count
 
 
@@ -69,25 +69,21 @@ class Component:
 
 
 class KeptModel:
-    """A study's reference to a model. A study can always be pickled: a model that cannot stays behind."""
+    """A study's reference to a model. It lets plain pickle carry a lambda too, and names a model that cannot go."""
 
-    def __init__(self, function: Callable[..., Any] | None) -> None:
-        self.function, self.is_random = function, function is not None and takes_rng(function)
+    def __init__(self, function: Callable[..., Any] | None, what: str) -> None:
+        self.function, self._what = function, what
+        self.is_random = function is not None and takes_rng(function)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "KeptModel":
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        try:
-            return _restored, (cloudpickle.dumps(self.function),)
-        except Exception:  # a model may hold anything, and pickling may fail in any way
-            return KeptModel, (None,)
+        return _restored, (packed(self.function, self._what), self._what)
 
 
-def _restored(pickled: bytes) -> KeptModel:
-    try:
-        return KeptModel(pickle.loads(pickled))
-    except (ImportError, AttributeError, InputError):  # its module or its file is not here
-        return KeptModel(None)
+def _restored(pickled: bytes, what: str) -> KeptModel:
+    return KeptModel(unpacked(pickled, what), what)
 
 
 def takes_rng(model: Callable[..., Any]) -> bool:

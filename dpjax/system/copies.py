@@ -11,28 +11,12 @@ from dpjax.system.columns import Table, named_generator
 from dpjax.system.study import Study
 
 
-def by_name(study: Study) -> Study:
-    """The study as the releases up to 1.2 built it, which their files refer to.
-
-    They ordered its components and seeded its draws by their names, and hashed computed numbers too.
-    """
-    old = copy.copy(study)
-    old.graph, old.remarks = study.graph.by_name or study.graph, dict(study.remarks)
-    old.components = {name: study.components[name] for name in old.graph.order}
-    old.benches = {name: study.benches[name] for name in old.graph.order}
-    old.edges = {edge.name: edge.signals for edge in old.graph.edges}
-    if study._redraw.function:
-        study._redraw.function(old)
-    old._finish([])
-    return old
-
-
 def unlabelled(study: Study) -> Study:
     """What a method works on: a copy that owes nothing to spelling.
 
     Its levels are in the order of their first rows, whatever their labels, and each set point has one value.
     """
-    if study.labelled or not study.graph.by_name:
+    if study.labelled:
         return study
     tables = [study.whole_field, study.simulation, *study.benches.values(), study.system_tests]
     orders = {name: categories.first_seen(tables, name) for name, levels in study.levels.items() if levels}

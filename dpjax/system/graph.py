@@ -32,7 +32,6 @@ class Graph:
     edges: tuple[Edge, ...]  # in the order of their targets
     inputs: tuple[str, ...]  # the system inputs that those components read
     unused: tuple[str, ...]  # the other components
-    by_name: "Graph | None" = None  # see `copies.by_name`. That graph has none of its own
     loop: Loop | None = None  # as far as the failure depends on it. Its outputs are on the edges to OUTPUT
 
     @property
@@ -48,7 +47,7 @@ class Graph:
 
     def key(self, name: str, among: Sequence[str] | None = None) -> str:
         """Of the random stream of a component, or of one `among` the inputs: its place, which no renaming changes."""
-        return name if self.by_name is None else f"#{(among or self.order).index(name)}"
+        return f"#{(among or self.order).index(name)}"
 
     def into(self, target: str) -> list[Edge]:
         return [edge for edge in self.edges if edge.target == target]
@@ -115,7 +114,7 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str],
     reads = {c.name: c.inputs for c in sorted(components, key=lambda c: c.name)} | {OUTPUT: failure_signals}
     sources = {name: [producers[s] for s in signals if s in producers] for name, signals in reads.items()}
     try:
-        by_name = list(graphlib.TopologicalSorter(sources).static_order())
+        graphlib.TopologicalSorter(sources).prepare()
     except graphlib.CycleError as error:
         raise _cycle(error.args[1], components, loop is not None) from None
     used: dict[str, None] = {}
@@ -132,12 +131,11 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str],
     while more := [feedback[s] for name in used for s in reads[name] if feedback.get(s) not in (None, *reads[OUTPUT])]:
         reads[OUTPUT], sources[OUTPUT] = (*reads[OUTPUT], more[0]), [producers[more[0]]]
         visit(OUTPUT)
-    unused = tuple(name for name in by_name if name not in used and name != OUTPUT)
-    named = Graph(*_wired([name for name in by_name if name in used], reads, producers), unused)
+    unused = tuple(name for name in reads if name not in (*used, OUTPUT))
     order, edges, inputs = _wired(list(used), reads, producers)
     if loop is not None and not (loop := loop._of(inputs)):
         raise InputError("loop: the failure depends on none of the signals that are fed back. Check them, or drop it.")
-    if not (graph := Graph(order, edges, inputs, unused, named, loop)).field:
+    if not (graph := Graph(order, edges, inputs, unused, loop)).field:
         raise InputError(
             "loop: it reads nothing from the field. Start a fed-back input from a field signal. If that is always "
             "the same, give one row with complete = true."

@@ -70,17 +70,6 @@ class Remarks(NamedTuple):
     failed_weight: float = 0.0  # of the rows that were taken out
     complete: bool = False
 
-    def identity(self, computed: Sequence[str]) -> tuple[Any, ...] | None:
-        """For the hash of a study. None where nothing is stated that changes a bound."""
-        weights = None if self.weights is None else columns.digest({"": np.append(self.weights, self.failed_weight)})
-        use = [(weights, self.complete)] * bool(weights or self.complete)
-        if self.groups is None and not self.independent and self.failed is None and not self.accuracy and not use:
-            return None
-        groups = None if self.groups is None else columns.digest({"": self.groups})
-        read = {name: np.nan_to_num(each) * (name not in computed) for name, each in (self.failed or {}).items()}
-        failed = self.failed and columns.digest(read)
-        return groups, self.independent, failed, *sorted(self.accuracy.items()), *use
-
 
 def is_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     if values.dtype.kind != "f":

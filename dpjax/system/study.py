@@ -127,7 +127,7 @@ class Study:
         self.components = {name: dataclasses.replace(each, data=None, model=None) for name, each in given.items()}
         self.shared_noise = statements.noise_groups(shared_noise, self.graph)
         self.correlations = checked_correlations(correlations)
-        self._models = {name: KeptModel(each.model) for name, each in given.items()}
+        self._models = {name: KeptModel(each.model, f"the model of component {name!r}") for name, each in given.items()}
         self.embeddings = dict(embeddings or {})
         self.edges = {edge.name: edge.signals for edge in self.graph.edges}
         self.radii = {name: finite_number(value, f"radii: {name!r}") for name, value in (radii or {}).items()}
@@ -150,8 +150,6 @@ class Study:
         self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
         self.system_tests = {} if system_tests is None else self._read_system_tests(system_tests)
         self._finish([self.simulation, self.whole_field, *self.benches.values(), self.system_tests])
-        random = self.stated_inputs or any(each.is_random for each in self._models.values())
-        self._redraw = KeptModel((lambda study: study._draw(field, simulation, draws, seed)) if random else None)
 
     def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
         """The field and the simulation, which alone can be random."""
@@ -283,7 +281,7 @@ class Study:
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
         wanted = field_signals(self.graph, self.radii)
         self.stated_inputs: list[str] = []
-        self.remarks["field"], self._copula = Remarks(), KeptModel(None)
+        self.remarks["field"], self._copula = Remarks(), KeptModel(None, "")
         if not wanted and not self.correlations:
             return {}
         if field is None and wanted:
@@ -294,7 +292,7 @@ class Study:
         rows = as_rows(field)
         keys = {name: self.graph.key(name, self.graph.field) for name in wanted}
         table, self.stated_inputs, copula = draw_field(rows.table, keys, self.correlations, draws, seed, rows.complete)
-        self._copula = KeptModel(None if rows.weight or rows.failed_values else copula)
+        self._copula = KeptModel(None if rows.weight or rows.failed_values else copula, "a stated distribution")
         return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
 
     def _read_bench(self, name: str, data: Any) -> Table:
@@ -340,7 +338,7 @@ class Study:
             place: sorted(set(table) & {*own.get(place, ()), *self.series} - set(self.levels))
             for place, table in self.tables().items()
         }
-        return {place: names for place, names in found.items() if names and self.graph.by_name}
+        return {place: names for place, names in found.items() if names}
 
     def hashes(self) -> dict[str, str]:
         return identity.hashes(self.labelled or self)

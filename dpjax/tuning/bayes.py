@@ -10,6 +10,7 @@ from bayes_opt import BayesianOptimization, acquisition
 from scipy.stats import qmc
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
+from dpjax.tuning.checkpoint import Evaluation
 from dpjax.tuning.search import Finished, Search, loss_of
 
 _REFIT_EVERY = 5
@@ -52,6 +53,7 @@ class _Improvement(acquisition.ExpectedImprovement):
 
 
 def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
+    """It learns from all that the search has evaluated before."""
     low, width = search.space.lowest, np.maximum(search.space.highest - search.space.lowest, 1e-9)
     names = [f"{index:05d}" for index in range(len(start))]
     bounds, seed = dict.fromkeys(names, (0.0, 1.0)), int(rng.integers(2**31))
@@ -63,13 +65,16 @@ def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> Non
     kernel = ConstantKernel(1.0, (0.05, 50.0)) * matern + WhiteKernel(1e-3, (1e-6, 0.1))
     optimiser.set_gp_params(kernel=kernel, alpha=1e-6, normalize_y=True, n_restarts_optimizer=0)
 
-    def observe(unit: np.ndarray) -> None:
-        found = search.evaluate(low + width * unit, with_slope=False)
+    def register(found: Evaluation) -> None:
         # The package announces a repeated point on standard output, which belongs to the result.
         with contextlib.redirect_stdout(io.StringIO()):
             optimiser.register(dict(zip(names, (found.point - low) / width, strict=True)), -loss_of(found.value))
 
-    observe((start - low) / width)
+    def observe(unit: np.ndarray) -> None:
+        register(search.evaluate(low + width * unit, with_slope=False))
+
+    for known in search.evaluations or [search.evaluate(start, with_slope=False)]:
+        register(known)
     for unit in qmc.LatinHypercube(len(start), seed=rng).random(min(2 * len(start) + 2, 10)):
         observe(unit)
     while len(search.evaluations) < search.budget:

@@ -5,6 +5,7 @@ back restores any optimiser exactly.
 """
 
 import functools
+import graphlib
 import hashlib
 import io
 import json
@@ -17,13 +18,12 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Method
-from dpjax.methods.registry import prepare
-from dpjax.methods.scales import compared_on, natural_scale
+from dpjax.methods.scales import kernel_samples
 from dpjax.support.atomic import PathLike, read_bytes, write_atomically
 from dpjax.system import identity
-from dpjax.system.copies import by_name
+from dpjax.system.graph import INPUT, OUTPUT
 
-FORMAT = 2
+FORMAT = 3
 SIGNATURE = b"dpjax_checkpoint"
 
 
@@ -44,21 +44,26 @@ class Checkpoint:
     def __init__(self, path: PathLike, method: Method, optimizer: str, start: int) -> None:
         self.path, self._method = path_of(path, start), method
         settings = tuple(getattr(method.settings, name) for name in ("method", "backend", "confidence", "seed"))
-        self._options = settings, optimizer, start
+        stated = sorted((name, kernel_name(each), each.lengthscale) for name, each in method.study.kernels.items())
+        self._fingerprint = hashlib.sha256(repr((stated, settings, optimizer, start)).encode()).hexdigest()
+
+    @functools.cached_property
+    def _kernel_sketches(self) -> dict[str, np.ndarray]:
+        """They show a change in a kernel's own parameters, or in its embedding."""
+        study = self._method.study
+        stated = [edge for edge in study.graph.edges if edge.name in study.kernels]
+        return {edge.name: identity.sketch(kernel_samples(study, edge)) for edge in stated}
 
     @functools.cached_property
     def _header(self) -> dict[str, Any]:
         study = self._method.study
-        kernels = sorted((name, kernel_name(each), each.lengthscale) for name, each in study.kernels.items())
         return {
             "format": FORMAT,
-            "fingerprint": self._fingerprint(kernels),
+            "fingerprint": self._fingerprint,
             "hashes": study.hashes(),
             "sketches": {place: each.tolist() for place, each in identity.sketches(study).items()},
+            "kernels": {name: each.tolist() for name, each in self._kernel_sketches.items()},
         }
-
-    def _fingerprint(self, *parts: Any) -> str:
-        return hashlib.sha256(repr((*parts, *self._options)).encode()).hexdigest()
 
     def save(self, evaluations: list[Evaluation]) -> None:
         arrays: dict[str, Any] = {SIGNATURE.decode(): np.array(json.dumps(self._header))}
@@ -68,60 +73,74 @@ class Checkpoint:
         write_atomically(self.path, buffer.getvalue())
 
     def _read(self) -> tuple[dict[str, Any], list[Evaluation]]:
+        """Unless the file shows that it belongs to other data or options."""
         if not Path(self.path).exists() or not Path(self.path).stat().st_size:
             return {}, []
         raw = read_bytes(self.path)
         try:
             arrays = dict(np.load(io.BytesIO(raw)))
             header = json.loads(str(arrays[SIGNATURE.decode()]))
-            if header["format"] in (1, FORMAT):
-                rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True)
-                return header, [Evaluation(point, float(f), slope, float(time)) for point, f, slope, time in rows]
+            is_known = header["format"] in range(1, FORMAT + 1)
+            rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True) if is_known else ()
+            evaluations = [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows]
         except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
             raise InputError(
                 f"{self.path}: this is not a whole checkpoint. Name another file to start afresh."
             ) from None
-        raise InputError(f"{self.path}: the checkpoint has format {header['format']!r}, not {FORMAT}. Upgrade dpjax.")
-
-    def load(self) -> list[Evaluation]:
-        header, evaluations = self._read()
-        data = header.get("hashes", {}), header.get("sketches", {})
-        if header and (
-            header.get("fingerprint") != self._header["fingerprint"] or identity.changed(self._method.study, *data)
-        ):
+        if not is_known:
+            raise InputError(
+                f"{self.path}: the checkpoint has format {header['format']!r}, not {FORMAT}. Upgrade dpjax."
+            )
+        if not self._fits(header, evaluations):
             raise InputError(
                 f"{self.path}: the checkpoint belongs to other data or options. Restore those, or name another file."
             )
-        return evaluations
+        return header, evaluations
 
-    def migrate(self, whole: Method) -> bool:
-        """Rewrite a file of format 1 that belongs to the `whole` study. True if that had to be taken on trust.
+    def _fits(self, header: dict[str, Any], evaluations: list[Evaluation]) -> bool:
+        method = self._method
+        size = sum(len(method.initial[name]) for name in method.tunable)
+        if any(each.point.shape != (size,) for each in evaluations):
+            return False
+        if header["format"] == 1:  # its one hash cannot be taken again
+            return True
+        kernels = header.get("kernels", {})
+        return (
+            header.get("fingerprint") == self._fingerprint
+            and not identity.changed(method.study, header.get("hashes", {}), header.get("sketches", {}))
+            and all(identity.agree(self._kernel_sketches.get(name), saved) for name, saved in kernels.items())
+        )
 
-        Its fingerprint holds the lengthscales at the start, and its points follow the edges in the order of names.
+    def load(self) -> list[Evaluation]:
+        return self._read()[1]
+
+    def migrate(self) -> bool:
+        """Rewrite a file of an earlier format, and say whether there was one.
+
+        Such a file does not record all of its study's identity. It may be another study's, so a copy is kept.
         """
         header, evaluations = self._read()
-        if header.get("format") != 1:
+        if header.get("format", FORMAT) == FORMAT:
             return False
-        old = prepare(by_name(whole.study.labelled or whole.study), whole.settings).for_search()[0]
-        # Release 1.0 let wild values set the scales.
-        wild = {
-            edge.name: natural_scale(*compared_on(old.study, edge))
-            for edge in old.study.graph.edges
-            if old.kernels[edge.name].lengthscale is None
-        }
-        known = header.get("fingerprint", "") in (
-            self._fingerprint(
-                old.study.hashes(),
-                [(kernel_name(each), np.round(start[name], 9).tolist()) for name, each in old.kernels.items()],
-            )
-            for start in (old.initial, old.initial | wild)
-        )
-        before, now = ([(name, i) for name in m.tunable for i in range(len(m.initial[name]))] for m in (old, whole))
-        # A start that was fitted cannot be found again to nine digits.
-        if not (known or whole.fits_its_start and all(each.point.shape == (len(now),) for each in evaluations)):
-            return False
-        if not known:
-            write_atomically(f"{self.path}.format1", read_bytes(self.path))  # it may be another study's
-        order = [before.index(each) for each in now]
-        self.save([each._replace(point=each.point[order], slope=each.slope[order]) for each in evaluations])
-        return not known
+        if header["format"] == 1:
+            order = _order_of_format_1(self._method)
+            evaluations = [each._replace(point=each.point[order], slope=each.slope[order]) for each in evaluations]
+        write_atomically(f"{self.path}.format{header['format']}", read_bytes(self.path))
+        self.save(evaluations)
+        return True
+
+
+def _order_of_format_1(method: Method) -> list[int]:
+    """Where each lengthscale stands in its points. Their edges follow the components, sorted by flow and by name."""
+    graph = method.study.graph
+    sources = {
+        target: [edge.source for edge in graph.into(target) if edge.source != INPUT]
+        for target in (*sorted(graph.order), OUTPUT)
+    }
+    targets = graphlib.TopologicalSorter(sources).static_order()
+    stored = [edge.name for target in targets for edge in graph.into(target)]
+
+    def lengthscales(edges: list[str]) -> list[tuple[str, int]]:
+        return [(name, axis) for name in edges if name in method.tunable for axis in range(len(method.initial[name]))]
+
+    return list(map(lengthscales(stored).index, lengthscales(method.tunable)))

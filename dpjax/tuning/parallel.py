@@ -6,23 +6,29 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
 from dpjax.errors import DpjaxError, InputError, whole_number
+from dpjax.support.pickling import packed, unpacked
 
 Key = TypeVar("Key", bound=Hashable)
 _ATTEMPTS = 3
 _LOST = f"its worker process died {_ATTEMPTS} times, perhaps for want of memory. Use fewer workers, or larger ones."
 
 
-def _keyed(key: Key, job: Callable[[], Any]) -> tuple[Key, Any]:
-    return key, job()
+def _packed(key: Key, job: Callable[[], Any]) -> bytes:
+    return packed(job, f"a part of job {key!r}")
+
+
+def _run_packed(key: Key, job: bytes) -> tuple[Key, Any]:
+    """A pool that unpickles a job itself would take a failure to do so for the death of its worker."""
+    return key, unpacked(job, f"a part of job {key!r}")()
 
 
 def _in_pool(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tuple[Key, Any]]:
     """Ends early where a worker dies."""
     import joblib
 
-    pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+    pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     with contextlib.suppress(BrokenProcessPool):
-        yield from pool(joblib.delayed(_keyed)(*pair) for pair in jobs.items())
+        yield from pool(joblib.delayed(_run_packed)(key, _packed(key, job)) for key, job in jobs.items())
 
 
 def _persistently(jobs: Mapping[Key, Callable[[], Any]], attempt: Callable[..., Iterator]) -> Iterator[tuple[Key, Any]]:
@@ -49,7 +55,7 @@ def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterat
         raise InputError(f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address.") from None
     with client:
         # Each outcome is fetched at once, so a worker that dies later takes nothing with it.
-        futures = [client.submit(_keyed, key, job, pure=False) for key, job in jobs.items()]
+        futures = [client.submit(_run_packed, key, _packed(key, job), pure=False) for key, job in jobs.items()]
         finished = as_completed(futures, loop=client.loop)
         del futures
         for future in finished:
@@ -63,7 +69,11 @@ def run_jobs(
     """A job whose worker dies runs again. One that keeps doing so has a `DpjaxError` as its outcome."""
     import joblib  # only here, since most runs have one start
 
-    count = joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1)
+    count = min(joblib.cpu_count() if workers is None else whole_number(workers, "workers", 1), len(jobs))
+    if scheduler is None and count <= 1:
+        return ((key, job()) for key, job in jobs.items())
+    for key, job in jobs.items():  # one that cannot leave this process stops them all before any has run
+        _packed(key, job)
     if scheduler is not None:
         return _persistently(jobs, lambda batch: _on_cluster(batch, scheduler))
-    return _persistently(jobs, lambda batch: _in_pool(batch, min(count, len(jobs))))
+    return _persistently(jobs, lambda batch: _in_pool(batch, count))

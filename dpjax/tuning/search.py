@@ -14,6 +14,8 @@ from dpjax.methods.interface import Accuracy, Method
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
 
+PROGRESS = 2e-3  # the relative fall of F_max that counts as one
+OVERSHOOT = 1.1  # times F_max. A move that ends higher has gone too far
 # A bound this close to its floor has nothing left to give.
 _AT_FLOOR = 1e-4
 
@@ -152,7 +154,8 @@ Strategy = Callable[[Search, np.ndarray, np.random.Generator], None]
 
 
 def random_search(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
-    search.evaluate(start, with_slope=False)
+    if not search.evaluations:
+        search.evaluate(start, with_slope=False)
     while True:
         search.evaluate(rng.uniform(search.space.lowest, search.space.highest), with_slope=False)
 

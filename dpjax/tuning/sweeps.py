@@ -8,15 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
 from dpjax.errors import DpjaxError, InputError, NoBoundError, choice
 from dpjax.methods.registry import method_named
-from dpjax.methods.scales import kernel_identity
 from dpjax.results.result import Result
 from dpjax.results.storage import load_result
 from dpjax.support.atomic import PathLike, make_folder
-from dpjax.system.identity import sketches
+from dpjax.support.fingerprints import fingerprint
+from dpjax.system import identity
 from dpjax.system.study import Study
 from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.tuner import tune
@@ -30,22 +28,16 @@ def _attempt(arguments: dict[str, Any]) -> Result | NoBoundError:
         return refusal
 
 
-def _file_name(name: str, arguments: dict[str, Any]) -> str:
-    """Changed data or options give another name, so a stale result is never taken for a finished run."""
+def _file_name(name: str, arguments: dict[str, Any]) -> tuple[str, bool]:
+    """Anything that could change the run's result gives another name. Also whether all of that could be hashed."""
     study = arguments["study"]
-    options = [
-        (key, value if isinstance(value, str | int | float) else cloudpickle.dumps(value))
-        for key, value in sorted(arguments.items())
-        if key != "study"
-    ]
-    kernels = {
-        e.name: kernel_identity(study, e, study.kernels[e.name]) for e in study.graph.edges if e.name in study.kernels
-    }
+    options = sorted((key, value) for key, value in arguments.items() if key != "study")
+    code = fingerprint([identity.behaviour(study), options])
+    sketches = {place: each.tolist() for place, each in identity.sketches(study).items()}
     computation = method_named(arguments.get("method", "safeguarded")).computation
-    data = study.hashes(), [each.tolist() for each in sketches(study).values()]
-    identity = repr((__version__, computation, name, data, kernels, options))
+    parts = __version__, computation, name, study.hashes(), sketches, code, study.notes, study.objections
     readable = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
-    return f"{readable}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
+    return f"{readable}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:16]}.json", code is not None
 
 
 def sweep(
@@ -61,7 +53,8 @@ def sweep(
 
     Args:
         runs: Name -> a study, or a dict of `tune`'s arguments with the study under "study".
-        folder: Each result is saved here as it arrives, and a repeated call runs only what is missing.
+        folder: Each result is saved here as it arrives, and a repeated call runs only what is missing or has
+            changed. A run whose models or options hold something that cannot be pickled is always run again.
         workers: Local processes. `None` uses every core.
         scheduler: The address of a Dask scheduler, to run there instead.
     """
@@ -71,11 +64,15 @@ def sweep(
             raise InputError(f"run {name!r} has no study. Give a dpjax.Study, or a dict with one under 'study'.")
         for key in arguments:
             choice(key, inspect.signature(tune).parameters, f"argument in run {name!r}:")
-    paths = {}
+    paths: dict[str, Path] = {}
+    done: dict[str, Result | DpjaxError] = {}
     if folder is not None:
         make_folder(folder)
-        paths = {name: Path(folder, _file_name(name, arguments)) for name, arguments in calls.items()}
-    done: dict[str, Result | DpjaxError] = {name: load_result(path) for name, path in paths.items() if path.exists()}
+        for name, arguments in calls.items():
+            file_name, is_identified = _file_name(name, arguments)
+            paths[name] = Path(folder, file_name)
+            if is_identified and paths[name].exists():
+                done[name] = load_result(paths[name])
     jobs = {name: functools.partial(_attempt, arguments) for name, arguments in calls.items() if name not in done}
     for name, outcome in run_jobs(jobs, workers, scheduler):
         if isinstance(outcome, Result) and outcome.stopped == "interrupted":

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from dpjax.errors import DpjaxError, InputError, NoBoundError, choice, whole_number
+from dpjax.errors import DpjaxError, NoBoundError, whole_number
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.results.records import Step
@@ -22,54 +22,35 @@ from dpjax.support.randomness import seeded
 from dpjax.support.sentences import Note
 from dpjax.system.study import Study
 from dpjax.tuning.checkpoint import SIGNATURE, Checkpoint, path_of
-from dpjax.tuning.descent import DEFAULT, OPTIMISERS, descent
 from dpjax.tuning.parallel import run_jobs
-from dpjax.tuning.search import Search, Strategy, random_search
+from dpjax.tuning.search import Search, Strategy
+from dpjax.tuning.strategies import BLIND, strategy_for
 
 if TYPE_CHECKING:
     import optax
 
-_BLIND = ("bayes", "random")  # use no gradient
-NAMES = ("gradient", *_BLIND, *OPTIMISERS)
 _AS_ESTIMATED = 1.01  # a certified bound lies at most so far above a sound estimate
 
 
 class _Options(NamedTuple):
     settings: Settings
     optimizer: Any
+    jumps: bool
     steps: int
     checkpoint: PathLike | None
 
     @property
     def name(self) -> str:
-        return self.optimizer if isinstance(self.optimizer, str) else "optax"
+        name = self.optimizer if isinstance(self.optimizer, str) else "optax"
+        return name if self.jumps else f"{name} without jumps"
+
+    def strategy(self, start: int) -> Strategy:
+        return strategy_for(self.optimizer, self.jumps, survey=start == 0)
 
 
 class _Run(NamedTuple):
     steps: list[Step]
     stopped: str
-
-
-def _bayesian() -> Strategy:
-    try:
-        from dpjax.tuning.bayes import bayesian
-    except ImportError:
-        raise InputError(
-            "Bayesian optimisation needs the extra 'bayes'. In the dpjax checkout, run: pip install '.[bayes]'"
-        ) from None
-    return bayesian
-
-
-def _strategy(optimizer: Any, start: int) -> Strategy:
-    if not isinstance(optimizer, str):
-        import optax
-
-        if isinstance(optimizer, optax.GradientTransformation):
-            return descent(optimizer, survey=start == 0)
-    name = choice(optimizer, NAMES, "optimizer")
-    if name in _BLIND:
-        return _bayesian() if name == "bayes" else random_search
-    return descent(DEFAULT if name == "gradient" else name, survey=start == 0)
 
 
 def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
@@ -89,7 +70,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
         point = space.initial
         if start:  # within the range where kernels still have a gradient
             point = rng.uniform(np.maximum(space.lowest, -4), np.maximum(space.lowest, 0.5))
-        stopped = search.run(_strategy(options.optimizer, start), point, rng)
+        stopped = search.run(options.strategy(start), point, rng)
     steps = []
     for each in search.evaluations:
         lengthscales = {name: tuple(np.exp(logs).tolist()) for name, logs in space.tuned(each.point).items()}
@@ -163,6 +144,7 @@ def tune(
     confidence: float = 0.95,
     seed: int = 0,
     optimizer: "str | optax.GradientTransformation" = "gradient",
+    jumps: bool = True,
     steps: int = 100,
     starts: int = 1,
     workers: int | None = None,
@@ -177,6 +159,8 @@ def tune(
 
     Args:
         optimizer: "gradient", "bayes", "random", "adam", "rprop", "rmsprop", "sgd", or any optax optimiser.
+            "jumps" takes the jumps below, and nothing else.
+        jumps: Also try lengthscales that are very short or very long, to which no gradient leads.
         steps: The most evaluations of F_max per start.
         starts: Searches to run. The first begins at the stated or data-scaled kernels, the others at random.
         workers: Local processes for several starts. `None` uses every core.
@@ -187,8 +171,8 @@ def tune(
             differentiate the solution, and needs the cvxpylayers back end. The smooth method has no programs.
     """
     settings = Settings(method, backend, confidence, seed, derivative)
-    options = _Options(settings, optimizer, whole_number(steps, "steps", 1), checkpoint)
-    _strategy(optimizer, 0)
+    options = _Options(settings, optimizer, jumps, whole_number(steps, "steps", 1), checkpoint)
+    options.strategy(0)  # checks them before any work
     for start in range(whole_number(starts, "starts", 1, 10_000)):
         if checkpoint is not None:
             check_target(path_of(checkpoint, start), getattr(study, "files", ()), SIGNATURE)
@@ -197,10 +181,10 @@ def tune(
         prepared = prepare(study, options.settings)
         searched, warnings = prepared.for_search()
         for start in range(starts):
-            if checkpoint and Checkpoint(checkpoint, searched, options.name, start).migrate(prepared):
+            if checkpoint and Checkpoint(checkpoint, searched, options.name, start).migrate():
                 warnings.append(Note("trusted_checkpoint", start=start))
         if starts == 1 and scheduler is None:
-            searched.get_ready(Accuracy.SEARCH, with_slopes=options.name not in _BLIND)
+            searched.get_ready(Accuracy.SEARCH, with_slopes=jumps or optimizer not in BLIND)
             prepared.get_ready(Accuracy.RESULT)
             run = _search(searched, options, 0, progress)
         else:

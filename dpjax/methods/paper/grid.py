@@ -75,19 +75,17 @@ def _steps(limit: Failure, grid: np.ndarray, simulated: np.ndarray) -> tuple[np.
     return (steps if assumptions else None), assumptions
 
 
-def build_grid(
-    failure: AnyFailure, tables: Sequence[Table], lengthscales: Mapping[str, float], wild: bool = False
-) -> Grid:
+def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mapping[str, float]) -> Grid:
     """`tables` starts with the simulation. `lengthscales` holds the least output lengthscale per signal.
 
-    An automatic range leaves `wild` values out, unless it is asked to span them.
+    An automatic range leaves wild values out.
     """
     assumptions: list[str] = []
     warnings: list[str] = []
     axes, lines = axes_of(failure), {}
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
-        spanned = seen if wild else without_wild(seen)[0]
+        spanned = without_wild(seen)[0]
         line = lines[limit.signal] = _axis(limit, spanned, len(axes), lengthscales.get(limit.signal, np.inf))
         assumptions.append(Note("grid", signal=limit.signal, points=len(line), low=line[0], high=line[-1]))
         if seen.min() < line[0] or seen.max() > line[-1]:

@@ -18,8 +18,6 @@ from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.scales import features_of, has_collapsed
 from dpjax.results.records import Distribution
-from dpjax.results.result import Result
-from dpjax.solvers.replay import agrees
 from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.graph import OUTPUT, Edge
@@ -35,7 +33,6 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 class Paper(Propagation):
     computation = 5
     states_confidence = False
-    keeps_certificates = True
     dense = True
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
@@ -67,7 +64,7 @@ class Paper(Propagation):
             )
         return weighting(rows, Pool(np.arange(count), np.ones(count), count), low_rank)
 
-    def lay_out(self, wild: bool = False) -> Plan:
+    def lay_out(self) -> Plan:
         study = self.study
         lengthscales: dict[str, float] = {}
         for edge in study.graph.into(OUTPUT):
@@ -75,7 +72,7 @@ class Paper(Propagation):
             if kernel.lengthscale is not None and kernel.embedding is None:
                 lengthscales |= dict.fromkeys(edge.signals, float(np.min(kernel.lengthscale)))
         self.floor = lost = self.failed_share
-        grid = self.grid = build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales, wild)
+        grid = self.grid = build_grid(study.failure, [study.simulation, *study.benches.values()], lengthscales)
         edges = {edge.name: self._plan_edge(edge) for edge in study.graph.edges}
         failing, steps = {OUTPUT: jnp.asarray(grid.failing)}, None if grid.steps is None else jnp.asarray(grid.steps)
         kept = {} if grid.binned is None else {OUTPUT: grid.binned}
@@ -93,13 +90,6 @@ class Paper(Propagation):
 
     def _least_lengthscale(self, edge: Edge) -> np.ndarray:
         return np.array([POINTS_PER_LENGTHSCALE * self.grid.spacing[signal] for signal in edge.signals])
-
-    def recheck_earlier(self, saved: Result) -> Result:
-        """The programs are the paper's in every computation. But release 1.0 laid the grid over wild values too."""
-        grid = columns.stack(self.grid.points, tuple(self.grid.points))
-        if not all(agrees(each.values, grid) for each in saved.worst_case):
-            self.plan = self.lay_out(wild=True)
-        return self.recheck(saved)
 
     def findings(self) -> list[str]:
         tables = notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share, counted=False)
