@@ -45,6 +45,9 @@ def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evalu
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
+        if not step.any():  # as at first with rprop, or with a schedule that warms up
+            idle += 1
+            continue
         for retreat in range(_RETREATS):
             point = search.space.clip(here.point + np.where(step < 0, freedom, 1.0) * step)
             if np.abs(here.slope) @ np.abs(point - here.point) < _LEAST * 2**retreat * here.value:
