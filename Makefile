@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
+QUICK := -m "not slow"
 
-.PHONY: demo install test test-processors test-haswell test-sandybridge test-lowest lint docs notebooks figures
+.PHONY: demo install test test-all test-processors test-haswell test-sandybridge test-newest test-lowest constraints
+.PHONY: lint docs notebooks scorecard speed limits figures
 
 demo: install example/study.toml
 	$(BIN)/dpjax tune example/study.toml --report example/report.html
@@ -10,7 +13,10 @@ demo: install example/study.toml
 install: .venv/.installed
 
 test: .venv/.developing
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) $(QUICK)
+
+test-all: test
+	$(BIN)/$(PYTEST) -m slow
 
 # The tests that are most sensitive to rounding, as on two older x86 processors. TESTS= runs all of them.
 TESTS ?= -m processors
@@ -22,18 +28,31 @@ test-haswell: .venv/.developing
 test-sandybridge: .venv/.developing
 	OPENBLAS_CORETYPE=Sandybridge XLA_FLAGS=--xla_cpu_max_isa=AVX $(BIN)/$(PYTEST) $(TESTS)
 
-# The tests once more, with every requirement at the lowest version that pyproject.toml allows.
+# `make test` in a new environment, with the newest or the lowest versions that pyproject.toml allows.
+# QUICK= adds the slow tests.
+test-newest:
+	$(PYTHON) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --editable '.[dev]'
+	build/newest/bin/$(PYTEST) $(QUICK)
+
 test-lowest:
-	rm -rf build/lowest
-	$(PYTHON) -m venv build/lowest
+	$(PYTHON) -m venv --clear build/lowest
 	grep -oE '"[A-Za-z][^" ]*>=[0-9.]+"' pyproject.toml | sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > build/lowest/pins.txt
 	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/pins.txt --editable '.[dev]'
-	PATH="$(CURDIR)/build/lowest/bin:$$PATH" $(PYTEST)
+	build/lowest/bin/$(PYTEST) $(QUICK)
+
+# Pins the newest versions, if all tests pass with them.
+constraints:
+	$(MAKE) test-newest QUICK=
+	build/newest/bin/python -m pip install --quiet --editable '.[dev,docs,benchmarks]'
+	{ head -n 1 constraints.txt; build/newest/bin/python -m pip freeze --exclude-editable; } > build/constraints.txt
+	mv build/constraints.txt constraints.txt
 
 lint: .venv/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m benchmarks.manual --check
 
 docs: .venv/.documenting
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
@@ -42,8 +61,12 @@ docs: .venv/.documenting
 notebooks: .venv/.developing
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
+# docs/benchmarks.md lists what OPTIONS may hold, as in: make scorecard OPTIONS='--only pockets --first-seed 5000'
+scorecard speed limits: .venv/.measuring
+	$(BIN)/python -m benchmarks.$@ $(OPTIONS)
+
 figures: .venv/.developing
-	$(BIN)/python -m benchmarks.publish
+	$(BIN)/python -m benchmarks.manual
 
 example/study.toml: | install
 	$(BIN)/dpjax init --example example
@@ -51,16 +74,20 @@ example/study.toml: | install
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
 	touch $@
 
 .venv/.documenting: .venv/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(INSTALL) --editable '.[docs]'
+	touch $@
+
+.venv/.measuring: .venv/.installed
+	$(INSTALL) --editable '.[benchmarks]'
 	touch $@
 
 # Bytecode is compiled on every core. As with pip, a file that does not compile is no error.
-.venv/.developing: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+.venv/.developing: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --no-compile --editable '.[dev]'
 	$(BIN)/python -m compileall -qq -j 0 .venv/lib dpjax || true
 	touch .venv/.installed $@

@@ -1,1 +1,1 @@
-"""Measurements behind docs/benchmarks.md. Each module is a command that writes its figures to results/."""
+"""The scorecard, the timings and the size limits. docs/benchmarks.md says how to run them."""

@@ -1,0 +1,1 @@
+"""What the three suites share: running cases, keeping their records, and laying out tables."""

@@ -1,0 +1,1 @@
+"""A whole command at each size limit that the manual states."""

@@ -1,0 +1,1 @@
+"""Other ways to answer the questions that dpjax answers."""

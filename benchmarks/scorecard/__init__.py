@@ -1,0 +1,1 @@
+"""How often each family of studies gets a false bound, and how tight its bounds are."""

@@ -1,0 +1,40 @@
+"""The peers, as a family takes them."""
+
+import numpy as np
+
+import dpjax
+from benchmarks.peers.bootstrap import bootstrap
+from benchmarks.scorecard.family import Case, Peer, tuned
+from dpjax.support.binomial import upper_limit
+from studies import planning
+
+
+def _last_bench(study: dpjax.Study, case: Case) -> float:
+    fails = study.failure.fails(study.benches[study.graph.order[-1]])
+    return upper_limit(float(np.mean(fails)), len(fails), 0.95)
+
+
+def _bound(study: dpjax.Study, method: str) -> float | None:
+    result = tuned(study, method)
+    return None if result is None else result.f_max
+
+
+def _kriging(study: dpjax.Study, case: Case) -> float:
+    from benchmarks.peers.kriging import estimate  # OpenTURNS is an extra
+
+    return estimate(study, case["seed"])
+
+
+def unplanned(method: str) -> dict[str, Peer]:
+    return {"unplanned rows": lambda _, case: _bound(planning.build(method, **case)[2], method)}
+
+
+LAST_BENCH: dict[str, Peer] = {"the last bench alone": _last_bench}
+PAPERS_METHOD: dict[str, Peer] = {"the paper's method": lambda study, _: _bound(study, "paper")}
+BOOTSTRAP: dict[str, Peer] = {"a bootstrap": lambda study, case: bootstrap(study, case["seed"])}
+KRIGING: dict[str, Peer] = {"OpenTURNS' Kriging": _kriging}
+PAPERS_BASELINES: dict[str, Peer] = {
+    "MCCP 95%": lambda study, _: dpjax.mccp(study, confidence=0.95),
+    "MCCP 99%": lambda study, _: dpjax.mccp(study, confidence=0.99),
+    "SurrModel": lambda study, _: dpjax.surr_model(study),
+}
