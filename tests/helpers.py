@@ -122,3 +122,8 @@ def prepared(study, method):
     """All that `check` computes, which takes no solver."""
     with working_on(study):
         return prepare(study, Settings(method))
+
+
+def floor(study, method="safeguarded"):
+    """What no tuning goes below. A refusal raises, and so passes no test."""
+    return prepared(study, method).floor

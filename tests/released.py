@@ -134,3 +134,10 @@ TUNED = {
     "shifted safeguarded": [1.155893, 0.9968158],
     "shifted paper": [1.155893e-06, 0.9968158],
 }
+SAVED = sorted(f"{path.parent.name}/{path.stem}" for path in DATA.glob("format*/*.json") if path.stem != "numbers")
+
+
+def saved(name):
+    """The result and its study."""
+    stem = name.partition("/")[2].partition("-")[0]
+    return dpjax.load_result(DATA / f"{name}.json"), STUDIES[{"result": "join", "large": "lattice"}.get(stem, stem)]()

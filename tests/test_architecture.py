@@ -60,6 +60,13 @@ def test_imports_run_one_way():
     assert [path for path, tree in SOURCES.items() if ["dpjax"] in imports(tree) and path.parts[0] != "cli"] == []
 
 
+def test_the_tests_are_laid_out_as_the_package_is_and_leave_the_benchmarks_alone():
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert packages <= {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    for path in [*(ROOT / "tests").rglob("*.py"), *(ROOT / "studies").glob("*.py")]:
+        assert "benchmarks" not in [name[0] for name in imports(ast.parse(path.read_text()))], path
+
+
 def test_only_the_system_package_uses_private_members_of_a_study(join):
     private = {name for name in dir(join) if name.startswith("_") and not name.endswith("__")}
     assert private
@@ -124,6 +131,7 @@ class Bowl(Method):
         return []
 
 
+@pytest.mark.slow
 def test_one_class_and_one_registration_make_a_method(cli, folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "dpjax.methods.bowl", types.SimpleNamespace(Bowl=Bowl))
     monkeypatch.setitem(registry.METHODS, "bowl", registry.Entry("a test", "bowl:Bowl"))

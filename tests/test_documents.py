@@ -8,7 +8,6 @@ import pytest
 from nbclient import NotebookClient
 
 import dpjax
-from benchmarks import publish
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,11 +37,7 @@ def test_links_lead_somewhere_and_examples_parse(page):
     assert all(compile(block, page.name, "exec") for block in blocks(page, "python"))
 
 
-def test_the_published_figures_are_those_of_the_stored_results():
-    for page in publish.PAGES:
-        assert publish.filled(page.read_text()) == page.read_text()
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     def has_pictures(notebook):
@@ -58,6 +53,7 @@ def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
     assert has_pictures(NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute())
 
 
+@pytest.mark.slow
 def test_the_tutorial_goes_from_a_missed_requirement_through_a_plan_to_a_met_one(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init", "--example", "tables")[0] == 0

@@ -71,6 +71,7 @@ def test_a_float32_caller_gets_float32(program):
     assert np.append(slope, value) == pytest.approx(np.append(exact[1], exact[0]), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_only_the_implicit_derivative_passes_through_diffcp(join, monkeypatch, x64):
     import diffcp
 
@@ -85,6 +86,7 @@ def test_only_the_implicit_derivative_passes_through_diffcp(join, monkeypatch, x
     assert np.linalg.norm(slopes[0] - slopes[1]) < 0.02 * np.linalg.norm(slopes[0])
 
 
+@pytest.mark.slow
 def test_the_command_tunes_with_it_and_refuses_it_on_the_jax_back_end(cli, folder):
     tune = ["tune", folder, "--method", "paper", "--derivative", "implicit", "--steps", "3"]
     status, _, err = cli(*tune)

@@ -14,6 +14,7 @@ assert dpjax.cli.main(["init", "study"]) == 0 == dpjax.cli.main(["check", "study
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_package_runs_outside_the_checkout(source, tmp_path):
     def run(*arguments, **options):

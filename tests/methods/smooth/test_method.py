@@ -1,0 +1,371 @@
+"""The smooth method, against known rates, in cases where its bound could be false."""
+
+import copy
+import dataclasses
+import json
+import pickle
+
+import jax
+import numpy as np
+import optax
+import pytest
+from hypothesis import given, strategies as st
+from scipy import stats
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+import dpjax
+from dpjax import Component, Failure, Polygon, Region
+from dpjax.evidence.margins import to_failure
+from dpjax.methods.interface import Accuracy, Settings, working_on
+from dpjax.methods.registry import prepare
+from dpjax.methods.smooth import process
+from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.method import Smooth
+from dpjax.support.phrases import percent_up
+from studies.plain import line_problem
+from studies.rough import rough_problem
+from tests.helpers import edit, floor, for_cuda, unit_study
+
+RNG = np.random.default_rng
+FIELD = RNG(0).normal(size=5_000)
+
+
+def smooth(study, **options):
+    return dpjax.bound(study, method="smooth", **options)
+
+
+def wavy(x):
+    return x + 0.4 * np.sin(3 * x)
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    """Two noisy components in a chain, with models that miss their waves."""
+    rng = RNG(1)
+
+    def run(rows):
+        x = rng.normal(size=rows)
+        u = wavy(x) + 0.1 * rng.normal(size=rows)
+        return {"x": x, "u": u, "y": wavy(u) + 0.1 * rng.normal(size=rows)}
+
+    parts = [
+        Component("one", ["x"], ["u"], run(50), model=lambda x: x),
+        Component("two", ["u"], ["y"], run(50), model=lambda u: u),
+    ]
+    return dpjax.Study(parts, Failure("y", above=float(np.quantile(run(200_000)["y"], 0.95))), field=run(2_000))
+
+
+@pytest.fixture(scope="module")
+def tuned(noisy):
+    return dpjax.tune(noisy, method="smooth", steps=15)
+
+
+def test_the_posterior_is_that_of_scikit_learn(x64):
+    rng = RNG(2)
+    points, at, values = rng.normal(size=(30, 2)), rng.normal(size=(7, 2)), rng.normal(size=30)
+    parameters = process.Parameters(np.log([0.7, 1.5, 1, 1]), np.log(1.3), np.log(0.5), -30.0, np.log(0.2), np.zeros(4))
+    data = process.padded(process.Data(points, np.zeros(30), values, np.ones(30), np.zeros(30), np.zeros(30)))
+    posterior, residuals, _ = process.condition(parameters, 0, data)
+    found = process.in_blocks(process.moments_at, (posterior, np.zeros(50)), at, np.zeros(7))
+    kernel = 1.3**2 * kernels.Matern([0.7, 1.5], nu=2.5) + 0.25 * kernels.DotProduct(1.0)
+    peer = GaussianProcessRegressor(kernel, alpha=0.04, optimizer=None)
+    mean, deviation = peer.fit(points, values).predict(at, return_std=True)
+    assert pytest.approx(np.array([mean, deviation**2]), abs=1e-6) == found[:, :2].T
+    assert residuals[0] == pytest.approx(values[0] - peer.fit(points[1:], values[1:]).predict(points[:1])[0], abs=1e-6)
+
+
+def test_the_systems_errors_lower_for_cuda(x64):
+    parameters = process.Parameters(np.zeros(4), 0.0, 0.0, 0.0, 0.0, np.zeros(4))
+    data = process.Data(np.zeros((50, 4)), *np.ones((5, 50)))
+
+    def errors(misses, points):
+        posterior = process.condition(parameters, 0, data)[0]
+        return process.means_at(posterior, process.expansions(posterior, misses), points, points[:, 0], np.arange(9))
+
+    assert "cusolver" in for_cuda(errors, np.zeros((9, 50)), np.zeros((9, 4)))
+
+
+def test_with_a_perfect_model_and_a_wide_margin_only_the_field_limits_the_bound():
+    assert smooth(line_problem(0).study).f_max == pytest.approx(1 - 0.05 ** (1 / 20_000))
+
+
+def test_with_a_perfect_model_the_bound_is_clopper_pearsons_on_the_field():
+    failures = np.sum(wavy(FIELD) > 2.326)
+    found = smooth(unit_study(np.linspace(-5, 5, 30), FIELD, wavy), confidence=0.9).f_max
+    assert found == pytest.approx(stats.beta.ppf(0.9, failures + 1, len(FIELD) - failures))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_better_model_gives_a_lower_bound(as_table):
+    bench, runs = np.linspace(-4, 4, 12), np.linspace(-4.2, 4.2, 200)
+
+    def bound(model):
+        unit = Component("unit", ["x"], ["y"], {"x": bench, "y": wavy(bench)}, model=None if as_table else model)
+        study = dpjax.Study(
+            [unit], Failure("y", above=2.0), simulation={"x": runs, "y": model(runs)}, field={"x": FIELD}
+        )
+        return smooth(study).f_max
+
+    good, fair, none = (bound(lambda x, share=share: x + share * 0.4 * np.sin(3 * x)) for share in (1.0, 0.7, 0.0))
+    assert np.mean(wavy(FIELD) > 2) < good <= fair * 1.02 and good < 0.8 * none
+
+
+def test_a_sparse_tables_own_error_counts():
+    """The table agrees with the bench at every row, and says nothing between them."""
+    bench = np.linspace(-4, 4, 12)
+    study = dpjax.Study(
+        [Component("unit", ["x"], ["y"], {"x": bench, "y": wavy(bench)})],
+        Failure("y", above=2.0),
+        simulation={"x": bench, "y": wavy(bench)},
+        field={"x": FIELD},
+    )
+    assert smooth(study).breakdown.worst_case > 0.005
+
+
+def test_tuning_lowers_the_bound_and_the_terms_add_up(tuned):
+    assert 0.05 < tuned.f_max < tuned.initial_f_max < 0.25
+    assert sum(term.value for term in tuned.terms) == pytest.approx(tuned.f_max)
+    assert [term.label for term in tuned.terms if "envelope" in term.label] == ["envelope of one", "envelope of two"]
+    assert np.all(np.diff([f_max for _, f_max in tuned.caution]) > 0)
+
+
+@given(st.lists(st.floats(-12, 12), min_size=2, max_size=2))
+def test_no_lengthscale_buys_a_false_bound(noisy, objective, logs):
+    assert objective(dict(zip(objective.initial, logs, strict=True))) > 0.05
+
+
+@pytest.fixture(scope="module")
+def objective(noisy):
+    return dpjax.Objective(noisy, method="smooth")
+
+
+def test_the_objective_is_the_bound_and_has_its_gradient(noisy, objective, x64):
+    point = {name: values + 0.3 for name, values in objective.initial.items()}
+    value, slopes = jax.jit(jax.value_and_grad(objective))(point)
+    assert value == pytest.approx(smooth(noisy, kernels=objective.kernels(point)).f_max, rel=1e-5)
+    assert optax.tree.norm(slopes) > 1e-4
+    for name in point:
+        up, down = (objective(point | {name: point[name].astype(float) + step}) for step in (1e-4, -1e-4))
+        assert slopes[name][0] == pytest.approx(float(up - down) / 2e-4, rel=0.03, abs=1e-5)
+    assert "cusolver" in for_cuda(jax.value_and_grad(objective), point)
+
+
+def test_a_saved_result_verifies_and_a_changed_one_does_not(noisy, tuned, tmp_path):
+    tuned.save(tmp_path / "result.json")
+    dpjax.verify(dpjax.load_result(tmp_path / "result.json"), noisy)
+    calm = tuned._certificates["two"]["bench y"].copy()
+    calm[9:13] -= 3  # amplitudes and noise, which would narrow the envelope
+    for forgery in (
+        {"f_max": 0.99 * tuned.f_max},
+        {"_certificates": tuned._certificates | {"two": {"bench y": calm}}},
+        {"_certificates": {}},
+    ):
+        with pytest.raises(dpjax.VerificationError):
+            dpjax.verify(dataclasses.replace(tuned, **forgery), noisy)
+
+
+@pytest.mark.slow
+def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned):
+    """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
+    outcomes, settings = [], Settings("smooth")
+    with working_on(noisy):
+        honest = Smooth(noisy, settings, tuned._certificates)
+        stretches = {name: at - honest.initial[name] for name, at in honest.saved_scales(tuned).items()}
+    for columns, step in [(5, 0.02), (5, 1.0), (slice(9, 12), -3.0), (12, -0.3), (12, -1.0), (12, -40.0), (13, -0.5)]:
+        fits = copy.deepcopy(tuned._certificates)
+        for each in (fit for own in fits.values() for fit in own.values()):
+            each[columns] += step
+        with working_on(noisy):
+            forger = Smooth(noisy, settings, fits)
+            forged = forger.describe({name: by + forger.initial[name] for name, by in stretches.items()})
+        try:
+            dpjax.verify(forged, noisy)
+            outcomes.append((True, forged.f_max / tuned.f_max))
+        except dpjax.VerificationError:
+            outcomes.append((False, forged.f_max / tuned.f_max))
+    assert all(ratio >= 0.98 for passed, ratio in outcomes if passed)
+    # A fit that differs as on another processor passes, and some of the others would have paid.
+    assert outcomes[0][0] and min(ratio for _, ratio in outcomes) < 0.95
+
+
+def test_a_study_keeps_its_models_through_pickle(noisy):
+    assert floor(pickle.loads(pickle.dumps(noisy)), "smooth") == floor(noisy, "smooth")
+
+
+def test_every_command_works(cli, folder, tmp_path):
+    edit(folder / "study.toml", "above = 3.0", "above = 1.5")
+    files = ["--save", tmp_path / "r.json", "--checkpoint", tmp_path / "c.npz"]
+    options, report = ["--method", "smooth", "--json", "--steps", 6], ["--report", tmp_path / "r.html"]
+    first, resumed = (json.loads(cli("tune", folder, *options, *files, *more)[1]) for more in ([], report))
+    assert first["f_max"] == resumed["f_max"] <= first["initial_f_max"]
+    assert cli("verify", folder, tmp_path / "r.json")[0] == 0
+    assert cli("tune", folder, *options, "--optimizer", "bayes", "--require", "1%")[0] == 1
+    assert "--method smooth" in cli("check", folder)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flaw", ["step", "kink", "resonance", "growing noise"])
+@pytest.mark.parametrize("designed", [False, True])
+def test_a_flaw_that_the_bench_shows_stays_under_the_bound(flaw, designed):
+    problem = rough_problem(flaw, 1, designed, seed=7)
+    assert problem.truth < floor(problem.study, "smooth") < 0.3
+
+
+def test_a_single_row_that_stands_out_is_named_and_counted():
+    bench = np.linspace(-4, 4, 80)
+    result = smooth(
+        unit_study(bench, FIELD, lambda x: 0.1 * x + 5 * (np.abs(x - bench[44]) < 0.09), model=lambda x: 0.1 * x)
+    )
+    assert any("'unit' refutes smoothness" in text and "45" in text for text in result.warnings)
+    assert result.f_max > np.mean(np.abs(FIELD - bench[44]) < 0.09)
+
+
+def test_a_flat_bench_is_no_licence_to_extrapolate():
+    result = smooth(unit_study(np.linspace(-4, 1.5, 100), FIELD, np.zeros_like))
+    assert result.breakdown.uncovered > 0.8 * np.mean(FIELD > 1.6)
+    with pytest.raises(dpjax.NoBoundError, match="'unit' outside its bench"):
+        smooth(unit_study(np.linspace(-4, 4, 100), FIELD + 20))
+    with pytest.raises(dpjax.NoBoundError, match="at least 8"):
+        smooth(unit_study(np.linspace(-4, 4, 5), FIELD))
+
+
+def test_a_narrow_peak_behind_a_roughly_known_component_is_not_missed():
+    """The first component is known only roughly. The second fails in a narrow range, and at neither end of it."""
+    x, u = np.linspace(-4, 4, 9), np.linspace(-8, 8, 40)
+
+    def peak(u):
+        return np.exp(-(((u - 0.6) / 0.1) ** 2))
+
+    def first(x):
+        return 0.6 * np.sin(2.2 * x)
+
+    parts = [
+        Component("one", ["x"], ["u"], {"x": x, "u": first(x)}, model=np.zeros_like),
+        Component("two", ["u"], ["y"], {"u": u, "y": peak(u)}, model=peak),
+    ]
+    study = dpjax.Study(parts, Failure("y", above=0.5), field={"x": FIELD})
+    assert floor(study, "smooth") > np.mean(peak(first(FIELD)) > 0.5) > 0.1
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [
+        Failure("u", below=-1.5, above=2),
+        Region("any", [Failure("u", above=2), Failure("v", above=1.9)]),
+        Region("all", [Failure("u", above=1), Failure("v", above=1)]),
+        Polygon(["u", "v"], "inside", [[0, 0], [1, 0], [0, 1]]),
+        Polygon(["u", "v"], "outside", [[-3, -3], [2, -3], [2, 2], [-3, 2]]),
+    ],
+    ids=str,
+)
+def test_every_failure_region_with_vector_stepped_and_repeated_inputs(failure):
+    rng = RNG(3)
+
+    def run(x, gear):
+        noise = 0.03 * rng.normal(size=(2, len(x)))
+        return {
+            "x": x,
+            "gear": gear,
+            "u": x[:, 0] + 0.2 * gear + noise[0],
+            "v": np.tanh(x[:, 1]) + 0.5 * x[:, 0] + noise[1],
+        }
+
+    points = np.repeat(rng.uniform(-4, 4, (50, 2)), 2, axis=0)
+    bench, field = (
+        run(points, np.repeat(rng.integers(3, size=50), 2)),
+        run(rng.normal(size=(3000, 2)), rng.integers(3, size=3000)),
+    )
+    unit = Component(
+        "unit", ["x", "gear"], ["u", "v"], bench, repeats=True, model=lambda x, gear: (x[:, 0], np.tanh(x[:, 1]))
+    )
+    truth = np.mean(failure.fails(field))
+    assert truth < floor(dpjax.Study([unit], failure, field=field), "smooth") < 1.5 * truth + 0.015
+
+
+@given(st.floats(-1, 3), st.floats(-1, 2))
+def test_the_margin_to_a_polygon_is_the_distance_to_its_edge_in_units_of_its_size(u, v):
+    share, corners = np.linspace(0, 1, 20_001)[:, None], np.array([[0, 0], [2, 0], [0, 1]])
+    edge = np.vstack([share * a + (1 - share) * b for a, b in zip(corners, np.roll(corners, 1, 0), strict=True)])
+    apart = np.linalg.norm((edge - [u, v]) / [2, 1], axis=1).min() * (-1 if min(u, v, 2 - u - 2 * v) > 0 else 1)
+    found = to_failure(Polygon(["u", "v"], "inside", corners), {"u": np.array([[u]]), "v": np.array([[v]])}, {})
+    assert found[0] == pytest.approx(apart, abs=1e-4)
+
+
+@given(st.floats(0, 0.3), st.sampled_from([3.5, 100, 20_000]))
+def test_the_limit_for_systems_that_agree_is_clopper_pearsons(rate, worth):
+    exact = stats.beta.ppf(0.95, rate * worth + 1, (1 - rate) * worth)
+    assert Limit(worth, 1.0, 0.95).of(np.full(256, rate)) == pytest.approx(exact)
+
+
+def test_the_limit_for_a_huge_field_is_a_little_above_the_systems_quantile():
+    rates = RNG(5).uniform(0, 0.1, 256)
+    assert np.quantile(rates, 0.95) < Limit(1e9, 1.0, 0.95).of(rates) < np.quantile(rates, 0.98)
+
+
+def test_a_system_whose_sampled_rate_is_below_zero_counts_as_one_that_never_fails():
+    rates, limit = RNG(5).uniform(0, 0.1, 256), Limit(20_000, 0.6, 0.95)
+    # At a variance of about 3.45e-5, SciPy gives that system's own quantile as exactly zero.
+    variances = [1e-6, *np.linspace(3.44e-5, 3.46e-5, 21), 1.0]
+    found = [limit.of(np.r_[-0.003, rates], np.r_[each, 0 * rates]) for each in variances]
+    assert found == pytest.approx([limit.of(np.r_[0.0, rates])] * len(found), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])
+@pytest.mark.parametrize(
+    "field", [{"x": stats.norm(0.3, 1)}, lambda rng, rows: {"x": rng.normal(0.3, 1, rows)}], ids=["scipy", "sampler"]
+)
+def test_every_method_takes_a_stated_distribution(method, field):
+    bench = np.linspace(-5, 5, 60)
+    unit = Component("unit", ["x"], ["y"], {"x": bench, "y": bench}, model=lambda x: x)
+    study = dpjax.Study([unit], Failure("y", above=2.0), field=field)
+    result = dpjax.bound(study, method=method)
+    assert stats.norm.sf(1.7) < result.f_max < (0.047 if method == "smooth" else 0.8)
+    assert any("'x' follow the stated distribution" in text for text in result.assumptions)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ('c = { type = "uniform", loc = -1, scale = 2 }', None),
+        ('c = { type = "normal" }', "Did you mean 'Normal'"),
+        ('c = { type = "gamma" }', "'a' is missing"),
+        ('c = { type = "norm", scale = -1 }', "no parameters of norm"),
+        ('u = { type = "norm" }', "system input"),
+    ],
+)
+def test_a_distribution_in_the_study_file(folder, line, message):
+    edit(folder / "study.toml", "[kernels]", f"[distributions]\n{line}\n[kernels]")
+    if message is None:
+        drawn = dpjax.load_study(folder).field["c"][:, 0]
+        assert len(drawn) == 60 and stats.kstest(drawn, stats.uniform(-1, 2).cdf).pvalue > 0.01
+    else:
+        with pytest.raises(dpjax.InputError, match=message):
+            dpjax.load_study(folder)
+
+
+@pytest.mark.parametrize(
+    ("fraction", "text"), [(0.1234001, "12.35%"), (0.0012341, "0.124%"), (1.5e-7, "0.0000150%"), (0.0, "0.00%")]
+)
+def test_small_bounds_keep_their_digits_and_round_up(fraction, text):
+    assert percent_up(fraction) == text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kernel", "smoothness"), [(dpjax.Matern32, 1.5), (dpjax.Matern52, 2.5)])
+def test_matern_kernels_serve_the_other_methods(kernel, smoothness, x64):
+    bench, field, runs = RNG(4).normal(size=(3, 30))
+    study = unit_study(bench, field + 0.5, simulated=runs, kernels={"input->unit": kernel(0.8)})
+
+    def radius(lengthscale):
+        matrix = kernels.Matern(lengthscale, nu=smoothness)(np.concatenate([field + 0.5, runs])[:, None])
+        signs = np.repeat([1, -1], 30) / 30
+        return np.sqrt(signs @ matrix @ signs)
+
+    assert dpjax.bound(study, method="paper").edges["input->unit"].bound == pytest.approx(radius(0.8))
+    method = prepare(study, Settings("paper"))
+    up, here, down = (
+        method.evaluate(method.initial | {"input->unit": np.log([0.8]) + step}, Accuracy.GRADIENT, True)
+        for step in (0.01, 0.0, -0.01)
+    )
+    assert here.slopes["input->unit"][0] == pytest.approx(float(up.f_max - down.f_max) / 0.02, rel=0.05, abs=2e-3)
