@@ -24,7 +24,7 @@ _PLACE = re.compile(r"(<!-- table: ([\w. -]+) -->).*?<!-- end -->", re.DOTALL)
 def _headline_bounds() -> list[tuple[str, str, str]]:
     slower = speed.over_peer(committed("speed"), "rare")
     labels = {
-        "shifts": "[A field that is shifted off the bench](docs/validity.md#the-scorecard)",
+        "shifts": "[A field that is shifted off the bench](docs/validity.md#what-the-confidence-is-worth)",
         "paper": "[The paper's eight systems](docs/validity.md#the-papers-systems), truth 1%. "
         "**Loose:** 100 rows prove no less than 3%",
         "pockets": "[A failure hidden between bench rows](docs/validity.md#pockets). **Often missed**",

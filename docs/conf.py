@@ -9,7 +9,7 @@ import dpjax
 
 project, release, html_title = "dpjax", dpjax.__version__, "dpjax"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+root_doc, include_patterns = "README", ["*.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 default_role, autodoc_typehints, autodoc_member_order = "code", "none", "bysource"
 napoleon_use_ivar = True
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
@@ -22,7 +22,7 @@ _CONTENTS = {
     "Methods": "method smooth",
     "Reference": "study-file tables commands python reference glossary",
     "Measured": "validity speed benchmarks",
-    "Developing": "architecture",
+    "Developing": "architecture ../CHANGELOG",
 }
 
 

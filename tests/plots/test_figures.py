@@ -18,4 +18,4 @@ def test_the_graph_names_every_component(result):
 def test_the_tuning_picture_falls_to_the_best_estimate(result):
     (panel,) = dpjax.plots.tuning(result).axes
     best = min(step.f_max for step in result.history)
-    assert any(line.get_ydata()[-1] == pytest.approx(100 * best) for line in panel.lines)
+    assert any(line.get_ydata()[-1] == pytest.approx(best) for line in panel.lines)
