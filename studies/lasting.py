@@ -171,7 +171,12 @@ def logged_loop_problem(noise: str, seed: int, steps: int = 30, trials: int = 10
     highest = states(np.zeros(len(u)), np.repeat(u[:, None], steps, axis=1))[:, 1:].max(axis=1)
     inputs = rng.uniform(-4.5, 4.5, (trials, 11))
     trial, time = np.indices(inputs.shape)
-    log: dict[str, Any] = {"s": states(np.linspace(-5, 5, trials), inputs[:, :-1]), "u": inputs, "t": time, "trial": trial}
+    log: dict[str, Any] = {
+        "s": states(np.linspace(-5, 5, trials), inputs[:, :-1]),
+        "u": inputs,
+        "t": time,
+        "trial": trial,
+    }
     bench = dpjax.Rows({name: np.ravel(values) for name, values in log.items()}, time="t", group="trial")
     plant = dpjax.Component("plant", ["s", "u"], ["next"], bench, model=lambda s, u: 0.83 * s + 0.1 * u)
     failure = dpjax.Failure("next", above=float(np.quantile(highest, 1 - FOR_SMOOTH.rate)))

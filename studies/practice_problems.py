@@ -43,6 +43,7 @@ def coarse_problem(seed: int, step: float, function: str, rows: int, rate: float
 
 
 def fit_problem(seed: int, fit: str, function: str, rows: int, rate: float, stated: bool) -> Problem:
+    """With more noise, which is what a model can be overfitted to."""
     case, _ = practice.fitted(fit, function, rows, _BENCHES[rows] + 0.5, _rng(seed))
     parts = [dataclasses.replace(part, calibrated=stated) for part in case.parts]
     return _problem(case._replace(parts=parts), seed, rate)

@@ -23,8 +23,9 @@ def committed_file(suite: str) -> Path:
 
 def fresh_file(suite: str) -> Path:
     """Named after the code, so that a run resumes only from what the same code has measured."""
-    folders = (*_MEASURED, "benchmarks/peers", f"benchmarks/{suite}")
-    sources = sorted(path for folder in folders for path in (ROOT / folder).rglob("*.py") if path.stem != "tables")
+    folders = (*_MEASURED, "benchmarks/harness", "benchmarks/peers", f"benchmarks/{suite}")
+    files = {path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".c")}
+    sources = sorted(files - {ROOT / "benchmarks" / suite / f"{name}.py" for name in ("tables", "scores")})
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in [*sources, ROOT / "constraints.txt"]))
     return ROOT / "build" / "measured" / f"{suite}-{digest.hexdigest()[:12]}.jsonl"
 

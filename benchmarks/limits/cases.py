@@ -114,38 +114,38 @@ def _chain(*sizes: int, failure: str = "", **rows: int) -> Callable[..., Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Case:
+class Limit:
     label: str
     write: Callable[..., Any]
     options: tuple[str, ...] = ()
 
 
 CASES = {
-    "cvxpylayers": Case(f"bench of {limits.CVXPYLAYERS_ROWS:,} rows", _chain(1, limits.CVXPYLAYERS_ROWS), _LAYERS),
-    "cvxpylayers_300": Case("bench of 300 rows", _chain(1, 300), _LAYERS),
-    "cvxpylayers_shifted": Case("bench of 300 rows, with y = x and the field shifted by 0.3", _shifted, _LAYERS),
-    "full_sdp": Case(f"bench of {limits.FULL_SDP_ROWS:,} rows", _chain(1, limits.FULL_SDP_ROWS), _PAPER),
+    "cvxpylayers": Limit(f"bench of {limits.CVXPYLAYERS_ROWS:,} rows", _chain(1, limits.CVXPYLAYERS_ROWS), _LAYERS),
+    "cvxpylayers_300": Limit("bench of 300 rows", _chain(1, 300), _LAYERS),
+    "cvxpylayers_shifted": Limit("bench of 300 rows, with y = x and the field shifted by 0.3", _shifted, _LAYERS),
+    "full_sdp": Limit(f"bench of {limits.FULL_SDP_ROWS:,} rows", _chain(1, limits.FULL_SDP_ROWS), _PAPER),
     **{
-        f"bench_{method}": Case(f"bench of {limits.BENCH_ROWS:,} rows", _chain(1, limits.BENCH_ROWS), options)
+        f"bench_{method}": Limit(f"bench of {limits.BENCH_ROWS:,} rows", _chain(1, limits.BENCH_ROWS), options)
         for method, options in {"default": (), "paper": _PAPER, "smooth": ("--method", "smooth")}.items()
     },
-    "tables": Case(f"simulation and field of {limits.TABLE_ROWS:,} rows", _chain(1, 100, *[limits.TABLE_ROWS] * 2)),
-    "field": Case(f"field of {limits.FIELD_ROWS:,} rows", _chain(1, 100, limits.FIELD_ROWS), ("--method", "smooth")),
+    "tables": Limit(f"simulation and field of {limits.TABLE_ROWS:,} rows", _chain(1, 100, *[limits.TABLE_ROWS] * 2)),
+    "field": Limit(f"field of {limits.FIELD_ROWS:,} rows", _chain(1, 100, limits.FIELD_ROWS), ("--method", "smooth")),
     **{
-        f"tests_{method}": Case(f"{limits.SYSTEM_TESTS:,} system tests", _system_tests, options)
+        f"tests_{method}": Limit(f"{limits.SYSTEM_TESTS:,} system tests", _system_tests, options)
         for method, options in {"default": (), "smooth": ("--method", "smooth")}.items()
     },
-    "components": Case(f"{limits.COMPONENTS} components", _chain(limits.COMPONENTS)),
-    "loop": Case(f"loop of {limits.LOOP_STEPS:,} steps", _long_loop, ("--method", "smooth", "--run-models")),
-    "dimensions": Case(f"edge of {limits.EDGE_DIMENSIONS} dimensions", _dimensions),
-    "levels": Case(f"{limits.LEVELS} levels", _levels),
-    "series": Case(f"series of {limits.SERIES_COLUMNS:,} columns", _series),
-    "grid": Case(
+    "components": Limit(f"{limits.COMPONENTS} components", _chain(limits.COMPONENTS)),
+    "loop": Limit(f"loop of {limits.LOOP_STEPS:,} steps", _long_loop, ("--method", "smooth", "--run-models")),
+    "dimensions": Limit(f"edge of {limits.EDGE_DIMENSIONS} dimensions", _dimensions),
+    "levels": Limit(f"{limits.LEVELS} levels", _levels),
+    "series": Limit(f"series of {limits.SERIES_COLUMNS:,} columns", _series),
+    "grid": Limit(
         f"grid of {limits.GRID_POINTS:,} points", _chain(1, failure=f"grid_points = {limits.GRID_POINTS}"), _PAPER
     ),
-    "text": Case(f"text file of {limits.FILE_BYTES // 10**6} MB, with its header in row {limits.HEADER_ROWS:,}", _text),
-    "workbook": Case(f"workbook of {limits.UNPACKED_BYTES // 10**6} MB, unpacked", _workbook),
-    "packed": Case(f"arrays of {limits.UNPACKED_BYTES // 10**6} MB", functools.partial(_series, packed=True)),
+    "text": Limit(f"text file of {limits.FILE_BYTES // 10**6} MB, header in row {limits.HEADER_ROWS:,}", _text),
+    "workbook": Limit(f"workbook of {limits.UNPACKED_BYTES // 10**6} MB, unpacked", _workbook),
+    "packed": Limit(f"arrays of {limits.UNPACKED_BYTES // 10**6} MB", functools.partial(_series, packed=True)),
 }
 
 

@@ -67,13 +67,13 @@ def solve_ours(program: Program, effort: Effort) -> tuple[Solution, float]:
     return jax.block_until_ready(solution), time.perf_counter() - began
 
 
-class Peer(NamedTuple):
+class Attempt(NamedTuple):
     objective: float  # what the solver claims
     certified: float  # what its duals prove, through our certificate, which is not charged to it
     seconds: float
 
 
-def solve_peer(program: Program, solver: str, **options: Any) -> Peer:
+def solve_peer(program: Program, solver: str, **options: Any) -> Attempt:
     unit, objective, grams = scaled_program(program.objective, program.balls)
     began = time.perf_counter()
     matrix = cp.Variable(objective.shape, PSD=True)
@@ -84,11 +84,11 @@ def solve_peer(program: Program, solver: str, **options: Any) -> Peer:
             warnings.simplefilter("ignore")
             problem.solve(solver=solver, **options)
     except cp.SolverError:
-        return Peer(np.inf, np.inf, time.perf_counter() - began)
+        return Attempt(np.inf, np.inf, time.perf_counter() - began)
     seconds = time.perf_counter() - began
     if matrix.value is None:
-        return Peer(np.inf, np.inf, seconds)
+        return Attempt(np.inf, np.inf, seconds)
     outputs = [jnp.asarray(matrix.value), *(jnp.asarray(each.dual_value) for each in constraints)]
     guess = guess_from_duals(outputs, unit, program.balls)
     proved = certify(program.objective, program.balls, find_centre(program.balls).weights, guess).value
-    return Peer(float(np.asarray(problem.value) * unit), float(proved), seconds)
+    return Attempt(float(np.asarray(problem.value) * unit), float(proved), seconds)

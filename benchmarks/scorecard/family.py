@@ -44,7 +44,7 @@ class Family:
         return next(iter(self.peers), SIMULATION)
 
     def cases(self, first_seed: int) -> list[Case]:
-        """Every run has a seed of its own, so that runs are independent.
+        """Each of its runs has a seed of its own, so that they are independent.
 
         Each axis also moves on with those before it. So a few runs already meet most values of every axis, and as
         many as there are combinations meet each once.
@@ -68,5 +68,6 @@ class Family:
         problem = self.build(**case)
         result = tuned(problem.study, self.method)
         peers = {name: peer(problem.study, case) for name, peer in self.peers.items()}
-        peers[SIMULATION] = None if result is None else result.simulated_rate
+        if result is not None:
+            peers[SIMULATION] = result.simulated_rate
         return {"truth": problem.truth, "f_max": None if result is None else result.f_max, "peers": peers}

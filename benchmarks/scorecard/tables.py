@@ -38,7 +38,7 @@ def _compared(new: Sequence[Record], old: Sequence[Record], pairs: Pairs) -> lis
     now = Score.of(new)
     if not pairs:
         return [now.false, now.median, "", "", "new"]
-    marks = moves(*(Score.of(runs).ratios for runs in zip(*pairs, strict=True)))
+    marks = moves(*(Score.of(runs) for runs in zip(*pairs, strict=True)))
     return [now.false, now.median, Score.of(old).false, Score.of(old).median, ", ".join(marks)]
 
 

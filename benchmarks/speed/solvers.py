@@ -10,7 +10,7 @@ import dpjax
 from benchmarks.harness.commands import run
 from benchmarks.harness.records import Record
 from benchmarks.harness.running import FIRST_SEED, Group
-from benchmarks.peers.cvxpy_solvers import Peer, Program, programs_of, solve_ours, solve_peer
+from benchmarks.peers.cvxpy_solvers import Attempt, Program, programs_of, solve_ours, solve_peer
 from dpjax import problems
 from dpjax.methods.interface import Settings
 from dpjax.methods.paper.method import Paper
@@ -39,12 +39,12 @@ def _small_program(program: Program, with_clarabel: bool) -> Record:
     clarabel = [solve_peer(program, "CLARABEL")] if with_clarabel else []
     reference = min(reference, *(attempt.certified for attempt in (*ladder, *clarabel)))
 
-    def judged(attempt: Peer) -> Record:
+    def judged(attempt: Attempt) -> Record:
         claimed, excess = (min(value / reference - 1, 1e9) for value in (attempt.objective, attempt.certified))
         return {"objective": claimed, "excess": excess, "seconds": attempt.seconds}
 
     value, seconds = float(ours[0][0].value), float(np.median([seconds for _, seconds in ours]))
-    attempts = {"ours": [Peer(value, value, seconds)], "scs": ladder, "clarabel": clarabel}
+    attempts = {"ours": [Attempt(value, value, seconds)], "scs": ladder, "clarabel": clarabel}
     return {solver: [judged(attempt) for attempt in tried] for solver, tried in attempts.items()}
 
 
