@@ -20,6 +20,20 @@ class InputError(DpjaxError, ValueError):
     """A study, table, saved file or option is wrong. The command exits with status 2."""
 
 
+class StudyError(InputError):
+    """What a study states does not suit the method. The command adds the name of the study file."""
+
+
+class MissingColumn(InputError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
+class MissingExtra(InputError):
+    """An optional dependency is not installed."""
+
+
 class NoBoundError(DpjaxError):
     """The data support no bound. The command exits with status 3."""
 

@@ -20,7 +20,7 @@ from dpjax.system import identity
 from dpjax.system.study import Study
 from dpjax.tuning.tuner import tune
 
-# Today's bound may be this many times that of an earlier computation. Two sound estimates differ by less.
+# Today's bound may be this many times that of an earlier computation. docs/commands.md gives the reason.
 ALLOWANCE = 1.5
 _CLAIMED = 5e-3  # of F_max, by which its recheck may differ on another processor, and no more than other numbers
 _REMEDY = "Restore the original, or compute the bound again."

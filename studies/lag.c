@@ -2,10 +2,12 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { LOAD, HEAT, LAG, FAULT, ABOVE, WORK, RATE, GEAR, VARIABLES };
-enum { NONE, STALE, STATIC, NO_RESET, LATCH, ERROR, DISCARD, CRASH, HANG, EXIT, CHATTY };
+enum { NONE, STALE, STATIC, NO_RESET, LATCH, ERROR, DISCARD, CRASH, HANG, EXIT, CHATTY,
+       CLEARS, CLEARS_LATE, STRICT, SCRATCH, SHARED, READS, NOISY, GLITCH, FROZEN };
 typedef struct { void (*log)(void*, const char*, int, const char*, const char*, ...); void *a, *b, *c, *env; } Calls;
 typedef struct { double v[VARIABLES], drift; Calls calls; } Unit;
 static int alive, runs;
@@ -23,10 +25,41 @@ static int reset(Unit* u) {
   return fault == NO_RESET ? 3 : 0;
 }
 
+/* A strict one takes no input before it initialises, as FMI 2 has it. */
+static int enter(Unit* u) {
+  if (u->v[FAULT] == STRICT && u->v[LOAD]) return 3;
+  if (u->v[FAULT] == CLEARS) u->v[LOAD] = 0;
+  return 0;
+}
+static int leave(Unit* u) { if (u->v[FAULT] == CLEARS_LATE) u->v[LOAD] = 0; return 0; }
+
+/* It hands its input to a solver through a file. */
+static void pass_through(Unit* u, const char* path) {
+  FILE* file = fopen(path, "r+b");
+  if (!file) file = fopen(path, "wb");
+  fwrite(&u->v[LOAD], sizeof(double), 1, file); fclose(file);
+  usleep(3000);
+  file = fopen(path, "rb"); fread(&u->v[LOAD], sizeof(double), 1, file); fclose(file);
+}
+
+/* Uniform from 0 to 1, and seeded by the clock. */
+static double chance(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_REALTIME, &now);
+  srand48(now.tv_nsec); drand48();
+  return drand48();
+}
+
 static int step(Unit* u, double time, double size) {
   int fault = u->v[FAULT];
   if (fault == STATIC && !time) u->drift = 1e-5 * runs++;
   if (fault == CHATTY) { say(u, "all is well"); puts("stepping"); fflush(stdout); }
+  if (fault == SCRATCH) pass_through(u, "solver.in");
+  if (fault == SHARED) pass_through(u, getenv("LAG_FILE"));
+  if (fault == READS && !access("gear.txt", R_OK)) u->v[GEAR] = 3;
+  if (fault == NOISY) u->v[LOAD] += chance();
+  if (fault == GLITCH) u->v[LOAD] += chance() < 0.05;
+  if (fault == FROZEN) u->v[LOAD] += rand() / (double)RAND_MAX;
   if (u->v[LOAD] > u->v[ABOVE]) switch (fault) {
     case ERROR: say(u, "the solver stalled"); return 3;
     case DISCARD: return 2;
@@ -46,6 +79,8 @@ static int step(Unit* u, double time, double size) {
 Unit* fmi2Instantiate(char* n, int k, char* g, char* r, Calls* calls) { Unit* u = make(); if (u) u->calls = *calls; return u; }
 void fmi2FreeInstance(Unit* u) { alive--; free(u); }
 int fmi2Reset(Unit* u) { return reset(u); }
+int fmi2EnterInitializationMode(Unit* u) { return enter(u); }
+int fmi2ExitInitializationMode(Unit* u) { return leave(u); }
 int fmi2DoStep(Unit* u, double time, double size) { return step(u, time, size); }
 int fmi2SetReal EACH(double, SET)
 int fmi2SetInteger EACH(int, SET)
@@ -58,6 +93,8 @@ int fmi2GetNominalsOfContinuousStates(Unit* u, double* x) { *x = 1; return 0; }
 Unit* fmi3InstantiateCoSimulation(void) { return make(); }
 void fmi3FreeInstance(Unit* u) { fmi2FreeInstance(u); }
 int fmi3Reset(Unit* u) { return reset(u); }
+int fmi3EnterInitializationMode(Unit* u) { return enter(u); }
+int fmi3ExitInitializationMode(Unit* u) { return leave(u); }
 int fmi3DoStep(Unit* u, double time, double size) { return step(u, time, size); }
 int fmi3SetFloat64 EACH(double, SET)
 int fmi3SetUInt8 EACH(uint8_t, SET)

@@ -9,13 +9,15 @@ from pathlib import Path
 import fmpy
 
 SOURCE = Path(__file__).with_suffix(".c").with_stem("lag")
-FAULTS = re.findall(r"\w+", re.findall(r"enum \{(.*?)\}", SOURCE.read_text())[1].lower())  # by the value of `fault`
+FAULTS = re.findall(
+    r"\w+", re.findall(r"enum \{(.*?)\}", SOURCE.read_text(), re.DOTALL)[1].lower()
+)  # by the value of `fault`
 _PARAMETER = 'causality="parameter" variability="fixed"', 'start="0"'
 _VARIABLES = {
     "load": ('causality="input"', 'start="0" unit="kW"'),
     "heat": ('causality="output" initial="exact"', 'start="0" unit="K"'),
     **dict.fromkeys(("lag", "fault", "above", "work"), _PARAMETER),
-    "rate": ("", 'derivative="{heat}"'),
+    "rate": ("", 'derivative="{heat}" unit="K/s"'),  # a unit that is not declared
     "gear": ('causality="input" variability="discrete"', 'start="1"'),
 }
 

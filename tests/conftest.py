@@ -20,7 +20,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 import dpjax  # noqa: E402
-from dpjax.cli import main, own_the_process  # noqa: E402
+from dpjax.cli import main  # noqa: E402
 from dpjax.support.cache import keep_compilations  # noqa: E402
 from tests.helpers import DATA, rebuilt  # noqa: E402
 
@@ -28,7 +28,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # As under the command, which many tests call in this process.
 keep_compilations()
-own_the_process()
+gc.set_threshold(50_000)
 
 
 def pytest_runtest_logstart():

@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-SHARED_CODE = "import dpjax.cli, dpjax.support.cache as cache; cache.keep_compilations(); dpjax.cli.own_the_process()"
+SHARED_CODE = "import dpjax.support.cache as cache; cache.keep_compilations()"
 
 
 def blocks(page, language):

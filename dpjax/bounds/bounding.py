@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from dpjax.errors import InputError
+from dpjax.errors import InputError, StudyError
 from dpjax.kernels.families import Kernel
 from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
@@ -17,7 +17,7 @@ def _with_kernels(study: Study, kernels: Mapping[str, Kernel]) -> Study:
         if study.radii.get(edge.name):
             before, after = (kernel_identity(study, edge, each.kernels[edge.name]) for each in (study, changed))
             if before != after:
-                raise InputError(
+                raise StudyError(
                     f"kernels: the radius of {edge.name!r} was stated for another kernel. Leave that edge out."
                 )
     return changed

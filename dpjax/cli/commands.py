@@ -14,7 +14,7 @@ from typing import Any
 import dpjax
 from dpjax import limits
 from dpjax.bounds.audit import questions
-from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number, whole_number
+from dpjax.errors import InputError, NoBoundError, StudyError, VerificationError, finite_number, whole_number
 from dpjax.evidence.system_runs import Refuted
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
@@ -36,9 +36,7 @@ def _about(path: Path) -> Iterator[None]:
     """Names the file in a message about what it holds."""
     try:
         yield
-    except (InputError, NoBoundError, VerificationError) as error:
-        if isinstance(error, InputError) and not str(error).startswith(("kernels", "failure", "component", "radii")):
-            raise
+    except (StudyError, NoBoundError, VerificationError) as error:
         raise type(error)(f"{path}: {error}") from None
 
 

@@ -1,6 +1,7 @@
 """The command line: its options and exit statuses. JAX loads only once a command runs."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -107,6 +108,26 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _give_up_output() -> None:
+    """Or Python would try to write it once more as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _lack(error: Exception) -> str | None:
+    """What the machine has run out of, with the remedy."""
+    number = getattr(error, "errno", None)
+    is_jaxs = getattr(error, "error_code_string", None) == "RESOURCE_EXHAUSTED"
+    if isinstance(error, MemoryError) or is_jaxs or number == errno.ENOMEM:
+        return "there is too little memory. Free some, or give fewer rows, draws or workers."
+    if number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _give_up_output()
+        return f"the output cannot be written ({os.strerror(number)}). Free some room, or send it elsewhere."
+    return None
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
@@ -115,7 +136,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from dpjax.cli import commands
 
-        return commands.COMMANDS[options.command](options)
+        status = commands.COMMANDS[options.command](options)
+        sys.stdout.flush()  # so that a full disk shows here
+        return status
     except DpjaxError as error:
         from dpjax.results.summary import printable
 
@@ -125,11 +148,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("dpjax: interrupted.", file=sys.stderr)
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _give_up_output()
         return 141
     except Exception as error:
         if os.environ.get("DPJAX_DEBUG"):
             raise
+        if lack := _lack(error):
+            print(f"dpjax: {lack}", file=sys.stderr)
+            return 2
         # Python's own status for a crash is 1, which would read as "--require not met".
         print(f"dpjax: internal error, and no bound: {error!r}. Set DPJAX_DEBUG=1 for the details.", file=sys.stderr)
         return 4

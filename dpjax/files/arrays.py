@@ -45,6 +45,7 @@ def parquet(path: Path) -> Iterator[list[Channel]]:
 
     with pq.ParquetFile(path) as file:
         meta, names = file.metadata, file.schema_arrow.names
+        indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
         sizes, texts = dict.fromkeys(names, 0.0), set()
         for group in map(meta.row_group, range(meta.num_row_groups)):
             for index in range(meta.num_columns):
@@ -59,7 +60,12 @@ def parquet(path: Path) -> Iterator[list[Channel]]:
                     texts.add(name)
     rows = max(meta.num_rows, 1)
     loads = {name: functools.partial(_parquet_column, path, name, name in texts) for name in names}
-    yield [Channel("", name, (meta.num_rows,), loads[name], cell_bytes=int(sizes[name] / rows)) for name in names]
+    found = [Channel("", name, (meta.num_rows,), loads[name], cell_bytes=int(sizes[name] / rows)) for name in names]
+    # pandas keeps an index of evenly rising numbers in the file's description alone.
+    for described in (each for each in indexes if isinstance(each, dict) and each["name"] not in (None, *names)):
+        steps = range(described["start"], described["stop"], described["step"])
+        found.append(Channel("", str(described["name"]), (len(steps),), functools.partial(np.array, steps)))
+    yield found
 
 
 def _array(path: Path, name: str, opener: Any) -> list[Channel]:

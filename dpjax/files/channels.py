@@ -1,12 +1,12 @@
 """Files of named arrays, each of which may have a unit and times of its own. Only the needed ones are unpacked."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError, quoted, suggestion
+from dpjax.errors import InputError, MissingColumn, quoted, suggestion
 from dpjax.files import time_bases, units
 from dpjax.files.source import Reading, Request, Source, check_size
 from dpjax.files.time_bases import Times
@@ -34,6 +34,7 @@ class Channel(NamedTuple):
     times: Callable[[], Times] | None = None
     cell_bytes: int = _CELL_BYTES
     unreadable: str = ""  # why, and the remedy. It matters only if the channel is needed
+    origin: Hashable = None  # the same for channels that are links to one array
 
     @classmethod
     def that_is_unreadable(cls, section: str, name: str, why: str) -> "Channel":
@@ -67,6 +68,14 @@ def of_array(
     return [Channel(within, each, shape, lambda each=each: load()[each], "", None, share) for each in kind.names]  # type: ignore[misc]
 
 
+def _distinct(channels: Sequence[Channel]) -> list[Channel]:
+    """Of those that are one array under one name, the first."""
+    first: dict[Hashable, Channel] = {}
+    for index, channel in enumerate(channels):
+        first.setdefault(index if channel.origin is None else (channel.origin, channel.name), channel)
+    return list(first.values())
+
+
 def _in_section(channels: Sequence[Channel], source: Source) -> list[Channel]:
     if source.section is None:
         return list(channels)
@@ -87,7 +96,7 @@ def _stop_if_unreadable(channels: Sequence[Channel], source: Source, lack: str) 
 def _listed(channels: Sequence[Channel], source: Source) -> list[Channel]:
     """The columns of the file's one matrix, under the study's names."""
     listed = list(source.listed or ())
-    fitting = [each for each in channels if (*each.shape, 1)[1:2] == (len(listed),) and len(each.shape) <= 2]
+    fitting = [each for each in _distinct(channels) if (*each.shape, 1)[1:2] == (len(listed),) and len(each.shape) <= 2]
     if len(fitting) != 1:
         _stop_if_unreadable(channels, source, "it has no one matrix with these 'columns'")
         shapes = ", ".join(str(each.shape) for each in channels[:5])
@@ -110,7 +119,7 @@ def _matches(name: str, channels: Sequence[Channel], headers: columns.Headers) -
 
 
 def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, source: Source) -> Channel:
-    names, found = headers.headers, [channels[index] for index in _matches(name, channels, headers)]
+    names, found = headers.headers, _distinct([channels[index] for index in _matches(name, channels, headers)])
     if len(found) > 1:
         raise InputError(
             f"{source.path}: the channels {quoted(each.path for each in found[:10])} all match {name!r}. "
@@ -119,10 +128,11 @@ def _locate(name: str, channels: Sequence[Channel], headers: columns.Headers, so
         )
     _stop_if_unreadable(found or channels, source, f"no column {name!r} can be read")
     if not found:
-        raise InputError(
+        raise MissingColumn(
             f"{source.path}: no column {name!r} among {quoted(names[:30])}. "
             "Correct the signal's name, or map a channel "
-            f'to it, as in columns = {{ channel = "signal" }}. {suggestion(name, names) * bool(names)}'
+            f'to it, as in columns = {{ channel = "signal" }}. {suggestion(name, names) * bool(names)}',
+            name,
         )
     return found[0]
 
@@ -208,7 +218,7 @@ def read_channels(channels: Sequence[Channel], source: Source, request: Request,
 
 def survey_channels(channels: Sequence[Channel], source: Source, rows: int) -> dict[str, dict[str, list[Any]]]:
     """Per section, the first values of each channel that is a plain column."""
-    columnar = [each for each in channels if each.name and len(each.shape) == 1 and each.shape[0] > 1]
+    columnar = [each for each in _distinct(channels) if each.name and len(each.shape) == 1 and each.shape[0] > 1]
     check_size(source.path, sum(each.size for each in columnar))
     found: dict[str, dict[str, list[Any]]] = {}
     for each in columnar:

@@ -5,116 +5,54 @@ So a crash or a hang costs one run, and a new child is a truly fresh start, agai
 
 import contextlib
 import enum
-import math
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-_END = 1e-9  # of the stop time, by which a run may miss it
-_TOLERANCE = 1e-5  # of the solver for model exchange, where neither the study nor the FMU states one
-_DISCARD = 2  # FMI's status
+from dpjax.files.fmu_calls import Job, Start, run
+
 # The time limit in seconds, where none is stated: until a run has ended, and then beyond a multiple of the longest.
 _FIRST_LIMIT, _SPARE, _TIMES_LONGEST = 120.0, 2.0, 100.0
 
-Start = Mapping[str, Any]  # the values of a run's inputs and parameters, by variable
+_ROUNDING = 1e-6  # of an output, by which an FMU with threads may differ from itself
+
 Outcome = list[np.ndarray] | str  # the outputs, or why the run failed
 
 
 class Reuse(enum.IntEnum):
-    """What one run hands to the next. Each step down is slower."""
+    """What runs share. Each step down is slower, and is taken when a run that is repeated comes out otherwise."""
 
-    INSTANCE = 2
-    PROCESS = 1
-    NOTHING = 0
-
-
-class Job(NamedTuple):
-    folder: str
-    description: Any  # FMPy's
-    outputs: Sequence[str]
-    times: tuple[float, float]  # start and stop
-    step: float | None
-    tolerance: float | None
-    time_limit: float | None
+    INSTANCE = 3
+    PROCESS = 2
+    TIME = 1  # each has a process of its own, but several go on at once
+    NOTHING = 0  # one at a time, in the user's own working folder
 
 
 class Learnt(NamedTuple):
+    """About an FMU, from its runs so far."""
+
     reuse: Reuse
     longest: float = 0.0  # seconds, of the runs that have ended
+    has_memory: bool = False  # a run's outputs have differed after earlier runs
+    has_noise: bool = False  # they have differed though runs shared nothing
 
-
-def _initialise(fmu: Any, job: Job, start: Start) -> None:
-    from fmpy import simulation
-
-    second, times = job.description.fmiVersion == "2.0", dict(zip(("startTime", "stopTime"), job.times, strict=True))
-    if second:
-        fmu.setupExperiment(tolerance=job.tolerance, **times)
-    left = simulation.apply_start_values(fmu, job.description, start, settable=simulation.settable_in_instantiated)
-    fmu.enterInitializationMode(**({} if second else {"tolerance": job.tolerance, **times}))
-    left = simulation.apply_start_values(fmu, job.description, left, simulation.settable_in_initialization_mode)
-    fmu.exitInitializationMode()
-    if left:
-        raise RuntimeError(f"{', '.join(left)} cannot be set")
-
-
-def _step_through(fmu: Any, job: Job) -> float:
-    """To the time that it reaches. FMPy's own loop would repeat a discarded step for ever, and record every step."""
-    from fmpy import fmi1, fmi2, util
-
-    first, stop = job.times
-    step = job.step or util.auto_interval(stop - first or 1.0)
-    any_step = job.description.coSimulation.canHandleVariableCommunicationStepSize
-    for count in range(math.ceil((stop - first) / step * (1 - _END))):
-        now = first + count * step
-        if (short := stop - now < step * (1 - 1e-6)) and not any_step:
-            raise RuntimeError(f"it takes only whole steps of {step:g}, and 'stop_time' is no multiple of that")
-        try:
-            found = fmu.doStep(currentCommunicationPoint=now, communicationStepSize=stop - now if short else step)
-        except fmi1.FMICallException as error:
-            if error.status == _DISCARD and job.description.fmiVersion == "2.0":
-                with contextlib.suppress(fmi1.FMICallException):
-                    if fmu.getBooleanStatus(fmi2.fmi2Terminated):
-                        return fmu.getRealStatus(fmi2.fmi2LastSuccessfulTime)
-            raise
-        if isinstance(found, tuple) and (found[1] or found[2]):  # FMI 3: it terminates, or returns early
-            return found[3]
-    return stop
-
-
-def _run(fmu: Any, job: Job, start: Start) -> list[np.ndarray]:
-    import fmpy
-
-    if job.description.coSimulation is None or job.description.fmiVersion == "1.0":
-        found = fmpy.simulate_fmu(
-            job.folder,
-            model_description=job.description,
-            fmu_instance=fmu,
-            start_values=start,
-            output=job.outputs,
-            stop_time=job.times[1],
-            output_interval=job.step,
-            solver="CVode",
-            relative_tolerance=job.tolerance or _TOLERANCE,
-        )[-1]
-    else:
-        _initialise(fmu, job, start)
-        reached, recorder = _step_through(fmu, job), fmpy.simulation.Recorder(fmu, job.description, job.outputs)
-        recorder.sample(reached, force=True)
-        found = recorder.result()[-1]
-        fmu.terminate()
-    if found["time"] < job.times[1] - _END * abs(job.times[1]):
-        raise RuntimeError(f"it stopped at time {found['time']:g}")
-    if not all(np.all(np.isfinite(found[name])) for name in job.outputs):
-        raise RuntimeError("an output is no finite number")
-    return [np.array(found[name]) for name in job.outputs]
+    def joined(self, other: "Learnt") -> "Learnt":
+        return Learnt(
+            min(self.reuse, other.reuse),
+            max(self.longest, other.longest),
+            self.has_memory or other.has_memory,
+            self.has_noise or other.has_noise,
+        )
 
 
 def _renew(fmu: Any, job: Job, log: Callable[..., None]) -> None:
@@ -127,10 +65,11 @@ def _renew(fmu: Any, job: Job, log: Callable[..., None]) -> None:
         fmu.instantiate(logMessage=log)
 
 
-def _in_child(job: Job, starts: Sequence[Start], reuse: Reuse, connection: Connection) -> None:
+def _in_child(job: Job, starts: Sequence[Start], reuse: Reuse, folder: str, connection: Connection) -> None:
     """Until a run fails. The instance goes with the process, since the FMU need not be able to free it."""
     import fmpy
 
+    os.chdir(folder)
     said: list[str] = []
 
     def log(*parts: Any) -> None:
@@ -144,37 +83,60 @@ def _in_child(job: Job, starts: Sequence[Start], reuse: Reuse, connection: Conne
             elif row:
                 _renew(fmu, job, log)
             said.clear()
-            connection.send(_run(fmu, job, start))
+            connection.send(run(fmu, job, start))
         fmu.freeInstance()  # which may return a licence, or delete files
     except Exception as error:
         connection.send(" ".join([str(error) or type(error).__name__, *said]))
     os._exit(0)
 
 
-class _Runner:
-    def __init__(self, job: Job, learnt: Learnt) -> None:
-        self._job, (self.reuse, self.longest) = job, learnt
+def _mirror(folder: str, into: str) -> str:
+    """Where the folder's files can be read, and new ones do not land in it. Windows may allow no links."""
+    try:
+        for entry in os.scandir(folder):
+            os.symlink(entry.path, os.path.join(into, entry.name))
+    except OSError:
+        return folder
+    return into
 
-    def _outcomes(self, starts: Sequence[Start]) -> Iterator[Outcome]:
-        """In one new process, up to the first failure."""
+
+class _Runner:
+    """An FMU may write files of a fixed name. So each process gets an empty working folder, as long as that works."""
+
+    def __init__(self, job: Job, learnt: Learnt) -> None:
+        self.learnt, self._scratch = learnt, os.path.dirname(job.folder)
+        # It may write among its own resources too.
+        self._job = job._replace(folder=os.path.join(self._scratch, f"copy{os.getpid()}"))
+        if not os.path.exists(self._job.folder):
+            shutil.copytree(job.folder, self._job.folder)
+
+    def _in_one_process(self, starts: Sequence[Start], sees_files: bool = False) -> list[Outcome]:
+        """Up to the first failure. With `sees_files`, the user's working folder can be read."""
+        with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
+            if self.learnt.reuse is Reuse.NOTHING:
+                return list(self._outcomes(starts, os.getcwd()))
+            return list(self._outcomes(starts, _mirror(os.getcwd(), folder) if sees_files else folder))
+
+    def _outcomes(self, starts: Sequence[Start], folder: str) -> Iterator[Outcome]:
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         reader, writer = context.Pipe(duplex=False)
-        child = context.Process(target=_in_child, args=(self._job, starts, self.reuse, writer))  # type: ignore[attr-defined]
+        arguments = self._job, starts, self.learnt.reuse, folder, writer
+        child = context.Process(target=_in_child, args=arguments)  # type: ignore[attr-defined]
         child.start()
         writer.close()
         try:
             for _ in starts:
-                usual = _SPARE + _TIMES_LONGEST * self.longest if self.longest else _FIRST_LIMIT
-                limit, began = self._job.time_limit or usual, time.monotonic()
+                longest, began = self.learnt.longest, time.monotonic()
+                limit = self._job.time_limit or (_SPARE + _TIMES_LONGEST * longest if longest else _FIRST_LIMIT)
                 if not reader.poll(limit):
                     yield f"it did not end within {limit:.3g} s. If it needs longer, raise its 'time_limit'"
                     return
                 yield (outcome := reader.recv())
                 if isinstance(outcome, str):
                     return
-                self.longest = max(self.longest, time.monotonic() - began)
-            reader.poll(_SPARE)
-        except EOFError:
+                self.learnt = self.learnt._replace(longest=max(longest, time.monotonic() - began))
+            child.join(_SPARE)
+        except (EOFError, BrokenPipeError):  # the second is how Windows says that the child has gone
             child.join(_SPARE)
             code = child.exitcode or 0
             yield f"it crashed: {signal.strsignal(-code)}" if code < 0 else f"it ended its process with status {code}"
@@ -183,23 +145,42 @@ class _Runner:
             child.join()
             reader.close()
 
-    def outcomes(self, starts: Sequence[Start], checked: int) -> list[Outcome]:
-        """The last so many runs of each process, which have inherited most, are repeated in fresh ones."""
+    def _holds(self, start: Start, outcome: Outcome, sees_files: bool) -> bool:
+        """Whether the run comes out the same in a fresh process. If not, runs share less from now on."""
+        (again,), reuse = self._in_one_process([start], sees_files), self.learnt.reuse
+        failures = isinstance(outcome, str) + isinstance(again, str)
+        rounding = 0.0 if reuse > Reuse.TIME else _ROUNDING
+        if failures == 2 or not failures and _are_close(outcome, again, rounding):
+            return True
+        if reuse is Reuse.NOTHING:
+            self.learnt = self.learnt._replace(has_noise=not failures)
+            return True
+        has_memory = self.learnt.has_memory or (reuse > Reuse.TIME and not failures)
+        self.learnt = self.learnt._replace(reuse=Reuse(reuse - 1), has_memory=has_memory)
+        return False
+
+    def outcomes(self, starts: Sequence[Start], checked: int, is_first: bool) -> list[Outcome] | None:
+        """None if runs must share less than they did. The last so many, which have inherited most, are repeated.
+
+        The first runs of all are repeated with the user's files in sight, which shows an FMU that reads any.
+        """
         done: list[Outcome] = []
         while left := starts[len(done) :]:
-            found = list(self._outcomes(left if self.reuse else left[:1]))
-            repeated = range(max(len(found) - checked, 1), len(found))
-            if all(_same(found[row], *self._outcomes([left[row]])) for row in repeated):
-                done += found
-            else:
-                done, self.reuse = [], Reuse(self.reuse - 1)
+            shares_process = self.learnt.reuse > Reuse.TIME
+            outcomes = self._in_one_process(left if shares_process else left[:1])
+            # What a failed run has ended is checked here, and what runs in processes of their own at the very end.
+            end = len(outcomes) if shares_process else len(left)
+            for row in range(max(end - checked, 0), len(outcomes)):
+                is_checked = is_first or row > 0 or not isinstance(outcomes[row], str)
+                if is_checked and not self.learnt.has_noise and not self._holds(left[row], outcomes[row], is_first):
+                    return None
+            done += outcomes
         return done
 
 
-def _same(first: Outcome, second: Outcome) -> bool:
-    if isinstance(first, str) or isinstance(second, str):
-        return isinstance(first, str) and isinstance(second, str)
-    return all(map(np.array_equal, first, second))
+def _are_close(first: Any, second: Any, rounding: float) -> bool:
+    pairs = zip(first, second, strict=True)
+    return all(np.allclose(a, b, rtol=rounding, atol=rounding**2) for a, b in pairs)
 
 
 def serve() -> None:
@@ -215,10 +196,9 @@ def serve() -> None:
     os.dup2(2, 1)
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            folder, environment, job, learnt, starts, checked = pickle.load(requests)
+            folder, environment, job, learnt, *request = pickle.load(requests)
             os.chdir(folder)
             os.environ.update(environment)
             runner = _Runner(job, learnt)
-            found = runner.outcomes(starts, checked)
-            pickle.dump((found, Learnt(runner.reuse, runner.longest)), answers)
+            pickle.dump((runner.outcomes(*request), runner.learnt), answers)
             answers.flush()

@@ -7,11 +7,13 @@ import queue
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from dpjax.errors import InputError
-from dpjax.files.fmu_runs import Job, Learnt, Outcome, Reuse, Start
+from dpjax.files.fmu_calls import Job, Start
+from dpjax.files.fmu_runs import Learnt, Outcome, Reuse
 
 _LEAST_RUNS, _MOST_RUNS = 16, 1_024  # in a request, and so on one instance
 _CHECKED = 2  # runs of each request, so that one is left if the last has failed. In the first request, all are
@@ -37,46 +39,64 @@ def _end(worker: subprocess.Popen) -> None:
 
 
 class Workers:
-    """For one FMU. They remember how far it can be reused, and how long its runs take."""
+    """For one FMU. They remember what its runs may share, and how long they take."""
 
     def __init__(self, job: Job, reuse: Reuse) -> None:
-        self._job, self._learnt = job, Learnt(reuse)
+        self._job, self.learnt, self._is_tried = job, Learnt(reuse), False
         self._busy: set[subprocess.Popen] = set()
+        self._learning = threading.Lock()
 
-    def _request(self, starts: Sequence[Start], checked: int = _CHECKED) -> tuple[list[Outcome], Reuse]:
+    def _request(self, starts: Sequence[Start], is_first: bool = False) -> list[Outcome] | None:
         self._busy.add(worker := _worker())
         assert worker.stdin is not None and worker.stdout is not None
+        request = starts, len(starts) if is_first else _CHECKED, is_first
         try:
-            pickle.dump((os.getcwd(), dict(os.environ), self._job, self._learnt, starts, checked), worker.stdin)
+            pickle.dump((os.getcwd(), dict(os.environ), self._job, self.learnt, *request), worker.stdin)
             worker.stdin.flush()
-            found, learnt = pickle.load(worker.stdout)
+            outcomes, learnt = pickle.load(worker.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
-            raise InputError("a process that runs FMUs has died, perhaps for want of memory. Free some.") from None
+            raise InputError(
+                "a process that runs FMUs has died, perhaps for want of memory or of room for temporary files. "
+                "Free some."
+            ) from None
         self._busy.discard(worker)
         _idle.put(worker)
-        self._learnt = Learnt(min(learnt.reuse, self._learnt.reuse), max(learnt.longest, self._learnt.longest))
-        return found, learnt.reuse
+        with self._learning:
+            self.learnt = self.learnt.joined(learnt)
+        return outcomes
 
-    def run(self, starts: Sequence[Start], advance: Callable[[int], object]) -> list[Outcome]:
+    def _attempt(self, starts: Sequence[Start], advance: Callable[[int], object]) -> list[Outcome] | None:
+        """None once reuse has failed a check, since the checks that it has passed then prove little."""
         import joblib
 
-        cores, first = joblib.cpu_count(), 0 if self._learnt.longest else _LEAST_RUNS
+        cores = 1 if self.learnt.reuse is Reuse.NOTHING else joblib.cpu_count()
+        first = 0 if self._is_tried else _LEAST_RUNS
         size = min(max(len(starts) // (4 * cores), _LEAST_RUNS), _MOST_RUNS)
         parts = [starts[at : at + size] for at in range(first, len(starts), size)]
-        threads, found = ThreadPoolExecutor(cores), []
+        threads = ThreadPoolExecutor(cores)
         try:
-            answers = [self._request(starts[:first], first)] if first else []
-            advance(len(starts[:first]))
-            for part, answer in zip(parts, threads.map(self._request, parts), strict=True):
-                answers.append(answer)
+            done = self._request(starts[:first], is_first=True) if first else []
+            if done is None:
+                return None
+            advance(len(done))
+            answers = []
+            for part, outcomes in zip(parts, threads.map(self._request, parts), strict=True):
+                answers.append(outcomes)
                 advance(len(part))
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
             while self._busy:
                 _end(self._busy.pop())
-        for outcomes, reuse in answers:
-            # Once reuse has failed a check, the checks that it passed prove little.
-            if reuse > self._learnt.reuse:
-                return self.run(starts, lambda _: None)
-            found += outcomes
-        return found
+        if None in answers:
+            return None
+        return done + [outcome for outcomes in answers for outcome in outcomes or ()]
+
+    def run(self, starts: Sequence[Start], advance: Callable[[int], object]) -> list[Outcome]:
+        while (outcomes := self._attempt(starts, advance)) is None:
+            advance = _uncounted
+        self._is_tried = self.learnt.longest > 0
+        return outcomes
+
+
+def _uncounted(runs: int) -> None:
+    """Runs that are done again add nothing to the progress."""

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from dpjax.errors import InputError, suggestion
-from dpjax.files.fmu_runs import Job, Outcome, Reuse, Start
+from dpjax.files.fmu_calls import Job, Start, is_settable
+from dpjax.files.fmu_runs import Outcome, Reuse
 from dpjax.files.fmu_workers import Workers
 from dpjax.files.simulators import Ends, Simulator
 from dpjax.files.source import optional, reading
 from dpjax.support.progress import working
 
+_TRIAL_RUNS = 500  # which show noise that comes in one run of a hundred, however few rows differ
 _REALS = {"Real": sys.float_info.max, "Float64": sys.float_info.max, "Float32": float(np.finfo(np.float32).max)}
 
 
@@ -56,11 +59,13 @@ class Fmu(Simulator):
         super().__init__(ends, path, variables, parameters, options)
         fmpy = optional("fmpy", "fmu", f"{path}: an FMU")
         with reading(path, "FMU", "Export it again, as FMI 2 or 3 for this platform."):
-            description = fmpy.read_model_description(path)
+            # Exporters break rules that matter to no run, as with a unit that they do not declare.
+            description = fmpy.read_model_description(path, validate=False)
             if fmpy.platform not in (platforms := fmpy.supported_platforms(path)):
                 raise InputError(f"{path}: it runs on {platforms}, and this is {fmpy.platform}. Export it for that.")
-            folder = fmpy.extract(path)
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            scratch = tempfile.mkdtemp(prefix="dpjax-")  # the workers keep their files beside the unpacked FMU
+            weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
+            folder = fmpy.extract(path, Path(scratch, "unpacked"))
         self._known = {each.name: each for each in description.modelVariables}
         self._names = {s: np.ravel(variables.get(s, s)).tolist() for s in (*self.inputs, *self.outputs)}
         given, read = ([name for signal in each for name in self._names[signal]] for each in ends[1:])
@@ -74,17 +79,29 @@ class Fmu(Simulator):
             for signal, own in self._names.items()
             if not options.get("ignore_units")
         }
-        job = self._job(path, folder, description, options)._replace(outputs=list(dict.fromkeys(read)))
+        job = self._job(path, str(folder), description, options)._replace(outputs=list(dict.fromkeys(read)))
         # FMPy goes through all variables in each run, and a large model has thousands.
         description.modelVariables = [e for name, e in self._known.items() if name in {*given, *parameters, *read}]
         description.outputs = description.derivatives = description.initialUnknowns = []
         self._read = job.outputs
-        self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.NOTHING)
+        self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.TIME)
         self._failed: dict[str, str] = {}  # why, by a run's start. A hang is not waited for twice
+        self._runs = 0
+
+    @property
+    def has_noise(self) -> bool:
+        return self._workers.learnt.has_noise
+
+    @property
+    def has_memory(self) -> bool:
+        return self._workers.learnt.has_memory and self._workers.learnt.reuse is not Reuse.NOTHING
 
     def _check_names(self, path: Path, given: Sequence[str], read: Sequence[str]) -> None:
-        settable = [name for name, each in self._known.items() if each.causality in ("input", "parameter")]
-        for names, allowed, kind in ((given, settable, "input or parameter"), (read, self._known, "variable")):
+        settable = [name for name, each in self._known.items() if is_settable(each)]
+        for names, allowed, kind in (
+            (given, settable, "input, parameter or state"),
+            (read, self._known, "variable"),
+        ):
             for name in (name for name in names if name not in allowed):
                 raise InputError(
                     f"{path}: it has no {kind} {name!r}. Map the signal to one under 'variables'. "
@@ -119,7 +136,7 @@ class Fmu(Simulator):
         return start
 
     def __call__(self, *arguments: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Equal rows are run once."""
+        """Equal rows are run once, if the FMU has had the chance to show noise of its own, and has shown none."""
         rows = list(zip(*(each.tolist() for each in arguments), strict=True))
         keys, starts = list(map(repr, rows)), dict[str, Start]()
         for key, row in dict(zip(keys, rows, strict=True)).items():
@@ -127,10 +144,23 @@ class Fmu(Simulator):
                 starts |= {} if key in self._failed else {key: self._start(row)}
             except ValueError as error:
                 self._failed[key] = str(error)
-        with working(self.place, len(starts), "runs") as advance:
-            found: dict[str, Outcome] = dict(zip(starts, self._workers.run([*starts.values()], advance), strict=True))
-        self._failed |= {key: each for key, each in found.items() if isinstance(each, str)}
-        return self.gathered(arguments, [self._failed.get(key) or self._signals(found[key]) for key in keys])
+        own_runs = len(keys) if self.has_noise else max(_TRIAL_RUNS - self._runs, 0)
+        outcomes = self._outcomes(keys, starts, own_runs)
+        if self.has_noise and own_runs < len(keys):  # it has shown only now
+            outcomes = self._outcomes(keys, starts, len(keys))
+        self._failed |= {key: each for key, each in zip(keys, outcomes, strict=True) if isinstance(each, str)}
+        return self.gathered(arguments, [each if isinstance(each, str) else self._signals(each) for each in outcomes])
+
+    def _outcomes(self, keys: Sequence[str], starts: Mapping[str, Start], own_runs: int) -> list[Outcome]:
+        """The first so many rows get a run of their own. A later one takes that of an equal row."""
+        first_row: dict[str, int] = {}
+        sources = [first_row.setdefault(key, row) for row, key in enumerate(keys)]
+        sources[:own_runs] = range(min(own_runs, len(keys)))
+        rows = sorted({row for row in sources if keys[row] in starts})
+        with working(self.place, len(rows), "runs") as advance:
+            done = dict(zip(rows, self._workers.run([starts[keys[row]] for row in rows], advance), strict=True))
+        self._runs += len(rows)
+        return [done[row] if row in done else self._failed[keys[row]] for row in sources]
 
     def _signals(self, values: Any) -> list[np.ndarray]:
         named = dict(zip(self._read, values, strict=True))

@@ -1,7 +1,9 @@
 """HDF5 files as channels, with those of netCDF-4 and MATLAB 7.3."""
 
+import collections
 import contextlib
 import functools
+import heapq
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +15,8 @@ from dpjax.errors import InputError
 from dpjax.files import matlab
 from dpjax.files.channels import Channel, of_array
 from dpjax.files.source import check_size, optional
+
+_MOST_PATHS = 16  # to one group. Links among groups can multiply them without end
 
 
 def _text(value: Any) -> str:
@@ -84,7 +88,37 @@ def _of_dataset(path: Path, section: str, name: str, item: Any) -> list[Channel]
         return []
     shape = matlab.plain_shape(item.shape[::-1]) if kind else item.shape
     unit = next((_text(item.attrs[key]) for key in ("unit", "units", "Unit", "Units") if key in item.attrs), "")
-    return of_array(section, name, shape, item.dtype, functools.cache(functools.partial(_load, path, item)), unit)
+    load = functools.cache(functools.partial(_load, path, item))
+    return [each._replace(origin=item.id) for each in of_array(section, name, shape, item.dtype, load, unit)]
+
+
+def _followed(group: Any, name: str) -> Any:
+    try:
+        return group[name]
+    except (KeyError, RuntimeError):  # a link that leads nowhere, or in a circle
+        return None
+
+
+def _members(file: Any) -> Iterator[tuple[str, Any]]:
+    """Every object by each of its paths, soft links last. h5py's own walk gives one path, and passes over links."""
+    import h5py
+
+    waiting: list[tuple[bool, str, Any, tuple[Any, ...]]] = [(False, "", file, (file.id,))]
+    visits = collections.Counter[Any]()
+    while waiting:
+        through_soft, place, item, groups_above = heapq.heappop(waiting)
+        if place:
+            yield place, item
+        visits[item.id] += 1
+        if not isinstance(item, h5py.Group) or visits[item.id] > _MOST_PATHS:
+            continue
+        for name in item:
+            link = item.get(name, getlink=True)
+            # Another file would escape the study's list of inputs.
+            member = None if isinstance(link, h5py.ExternalLink) else _followed(item, name)
+            if member is not None and member.id not in groups_above and member.file == file:
+                is_soft = through_soft or isinstance(link, h5py.SoftLink)
+                heapq.heappush(waiting, (is_soft, f"{place}/{name}".lstrip("/"), member, (*groups_above, member.id)))
 
 
 @contextlib.contextmanager
@@ -104,5 +138,6 @@ def channels(path: Path) -> Iterator[list[Channel]]:
             found.extend(_logged_signals(path, place, item))
 
     with h5py.File(path, "r") as file:
-        file.visititems(visit)
+        for place, item in _members(file):
+            visit(place, item)
         yield found

@@ -14,14 +14,13 @@ from dpjax.files.headers import MOST_UNDER, Header, blank, find_header, rows_und
 from dpjax.files.numbers import parse_columns, readings
 from dpjax.files.sheets import Row, Sheet
 from dpjax.files.source import Reading, Request, Source
+from dpjax.files.summaries import LAST_ROWS, check_last_rows
 from dpjax.files.workbooks import Percent
 from dpjax.system.columns import Headers, bad_cell, label_of, tidy, too_many_rows, without_unit
 
-_SUMMARY = re.compile(r"(grand |sub)?total|sum|summe|gesamt|mean|average|avg|mittelwert|median|std(ev)?", re.IGNORECASE)
 _OPTIONAL = re.compile(
     r"(comment|note|remark|kommentar|bemerkung|event|marker)\w*", re.IGNORECASE
 )  # often left off a row
-_LAST_ROWS = 5  # among which a summary is looked for
 _FIRST_ROWS = 200  # from which the table's shape is judged
 SURVEYED_ROWS = 200
 
@@ -94,8 +93,7 @@ def _data_rows(sheet: Sheet, header: Header, after: int, used: Sequence[int], fo
         max(index for index, cell in enumerate(cells_named[:named]) if not index or not _OPTIONAL.fullmatch(tidy(cell)))
         + 1
     )
-    widest, first, empty = 0, None, None
-    last: collections.deque[Row] = collections.deque(maxlen=_LAST_ROWS)
+    widest, first, empty, last = 0, None, None, 0
     for row in sheet.rows():
         number, cells = row
         if number <= after:
@@ -113,9 +111,7 @@ def _data_rows(sheet: Sheet, header: Header, after: int, used: Sequence[int], fo
                     f"{sheet.place}, row {number}: a quoted cell seems to swallow the rows below it. "
                     "Close its quotation mark."
                 )
-        if first is not None:
-            last.append(row)
-        widest, first = max(widest, len(cells)), first or row
+        widest, first, last = max(widest, len(cells)), first or row, number
         yield row
     if first is None:
         return
@@ -126,15 +122,8 @@ def _data_rows(sheet: Sheet, header: Header, after: int, used: Sequence[int], fo
             f"{sheet.place}, row {empty}: the row is empty or holds only errors, which this kind of workbook does not "
             "tell apart. Delete it if it is empty, or save the workbook as xlsx."
         )
-    elif empty and named == 1 and empty < (last or [first])[-1][0]:
+    elif empty and named == 1 and empty < last:
         found.note("empty_rows")
-    for number, cells in last:
-        label = next((c for c in cells if isinstance(c, str) and _SUMMARY.fullmatch(c.strip(" :"))), None)
-        if label and label not in first[1]:
-            raise InputError(
-                f"{sheet.place}, row {number}: {label!r} looks like a summary and not a measurement. "
-                "Delete the row, or relabel it."
-            )
 
 
 def _units(sheet: Sheet, header: Header, under: list[Row], used: dict[str, int]) -> dict[str, str]:
@@ -170,7 +159,7 @@ def _check_meaning(found: Reading, name: str, title: str, cells: Sequence[Any]) 
 
 
 def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
-    found, names = Reading(sheet.place), request.names
+    found, names = Reading(sheet.place, is_certain=sheet.is_certain), request.names
     if all(blank(cell) for _, cells in sheet.head for cell in cells):
         raise InputError(f"{sheet.place}: the table is empty. Add a header row and the measurements.")
     header = _own_header(sheet, names) if source.listed is None else _stated_header(sheet, source.listed, found)
@@ -190,8 +179,13 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
 
     rows: list[int] = []
     cells: dict[str, list[Any]] = {name: [] for name in used}
+    first: Row = (0, [])
+    last: collections.deque[Row] = collections.deque(maxlen=LAST_ROWS)
     for number, row in _data_rows(sheet, header, after, list(used.values()), found):
-        if not rows:
+        if rows:
+            last.append((number, row))
+        else:
+            first = number, row
             _check_above(sheet, header, row, list(used.values()))
         if len(rows) == request.most_rows:
             raise too_many_rows(sheet.place, request.most_rows)
@@ -201,9 +195,14 @@ def read_sheet(sheet: Sheet, source: Source, request: Request) -> Reading:
     if not rows:
         raise InputError(f"{sheet.place}: the table has a header but no rows. Add the measurements.")
     found.rows = rows
-    found.columns = parse_columns(
-        {name: cells[name] for name in numbers}, rows, sheet.place, source.decimal, sheet.delimiter == ";"
-    )
+    if request.time in numbers and not readings(cells[request.time][0]):  # it stays as it is, to be read as times
+        del numbers[request.time]
+    try:
+        found.columns = parse_columns(
+            {name: cells[name] for name in numbers}, rows, sheet.place, source.decimal, sheet.delimiter == ";"
+        )
+    finally:  # a summary is the cause of a cell that cannot be read, too
+        check_last_rows(first, last, len(rows), list(found.columns.values()), sheet.place)
     for name, index in numbers.items():
         _check_meaning(found, name, tidy(header.cells[index]), cells[name])
     for name in set(used) - set(numbers):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError, quoted
+from dpjax.errors import InputError, MissingExtra, quoted
 from dpjax.files.examples import write_example, write_loop_example
 from dpjax.files.tables import survey
 from dpjax.files.units import signal_name
@@ -77,7 +77,7 @@ def _find_tables(folder: Path, remarks: list[str]) -> list[_Table]:
         try:
             found = {key: cells for key, cells in survey(path).items() if any(map(_is_numeric, cells.values()))}
         except InputError as error:
-            if re.search(f"{_SIMULATION}|{_FIELD}", path.stem, re.IGNORECASE) or "needs the extra" in str(error):
+            if re.search(f"{_SIMULATION}|{_FIELD}", path.stem, re.IGNORECASE) or isinstance(error, MissingExtra):
                 raise
             found = {}
         # Sections that share no channel are parts of one recording.

@@ -2,9 +2,7 @@
 
 import abc
 import contextlib
-import functools
 import hashlib
-import importlib.util
 import logging
 import sys
 from collections.abc import Mapping, Sequence
@@ -14,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dpjax.errors import InputError, suggestion
+from dpjax.files.model_modules import module_of, neighbours_of
 from dpjax.files.source import reading
 from dpjax.support.progress import working
 from dpjax.system.component import inputs_at
@@ -74,23 +73,14 @@ def _loaded_again(kind: type[Simulator], arguments: tuple[Any, ...], digest: str
     return model
 
 
-@functools.cache
-def _module(path: Path, content: str) -> Any:
-    """Once per content of the file. Its neighbours can be imported while it loads."""
-    name = f"dpjax_model_{content}"
-    specification = importlib.util.spec_from_file_location(name, path)
-    if specification is None or specification.loader is None:
+def _module(path: Path, digest: str) -> Any:
+    if path.suffix != ".py":
         raise InputError(f"{path}: this is no Python file. Name one that ends in .py.")
-    module = sys.modules[name] = importlib.util.module_from_spec(specification)
-    sys.path.insert(0, str(path.parent))
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            specification.loader.exec_module(module)
+            return module_of(path, digest)
     except (Exception, SystemExit) as error:
         raise InputError(f"{path}: it fails when imported ({type(error).__name__}: {error}). Correct it.") from None
-    finally:
-        sys.path.remove(str(path.parent))
-    return module
 
 
 class Function(Simulator):
@@ -99,12 +89,12 @@ class Function(Simulator):
     def __init__(self, ends: Ends, path: Path, name: str, per_row: bool) -> None:
         super().__init__(ends, path, name, per_row)
         self.per_row = per_row
-        content = hashlib.sha256(bytes(path.resolve()) + self._digest.encode()).hexdigest()[:16]
-        functions = {key: each for key, each in vars(_module(path.resolve(), content)).items() if callable(each)}
+        self._path = path.resolve()
+        functions = {key: each for key, each in vars(_module(self._path, self._digest)).items() if callable(each)}
         if name not in functions:
             raise InputError(f"{path}: it has no function {name!r}. {suggestion(name, functions)}")
         # As `__wrapped__`, it shows a study whether it is stochastic, and a sweep whether it has changed.
-        self._function = self.__wrapped__ = functions[name]
+        self.__wrapped__ = functions[name]
 
     def _ordered(self, returned: Any) -> tuple[Any, ...]:
         if isinstance(returned, dict):
@@ -114,20 +104,20 @@ class Function(Simulator):
     def _run_one(self, values: Sequence[Any], options: Mapping[str, Any]) -> Sequence[Any] | str:
         try:
             if self.per_row:
-                return self._ordered(self._function(*values, **options))
-            returned = self._function(*(np.array([value]) for value in values), **options)
+                return self._ordered(self.__wrapped__(*values, **options))
+            returned = self.__wrapped__(*(np.array([value]) for value in values), **options)
             return [np.asarray(each)[0] for each in self._ordered(returned)]
         except (Exception, SystemExit) as error:
             return f"{type(error).__name__}: {error}".removesuffix(": ")
 
     def __call__(self, *arguments: np.ndarray, **options: Any) -> Any:
         # Standard output belongs to the result.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), neighbours_of(self._path):
             if not self.per_row:
                 # Where the whole batch fails, single rows show which run is at fault.
                 with contextlib.suppress(Exception, SystemExit):
                     self.reason = ""
-                    return self._function(*(each.copy() for each in arguments), **options)
+                    return self.__wrapped__(*(each.copy() for each in arguments), **options)
             rows = []
             with working(self.place, len(arguments[0]), "runs") as advance:
                 for values in zip(*arguments, strict=True):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import DpjaxError, InputError
+from dpjax.errors import DpjaxError, InputError, MissingExtra
 from dpjax.support.sentences import Note
 
 _LONGEST = 200  # characters of what a library says
@@ -27,6 +27,7 @@ class Source(NamedTuple):
     columns: Sequence[str] | Mapping[str, str] | None = None
     section: str | None = None  # the group, struct or channel group to read from
     align: str | None = None  # the channel onto whose times the others are held
+    encoding: str | None = None
 
     @property
     def listed(self) -> Sequence[str] | None:
@@ -42,6 +43,7 @@ class Request(NamedTuple):
     most_rows: int
     optional: Sequence[str] = ()  # further columns, which are read where the table has them
     failed_values: Sequence[float] = ()  # which stand for a failed run, also where the file marks them as missing
+    time: str | None = None  # the one of the names that may hold date-times or durations
 
 
 @dataclasses.dataclass
@@ -50,6 +52,7 @@ class Reading:
     columns: dict[str, Any] = dataclasses.field(default_factory=dict)
     units: dict[str, str] = dataclasses.field(default_factory=dict)
     rows: Sequence[int] | None = None  # their numbers in the file, unless those count from 1
+    is_certain: bool = True  # that its text was decoded rightly
     notes: list[str] = dataclasses.field(default_factory=list)
     objections: list[str] = dataclasses.field(default_factory=list)
 
@@ -63,7 +66,7 @@ def reading(path: Path, kind: str, remedy: str = "Save it again.") -> Iterator[N
     """A library may fail in any way on a damaged file, even by a panic, which is no `Exception`."""
     try:
         yield
-    except (DpjaxError, KeyboardInterrupt, SystemExit):
+    except (DpjaxError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:
         raise InputError(
@@ -122,6 +125,6 @@ def optional(module: str, extra: str, what: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
+        raise MissingExtra(
             f"{what} needs the extra {extra!r}. In the dpjax checkout, run: pip install '.[{extra}]'"
         ) from None

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError, choice, quoted
-from dpjax.files import sections
+from dpjax.errors import InputError, MissingColumn, choice, quoted
+from dpjax.files import schema, sections
 from dpjax.files.distributions import read_distribution
-from dpjax.files.sections import Entry, section_of, within
-from dpjax.files.sheets import decodings
+from dpjax.files.schema import checked
+from dpjax.files.sections import Entry, within
 from dpjax.files.study_tables import Reader
+from dpjax.files.text import decoded
 from dpjax.support.atomic import PathLike, read_bytes
 from dpjax.system.component import Component
 from dpjax.system.field import DRAWS
@@ -27,13 +28,11 @@ from dpjax.system.study import Study, field_signals, system_test_signals
 
 FORMAT = 1
 _TABLES = ("simulation", "field", "system_tests")
-_STATED = ("distributions", "draws", "correlations")
-_OPTIONAL = (*_TABLES, *_STATED, "categorical", "kernels", "radii", "series", "limits", "shared_noise", "loop")
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(raw: bytes) -> dict[str, Any]:
     try:
-        content = tomllib.loads(re.sub(r"\r\n?", "\n", next(decodings(read_bytes(path, 10**7)), "\0")))
+        content = tomllib.loads(re.sub(r"\r\n?", "\n", decoded(raw).content))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"this is not valid TOML: {error}. Correct that place; write paths with forward slashes."
@@ -43,22 +42,23 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(
             f"'format' is {version!r}, and this dpjax reads format {FORMAT}. Correct it, or upgrade dpjax."
         )
-    return section_of(content, "top level", ("format", "failure", "components"), _OPTIONAL)
+    return checked(schema.StudyKeys, content, "top level")
 
 
 def _read_component(name: str, value: Any) -> dict[str, Any]:
     place = f"[components.{name}]"
-    needed = ("inputs", "outputs", "model" if section_of(value, place).get("exact") is True else "data")
-    return section_of(value, place, needed, ("data", "model", "repeats", "calibrated", "exact"))
+    fields = checked(schema.ComponentKeys, value, place)
+    if (needed := "model" if fields.get("exact") else "data") not in fields:
+        raise InputError(f"{place}: the key {needed!r} is missing. Add it.")
+    return fields
 
 
 def _simulation(path: Path, reader: Reader, entry: Entry, graph: Graph, signals: list[str]) -> Rows:
     """A misspelt signal passes for a system input, and first shows here."""
     try:
         return reader.read(entry, signals, limits.TABLE_ROWS)
-    except InputError as error:
-        unknown = next((name for name in graph.inputs if f"no column {name!r}" in str(error)), None)
-        if unknown is None:
+    except MissingColumn as error:
+        if (unknown := error.name) not in graph.inputs:
             raise
         target = next(edge.target for edge in graph.edges if unknown in edge.signals)
         raise InputError(
@@ -71,8 +71,8 @@ def _bench(reader: Reader, entry: Entry, signals: list[str], following: dict[str
         signals = list(dict.fromkeys(following.get(name, name) for name in signals))
     try:
         return reader.read(entry, signals, limits.BENCH_ROWS)
-    except InputError as error:
-        if any(f"no column {name!r}" in str(error) for name in following):
+    except MissingColumn as error:
+        if error.name in following:
             raise InputError(f"{error} {IF_LOGGED}") from None
         raise
 
@@ -87,16 +87,17 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     path = path / "study.toml" if path.is_dir() else path
 
     def each(key: str, read: Any) -> dict[str, Any]:
-        return {name: read(name, value) for name, value in section_of(content.get(key, {}), f"[{key}]").items()}
+        return {name: read(name, value) for name, value in content.get(key, {}).items()}
 
+    raw = read_bytes(path, 10**7)
     with within(path):
-        content = _parse(path)
+        content = _parse(raw)
         failure = sections.read_failure(content["failure"])
         parts = each("components", _read_component)
         outlines = {name: Component(name, **(fields | {"model": None})) for name, fields in parts.items()}
         loop = None
         if "loop" in content:
-            loop = Loop(**section_of(content["loop"], "[loop]", ("feedback",), ("start", "steps")))
+            loop = Loop(**checked(schema.LoopKeys, content["loop"], "[loop]"))
         graph = build_graph(list(outlines.values()), failure.signals, loop)
         kernels, series = each("kernels", sections.read_kernel), each("series", sections.read_series)
         radii = each("radii", lambda _, value: value)
@@ -104,8 +105,6 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         for name in stated:
             choice(name, graph.field, "system input in [distributions]:")
         categorical = content.get("categorical", [])
-        if not isinstance(categorical, list) or not all(isinstance(name, str) for name in categorical):
-            raise InputError(f"'categorical' is {categorical!r}. Give a list of signal names.")
         tables = {key: sections.read_entry(content[key], repr(key), path.parent) for key in _TABLES if key in content}
         benches = {
             name: sections.read_entry(part.data, f"[components.{name}] data", path.parent)
@@ -146,6 +145,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     if "system_tests" in tables:
         needed, further = system_test_signals(graph, failure.signals, categorical)
         runs = reader.read(tables["system_tests"], needed, limits.SYSTEM_TESTS, further, whole_runs=True)
+    reader.check_levels()
     for name, model in loaded.items():
         reader.compare_model(models[name][0], model.units)
     with within(path):

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dpjax.files import units
+from dpjax.errors import InputError
+from dpjax.files import text, units
 from dpjax.files.sections import Entry
 from dpjax.files.source import Reading, Request
 from dpjax.files.tables import read_table
@@ -26,6 +27,7 @@ class Reader:
     ) -> None:
         self._signals, self._series, self._labels, self._in_time = signals, series, labels, in_time
         self._units: dict[str, tuple[str, str]] = {}  # column -> its first unit, and where that stood
+        self._levels: dict[str, list[tuple[Reading, set[str]]]] = {}  # by signal, each table's
         self.notes: list[str] = []
         self.objections: list[str] = []
 
@@ -46,11 +48,15 @@ class Reader:
         request = Request(
             names, [*self._signals, *names], [*self._labels, *group], most_rows, (), entry.rows.failed_values
         )
+        if entry.rows.time in numbers:
+            request = request._replace(time=entry.rows.time)
         found = read_table(entry.source, request._replace(optional=[*itertools.chain(*further.values())]))
         parts |= {signal: each for signal, each in further.items() if set(each) <= set(found.columns)}
         self.notes += found.notes
         self.objections += found.objections
         self._check_codes(found, entry.rows)
+        for name in found.columns.keys() & self._labels:
+            self._levels.setdefault(name, []).append((found, set(np.unique(found.columns[name]).tolist())))
         if not entry.ignore_units:
             self._check_units(found.place, found.units)
         table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
@@ -62,6 +68,22 @@ class Reader:
                 row = coded[0] + 1 if found.rows is None else found.rows[coded[0]]
                 remedy = code_remedy(coded[1], '{{ path = "table.csv", {} }}')
                 self.objections.append(f"{found.place}, row {row}, column {name!r}: {remedy}")
+
+    def check_levels(self) -> None:
+        """Once all tables are read. A level that a wrong code page has garbled is one that the others lack."""
+        for name, tables in self._levels.items():
+            certain = set[str]().union(*(levels for table, levels in tables if table.is_certain))
+            doubtful = [(table, levels) for table, levels in tables if not table.is_certain]
+            # Two tables may be garbled alike. Then a third has levels that neither of them has.
+            is_unmatched = any(not level.isascii() for level in certain.difference(*(own for _, own in doubtful)))
+            for table, levels in doubtful:
+                alike = [] if is_unmatched else [own for other, own in doubtful if other is not table]
+                for level in sorted(levels.difference(certain, *alike)):
+                    if not level.isascii():
+                        raise InputError(
+                            f"{table.place}: the level {level!r} of {name!r} matches no other table's, and the file is "
+                            f'not in UTF-8. {text.REMEDY} If the level is right as shown, state "cp1252".'
+                        )
 
     def compare_model(self, path: Path, stated: Mapping[str, Sequence[str]]) -> None:
         """Its units, with those of the tables and of the models before it. A signal has one, or one per column."""

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from dpjax import limits
-from dpjax.errors import InputError, quoted
-from dpjax.files import arrays, hdf5, matlab, mdf, tdms
+from dpjax.errors import InputError, MissingColumn, quoted
+from dpjax.files import arrays, hdf5, matlab, mdf, tdms, text
 from dpjax.files.channels import read_channels, survey_channels
 from dpjax.files.headers import find_header
 from dpjax.files.layout import SURVEYED_ROWS, merit, read_sheet, survey_sheet
@@ -16,6 +16,7 @@ from dpjax.files.source import Reading, Request, Source, overheard, reading
 from dpjax.files.workbooks import workbook_sheets
 from dpjax.support.atomic import read_bytes
 from dpjax.system import columns
+from dpjax.system.times import seconds
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _OPENERS = {
@@ -28,7 +29,13 @@ _OPENERS = {
 }
 _LIBRARIES = {"TDMS file": "nptdms", "MDF file": "asammdf"}  # which log their doubts
 _SHEETS = ("text file", "workbook")
-_KEYS = {"sheet": ("workbook",), "decimal": _SHEETS, "section": tuple(_OPENERS), "align": tuple(_OPENERS)}
+_KEYS = {
+    "encoding": ("text file",),
+    "sheet": ("workbook",),
+    "decimal": _SHEETS,
+    "section": tuple(_OPENERS),
+    "align": tuple(_OPENERS),
+}
 
 
 def _kind(path: Path) -> str:
@@ -41,16 +48,17 @@ def _kind(path: Path) -> str:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}). Check the path.") from None
     zipped, suffix = start.startswith(b"PK\3\4"), path.suffix.lower()
+    is_binary = b"\0" in start  # a text's header may begin as these formats do
     signs = {
-        "Parquet file": start.startswith(b"PAR1"),
+        "Parquet file": is_binary and start.startswith(b"PAR1"),
         "NumPy file": start.startswith(b"\x93NUMPY") or (zipped and b".npy" in start[:300]) or suffix == ".npz",
         "HDF5 file": any(start[at:].startswith(_HDF5) for at in (0, 512, 1024, 2048)),
         "MATLAB file": start[126:128] in (b"IM", b"MI")
         and b"\0" in start[116:126]
         or suffix == ".mat"
         and 0 in start[:4],
-        "TDMS file": start.startswith(b"TDSm"),
-        "MDF file": start.startswith((b"MDF     ", b"UnFinMF ")),
+        "TDMS file": is_binary and start.startswith(b"TDSm"),
+        "MDF file": is_binary and start.startswith((b"MDF     ", b"UnFinMF ")),
         "workbook": zipped or start.startswith(b"\xd0\xcf\x11\xe0"),
     }
     return next((kind for kind, found in signs.items() if found), "text file")
@@ -60,7 +68,8 @@ def _sheets(kind: str, source: Source, names: Sequence[str]) -> dict[str | None,
     raw = read_bytes(source.path, limits.FILE_BYTES)
     if kind == "workbook":
         return dict(workbook_sheets(raw, source.path, source.sheet).items())
-    return {None: text_sheet(raw, str(source.path), functools.partial(merit, names, source.listed), names)}
+    score = functools.partial(merit, names, source.listed)
+    return {None: text_sheet(text.decoded(raw, source.encoding), str(source.path), score, names)}
 
 
 def _read(source: Source, request: Request) -> Reading:
@@ -82,7 +91,14 @@ def _read(source: Source, request: Request) -> Reading:
                 'Name the sheet in the study file, as in { path = "book.xlsx", sheet = "bench" }.'
             )
         sheets = fitting
-    return read_sheet(next(iter(sheets.values())), source, request)
+    (sheet,) = sheets.values()
+    if not sheet.is_certain and source.listed is None:
+        present = columns.Headers(find_header(sheet.head, names).cells)
+        for name in names:
+            if not name.isascii() and not present.matches(name):
+                cause = f"no column {name!r} is found, and the file is not in UTF-8."
+                raise MissingColumn(f"{sheet.place}: {cause} {text.REMEDY}", name)
+    return read_sheet(sheet, source, request)
 
 
 def read_table(source: Source, request: Request) -> Reading:
@@ -97,12 +113,14 @@ def read_table(source: Source, request: Request) -> Reading:
     further = {signal: mapped.get(signal, signal) for signal in request.optional}
     further = {signal: name for signal, name in further.items() if signal in mapped or name not in mapped.values()}
     names, known = list(dict.fromkeys(own.values())), [*request.signals, *own.values()]
-    found = _read(
-        source, Request(names, known, labels, request.most_rows, list(further.values()), request.failed_values)
-    )
+    time = None if request.time is None else own[request.time]
+    in_file = Request(names, known, labels, request.most_rows, list(further.values()), request.failed_values, time)
+    found = _read(source, in_file)
     own |= {signal: name for signal, name in further.items() if name in found.columns}
     table = {signal: found.columns[name] for signal, name in own.items()}
     with reading(source.path, "table"):
+        if request.time is not None:
+            table[request.time] = seconds(table[request.time], request.time, found.place, found.rows)
         found.columns = columns.select(table, list(own), found.place, request.most_rows, (), request.labels)
     found.units = {signal: found.units[name] for signal, name in own.items() if name in found.units}
     return found

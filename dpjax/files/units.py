@@ -9,8 +9,7 @@ _SYMBOL = (
     r"°\s?[CF]?|deg[CF]?|C|%|‰|ppm|ppb|rpm|U|min|h|d|psi|atm|dB|ft|in|lb|lbf|mph|hp|MWH|1|-|–|a\.u\.|units?)\^?-?\d?"
 )
 _SYMBOLS = re.compile(rf"{_SYMBOL}(?:\s?[/·*.]\s?{_SYMBOL})*")
-# Its sign, what people type in its place, and what another code page makes of it.
-_DEGREE = r"(â?°|o|['^*?ø¡\ufffd]| ?\u030a|deg(rees?)?|grad)[ _.]?"
+_DEGREE = r"(°|o|['^*]| ?\u030a|deg(rees?)?|grad)[ _.]?"  # its sign, and what people type in its place
 _SPELLINGS = {
     "degC": rf"{_DEGREE}c(elsius)?|c|celsius",
     "degF": rf"{_DEGREE}f(ahrenheit)?|fahrenheit",
@@ -36,12 +35,16 @@ _SPELLINGS = {
     "Nm": r"n[ ·*.-]m",
     "m": r"met(er|re)s?",
 }
+# A circuit simulator's voltage at a node, or current through a part, unless the brackets hold volts or amperes.
+_PROBE = re.compile(r"[Vv]\((?![pnuµμmkM]?V\))\w+\)|[Ii][bcdegsx]?\((?![pnuµμmkM]?A\))\w+\)")
 _BLANK = ("", "-", "–", "1", "a.u.", "unit", "units")
 FRACTION = "fractions, shown as percent"
 
 
 def looks_like_unit(text: str) -> bool:
-    return bool(re.fullmatch(r"\[.*\]|\(.*\)", text) or _SYMBOLS.fullmatch(text) or canonical(text))
+    plain = text.encode("ascii", errors="ignore").decode()  # a sign such as ° may be anything in another code page
+    is_symbol = _SYMBOLS.fullmatch(text) or _SYMBOLS.fullmatch(plain)
+    return bool(re.fullmatch(r"\[.*\]|\(.*\)", text) or is_symbol or canonical(text))
 
 
 def in_header(header: str) -> str:
@@ -68,9 +71,11 @@ def disagree(first: str, second: str) -> bool:
 
 
 def signal_name(header: str) -> str:
-    """A header without its unit. The brackets of der(x) and v[1] are part of the name."""
+    """A header without its unit. The brackets of der(x), V(in) and v[1] are part of the name."""
     header, stem, rest = tidy(header), without_unit(header), in_header(header)
     attached = not header[len(stem) :].startswith(" ")
+    if _PROBE.fullmatch(header):
+        return header
     if not stem or attached and (canonical(rest) is None or stem == "der" or rest.startswith("(") and len(rest) == 3):
         return header
     return stem

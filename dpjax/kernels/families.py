@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.errors import InputError, concrete, finite_number
+from dpjax.errors import InputError, StudyError, concrete, finite_number
 
 _UNROLLED_DIMENSIONS = 24  # above this, one term per dimension takes too long to compile
 
@@ -159,7 +159,7 @@ def form_of(kernel: Kernel, dimensions: int, edge: str, kind: Any = np.float64) 
             # A new function each time, or JAX would return the trace from before a parameter changed.
             program = jax.make_jaxpr(lambda x, y: kernel.evaluate(x, y))(*np.zeros((2, dimensions), kind))
     except (NotImplementedError, jax.errors.JAXTypeError):
-        raise InputError(f"kernels: {edge!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
+        raise StudyError(f"kernels: {edge!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
     concrete(program.consts, f"a parameter of the kernel {edge!r}")
     text = re.sub(r" at 0x\w+", "", str(program)).encode()
     constants = b"".join(np.asarray(each).tobytes() for each in program.consts)

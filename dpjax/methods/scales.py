@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from dpjax.errors import InputError
+from dpjax.errors import StudyError
 from dpjax.evidence.features import evenly
 from dpjax.kernels.families import Kernel, form_of
 from dpjax.system import columns
@@ -69,13 +69,13 @@ def stated_scale(name: str, kernel: Kernel, natural: np.ndarray) -> np.ndarray:
         return natural
     values = np.atleast_1d(kernel.lengthscale)
     if len(values) not in (1, len(natural)):
-        raise InputError(
+        raise StudyError(
             f"kernels: {name!r} has {len(values)} lengthscales for {len(natural)} dimensions. "
             "Give one number, or one per signal in the order of the target's inputs."
         )
     logs = np.broadcast_to(np.log(values), natural.shape).copy()
     if np.max(np.abs(logs - natural)) > np.log(_ABSURD):
-        raise InputError(
+        raise StudyError(
             f"kernels: the lengthscale of {name!r} is out of all proportion to its signals. Check its units."
         )
     return logs
@@ -118,12 +118,12 @@ def check_own_kernel(name: str, kernel: Kernel, scaled: np.ndarray) -> None:
     matrix = np.asarray(kernel._matrix(points, points))
     fine = matrix.ndim == 2 and np.all(np.isfinite(matrix)) and np.allclose(matrix, matrix.T, 1e-9, 1e-12)
     if not fine or np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.trace(matrix) or np.trace(matrix) <= 0:
-        raise InputError(
+        raise StudyError(
             f"kernels: {name!r} is not finite, symmetric and positive semidefinite on these data. "
             "Make evaluate(x, y) return one number from a valid kernel."
         )
     if not np.isfinite(jax.grad(lambda scale: jnp.sum(kernel._matrix(scale * points, scale * points)))(1.0)):
-        raise InputError(
+        raise StudyError(
             f"kernels: {name!r} has no gradient where two points coincide. "
             "Add a tiny constant under any square root, as in jnp.sqrt(squared + 1e-30)."
         )

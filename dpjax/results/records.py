@@ -46,7 +46,7 @@ class Breakdown:
 class Term:
     """One part of F_max, in the words of the method that computed it."""
 
-    label: str
+    label: Note | str
     value: float
 
 

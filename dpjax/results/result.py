@@ -7,11 +7,14 @@ import numpy as np
 
 from dpjax.results.records import Breakdown, Check, Comparison, Coverage, Distribution, EdgeResult, Step, Term
 from dpjax.support.atomic import PathLike
+from dpjax.support.sentences import Note
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """A certified bound, with what it rests on. docs/python.md describes each field."""
+
+    __pydantic_config__ = {"arbitrary_types_allowed": True, "allow_inf_nan": False}  # for `load_result`
 
     f_max: float
     failure: str
@@ -26,8 +29,8 @@ class Result:
     terms: tuple[Term, ...]
     edges: dict[str, EdgeResult]
     coverage: dict[str, Coverage]
-    assumptions: list[str]
-    warnings: list[str]
+    assumptions: list[Note | str]
+    warnings: list[Note | str]
     initial_f_max: float | None = None
     optimizer: str | None = None
     stopped: str | None = None  # "converged", "budget" or "interrupted"

@@ -4,9 +4,6 @@ import base64
 import dataclasses
 import hashlib
 import json
-import math
-import types
-import typing
 from typing import Any
 
 import numpy as np
@@ -50,27 +47,24 @@ def _encode(value: Any, leaf: Any = _packed) -> Any:
     return leaf(value) if isinstance(value, np.ndarray | Note) else value
 
 
-def _decode(value: Any, kind: Any) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
-        return None if value is None else _decode(value, arguments[0])
-    if kind is np.ndarray:
+def _unpacked(value: dict[str, Any]) -> Any:
+    """The inverse of `_packed`, for each object of the JSON. Others may have a user's names as their keys."""
+    if value.keys() == {"shape", "float64"} and isinstance(value["float64"], str):
         return np.frombuffer(base64.b64decode(value["float64"]), "<f8").reshape(value["shape"])
-    if kind is str and isinstance(value, dict):
+    if value.keys() == {"code", "values", "text"} and isinstance(value["code"], str):
         try:
             return Note(value["code"], **value["values"])
         except KeyError:  # a code that has been retired
-            value = value["text"]
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        return kind(**{name: _decode(value[name.lstrip("_")], hint) for name, hint in hints.items()})
-    if origin is dict:
-        return {key: _decode(each, arguments[1]) for key, each in value.items()}
-    if origin in (list, tuple):
-        return origin(_decode(each, arguments[0]) for each in value)
-    if not isinstance(value, int | float if kind is float else kind) or (kind is float and not math.isfinite(value)):
-        raise TypeError(f"{value!r} is not a {kind.__name__}")
-    return kind(value)
+            return value["text"]
+    return value
+
+
+def _decode(raw: bytes, added: dict[str, Any]) -> Result:
+    from pydantic import TypeAdapter
+
+    fields = json.loads(raw, object_hook=_unpacked) | added
+    private = {"_certificates": fields["certificates"], "_sketches": fields["sketches"], "_checksum": None}
+    return TypeAdapter(Result).validate_python(fields | private)
 
 
 def _digest(content: dict[str, Any]) -> str:
@@ -109,9 +103,10 @@ def load_result(path: PathLike) -> Result:
         added = {
             key: value for each, fields in _ADDED.items() if each >= content["format"] for key, value in fields.items()
         }
-        result = _decode(content | added | {"checksum": None}, Result)
+        result = _decode(raw, added)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise InputError(f"{path}: the result is damaged ({error}). Restore it, or compute it again.") from None
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"{path}: the result is damaged ({cause}). Restore it, or compute it again.") from None
     if "terms" in added and result.breakdown:
         result = dataclasses.replace(result, terms=result.breakdown.terms())
     # The checksum is of the file as it was written, whatever has been added or reworded since.

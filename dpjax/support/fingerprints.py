@@ -6,6 +6,7 @@ function by a file name that changes with each restart.
 
 import functools
 import hashlib
+import importlib.metadata
 import io
 import random
 import site
@@ -19,24 +20,33 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-_LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_OWN = str(Path(__file__).parents[1])
+_LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages(), _OWN)
+# Their wrappers, such as a jitted function, hold caches, or go by a name or a path. What they wrap says what they do.
+_WRAPPING = ("jax", "jaxlib", "dpjax")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 @functools.cache
+def _is_library_file(file: str) -> bool:
+    return any(Path(file).is_relative_to(folder) for folder in _LIBRARY_FOLDERS)
+
+
 def _is_users(module: str | None) -> bool:
-    """Whether a module is anything but an installed library, whose functions their names identify."""
+    """Whether a module is anything but an installed library, whose functions its name and version identify."""
     if module is None or module == "__main__" or module not in sys.modules:
         return True
     file = getattr(sys.modules[module], "__file__", None)
-    if file is None or module.partition(".")[0] == "dpjax":
-        return False
-    return not any(Path(file).is_relative_to(folder) for folder in _LIBRARY_FOLDERS)
+    return file is not None and not _is_library_file(file)
+
+
+_distributions = functools.cache(importlib.metadata.packages_distributions)
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
-    """Of the globals, attributes and modules that it or a function within it uses."""
+    """Of the globals, attributes and modules that it or a function within it may use."""
     yield from code.co_names
+    yield from (constant for constant in code.co_consts if isinstance(constant, str))  # as for `getattr`
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names_in(constant)
@@ -49,6 +59,7 @@ class _Describer(cloudpickle.Pickler):
         super().__init__(file)
         self._described: dict[tuple[int, int], Any] = {}  # keeping the object keeps its id from being reused
         self._used_names: set[str] = set()
+        self.packages: set[str] = set()  # of all functions, classes and modules that it has met
 
     def persistent_id(self, value: Any) -> Any:
         # A module is described by the members that are used, and so once more when further names have come up.
@@ -62,6 +73,10 @@ class _Describer(cloudpickle.Pickler):
 
     def _describe(self, value: Any) -> Any:
         """None leaves the value to pickle."""
+        if isinstance(value, types.FunctionType | type):
+            self.packages.add(str(value.__module__).partition(".")[0])
+        if isinstance(value, types.ModuleType):
+            self.packages.add(value.__name__.partition(".")[0])
         if isinstance(value, types.CodeType):
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
         if isinstance(value, types.FunctionType):
@@ -74,9 +89,9 @@ class _Describer(cloudpickle.Pickler):
             return sorted(value, key=repr)
         if isinstance(value, _GENERATORS):  # its state says how often it was used
             return type(value).__name__
-        members = getattr(value, "__dict__", {})
-        if "__wrapped__" in members and not _is_users(type(value).__module__):  # such as a jitted function
-            return type(value).__name__, members["__wrapped__"]
+        is_wrapper = type(value).__module__.partition(".")[0] in _WRAPPING or hasattr(type(value), "cache_clear")
+        if is_wrapper and "__wrapped__" in getattr(value, "__dict__", {}):
+            return type(value).__name__, value.__wrapped__
         return None
 
     def _function(self, function: types.FunctionType) -> Any:
@@ -94,7 +109,7 @@ class _Describer(cloudpickle.Pickler):
         members = {
             name: member.func if isinstance(member, functools.cached_property) else member
             for name, member in vars(kind).items()
-            if isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_"))
+            if callable(member) or not name.startswith(("__", "_abc_"))
         }
         return kind.__qualname__, kind.__bases__, members
 
@@ -102,8 +117,11 @@ class _Describer(cloudpickle.Pickler):
 def fingerprint(value: Any) -> str | None:
     """SHA-256 of a value with the code and data that it refers to. None if any of that cannot be pickled."""
     file = io.BytesIO()
+    describer = _Describer(file)
     try:
-        _Describer(file).dump(value)
+        describer.dump(value)
     except Exception:  # users' objects may hold anything, and pickling may fail in any way
         return None
-    return hashlib.sha256(file.getbuffer()).hexdigest()
+    installed = sorted({name for package in describer.packages for name in _distributions().get(package, ())})
+    versions = [(name, importlib.metadata.version(name)) for name in installed]
+    return hashlib.sha256(file.getvalue() + repr(versions).encode()).hexdigest()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import InputError, concrete, quoted, suggestion
+from dpjax.errors import InputError, MissingColumn, concrete, quoted, suggestion
 from dpjax.support.randomness import seeded
 
 Table = dict[str, np.ndarray]  # signal -> [rows, dimensions]
@@ -60,9 +60,10 @@ class Headers:
     def locate(self, name: str, place: str) -> int:
         found, headers = self.matches(name), self.headers
         if not found:
-            raise InputError(
+            raise MissingColumn(
                 f"{place}: no column {name!r} among {quoted(headers[:30])}. Add it, or correct the signal's name. "
-                + suggestion(name, map(tidy, headers)) * bool(len(headers))
+                + suggestion(name, map(tidy, headers)) * bool(len(headers)),
+                name,
             )
         if len(found) > 1:
             raise InputError(

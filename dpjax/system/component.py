@@ -71,19 +71,19 @@ class Component:
 class KeptModel:
     """A study's reference to a model. It lets plain pickle carry a lambda too, and names a model that cannot go."""
 
-    def __init__(self, function: Callable[..., Any] | None, what: str) -> None:
+    def __init__(self, function: Callable[..., Any] | None, what: str, is_random: bool = False) -> None:
         self.function, self._what = function, what
-        self.is_random = function is not None and takes_rng(function)
+        self.is_random = is_random or (function is not None and takes_rng(function))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "KeptModel":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (packed(self.function, self._what), self._what)
+        return _restored, (packed(self.function, self._what), self._what, self.is_random)
 
 
-def _restored(pickled: bytes, what: str) -> KeptModel:
-    return KeptModel(unpacked(pickled, what), what)
+def _restored(pickled: bytes, what: str, is_random: bool) -> KeptModel:
+    return KeptModel(unpacked(pickled, what), what, is_random)
 
 
 def takes_rng(model: Callable[..., Any]) -> bool:

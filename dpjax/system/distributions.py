@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, ndtr
+from scipy.special import bdtr, bdtrc, gammaln, ndtr
 
 from dpjax.errors import InputError, choice, finite_number
 
 FURTHEST = 7.5  # normal score. Beyond it lies 3e-14, and many of SciPy's quantiles lose their digits
 _GRID = np.linspace(-FURTHEST, FURTHEST, 4_097)
 _STRAIGHT = 2e-3  # of a cell's rise, by which its middle may lie off the line
+_PROBED = np.linspace(-4.5, 4.5, 37)  # the normal scores at which a sample is compared with its distribution
+_IMPLAUSIBLE = 1e-10  # a chance so small that no sound sample is ever doubted
 _SHAPES = (0.02, 1e4)  # of a Weibull distribution
 BY_MOMENTS = ("norm", "lognorm", "gumbel_r", "gumbel_l", "weibull_min")
 
@@ -50,6 +52,20 @@ def is_distribution(given: Any) -> bool:
 
 def draw(given: Any, rows: int, rng: np.random.Generator) -> np.ndarray:
     return given.rvs(size=rows, random_state=rng) if hasattr(given, "rvs") else given.sample(rows, rng=rng)
+
+
+def is_sample_of(given: Any, values: np.ndarray) -> bool:
+    """Whether the distribution puts as much at or below some of these values as they do, but for chance."""
+    ordered = np.sort(values)
+    probes = np.unique(ordered[np.minimum(ndtr(_PROBED) * len(ordered), len(ordered) - 1).astype(int)])
+    below, up_to = (np.searchsorted(ordered, probes, side) for side in ("left", "right"))
+    # A drawn value is rounded. And each probe is among the values, though it is no evidence.
+    hair = 1e-12 * np.abs(probes) + 1e-300
+    with np.errstate(all="ignore"):
+        least, most = (np.clip(given.cdf(probes + shift), 0, 1) for shift in (-hair, hair))
+    too_few = bdtr(below + 1, len(ordered), least) < _IMPLAUSIBLE
+    too_many = (up_to > 1) & (bdtrc(np.maximum(up_to - 2, 0), len(ordered), most) < _IMPLAUSIBLE)
+    return not np.any(too_few | too_many)
 
 
 def has_quantiles(given: Any) -> bool:

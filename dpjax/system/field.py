@@ -1,17 +1,21 @@
 """A field that is stated as distributions, and drawn."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from dpjax.errors import InputError, choice, finite_number
 from dpjax.system import columns, distributions
 from dpjax.system.columns import Table
+from dpjax.system.rank_correlation import Quantiles, check_drawn, of_scores
 
 DRAWS = 200_000  # with no failure among them, they prove 0.0015% at 95% confidence
 _ROUNDING = 1e-9  # of an eigenvalue
+_TRIED = 5_000  # draws, at least, that are compared with their distribution
+_EVEN_SCORES = ndtri((np.arange(_TRIED) + 0.5) / _TRIED)
 
 Correlations = Sequence[tuple[str, str, float]]
 
@@ -21,9 +25,10 @@ class Copula:
 
     def __init__(self, stated: Mapping[str, Any], correlations: Correlations) -> None:
         self._stated, names, matrix = dict(stated), list(stated), np.eye(len(stated))
+        self._quantiles: dict[str, Quantiles] = {}
         for first, second, rank in correlations:
             pair = [names.index(first), names.index(second)]
-            matrix[pair, pair[::-1]] = 2 * np.sin(np.pi * rank / 6)
+            matrix[pair, pair[::-1]] = of_scores({name: self._of(name) for name in (first, second)}, rank)
         spectrum, basis = np.linalg.eigh(matrix)
         if spectrum[0] < -_ROUNDING:
             raise InputError(
@@ -32,13 +37,20 @@ class Copula:
             )
         self.root = basis * np.sqrt(np.where(spectrum > _ROUNDING, spectrum, 0.0)) @ basis.T
 
-    @functools.cached_property
-    def _quantiles(self) -> list[Callable[[np.ndarray], np.ndarray]]:
-        return [distributions.quantiles(each) for each in self._stated.values()]
+    def _of(self, name: str) -> Quantiles:
+        if name not in self._quantiles:
+            quantiles = distributions.quantiles(self._stated[name])
+            if not distributions.is_sample_of(self._stated[name], quantiles(_EVEN_SCORES)):
+                raise InputError(
+                    f"field: the quantiles of {name!r} contradict its own distribution function, as SciPy computes "
+                    "them. Choose another distribution, or give a table of draws."
+                )
+            self._quantiles[name] = quantiles
+        return self._quantiles[name]
 
     def __call__(self, scores: np.ndarray) -> Table:
-        found = zip(self._stated, self._quantiles, self.root @ scores.T, strict=True)
-        return {name: at(own)[:, None] for name, at, own in found}
+        correlated = zip(self._stated, self.root @ scores.T, strict=True)
+        return {name: self._of(name)(own)[:, None] for name, own in correlated}
 
 
 class Drawn(NamedTuple):
@@ -77,6 +89,23 @@ def _correlated(correlations: Correlations, stated: Mapping[str, Any], wanted: S
     return [name for name in wanted if name in named]
 
 
+def _drawn(name: str, stated: Any, rows: int, rng: np.random.Generator) -> np.ndarray:
+    """By the distribution's own sampler, or by its quantiles where that draws something else.
+
+    SciPy's samplers wrap an angle at ±π whatever its scale, and cut a shifted count down to a whole number.
+    """
+    try:
+        values = np.reshape(distributions.draw(stated, rows, rng), (rows, -1))
+        if not distributions.has_quantiles(stated):
+            return values
+        further = distributions.draw(stated, max(_TRIED - rows, 1), copy.deepcopy(rng))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"field: {name!r} cannot be drawn ({error}). Check the distribution's parameters.") from None
+    if distributions.is_sample_of(stated, columns.numeric(np.append(values, further), name, "field")[:, 0]):
+        return values
+    return Copula({name: stated}, ())(rng.standard_normal((rows, 1)))[name]
+
+
 def draw_field(
     field: Any, wanted: Mapping[str, str], correlations: Correlations, draws: int, seed: int, complete: bool
 ) -> Drawn:
@@ -107,18 +136,11 @@ def draw_field(
         given, rows = {name: columns.repeated(each, copies) for name, each in given.items()}, rows * copies
     streams = {name: columns.named_generator(seed, f"field {wanted[name]}") for name in stated}
     for name, each in stated.items():
-        try:
-            # A correlated one is only tried here, so that a fault in it is named.
-            count = 1 if name in correlated else rows
-            given[name] = np.reshape(distributions.draw(each, count, streams[name]), (count, -1))
-            if name in correlated:
-                columns.numeric(given[name], name, "field")
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"field: {name!r} cannot be drawn ({error}). Check the distribution's parameters."
-            ) from None
+        # A correlated one is only tried here, so that a fault in it is named.
+        given[name] = _drawn(name, each, 1 if name in correlated else rows, streams[name])
     if correlated:
         scores = np.column_stack([streams[name].standard_normal(rows) for name in correlated])
         given |= Copula({name: stated[name] for name in correlated}, correlations)(scores)
+        check_drawn(given, correlations)
     whole = len(stated) == len(wanted) and all(map(distributions.has_quantiles, stated.values()))
     return Drawn(given, list(stated), Copula(stated, correlations) if whole else None)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from dpjax.system.study import Study
 
 STATEMENTS = "statements"
-_UNCHECKED = "graph and failure"  # a hash in files of release 1.4 and before, which cannot be taken again
+_UNCHECKED = "graph and failure"  # in its place up to release 1.4, by recipes that are not kept
 _TOLERANCE = 1e-6  # of a column's size, which allows for a model that computes in float32
 _FREQUENCIES = np.sqrt([0.0, 2.0, 3.0])
 _TAIL_SCORES = np.linspace(-FURTHEST, FURTHEST, 301)
@@ -145,5 +145,7 @@ def changed(study: "Study", hashed: Mapping[str, str], sketched: Mapping[str, An
 def behaviour(study: "Study") -> list[Any]:
     """What a method may call, or ask for values that no table holds: models, embeddings, kernels and far tails."""
     models = {name: each.function for name, each in study._models.items()}
-    tails = study.copula and study.copula(np.outer(_TAIL_SCORES, np.ones(len(study.stated_inputs))))
-    return [models, study.embeddings, study.kernels, tails and columns.digest(tails)]
+    tails = {}
+    if study.copula is not None:
+        tails = study.copula(np.outer(_TAIL_SCORES, np.ones(len(study.stated_inputs))))
+    return [models, study.embeddings, study.kernels, columns.digest(tails)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dpjax.errors import InputError
 from dpjax.system import columns
 from dpjax.system.graph import Graph
 from dpjax.system.rows import Rows
+from dpjax.system.times import seconds
 
 IF_LOGGED = 'If the table is a log, whose next state is in the following row, name its time column: time = "t".'
 _JITTER = 0.1  # of the usual interval, by which another may differ and still be one step
@@ -26,6 +27,26 @@ def following_of(graph: Graph, outputs: Sequence[str]) -> dict[str, str]:
     """Those of a component's outputs that a log need not have, each with the signal whose following row gives it."""
     feedback = graph.loop.feedback if graph.loop and graph.steps else {}
     return {output: name for name, output in feedback.items() if output in outputs}
+
+
+def _in_seconds(table: Any, time: str, place: str, signals: Sequence[str]) -> dict[Any, Any]:
+    """The table with numbers as its times. A pandas frame may hold those as its index."""
+    if time in getattr(getattr(table, "index", None), "names", ()):
+        table = table.reset_index(drop=time in table.columns)
+    listed = columns.headers_of(table, place)
+    header = listed[columns.Headers(listed, [*signals, time]).locate(time, place)]
+    return {each: table[each] for each in listed} | {header: seconds(table[header], time, place)}
+
+
+def check_one_interval(pairings: Mapping[str, Pairing | None]) -> None:
+    """A pass takes one step of every component, so all logs must step alike."""
+    intervals = {name: each.interval for name, each in pairings.items() if each}
+    if intervals and max(intervals.values()) > (1 + _JITTER) * min(intervals.values()):
+        listed = ", ".join(f"{interval:g} for {name!r}" for name, interval in intervals.items())
+        raise InputError(
+            f"loop: its logs have different intervals: {listed}. One step must last as long in all of them. "
+            "Keep every n-th row of the quicker log, and give all times in one unit."
+        )
 
 
 def paired(
@@ -50,7 +71,8 @@ def paired(
     group = [rows.group] * (rows.group is not None)
     read = list(dict.fromkeys([*(following.get(name, name) for name in names), rows.time, *group]))
     texts = [*labels, *(name for name in group if name not in names)]
-    table = columns.select(rows.table, read, place, limits.BENCH_ROWS, signals, texts)  # type: ignore[arg-type]
+    logged = rows.table if rows.time in names else _in_seconds(rows.table, rows.time, place, signals)
+    table = columns.select(logged, read, place, limits.BENCH_ROWS, signals, texts)  # type: ignore[arg-type]
     times, groups = table[rows.time][:, 0], np.zeros(columns.row_count(table), int)
     if rows.group is not None:
         groups = columns.first_rows(table[rows.group])

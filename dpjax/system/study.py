@@ -11,13 +11,13 @@ import numpy as np
 from dpjax import limits as sizes
 from dpjax.errors import InputError, concrete, finite_number, quoted, suggestion, whole_number
 from dpjax.support.phrases import LEVEL
-from dpjax.system import categories, checks, columns, identity, statements
+from dpjax.system import categories, checks, columns, identity, repeatability, statements
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
-from dpjax.system.logs import Pairing, following_of, paired
+from dpjax.system.logs import Pairing, check_one_interval, following_of, paired
 from dpjax.system.loop import Loop, at_step
 from dpjax.system.rows import Remarks, as_rows, read_rows
 from dpjax.system.simulating import Models, passes, runs_from
@@ -201,6 +201,7 @@ class Study:
             self.field = columns.take(self.field, self.use.sample(rows))
         elif self.field_is_stated:
             self.field = {name: values[:rows] for name, values in self.field.items()}
+        check_one_interval(self.pairings)
         checks.check_widths(self)
         statements.check_accuracies(self)
         self._own_notes = list(checks.doubts(self))
@@ -208,7 +209,7 @@ class Study:
     @property
     def notes(self) -> list[str]:
         """Warnings about the tables themselves, which hold under any method."""
-        return [*self._own_notes, *self.reading_notes]
+        return [*self._own_notes, *self._model_notes, *self.reading_notes]
 
     @property
     def measured(self) -> list[str]:
@@ -252,7 +253,19 @@ class Study:
         part = dataclasses.replace(self.components[component], model=self.callable_model(component))
         signals = categories.decoded(columns.unstack(inputs, part.inputs, self.simulation), self.levels)
         found = categories.encoded(run_model(part, signals, None, self.levels), self.levels)
+        repeatability.require_no_noise(part)
         return np.vstack([found[name].T for name in self.outputs_of(component)]).T
+
+    def check_models(self) -> None:
+        """Stop unless its models still give the simulation. Another process may import other code under their names."""
+        simulated = categories.decoded(self.simulation, self.levels)
+        for name in (name for name in self.components if self.callable_model(name)):
+            part = dataclasses.replace(self.components[name], model=self.callable_model(name))
+            if not repeatability.gives_again(part, simulated, self.levels):
+                raise InputError(
+                    f"the model of component {name!r} gives other outputs than when the study was made. Make the "
+                    "study again. If you set a module's variable at run time, no worker sees that: use workers=1."
+                )
 
     @property
     def whole_field_rows(self) -> int:
@@ -276,6 +289,10 @@ class Study:
         wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
         signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
         signals = models.run(signals, runs or columns.row_count(signals))[0]
+        self._model_notes: list[str] = []
+        for name in (name for name in components if self.callable_model(name)):
+            self._models[name].is_random = not repeatability.repeats_itself(components[name], signals, self.levels)
+            self._model_notes += repeatability.findings(components[name], self._models[name].is_random)
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:

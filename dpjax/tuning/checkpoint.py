@@ -45,7 +45,7 @@ class Checkpoint:
         self.path, self._method = path_of(path, start), method
         settings = tuple(getattr(method.settings, name) for name in ("method", "backend", "confidence", "seed"))
         stated = sorted((name, kernel_name(each), each.lengthscale) for name, each in method.study.kernels.items())
-        self._fingerprint = hashlib.sha256(repr((stated, settings, optimizer, start)).encode()).hexdigest()
+        self._options_hash = hashlib.sha256(repr((stated, settings, optimizer, start)).encode()).hexdigest()
 
     @functools.cached_property
     def _kernel_sketches(self) -> dict[str, np.ndarray]:
@@ -59,7 +59,7 @@ class Checkpoint:
         study = self._method.study
         return {
             "format": FORMAT,
-            "fingerprint": self._fingerprint,
+            "fingerprint": self._options_hash,
             "hashes": study.hashes(),
             "sketches": {place: each.tolist() for place, each in identity.sketches(study).items()},
             "kernels": {name: each.tolist() for name, each in self._kernel_sketches.items()},
@@ -73,7 +73,7 @@ class Checkpoint:
         write_atomically(self.path, buffer.getvalue())
 
     def _read(self) -> tuple[dict[str, Any], list[Evaluation]]:
-        """Unless the file shows that it belongs to other data or options."""
+        """Its header and evaluations. Raises `InputError` if it shows that it belongs to other data or options."""
         if not Path(self.path).exists() or not Path(self.path).stat().st_size:
             return {}, []
         raw = read_bytes(self.path)
@@ -102,11 +102,11 @@ class Checkpoint:
         size = sum(len(method.initial[name]) for name in method.tunable)
         if any(each.point.shape != (size,) for each in evaluations):
             return False
-        if header["format"] == 1:  # its one hash cannot be taken again
+        if header["format"] == 1:  # it has a single hash, of the study and of fitted numbers that are not kept
             return True
         kernels = header.get("kernels", {})
         return (
-            header.get("fingerprint") == self._fingerprint
+            header.get("fingerprint") == self._options_hash
             and not identity.changed(method.study, header.get("hashes", {}), header.get("sketches", {}))
             and all(identity.agree(self._kernel_sketches.get(name), saved) for name, saved in kernels.items())
         )

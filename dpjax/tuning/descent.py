@@ -45,7 +45,7 @@ def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evalu
         change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
-        if not step.any():  # as at first with rprop, or with a schedule that warms up
+        if not step.any():  # as rprop's first step is
             idle += 1
             continue
         for retreat in range(_RETREATS):

@@ -1,7 +1,7 @@
 """Jumps to where no gradient leads. F_max is flat in a lengthscale that is very short or very long, and its lowest
 values often lie there. Every optimiser gets the same jumps."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,9 @@ Descent = Callable[[Search, Evaluation], Iterator[Evaluation]]
 _BISECTIONS, _MOST_ROUTES = 3, 8
 _FLAT = 1e-3  # a slope of log F_max
 _LEVELS = (-7.0, -3.5, -2.0, -1.0, 0.0)  # logs of a lengthscale over the data's scale
+_LONG_LEVELS = (1.5, 3.0, 6.0)  # the last resort, where all shorter kernels say nothing
+_MIDDLE = -2.5  # a level at which a kernel sees a few neighbouring rows
+_SHIFTS = (0.75, 0.375)  # of all levels together
 _LIFTS = (1.25, 2.5)  # of such a log. Among very short kernels, near ties between rows make F_max ragged
 _BLIND = 3.0  # the log of a lengthscale over the data's scale, past which F_max hardly depends on it
 
@@ -31,41 +34,53 @@ def _on_routes(space: Space, base: np.ndarray, lift: float = 0.0) -> Iterator[np
         yield np.where(space.output, base, np.where(route, space.lowest + lift, space.highest))
 
 
-def _far_jumps(search: Search, base: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
-    """To short kernels, and to common scales. The edges to the outputs stay as in the point that `base` gives."""
-    space, wall = search.space, None
+def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
+    """To short kernels, and then to *levels*: one factor on the data's scale for all lengthscales.
 
-    def at_level(level: float) -> Generator[np.ndarray, None, float]:
-        yield (point := np.where(space.output, base(), level))
-        return _at(search, point).value
+    The edges to the outputs stay as in the leading point, which `lead` gives anew, since a jump may lead to a better.
+    Whoever takes a point evaluates it, so that `_at` then only looks it up.
+    """
+    space = search.space
+    wall: float | None = None  # the highest level that is known to be infeasible
 
-    for point in (each for lift in (0.0, *_LIFTS) for each in _on_routes(space, base(), lift)):
+    def at_level(level: float) -> np.ndarray:
+        return np.where(space.output, lead(), level)
+
+    previous = np.inf  # F_max at the jump before
+    for point in (each for lift in (0.0, *_LIFTS) for each in _on_routes(space, lead(), lift)):
         yield point
-        if np.isfinite(before := _at(search, point).value):
+        if np.isfinite(previous := _at(search, point).value):
             break
         wall = space.lowest[~space.output].min(initial=0.0)
-    for level in _LEVELS:
-        if np.isinf(value := (yield from at_level(level))):
-            wall = level
-        elif wall is not None or (value > OVERSHOOT * before and search.best.value < SAYS_NOTHING):
+    # Levels rise until they are past the wall, or F_max rises with them.
+    reached = _LEVELS[0]
+    for reached in _LEVELS:
+        yield (point := at_level(reached))
+        if np.isinf(value := _at(search, point).value):
+            wall = reached
+        elif wall is not None or (value > OVERSHOOT * previous and search.best.value < SAYS_NOTHING):
             break
-        before = value
-    # F_max dips just before it becomes infeasible.
-    for _ in range(_BISECTIONS if wall is not None else 0):
-        middle = (level + wall) / 2  # type: ignore[operator]
-        level, wall = (level, middle) if np.isinf((yield from at_level(middle))) else (middle, wall)
+        previous = value
+    if wall is not None:  # F_max dips just before it becomes infeasible
+        for _ in range(_BISECTIONS):
+            middle = (reached + wall) / 2
+            yield (point := at_level(middle))
+            if np.isinf(_at(search, point).value):
+                wall = middle
+            else:
+                reached = middle
     if not search.best.value < SAYS_NOTHING:
-        yield from (np.full_like(space.lowest, level) for level in (1.5, 3.0, 6.0))
+        yield from (np.full_like(space.lowest, level) for level in _LONG_LEVELS)
 
 
 def _near_jumps(search: Search) -> Iterator[np.ndarray]:
     """All lengthscales together, and then each edge that has no gradient, however much it could help."""
     space, inner = search.space, ~search.space.output
     # Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched.
-    for shift in (0.75, 0.375):
+    for shift in _SHIFTS:
         yield search.best.point - shift * np.sign(search.best.slope @ inner) * inner
     for own in (space.edges == edge for edge in reversed(range(space.edges.max() + 1))):
-        for level in (space.lowest, *(search.best.point + lift for lift in _LIFTS), -2.5, space.highest):
+        for level in (space.lowest, *(search.best.point + lift for lift in _LIFTS), _MIDDLE, space.highest):
             if np.max(np.abs(search.best.slope[own])) < _FLAT * search.best.value:
                 yield np.where(own, level, search.best.point)
 
@@ -77,7 +92,8 @@ def no_descent(search: Search, here: Evaluation) -> Iterator[Evaluation]:
 def jump(search: Search, start: np.ndarray, descent: Descent, survey: bool) -> None:
     """Try the jumps until none gains, and descend from the start and from each jump that gains.
 
-    With `survey`, jumps come before the end of the first descent. Further starts do without, or would end alike.
+    A descent takes its steps as it is iterated over. With `survey`, the far jumps come before the descent from the
+    start has ended. Further starts do without, since they would all end alike.
     """
     search.evaluate(start)
     lead = first = _at(search, np.where(start > _BLIND, 0.0, start))
@@ -98,8 +114,10 @@ def jump(search: Search, start: np.ndarray, descent: Descent, survey: bool) -> N
         gains(_far_jumps(search, lambda: lead.point))
     # The lowest jump need not lie in the deepest basin.
     list(from_start)
-    while gains(_near_jumps(search)) | gains(_far_jumps(search, lambda: lead.point)):
-        pass
+    has_gained = True
+    while has_gained:
+        has_gained = gains(_near_jumps(search))
+        has_gained |= gains(_far_jumps(search, lambda: lead.point))
     # Each route has a wall of its own. Halfway back to the start, there is room to descend to it.
     if any(np.isinf(each.value) for each in search.evaluations):
         for point in list(_on_routes(search.space, (search.best.point + start) / 2))[1:]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from dpjax.errors import DpjaxError, InputError, whole_number
 from dpjax.support.pickling import packed, unpacked
+from dpjax.version import __version__
 
 Key = TypeVar("Key", bound=Hashable)
 _ATTEMPTS = 3
@@ -25,7 +26,10 @@ def _run_packed(key: Key, job: bytes) -> tuple[Key, Any]:
 def _in_pool(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[tuple[Key, Any]]:
     """Ends early where a worker dies."""
     import joblib
+    from joblib.externals.loky import get_reusable_executor
 
+    # Workers that are left from an earlier call keep the modules as they were then, whatever has been edited since.
+    get_reusable_executor().shutdown()
     pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
     with contextlib.suppress(BrokenProcessPool):
         yield from pool(joblib.delayed(_run_packed)(key, _packed(key, job)) for key, job in jobs.items())
@@ -43,6 +47,14 @@ def _persistently(jobs: Mapping[Key, Callable[[], Any]], attempt: Callable[..., 
 
 
 def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterator[tuple[Key, Any]]:
+    def run(key: Any, job: bytes, version: str) -> Any:
+        """None where the worker lacks this dpjax. Being nested, it is sent whole, and loads without dpjax."""
+        try:
+            from dpjax.tuning import parallel
+        except ImportError:
+            return None
+        return parallel._run_packed(key, job) if getattr(parallel, "__version__", None) == version else None
+
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
@@ -55,12 +67,17 @@ def _on_cluster(jobs: Mapping[Key, Callable[[], Any]], scheduler: str) -> Iterat
         raise InputError(f"no Dask scheduler answers at {scheduler!r} ({error}). Check the address.") from None
     with client:
         # Each outcome is fetched at once, so a worker that dies later takes nothing with it.
-        futures = [client.submit(_run_packed, key, _packed(key, job), pure=False) for key, job in jobs.items()]
+        futures = [client.submit(run, key, _packed(key, job), __version__, pure=False) for key, job in jobs.items()]
         finished = as_completed(futures, loop=client.loop)
         del futures
         for future in finished:
             with contextlib.suppress(KilledWorker):
-                yield future.result()
+                if (outcome := future.result()) is None:
+                    raise InputError(
+                        f"a worker of the Dask scheduler {scheduler!r} does not have dpjax {__version__}. "
+                        "Install that version on every worker."
+                    )
+                yield outcome
 
 
 def run_jobs(

@@ -20,18 +20,21 @@ from dpjax.tuning.parallel import run_jobs
 from dpjax.tuning.tuner import tune
 from dpjax.version import __version__
 
+_IN_A_SWEEP: dict[str, Any] = {"progress": False, "workers": 1}  # whatever a run states
+
 
 def _attempt(arguments: dict[str, Any]) -> Result | NoBoundError:
+    arguments["study"].check_models()
     try:
-        return tune(**{**arguments, "progress": False, "workers": 1})
+        return tune(**arguments | _IN_A_SWEEP)
     except NoBoundError as refusal:
         return refusal
 
 
 def _file_name(name: str, arguments: dict[str, Any]) -> tuple[str, bool]:
-    """Anything that could change the run's result gives another name. Also whether all of that could be hashed."""
+    """Other tables, statements, options or code give another name. Also whether all of that code could be hashed."""
     study = arguments["study"]
-    options = sorted((key, value) for key, value in arguments.items() if key != "study")
+    options = sorted((key, value) for key, value in arguments.items() if key not in ("study", *_IN_A_SWEEP))
     code = fingerprint([identity.behaviour(study), options])
     sketches = {place: each.tolist() for place, each in identity.sketches(study).items()}
     computation = method_named(arguments.get("method", "safeguarded")).computation

@@ -41,8 +41,7 @@ class _Options(NamedTuple):
 
     @property
     def name(self) -> str:
-        name = self.optimizer if isinstance(self.optimizer, str) else "optax"
-        return name if self.jumps else f"{name} without jumps"
+        return self.optimizer if isinstance(self.optimizer, str) else "optax"
 
     def strategy(self, start: int) -> Strategy:
         return strategy_for(self.optimizer, self.jumps, survey=start == 0)
@@ -79,6 +78,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
 
 
 def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
+    study.check_models()
     with working_on(study):
         return _search(prepare(study, options.settings), options, start, progress=False)
 
@@ -192,5 +192,6 @@ def tune(
         result, initial = _conclude(prepared, run, searched is not prepared)
     if run.stopped == "interrupted":
         warnings.append(Note("interrupted"))
-    record: dict[str, Any] = {"optimizer": options.name, "stopped": run.stopped, "history": tuple(run.steps)}
+    name = options.name if jumps else f"{options.name} without jumps"
+    record: dict[str, Any] = {"optimizer": name, "stopped": run.stopped, "history": tuple(run.steps)}
     return dataclasses.replace(result, initial_f_max=initial, warnings=[*result.warnings, *warnings], **record)

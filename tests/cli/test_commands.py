@@ -1,7 +1,10 @@
 import json
+import os
 import subprocess
 import sys
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -154,6 +157,21 @@ def test_no_output_replaces_a_users_file(cli, folder, option, target):
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert cli("tune", folder, option, folder / target)[0] == 2
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_output_is_named(tmp_path):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([sys.executable, "-m", "dpjax", "init", tmp_path], stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 2 and done.stderr.count(b"\n") == 1 and b"Free some room" in done.stderr
+
+
+@pytest.mark.parametrize("library", [np, jnp])
+@pytest.mark.parametrize("where", ["dpjax.cli.commands.prepare", "dpjax.files.tables.columns.select"])
+def test_too_little_memory_is_named(cli, folder, monkeypatch, library, where):
+    monkeypatch.setattr(where, lambda *_: np.asarray(library.ones(2**60, "int8")))
+    status, _, err = cli("check", folder)
+    assert status == 2 and ("too little memory" in err or "Out of memory" in err)
 
 
 def test_the_public_api():

@@ -69,7 +69,7 @@ def test_init_finds_the_names_above_settings(tmp_path, layout):
     assert survey(write(tmp_path, LAYOUTS[layout]))[None]["load"] == WANTED["load"]
 
 
-@pytest.mark.parametrize("unit", ["oC", "ºC", "o C", "˚C", "Â°C", "øC", "'C", "℃", "\ufffdC"])
+@pytest.mark.parametrize("unit", ["oC", "ºC", "o C", "˚C", "'C", "℃"])
 def test_a_degree_sign_in_any_spelling(tmp_path, unit):
     path = write(tmp_path, f"load,T\n{unit},{unit}\n" + body("{1},{2}"))
     assert read(path, list(WANTED)) == WANTED and units.disagree(unit, "K") and not units.disagree(unit, "degC")

@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 from scipy.stats import beta
 
 import dpjax
+from dpjax.files import fmu_workers
 from dpjax.files.fmus import Fmu
 from studies.lag_fmu import FAULTS, build
 from tests.helpers import codes, edit
@@ -81,6 +83,90 @@ def test_a_fault_costs_one_run_and_its_inputs_are_named(built, caplog, fault, re
     assert "failed at load = 12.5" in caplog.text and reason in fmu.reason
 
 
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("fault", ["clears", "clears_late", "strict"])
+def test_inputs_are_set_where_the_standard_allows_it_and_they_last(built, version, fault):
+    assert model(built[version], fault)(LOADS[:4])[0].tolist() == (2 * LOADS[:4]).tolist()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_state_can_be_given_its_start(built, version):
+    """With a lag of 2, one step halves the way from the start to twice the load."""
+    assert model(built[version], parameters={"heat": 8.0, "lag": 2.0})(np.array([1.0]))[0] == 5
+    looped = Fmu(("lag", ["load", "before"], ["heat"]), built[version], {"before": "heat"}, {"lag": 2.0}, {})
+    assert looped(np.ones(2), np.array([8.0, 4.0]))[0].tolist() == [5, 3]
+    with pytest.raises(dpjax.InputError, match="no input, parameter or state 'rate'"):
+        model(built[version], parameters={"rate": 1.0})
+
+
+@pytest.fixture
+def two_workers(monkeypatch, tmp_path):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("is_left_over", [False, True])
+def test_a_file_of_a_fixed_name_is_each_runs_own(built, two_workers, tmp_path, is_left_over):
+    if is_left_over:
+        (tmp_path / "solver.in").write_bytes(bytes(8))
+    fmu = model(built[2], "scratch")
+    assert fmu(LOADS[:100])[0].tolist() == (2 * LOADS[:100]).tolist()
+    assert not fmu.has_noise and not fmu.has_memory and len(list(tmp_path.iterdir())) == is_left_over
+
+
+def test_one_that_reads_the_working_folder_runs_there_alone(built, two_workers, tmp_path, monkeypatch):
+    """It would take its default without a word where it finds no file."""
+    (tmp_path / "gear.txt").touch()
+    assert model(built[2], "reads")(LOADS[:40])[0].tolist() == (6 * LOADS[:40]).tolist()
+
+
+def test_runs_that_disturb_each_other_go_one_at_a_time(built, two_workers, tmp_path, monkeypatch):
+    monkeypatch.setenv("LAG_FILE", str(tmp_path / "solver.in"))
+    assert model(built[2], "shared")(LOADS[:200])[0].tolist() == (2 * LOADS[:200]).tolist()
+
+
+def stated(path, fault, **statement):
+    """Its field has three loads."""
+    part = dpjax.Component("lag", "load", "heat", model=model(path, fault), **statement)
+    return dpjax.Study([part], dpjax.Failure("heat", above=23.5), field={"load": np.resize([9.0, 10, 11], 600)})
+
+
+@pytest.mark.parametrize("fault", ["noisy", "glitch"])
+def test_one_with_noise_of_its_own_is_stochastic_and_never_exact(built, fault):
+    with pytest.raises(dpjax.InputError, match="stated to be exact, but its model does not repeat itself"):
+        stated(built[2], fault, exact=True)
+    study = stated(built[2], fault, data={"load": LOADS, "heat": 2 * LOADS})
+    assert study.callable_model("lag") is None and "unseeded_model" in [note.code for note in study.notes]
+    assert len(np.unique(study.simulation["heat"])) > 3
+
+
+def test_noise_that_is_the_same_in_every_new_process_is_named(built):
+    assert [note.code for note in stated(built[2], "frozen", exact=True).notes] == ["restarted_model"]
+    assert stated(built[2], "none", exact=True).notes == []
+
+
+def test_a_child_that_has_gone_is_no_fault_where_polling_then_raises(built, monkeypatch):
+    """As on Windows."""
+    as_on_windows = """
+import select, multiprocessing.connection as connection
+usual = connection.Connection._poll
+def poll(self, timeout):
+    if usual(self, timeout):
+        watch = select.poll()
+        watch.register(self.fileno())
+        if not watch.poll(0)[0][1] & select.POLLIN:
+            raise BrokenPipeError(109, "The pipe has been ended")
+        return True
+connection.Connection._poll = poll
+"""
+    *python, script = fmu_workers._COMMAND
+    monkeypatch.setattr(fmu_workers, "_COMMAND", (*python, as_on_windows + script))
+    monkeypatch.setattr(fmu_workers, "_idle", queue.SimpleQueue())
+    fmu = model(built[2], "crash")
+    np.testing.assert_array_equal(fmu(np.array([1.0, 13.0, 2.0]))[0], [2, np.nan, 4])
+    assert "it crashed" in fmu.reason
+
+
 def test_reuse_can_be_ruled_out_and_a_time_limit_stated(built):
     assert model(built[2], "stale", reuse=False)(LOADS[:3])[0].tolist() == (2 * LOADS[:3]).tolist()
     assert np.isnan((fmu := model(built[2], "hang", time_limit=0.1))(np.array([13.0]))[0]) and "0.1 s" in fmu.reason
@@ -102,8 +188,9 @@ def test_its_own_step_is_used_however_many_there_are(tmp_path):
     assert np.isnan((fmu := model(path, stop_time=0.025))(np.array([0.5]))[0]) and "whole steps" in fmu.reason
 
 
-def test_one_for_model_exchange_is_integrated(tmp_path):
-    found = model(build(tmp_path / "lag.fmu", kind="ModelExchange"), tolerance=1e-8)(LOADS[:20])[0]
+@pytest.mark.parametrize("fault", ["none", "clears", "strict"])
+def test_one_for_model_exchange_is_integrated(tmp_path, fault):
+    found = model(build(tmp_path / "lag.fmu", kind="ModelExchange"), fault, tolerance=1e-8)(LOADS[:20])[0]
     assert found == pytest.approx(2 * LOADS[:20] * (1 - np.exp(-1)), rel=1e-5)
 
 

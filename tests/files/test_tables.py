@@ -28,12 +28,49 @@ def write(folder, content, encoding="utf-8"):
     return folder / "t.csv"
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("content", [TEXT, GERMAN])
 def test_encodings(tmp_path, content, encoding):
     assert read(write(tmp_path, content, encoding)) == CLEAN
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-be", "cp850", "mac_roman"])
+def test_another_encoding_is_asked_for_and_then_read(tmp_path, encoding):
+    path = write(tmp_path, GERMAN, encoding)
+    with pytest.raises(InputError, match="t.csv.* encoding = "):
+        read(path)
+    assert read(path, encoding=encoding) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"), [("cp1251", "Стенд Ѓ"), ("cp932", "試験　台"), ("cp850", "Prüfstand °"), ("gbk", "试验台")]
+)
+def test_a_title_a_unit_or_an_unused_column_may_be_in_any_code_page(tmp_path, encoding, word):
+    content = f"{word}\nx [{word}],y,{word}\n°C,°C,\n1,2,{word}\n3,4,{word}\n"
+    assert read(write(tmp_path, content, encoding), "xy") == {"x": [1, 3], "y": [2, 4]}
+
+
+@pytest.mark.parametrize("header", ["PAR1", "TDSm", "MDF     "])
+def test_a_text_may_begin_as_a_binary_format_does(tmp_path, header):
+    assert read(write(tmp_path, f"{header},y\n1,2\n"), [header.strip()]) == {header.strip(): [1]}
+
+
+@pytest.mark.parametrize("word", ["std", "average", "Mean", "median"])
+def test_a_level_may_have_the_name_of_a_statistic(tmp_path, word):
+    rows = "mode,y\neco,1\neco,2\nsport,3\nsport,10\n"
+    assert read(write(tmp_path, f"{rows}{word},7\n{word},8\n"), "y") == {"y": [1, 2, 3, 10, 7, 8]}
+    summary = {"std": 4.08, "median": 2.5}.get(word, 4)
+    for content in (f"{rows}{word},{summary}\n", f"run,y\n1,1\n2,2\n{word},7\n", f"mode,y\n,1\n,2\n{word},7\n"):
+        with pytest.raises(InputError, match="looks like a summary"):
+            read(write(tmp_path, content), "y")
+
+
+def test_ltspices_stepped_runs_are_one_table_and_a_node_is_no_unit(tmp_path):
+    step = "Step Information: R={0}K C=1u  (Run: {0}/2)\n"
+    path = write(tmp_path, f"time\tV(in)\tI(V1)\tV(mV)\n{step.format(1)}0\t1\t2\t3\n{step.format(2)}0\t4\t5\t6\n")
+    names = ["V(in)", "I(V1)"]
+    assert read(path, names) == {"V(in)": [1, 4], "I(V1)": [2, 5]}
+    assert read_table(Source(path), Request([*names, "V(mV)"], names, (), 9)).units == {"V(mV)": "mV"}
 
 
 @pytest.mark.parametrize(

@@ -23,11 +23,18 @@ def plain(x, offset=0.25):
     from gains import LATE
     return clipped(x) * gains.GAIN + TABLE[1] + offset + LATE
 
+class Jitted:
+    @functools.partial(jax.jit, static_argnums=0)
+    def __call__(self, x):
+        return x / 11 + getattr(gains, "NAMED")
+
+CAPPED = functools.update_wrapper(functools.partial(plain, offset=13), plain)
+
 @dataclasses.dataclass
 class Part:
     scale: float
     def inner(self, x):
-        return plain(x) - 7
+        return plain(x) - 7 + Jitted()(x) + CAPPED(x)
     def __call__(self, x):
         return self.scale * self.inner(x) * gains.OTHER * ("a" in {"a", "b", "c"})
 
@@ -36,7 +43,7 @@ def closed(factor):
 
 model = functools.partial(jax.jit(jax.vmap(closed(8))))
 """
-GAINS = "GAIN, LATE, OTHER = 2, 3, 4"
+GAINS = "GAIN, LATE, OTHER = 2, 3, 4; NAMED = 17"
 
 
 @pytest.fixture
@@ -65,6 +72,9 @@ def taken(tmp_path, monkeypatch):
         ("0.25", "0.5"),
         ("- 7", "+ 7"),
         ("1.5", "2.5"),
+        ("/ 11", "/ 12"),
+        ("=13", "=14"),
+        ("= 17", "= 18"),
         ("closed(8)", "closed(9)"),
         ("2, 3, 4", "0, 3, 4"),
         ("2, 3, 4", "2, 0, 4"),
@@ -92,6 +102,12 @@ def test_a_notebook_gives_the_same_one_after_a_restart(tmp_path):
         return subprocess.check_output([sys.executable, "-c", script], env=environment).strip()
 
     assert len(first := in_a_new_process("1")) == 64 and first == in_a_new_process("2")
+
+
+def test_another_version_of_a_library_that_it_uses_shows(taken, monkeypatch):
+    before = taken()
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "99")
+    assert taken() != before
 
 
 def test_what_cannot_be_pickled_has_none():

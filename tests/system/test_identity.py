@@ -159,7 +159,7 @@ def test_a_changed_argument_makes_another_study(kind, key):
     assert name_in_a_sweep(first_again) == name_in_a_sweep(first) != name_in_a_sweep(second)
 
 
-@pytest.mark.parametrize("key", [key for key in inspect.signature(dpjax.tune).parameters if key != "study"])
+@pytest.mark.parametrize("key", sorted({*inspect.signature(dpjax.tune).parameters} - {"study", "progress", "workers"}))
 def test_every_option_of_a_run_is_in_its_name(key):
     values = ("paper", "smooth") if key == "method" else (1, 2)
     assert name_in_a_sweep(study(), **{key: values[0]}) != name_in_a_sweep(study(), **{key: values[1]})

@@ -1,11 +1,12 @@
 import functools
 import os
 import signal
+import sys
 import time
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import dpjax
 from dpjax.tuning.parallel import run_jobs
@@ -87,3 +88,21 @@ def test_a_job_that_always_kills_its_worker_costs_only_itself(where, request):
     found = dict(run_jobs(jobs, 2, scheduler))
     assert "'fatal': its worker process died" in str(found.pop("fatal"))
     assert found == {"one": 1, "two": 2}
+
+
+@pytest.mark.slow
+def test_a_cluster_with_another_dpjax_or_none_is_named(scheduler, monkeypatch):
+    def hide(is_hidden):
+        if is_hidden:
+            sys.modules["dpjax.tuning"] = None
+        else:
+            del sys.modules["dpjax.tuning"]
+
+    with Client(scheduler, set_as_default=False) as client:
+        client.run(hide, True)
+        with pytest.raises(dpjax.InputError, match="does not have dpjax .* on every worker"):
+            dict(run_jobs({"one": lambda: 1}, None, scheduler))
+        client.run(hide, False)
+    monkeypatch.setattr("dpjax.tuning.parallel.__version__", "99")
+    with pytest.raises(dpjax.InputError, match="does not have dpjax 99"):
+        dict(run_jobs({"one": lambda: 1}, None, scheduler))

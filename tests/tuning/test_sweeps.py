@@ -1,6 +1,7 @@
 """A sweep never returns what another study gave, and no model is lost on its way to a worker."""
 
 import copy
+import importlib
 import pickle
 import sys
 import threading
@@ -64,7 +65,25 @@ def test_a_model_whose_module_a_worker_lacks_stops_too(tmp_path, monkeypatch):
         dpjax.sweep({"a": study, "b": study}, workers=2)
 
 
-def test_so_does_a_model_file_that_differs_there(folder):
+@pytest.mark.slow
+def test_workers_see_an_edited_module_and_notice_a_variable_that_they_cannot_see(tmp_path, monkeypatch):
+    def simulated_rate():
+        run = {"study": line_study(model=module.model, rows=1_000), "method": "smooth"}
+        return dpjax.sweep({"a": run, "b": run}, workers=2)["a"].simulated_rate
+
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "edited.py").write_text("GAIN = 1\ndef model(x):\n    return GAIN * x\n")
+    module = importlib.import_module("edited")
+    assert simulated_rate() < 0.03
+    edit(tmp_path / "edited.py", "GAIN = 1", "GAIN = 1000")
+    importlib.reload(module)
+    assert simulated_rate() > 0.4
+    module.GAIN = 2
+    with pytest.raises(dpjax.InputError, match="component 'unit' gives other outputs.*workers=1"):
+        simulated_rate()
+
+
+def test_a_model_file_that_differs_there_stops(folder):
     (folder / "models.py").write_text("def right(c):\n    return c\n")
     edit(folder / "study.toml", '"right.csv"', '"right.csv"\nmodel = { python = "models.py", function = "right" }')
     pickled = pickle.dumps(dpjax.load_study(folder, run_models=True))

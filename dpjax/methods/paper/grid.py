@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError
+from dpjax.errors import StudyError
 from dpjax.evidence.taming import without_wild
 from dpjax.solvers.programs import NO_LIMIT
 from dpjax.support.sentences import Note
@@ -91,14 +91,14 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
         if seen.min() < line[0] or seen.max() > line[-1]:
             warnings.append(Note("beyond_grid", signal=limit.signal, low=seen.min(), high=seen.max()))
     if np.prod([len(line) for line in lines.values()]) > limits.GRID_POINTS:
-        raise InputError(
+        raise StudyError(
             f"failure: the grid has more than {limits.GRID_POINTS} points, the limit. Lower 'grid_points'."
         )
     mesh = np.meshgrid(*lines.values(), indexing="ij")
     points = {name: values.reshape(-1, 1) for name, values in zip(lines, mesh, strict=True)}
     failing = failure.fails(points)
     if not failing.any():
-        raise InputError("failure: no grid point lies in the failure region. Use the default method, or a finer grid.")
+        raise StudyError("failure: no grid point lies in the failure region. Use the default method, or a finer grid.")
     steps = None
     if isinstance(failure, Failure):
         steps, shapes = _steps(failure, lines[failure.signal], tables[0][failure.signal][:, 0])

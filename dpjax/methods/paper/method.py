@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpjax import limits
-from dpjax.errors import InputError, quoted
+from dpjax.errors import InputError, StudyError, quoted
 from dpjax.kernels.mmd import Pool
 from dpjax.methods import notes
 from dpjax.methods.interface import LogScales, Settings
@@ -58,7 +58,7 @@ class Paper(Propagation):
         count = int(rows.max()) + 1
         low_rank = count > limits.FULL_SDP_ROWS or len(rows) > _ROWS_PER_POINT * limits.FULL_SDP_ROWS
         if self.settings.backend == "cvxpylayers" and (low_rank or count > limits.CVXPYLAYERS_ROWS):
-            raise InputError(
+            raise StudyError(
                 f"component {component!r} has {len(rows):,} bench rows, and under the paper's method the "
                 f"cvxpylayers back end stops at {limits.CVXPYLAYERS_ROWS:,}. Use the jax back end."
             )

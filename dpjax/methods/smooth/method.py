@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from dpjax.errors import InputError, VerificationError
+from dpjax.errors import InputError, StudyError, VerificationError
 from dpjax.evidence.failed_runs import failed_share
 from dpjax.evidence.system_runs import compare, widening_for
 from dpjax.evidence.taming import without_wild
@@ -268,13 +268,13 @@ def _check_scope(study: Study) -> None:
             "Measure those components together, as one."
         )
     for name in study.radii:
-        raise InputError(
+        raise StudyError(
             f"radii: the smooth method follows field rows, and the radius of {name!r} does not say where they lie. "
             "Give field samples or a distribution, or use the default method."
         )
     for edge in study.graph.edges:
         if edge.target != OUTPUT and getattr(study.kernels.get(edge.name), "embedding", None):
-            raise InputError(
+            raise StudyError(
                 f"kernels: the smooth method takes no embedding on the edge {edge.name!r}. "
                 "Give it for the signal instead, in the study's 'embeddings'."
             )
