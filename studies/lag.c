@@ -7,7 +7,7 @@
 
 enum { LOAD, HEAT, LAG, FAULT, ABOVE, WORK, RATE, GEAR, VARIABLES };
 enum { NONE, STALE, STATIC, NO_RESET, LATCH, ERROR, DISCARD, CRASH, HANG, EXIT, CHATTY,
-       CLEARS, CLEARS_LATE, STRICT, SCRATCH, SHARED, READS, NOISY, GLITCH, FROZEN };
+       CLEARS, CLEARS_LATE, STRICT, SCRATCH, SHARED, READS, NOISY, GLITCH, FROZEN, FROZEN_GLITCH, SECONDS, READS_ABOVE, GUESSES };
 typedef struct { void (*log)(void*, const char*, int, const char*, const char*, ...); void *a, *b, *c, *env; } Calls;
 typedef struct { double v[VARIABLES], drift; Calls calls; } Unit;
 static int alive, runs;
@@ -31,7 +31,12 @@ static int enter(Unit* u) {
   if (u->v[FAULT] == CLEARS) u->v[LOAD] = 0;
   return 0;
 }
-static int leave(Unit* u) { if (u->v[FAULT] == CLEARS_LATE) u->v[LOAD] = 0; return 0; }
+static int leave(Unit* u) {
+  if (u->v[FAULT] == CLEARS_LATE) u->v[LOAD] = 0;
+  if (u->v[FAULT] == GUESSES) u->v[HEAT] = 0;
+  if (u->v[FAULT] == SECONDS) { srand48(time(0)); u->drift = drand48(); }
+  return 0;
+}
 
 /* It hands its input to a solver through a file. */
 static void pass_through(Unit* u, const char* path) {
@@ -57,9 +62,11 @@ static int step(Unit* u, double time, double size) {
   if (fault == SCRATCH) pass_through(u, "solver.in");
   if (fault == SHARED) pass_through(u, getenv("LAG_FILE"));
   if (fault == READS && !access("gear.txt", R_OK)) u->v[GEAR] = 3;
+  if (fault == READS_ABOVE && !access("../data/gear.txt", R_OK)) u->v[GEAR] = 3;
   if (fault == NOISY) u->v[LOAD] += chance();
   if (fault == GLITCH) u->v[LOAD] += chance() < 0.05;
   if (fault == FROZEN) u->v[LOAD] += rand() / (double)RAND_MAX;
+  if (fault == FROZEN_GLITCH) u->v[LOAD] += rand() < RAND_MAX / 20;
   if (u->v[LOAD] > u->v[ABOVE]) switch (fault) {
     case ERROR: say(u, "the solver stalled"); return 3;
     case DISCARD: return 2;

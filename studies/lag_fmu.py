@@ -15,17 +15,17 @@ FAULTS = re.findall(
 _PARAMETER = 'causality="parameter" variability="fixed"', 'start="0"'
 _VARIABLES = {
     "load": ('causality="input"', 'start="0" unit="kW"'),
-    "heat": ('causality="output" initial="exact"', 'start="0" unit="K"'),
+    "heat": ('causality="output" initial="{initial}"', 'start="0" unit="K"'),
     **dict.fromkeys(("lag", "fault", "above", "work"), _PARAMETER),
     "rate": ("", 'derivative="{heat}" unit="K/s"'),  # a unit that is not declared
     "gear": ('causality="input" variability="discrete"', 'start="1"'),
 }
 
 
-def _description(version: int, kind: str, step: float, stop: float) -> str:
+def _description(version: int, kind: str, step: float, stop: float, initial: str) -> str:
     variables = []
     for number, (name, (role, values)) in enumerate(_VARIABLES.items()):
-        own = f'name="{name}" valueReference="{number}" {role}', values.format(heat=4 - version)
+        own = f'name="{name}" valueReference="{number}" {role.format(initial=initial)}', values.format(heat=4 - version)
         type_ = {2: ("Real", "Integer"), 3: ("Float64", "UInt8")}[version][name == "gear"]
         form = "<ScalarVariable {}><{type} {}/></ScalarVariable>" if version == 2 else "<{type} {} {}/>"
         variables.append(form.format(*own, type=type_))
@@ -49,8 +49,15 @@ def _description(version: int, kind: str, step: float, stop: float) -> str:
     )
 
 
-def build(path: Path, version: int = 2, kind: str = "CoSimulation", step: float = 1.0, stop: float = 1.0) -> Path:
-    """Every other function of the standard does nothing."""
+def build(
+    path: Path,
+    version: int = 2,
+    kind: str = "CoSimulation",
+    step: float = 1.0,
+    stop: float = 1.0,
+    initial: str = "exact",
+) -> Path:
+    """`initial` says how `heat` takes its start value. Every other function of the standard does nothing."""
     source, header = SOURCE.read_text(), Path(fmpy.__file__).with_name("c-code") / f"fmi{version}Functions.h"
     idle = set(re.findall(rf"#define (fmi{version}\w+)\s+fmi\dFullName", header.read_text()))
     source += "".join(f"int {name}() {{ return 0; }}\n" for name in idle - set(re.findall(r"fmi\d\w+", source)))
@@ -59,5 +66,5 @@ def build(path: Path, version: int = 2, kind: str = "CoSimulation", step: float 
         library = Path(folder, f"lag{fmpy.sharedLibraryExtension}")
         subprocess.run(["gcc", "-shared", "-fPIC", "-xc", "-", "-o", library], input=source.encode(), check=True)
         archive.write(library, f"binaries/{platform}/{library.name}")
-        archive.writestr("modelDescription.xml", _description(version, kind, step, stop))
+        archive.writestr("modelDescription.xml", _description(version, kind, step, stop, initial))
     return path

@@ -26,7 +26,7 @@ _KINDS = {
 
 
 def _plain(path: Path, parameters: dict[str, float], loads: np.ndarray) -> np.ndarray:
-    folder, description = fmpy.extract(path), fmpy.read_model_description(path)
+    folder, description = fmpy.extract(path), fmpy.read_model_description(path, validate=False)
     instance, found = fmpy.instantiate_fmu(folder, description), []
     for load in loads:
         options = {"start_values": parameters | {"load": load}, "output": ["heat"], "fmu_instance": instance}

@@ -40,7 +40,7 @@ def is_settable(variable: Any) -> bool:
 
 
 class _Starting:
-    """An instance that is given its values as it initialises, in every state in which the standard allows each.
+    """An instance that is given its values before, while and after it initialises, as far as FMI 2 allows each.
 
     An FMU may fill in its own defaults as it enters or leaves that mode, and so undo what was set before.
     """
@@ -63,7 +63,16 @@ class _Starting:
 
     def exitInitializationMode(self) -> None:
         self._fmu.exitInitializationMode()
-        self._set(_is_input)
+        self._set(lambda variable: _is_input(variable) or variable.variability == "tunable" and _has_start(variable))
+        for variable in self._job.description.modelVariables:
+            if variable.initial == "approx" and variable.name in self._start and not variable.dimensions:
+                self._require_kept(variable)
+
+    def _require_kept(self, variable: Any) -> None:
+        """The standard takes such a start value as a guess, which the FMU may replace."""
+        (found,) = getattr(self._fmu, f"get{variable.type}")([variable.valueReference])
+        if not math.isclose(found, self._start[variable.name], rel_tol=1e-6):
+            raise RuntimeError(f"it replaces the start value of {variable.name!r}. Export it with that start fixed")
 
 
 def _initialise(fmu: _Starting, job: Job) -> None:
@@ -114,13 +123,13 @@ def _integrated(fmu: Any, job: Job, start: Start) -> Any:
     """By FMPy, which also runs FMI 1. That has no initialization mode."""
     import fmpy
 
-    is_first = job.description.fmiVersion == "1.0"
+    is_fmi1 = job.description.fmiVersion == "1.0"
     return fmpy.simulate_fmu(
         job.folder,
         model_description=job.description,
-        fmu_instance=fmu if is_first else _Starting(fmu, job, start),
+        fmu_instance=fmu if is_fmi1 else _Starting(fmu, job, start),
         fmi_type="ModelExchange" if job.description.coSimulation is None else "CoSimulation",
-        start_values=dict(start) if is_first else {},
+        start_values=dict(start) if is_fmi1 else {},
         output=job.outputs,
         start_time=job.times[0],
         stop_time=job.times[1],

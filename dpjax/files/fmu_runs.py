@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from dpjax.files.fmu_calls import Job, Start, run
 _FIRST_LIMIT, _SPARE, _TIMES_LONGEST = 120.0, 2.0, 100.0
 
 _ROUNDING = 1e-6  # of an output, by which an FMU with threads may differ from itself
+_PROBES = 16  # equal runs, beyond the one that differed, which tell noise from state that is left over
 
 Outcome = list[np.ndarray] | str  # the outputs, or why the run failed
 
@@ -34,7 +36,7 @@ class Reuse(enum.IntEnum):
 
     INSTANCE = 3
     PROCESS = 2
-    TIME = 1  # each has a process of its own, but several go on at once
+    MACHINE = 1  # each has a process of its own, but several go on at once
     NOTHING = 0  # one at a time, in the user's own working folder
 
 
@@ -43,15 +45,23 @@ class Learnt(NamedTuple):
 
     reuse: Reuse
     longest: float = 0.0  # seconds, of the runs that have ended
-    has_memory: bool = False  # a run's outputs have differed after earlier runs
-    has_noise: bool = False  # they have differed though runs shared nothing
+    wanders: bool = False  # equal runs in one process have gone up and down
+    differs_alone: bool = False  # a run has come out otherwise though it shared nothing
+
+    @property
+    def has_noise(self) -> bool:
+        """Noise from an unseeded generator is the same in every new process, so it shows only as wandering.
+
+        Runs that go on at once and disturb each other wander too. They end up sharing nothing.
+        """
+        return self.differs_alone or (self.wanders and self.reuse is not Reuse.NOTHING)
 
     def joined(self, other: "Learnt") -> "Learnt":
         return Learnt(
             min(self.reuse, other.reuse),
             max(self.longest, other.longest),
-            self.has_memory or other.has_memory,
-            self.has_noise or other.has_noise,
+            self.wanders or other.wanders,
+            self.differs_alone or other.differs_alone,
         )
 
 
@@ -90,13 +100,13 @@ def _in_child(job: Job, starts: Sequence[Start], reuse: Reuse, folder: str, conn
     os._exit(0)
 
 
-def _mirror(folder: str, into: str) -> str:
-    """Where the folder's files can be read, and new ones do not land in it. Windows may allow no links."""
-    try:
-        for entry in os.scandir(folder):
-            os.symlink(entry.path, os.path.join(into, entry.name))
-    except OSError:
-        return folder
+def _mirror(folder: Path, into: Path) -> Path:
+    """A place from which relative paths lead to the same files as from the folder. New files do not land there."""
+    for step, real in zip(folder.parts[1:] + ("",), [*reversed(folder.parents), folder], strict=True):
+        for entry in real.iterdir() if os.access(real, os.R_OK) else ():
+            if entry.name != step:
+                os.symlink(entry, into / entry.name)
+        (into := into / step).mkdir(exist_ok=True)
     return into
 
 
@@ -115,7 +125,11 @@ class _Runner:
         with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
             if self.learnt.reuse is Reuse.NOTHING:
                 return list(self._outcomes(starts, os.getcwd()))
-            return list(self._outcomes(starts, _mirror(os.getcwd(), folder) if sees_files else folder))
+            try:
+                place = str(_mirror(Path.cwd(), Path(folder))) if sees_files else folder
+            except OSError:  # Windows may allow no links
+                place = os.getcwd()
+            return list(self._outcomes(starts, place))
 
     def _outcomes(self, starts: Sequence[Start], folder: str) -> Iterator[Outcome]:
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -145,18 +159,28 @@ class _Runner:
             child.join()
             reader.close()
 
-    def _holds(self, start: Start, outcome: Outcome, sees_files: bool) -> bool:
-        """Whether the run comes out the same in a fresh process. If not, runs share less from now on."""
+    def _wanders(self, start: Start, earlier_runs: int) -> bool:
+        """Whether equal runs in one process go both up and down. State that is left over settles, or drifts one way."""
+        outcomes = self._in_one_process([start] * (earlier_runs + _PROBES))[1:]
+        outputs = np.array([np.hstack([*map(np.ravel, each)]) for each in outcomes if not isinstance(each, str)], float)
+        steps, least = np.diff(outputs, axis=0), _ROUNDING * np.abs(outputs[1:])
+        return bool(np.any(np.any(steps > least, axis=0) & np.any(steps < -least, axis=0)))
+
+    def _may_keep(self, start: Start, outcome: Outcome, earlier_runs: int, sees_files: bool) -> bool:
+        """Repeat a run in a fresh process. If it differs, runs share less from now on, and those so far are void.
+
+        Where they already share nothing, the difference is noise, and they are kept.
+        """
         (again,), reuse = self._in_one_process([start], sees_files), self.learnt.reuse
         failures = isinstance(outcome, str) + isinstance(again, str)
-        rounding = 0.0 if reuse > Reuse.TIME else _ROUNDING
+        rounding = 0.0 if reuse > Reuse.MACHINE else _ROUNDING
         if failures == 2 or not failures and _are_close(outcome, again, rounding):
             return True
         if reuse is Reuse.NOTHING:
-            self.learnt = self.learnt._replace(has_noise=not failures)
+            self.learnt = self.learnt._replace(differs_alone=not failures)
             return True
-        has_memory = self.learnt.has_memory or (reuse > Reuse.TIME and not failures)
-        self.learnt = self.learnt._replace(reuse=Reuse(reuse - 1), has_memory=has_memory)
+        wanders = self.learnt.wanders or (reuse > Reuse.MACHINE and not failures and self._wanders(start, earlier_runs))
+        self.learnt = self.learnt._replace(reuse=Reuse(reuse - 1), wanders=wanders)
         return False
 
     def outcomes(self, starts: Sequence[Start], checked: int, is_first: bool) -> list[Outcome] | None:
@@ -166,13 +190,14 @@ class _Runner:
         """
         done: list[Outcome] = []
         while left := starts[len(done) :]:
-            shares_process = self.learnt.reuse > Reuse.TIME
+            shares_process = self.learnt.reuse > Reuse.MACHINE
             outcomes = self._in_one_process(left if shares_process else left[:1])
             # What a failed run has ended is checked here, and what runs in processes of their own at the very end.
             end = len(outcomes) if shares_process else len(left)
             for row in range(max(end - checked, 0), len(outcomes)):
                 is_checked = is_first or row > 0 or not isinstance(outcomes[row], str)
-                if is_checked and not self.learnt.has_noise and not self._holds(left[row], outcomes[row], is_first):
+                is_checked &= not self.learnt.differs_alone
+                if is_checked and not self._may_keep(left[row], outcomes[row], row, is_first):
                     return None
             done += outcomes
         return done

@@ -84,17 +84,13 @@ class Fmu(Simulator):
         description.modelVariables = [e for name, e in self._known.items() if name in {*given, *parameters, *read}]
         description.outputs = description.derivatives = description.initialUnknowns = []
         self._read = job.outputs
-        self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.TIME)
+        self._workers = Workers(job, Reuse.INSTANCE if options.get("reuse", True) else Reuse.MACHINE)
         self._failed: dict[str, str] = {}  # why, by a run's start. A hang is not waited for twice
         self._runs = 0
 
     @property
     def has_noise(self) -> bool:
         return self._workers.learnt.has_noise
-
-    @property
-    def has_memory(self) -> bool:
-        return self._workers.learnt.has_memory and self._workers.learnt.reuse is not Reuse.NOTHING
 
     def _check_names(self, path: Path, given: Sequence[str], read: Sequence[str]) -> None:
         settable = [name for name, each in self._known.items() if is_settable(each)]

@@ -123,8 +123,6 @@ SENTENCES = {
     "unused": "Component {component!r} does not lead to the failure signal, so it is left out.",
     "unseeded_model": "The model of component {component!r} gives other outputs when it runs again on the same inputs, "
     "so it is taken as stochastic. Unless its noise is seeded, this result cannot be repeated or verified.",
-    "restarted_model": "The exact model of component {component!r} gives other outputs after earlier runs, so it was "
-    "started afresh for each. If that is noise of its own, every run had the same draw, and the model is not exact.",
     "code": _CODE,
     "code_in_table": "In data row {row} of the {table}, column {column!r}: " + _CODE,
     "other_unit": "The bench of component {component!r} gives {signal} near {measured:.4g}, where the simulation gives "

@@ -1,8 +1,9 @@
 """Whether a model is a function of its inputs. One that is not is stochastic, or at fault, and never exact.
 
-A model that watches its own runs, as an FMU does, may report on them by the attributes `has_noise` and `has_memory`.
+A model that watches its own runs, as an FMU does, may report on them by the attribute `has_noise`.
 """
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,7 +25,7 @@ def _agree(first: np.ndarray, second: np.ndarray, among: np.ndarray) -> bool:
     return bool(np.all(np.abs(first - second) <= _UNNOTICED * columns.spread(among) + 1e-6 * np.abs(first)))
 
 
-def gives_again(component: Component, runs: Table, levels: Levels) -> bool:
+def reproduces(component: Component, runs: Table, levels: Levels) -> bool:
     """Whether its model gives the outputs of these runs once more.
 
     They go in the opposite order. That shows a model which seeds its noise anew in each call.
@@ -38,20 +39,22 @@ def gives_again(component: Component, runs: Table, levels: Levels) -> bool:
 
 
 def repeats_itself(component: Component, runs: Table, levels: Levels) -> bool:
-    """The same, and that its runs with equal inputs have equal outputs."""
+    """Whether it reproduces these runs, and those with equal inputs have equal outputs."""
+    if component.exact and getattr(component.model, "per_row", False):
+        time.sleep(1.02 - time.time() % 1)  # each run may seed its noise by the clock's whole seconds
     inputs = [runs[name] for name in component.inputs]
     keys = [each if each.dtype.kind == "f" else columns.first_rows(each)[:, None] for each in inputs]
     _, first, kind_of = np.unique(np.hstack(keys), axis=0, return_index=True, return_inverse=True)
     twins = first[kind_of.ravel()]
     return (
         all(_agree(runs[name], runs[name][twins], runs[name]) for name in component.outputs)
-        and gives_again(component, runs, levels)
+        and reproduces(component, runs, levels)
         and not getattr(component.model, "has_noise", False)
     )
 
 
-def findings(component: Component, is_random: bool) -> Iterator[str]:
-    """Once a model that takes no `rng` has been tried."""
+def checked_notes(component: Component, is_random: bool) -> Iterator[str]:
+    """What to say of a model that takes no `rng`, once it has been tried. A random one that is stated exact stops."""
     if is_random and component.exact:
         raise InputError(
             f"component {component.name!r} is stated to be exact, but its model does not repeat itself: it gives other "
@@ -60,8 +63,6 @@ def findings(component: Component, is_random: bool) -> Iterator[str]:
         )
     if is_random:
         yield Note("unseeded_model", component=component.name)
-    elif component.exact and getattr(component.model, "has_memory", False):
-        yield Note("restarted_model", component=component.name)
 
 
 def require_no_noise(component: Component) -> None:

@@ -261,7 +261,7 @@ class Study:
         simulated = categories.decoded(self.simulation, self.levels)
         for name in (name for name in self.components if self.callable_model(name)):
             part = dataclasses.replace(self.components[name], model=self.callable_model(name))
-            if not repeatability.gives_again(part, simulated, self.levels):
+            if not repeatability.reproduces(part, simulated, self.levels):
                 raise InputError(
                     f"the model of component {name!r} gives other outputs than when the study was made. Make the "
                     "study again. If you set a module's variable at run time, no worker sees that: use workers=1."
@@ -292,7 +292,7 @@ class Study:
         self._model_notes: list[str] = []
         for name in (name for name in components if self.callable_model(name)):
             self._models[name].is_random = not repeatability.repeats_itself(components[name], signals, self.levels)
-            self._model_notes += repeatability.findings(components[name], self._models[name].is_random)
+            self._model_notes += repeatability.checked_notes(components[name], self._models[name].is_random)
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:

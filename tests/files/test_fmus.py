@@ -111,13 +111,28 @@ def test_a_file_of_a_fixed_name_is_each_runs_own(built, two_workers, tmp_path, i
         (tmp_path / "solver.in").write_bytes(bytes(8))
     fmu = model(built[2], "scratch")
     assert fmu(LOADS[:100])[0].tolist() == (2 * LOADS[:100]).tolist()
-    assert not fmu.has_noise and not fmu.has_memory and len(list(tmp_path.iterdir())) == is_left_over
+    assert not fmu.has_noise and len(list(tmp_path.iterdir())) == is_left_over
 
 
 def test_one_that_reads_the_working_folder_runs_there_alone(built, two_workers, tmp_path, monkeypatch):
     """It would take its default without a word where it finds no file."""
     (tmp_path / "gear.txt").touch()
     assert model(built[2], "reads")(LOADS[:40])[0].tolist() == (6 * LOADS[:40]).tolist()
+
+
+def test_so_does_one_that_reads_a_folder_beside_it(built, two_workers, tmp_path, monkeypatch):
+    for folder in ("data", "study"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "data" / "gear.txt").touch()
+    monkeypatch.chdir(tmp_path / "study")
+    assert model(built[2], "reads_above")(LOADS[:20])[0].tolist() == (6 * LOADS[:20]).tolist()
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_start_value_that_is_taken_as_a_guess_must_be_kept(version, tmp_path):
+    path, first = build(tmp_path / "lag.fmu", version, initial="approx"), {"heat": 4.0, "lag": 2.0}
+    assert model(path, parameters=first)(LOADS[:3])[0] == pytest.approx(LOADS[:3] + 2)
+    assert np.isnan(model(path, "guesses", parameters=first)(LOADS[:3])[0]).all()
 
 
 def test_runs_that_disturb_each_other_go_one_at_a_time(built, two_workers, tmp_path, monkeypatch):
@@ -132,6 +147,7 @@ def stated(path, fault, **statement):
 
 
 @pytest.mark.parametrize("fault", ["noisy", "glitch"])
+@pytest.mark.slow
 def test_one_with_noise_of_its_own_is_stochastic_and_never_exact(built, fault):
     with pytest.raises(dpjax.InputError, match="stated to be exact, but its model does not repeat itself"):
         stated(built[2], fault, exact=True)
@@ -140,9 +156,17 @@ def test_one_with_noise_of_its_own_is_stochastic_and_never_exact(built, fault):
     assert len(np.unique(study.simulation["heat"])) > 3
 
 
-def test_noise_that_is_the_same_in_every_new_process_is_named(built):
-    assert [note.code for note in stated(built[2], "frozen", exact=True).notes] == ["restarted_model"]
-    assert stated(built[2], "none", exact=True).notes == []
+@pytest.mark.parametrize("fault", ["frozen", "frozen_glitch", "seconds"])
+def test_nor_is_one_whose_noise_comes_out_the_same_in_a_new_process(built, fault):
+    with pytest.raises(dpjax.InputError, match="stated to be exact, but its model does not repeat itself"):
+        stated(built[2], fault, exact=True)
+
+
+@pytest.mark.parametrize("fault", ["none", "stale", "static"])
+@pytest.mark.slow
+def test_state_that_is_left_over_is_no_noise(built, fault):
+    study = stated(built[2], fault, exact=True)
+    assert study.notes == [] and study.simulation["heat"].tolist() == (2 * study.simulation["load"]).tolist()
 
 
 def test_a_child_that_has_gone_is_no_fault_where_polling_then_raises(built, monkeypatch):
