@@ -114,8 +114,10 @@ def _members(file: Any) -> Iterator[tuple[str, Any]]:
             continue
         for name in item:
             link = item.get(name, getlink=True)
-            # Another file would escape the study's list of inputs.
-            member = None if isinstance(link, h5py.ExternalLink) else _followed(item, name)
+            if isinstance(link, h5py.ExternalLink):
+                yield f"{place}/{name}".lstrip("/"), link
+                continue
+            member = _followed(item, name)
             if member is not None and member.id not in groups_above and member.file == file:
                 is_soft = through_soft or isinstance(link, h5py.SoftLink)
                 heapq.heappush(waiting, (is_soft, f"{place}/{name}".lstrip("/"), member, (*groups_above, member.id)))
@@ -130,7 +132,10 @@ def channels(path: Path) -> Iterator[list[Channel]]:
         section, _, name = place.rpartition("/")
         if place.startswith("#"):
             return
-        if "MATLAB_object_decode" in item.attrs:
+        if isinstance(item, h5py.ExternalLink):  # that file would escape the study's list of inputs
+            why = f"is a link to the file {item.filename!r}, which is not followed. Give that file as the table."
+            found.append(Channel.that_is_unreadable(section, name, why))
+        elif "MATLAB_object_decode" in item.attrs:
             found.append(Channel.that_is_unreadable(section, name, matlab.OBJECT))
         elif isinstance(item, h5py.Dataset):
             found.extend(_of_dataset(path, section, name, item) if not h5py.check_ref_dtype(item.dtype) else ())

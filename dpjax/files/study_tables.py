@@ -74,7 +74,8 @@ class Reader:
         for name, tables in self._levels.items():
             certain = set[str]().union(*(levels for table, levels in tables if table.is_certain))
             doubtful = [(table, levels) for table, levels in tables if not table.is_certain]
-            # Two tables may be garbled alike. Then a third has levels that neither of them has.
+            # Two tables that are garbled alike match each other. That proves nothing if a Unicode table has a level
+            # such as "зима" that neither has.
             is_unmatched = any(not level.isascii() for level in certain.difference(*(own for _, own in doubtful)))
             for table, levels in doubtful:
                 alike = [] if is_unmatched else [own for other, own in doubtful if other is not table]

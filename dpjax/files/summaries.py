@@ -18,20 +18,25 @@ _STATISTICS: dict[re.Pattern[str], list[Callable[[np.ndarray], Any]]] = {
     re.compile(r"median", re.IGNORECASE): [np.median],
     re.compile(r"std(ev)?", re.IGNORECASE): [np.std, lambda above: np.std(above, ddof=int(len(above) > 1))],
 }
-_ROUNDING = 0.05  # of a column's deviation, by which a rounded statistic may be off
+_ROUNDING = 0.05  # of a column's deviation, by which a statistic may be off beside its last digit
 
 
-def _is_summary(word: str, beside_first: Any, row: int, numbers: Sequence[np.ndarray], above: int) -> bool:
-    """`beside_first` is the first row's cell in the word's column. So many rows stand `above` all summaries."""
-    if _TOTAL.fullmatch(word) or blank(beside_first) or readings(beside_first):
+def _shows(value: float, statistics: Sequence[Callable[[np.ndarray], Any]], data: np.ndarray) -> bool:
+    decimals = len(np.format_float_positional(value).partition(".")[2])
+    allowed = max(_ROUNDING * np.std(data), 0.51 * 10.0**-decimals if decimals else 1e-9)
+    return any(abs(value - statistic(data)) <= allowed for statistic in statistics)
+
+
+def _is_summary(word: str, first_rows_cell: Any, row: int, numbers: Sequence[np.ndarray]) -> bool:
+    """The cell is from the word's column."""
+    if _TOTAL.fullmatch(word) or blank(first_rows_cell) or readings(first_rows_cell):
         return True
     statistics = next(each for pattern, each in _STATISTICS.items() if pattern.fullmatch(word))
-
-    def is_statistic(column: np.ndarray) -> bool:
-        allowed = _ROUNDING * np.std(column[:above])
-        return any(abs(column[row] - statistic(column[:above])) <= allowed for statistic in statistics)
-
-    return bool(numbers) and all(map(is_statistic, numbers))
+    # Other summaries, such as a maximum, may stand between the data and this row.
+    return bool(numbers) and any(
+        all(_shows(column[row].item(), statistics, column[:data_rows]) for column in numbers)
+        for data_rows in range(max(row - LAST_ROWS, 2), row + 1)
+    )
 
 
 def check_last_rows(first: Row, last: Collection[Row], count: int, numbers: Sequence[np.ndarray], place: str) -> None:
@@ -48,8 +53,8 @@ def check_last_rows(first: Row, last: Collection[Row], count: int, numbers: Sequ
         and any(pattern.fullmatch(cell.strip(" :")) for pattern in (_TOTAL, *_STATISTICS))
     ]
     for row, number, index, cell in labelled:
-        beside_first = first[1][index] if index < len(first[1]) else None
-        if _is_summary(cell.strip(" :"), beside_first, row, numbers, labelled[0][0]):
+        first_rows_cell = first[1][index] if index < len(first[1]) else None
+        if _is_summary(cell.strip(" :"), first_rows_cell, row, numbers):
             raise InputError(
                 f"{place}, row {number}: {cell!r} looks like a summary and not a measurement. "
                 "Delete the row, or relabel it."

@@ -9,7 +9,8 @@ _SYMBOL = (
     r"°\s?[CF]?|deg[CF]?|C|%|‰|ppm|ppb|rpm|U|min|h|d|psi|atm|dB|ft|in|lb|lbf|mph|hp|MWH|1|-|–|a\.u\.|units?)\^?-?\d?"
 )
 _SYMBOLS = re.compile(rf"{_SYMBOL}(?:\s?[/·*.]\s?{_SYMBOL})*")
-_DEGREE = r"(°|o|['^*]| ?\u030a|deg(rees?)?|grad)[ _.]?"  # its sign, and what people type in its place
+# Any sign beyond ASCII but micro, since code pages differ in it. And what people type in its place.
+_DEGREE = r"( ?[^\x00-\x7fμ]+|o|['^*]|deg(rees?)?|grad)[ _.]?"
 _SPELLINGS = {
     "degC": rf"{_DEGREE}c(elsius)?|c|celsius",
     "degF": rf"{_DEGREE}f(ahrenheit)?|fahrenheit",

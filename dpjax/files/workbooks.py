@@ -74,6 +74,8 @@ def _shows_errors(raw: bytes, archive: zipfile.ZipFile | None, grids: dict[str, 
         with warnings.catch_warnings(action="ignore"):
             _reveal(raw, grids)
     except (TypeError, ValueError, KeyError, IndexError):  # openpyxl is stricter about styles than exporters are
+        if any(isinstance(cell, str) and "%" in cell for grid in grids.values() for row in grid for cell in row):
+            raise  # a column in percent may hold fractions, which only their format shows
         return False
     return True
 

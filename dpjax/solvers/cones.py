@@ -75,7 +75,7 @@ def _run(layer: CvxpyLayer, parameters: list[Array], **options: Any) -> tuple[Ar
         try:
             found = layer(*parameters, solver_args=options | (_DERIVATIVE if traced(parameters) else {}))
         except diffcp.SolverError as error:
-            # SCS takes Ctrl-C for itself.
+            # SCS takes Ctrl-C for itself, and diffcp gives its status only in this text.
             raise (KeyboardInterrupt if "interrupted" in str(error) else GaveUp) from None
     if not jnp.all(jnp.isfinite(found[0])):
         raise GaveUp

@@ -15,6 +15,7 @@ from dpjax.system.rank_correlation import Quantiles, check_drawn, of_scores
 DRAWS = 200_000  # with no failure among them, they prove 0.0015% at 95% confidence
 _ROUNDING = 1e-9  # of an eigenvalue
 _TRIED = 5_000  # draws, at least, that are compared with their distribution
+_RANKED = 20_000  # draws, at least, whose rank correlations are compared with the stated ones
 _EVEN_SCORES = ndtri((np.arange(_TRIED) + 0.5) / _TRIED)
 
 Correlations = Sequence[tuple[str, str, float]]
@@ -140,7 +141,9 @@ def draw_field(
         given[name] = _drawn(name, each, 1 if name in correlated else rows, streams[name])
     if correlated:
         scores = np.column_stack([streams[name].standard_normal(rows) for name in correlated])
-        given |= Copula({name: stated[name] for name in correlated}, correlations)(scores)
-        check_drawn(given, correlations)
+        copula = Copula({name: stated[name] for name in correlated}, correlations)
+        given |= copula(scores)
+        further = columns.named_generator(0, "correlations").standard_normal((_RANKED, len(correlated)))
+        check_drawn(given if rows >= _RANKED else copula(further), correlations)
     whole = len(stated) == len(wanted) and all(map(distributions.has_quantiles, stated.values()))
     return Drawn(given, list(stated), Copula(stated, correlations) if whole else None)

@@ -10,19 +10,26 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.system import columns
 
-# Notations that pandas does not read, with the ones that it does.
-_RESPELLINGS = (
-    (re.compile(r"(:\d\d),(\d+)"), r"\1.\2"),  # a decimal comma
-    (re.compile(r"^\d+:\d\d\.\d+$"), r"00:\g<0>"),  # minutes and seconds
-    (re.compile(r"^\d+:\d\d$"), r"\g<0>:00"),
-)
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_TWO_PARTS = re.compile(r"\d+:\d\d(\.\d+)?")  # of a clock
 
 
 def _text(cell: Any) -> str:
-    text = columns.tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
-    for pattern, replacement in _RESPELLINGS:
-        text = pattern.sub(replacement, text)
-    return text
+    return columns.tidy(cell.decode(errors="replace") if isinstance(cell, bytes) else cell)
+
+
+def _respelt(texts: list[str]) -> list[str]:
+    """As pandas reads them. A clock of two parts shows hours and minutes, unless one of its times has a fraction."""
+    texts = [_DECIMAL_COMMA.sub(".", text) for text in texts]
+    form = "00:{}" if any(_TWO_PARTS.fullmatch(text) and "." in text for text in texts) else "{}:00"
+    return [form.format(text) if _TWO_PARTS.fullmatch(text) else text for text in texts]
+
+
+def _day_may_be_first(text: str) -> tuple[bool, ...]:
+    """Never after the year, and always between dots."""
+    if re.match(r"\d{4}", text):
+        return (False,)
+    return (True,) if re.match(r"\d\d?\.\d\d?\.", text) else (False, True)
 
 
 def _readings(texts: list[str]) -> list[np.ndarray]:
@@ -32,7 +39,7 @@ def _readings(texts: list[str]) -> list[np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
         parsed = [pd.to_timedelta(texts, errors="coerce")]
         if parsed[0].hasnans:
-            for day_first in (False, True):
+            for day_first in _day_may_be_first(texts[0]):
                 parsed.append(pd.to_datetime(texts, errors="coerce", format="mixed", dayfirst=day_first, utc=True))
     return [np.asarray((times - times.min()).total_seconds()) for times in parsed if not times.isna().all()]
 
@@ -45,7 +52,7 @@ def seconds(values: Any, name: str, place: str, rows: Any = None) -> Any:
     with contextlib.suppress(ValueError):
         float(_text(cells[0]))
         return values
-    readings = _readings([_text(cell) for cell in cells]) or [np.full(len(cells), np.nan)]
+    readings = _readings(_respelt([_text(cell) for cell in cells])) or [np.full(len(cells), np.nan)]
     # Only intervals matter, and the wrong order of day and month tears a log apart.
     best = min(readings, key=lambda times: (np.sum(np.isnan(times)), np.max(np.nan_to_num(times))))
     for row in np.flatnonzero(np.isnan(best)):

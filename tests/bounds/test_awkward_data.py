@@ -60,6 +60,7 @@ def test_copies_of_a_bench_row_add_no_evidence():
     assert bound(4) == pytest.approx(bound(1), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_discrete_field_that_meets_only_measured_points_gets_credit_for_every_row():
     levels = np.tile([0.0, 1.0, 2.0, 5.0], 25)
     assert dpjax.bound(unit_study(levels, levels, np.tanh)).f_max == pytest.approx(1 - 0.05**0.01, rel=1e-3)

@@ -63,8 +63,8 @@ def test_hdf5_links_are_followed_within_the_file(tmp_path):
         file["plot/z"] = h5py.ExternalLink("other.h5", "z")
     for section in ("plot", "view", None):
         assert read(path, "xy", section=section) == {"x": [0, 1, 2], "y": [0, 2, 4]}
-    with pytest.raises(dpjax.InputError, match="no column 'z'"):
-        read(path, "z")
+    with pytest.raises(dpjax.InputError, match="link to the file 'other.h5'"):
+        read(path, "z", section="plot")
 
 
 POOLED = """

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from dpjax import InputError, limits
+from dpjax.files import units
 from dpjax.files.numbers import parse_columns
 from dpjax.files.source import Request, Source
 from dpjax.files.tables import read_table
@@ -63,6 +64,22 @@ def test_a_level_may_have_the_name_of_a_statistic(tmp_path, word):
     for content in (f"{rows}{word},{summary}\n", f"run,y\n1,1\n2,2\n{word},7\n", f"mode,y\n,1\n,2\n{word},7\n"):
         with pytest.raises(InputError, match="looks like a summary"):
             read(write(tmp_path, content), "y")
+
+
+@pytest.mark.parametrize(
+    "closing",
+    ["Mean,0.7,1.02", "Std,0,0.0129", "Max,0.7,1.03\nMin,0.7,1.0\nMean,0.7,1.015"],
+    ids=["rounded", "std", "late"],
+)
+def test_a_summary_under_named_runs_is_still_one(tmp_path, closing):
+    rows = "".join(f"run{row},0.7,{1 + row / 100}\n" for row in range(4))
+    with pytest.raises(InputError, match="looks like a summary"):
+        read(write(tmp_path, f"run,x,y\n{rows}{closing}\n"), "xy")
+
+
+@pytest.mark.parametrize("sign", ["°", "Â°", "ø", "¡", "\ufffd"])
+def test_degrees_are_compared_whatever_a_code_page_makes_of_their_sign(sign):
+    assert units.disagree(f"{sign}F", "°C") and not units.disagree(f"{sign}F", "degF") and units.disagree("µF", "°F")
 
 
 def test_ltspices_stepped_runs_are_one_table_and_a_node_is_no_unit(tmp_path):

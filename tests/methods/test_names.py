@@ -75,6 +75,7 @@ def test_levels_may_be_called_anything(method):
     assert len(set(one)) == 4 and np.take(one, [0, 2, 3, 1]) == pytest.approx(other)
 
 
+@pytest.mark.slow
 def test_a_stated_lengthscale_belongs_to_the_level_in_its_place():
     study, scales = with_modes(["z", "m", "n"]), [1.0, 0.3, 2.0, 9.0]
     field, runs = (np.hstack([table["x"], table["mode"]]) for table in (study.field, study.simulation))

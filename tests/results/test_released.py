@@ -156,6 +156,7 @@ def test_a_raised_confidence_is_judged_at_that_confidence(tmp_path):
         dpjax.verify(resealed(result, tmp_path, confidence=1 - 1e-9), study)
 
 
+@pytest.mark.slow
 def test_the_command_prints_both_bounds_or_the_reason(cli, folder, tmp_path):
     edit(folder / "study.toml", "above = 3.0", "above = 1.5")
     path, today = DATA / "format1" / "result.json", dpjax.tune(dpjax.load_study(folder)).f_max

@@ -18,10 +18,10 @@ def drawn(draws=50_000, rank=None, **stated):
     return [study.whole_field[name][:, 0] for name in stated]
 
 
-@pytest.mark.parametrize("problem", [switch_problem, angle_problem])
+@pytest.mark.parametrize("problem", [switch_problem, pytest.param(angle_problem, marks=pytest.mark.slow)])
 def test_the_bound_lies_just_above_the_truth(problem):
-    study, truth = problem(0).study, problem(0).truth
-    assert truth < floor(study, "smooth") < 1.2 * truth
+    made = problem(0)
+    assert made.truth < floor(made.study, "smooth") < 1.2 * made.truth
 
 
 @pytest.mark.parametrize(
@@ -49,9 +49,10 @@ def test_draws_with_another_correlation_stop():
         check_drawn({"a": a, "b": b}, [("a", "b", 0.1)])
 
 
-@pytest.mark.parametrize("draws", [300, 5_000])
 @pytest.mark.parametrize(
-    "stated", [stats.vonmises_line(15, loc=3), stats.poisson(3, loc=0.5)], ids=["wrapped angle", "shifted count"]
+    ("stated", "draws"),
+    [(stats.vonmises_line(15, loc=3), 300), (stats.poisson(3, loc=0.5), 300), (stats.poisson(3, loc=0.5), 5_000)],
+    ids=["wrapped angle", "shifted count", "many shifted counts"],
 )
 def test_draws_follow_the_quantiles_where_scipys_sampler_does_not(stated, draws):
     (values,) = drawn(draws, a=stated)

@@ -10,6 +10,7 @@ import dpjax
 from dpjax import Component, Rows
 from dpjax.files.source import Request, Source
 from dpjax.files.tables import read_table
+from dpjax.system.times import seconds
 
 # Half a second apart, with a pause, and over the midnight from 5 to 6 June.
 SECONDS = np.r_[0:10, 30:40] / 2
@@ -117,6 +118,22 @@ def test_a_cell_that_is_no_time_is_named(cell):
     times = [str(each) for each in MOMENTS]
     with pytest.raises(dpjax.InputError, match="row 4, column 't'.* is no time"):
         study(log([*times[:3], cell, *times[4:]]))
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["0 s", "0,5 s", "1 s", "1,5 s"], [0, 0.5, 1, 1.5]),
+        (["00:00", "00:00.5", "00:01", "01:01.5"], [0, 0.5, 1, 61.5]),
+        (["08:00", "08:01"], [0, 60]),
+        (["2024-01-05", "2024-02-05"], [0, 31 * 86_400]),
+        (["01.01.2024", "01.02.2024"], [0, 31 * 86_400]),
+        (["12/05/2024 23:59:59", "13/05/2024 00:00:00"], [0, 1]),
+        (["05/12/2024 23:59:59", "05/13/2024 00:00:00"], [0, 1]),
+    ],
+)
+def test_a_column_has_one_notation(cells, expected):
+    assert seconds(cells, "t", "log").tolist() == expected
 
 
 def test_two_logs_in_one_loop_must_step_alike():

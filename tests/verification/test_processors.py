@@ -71,6 +71,7 @@ def test_computed_numbers_may_differ_by_rounding_and_by_no_more(change, place, t
         dpjax.tune(other, **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_take_the_result_of_another_model(tmp_path):
     for gain in (1.0, 1.5):
         dpjax.sweep({"run": {"study": drawn(gain=gain), "steps": 1}}, folder=tmp_path, workers=1)

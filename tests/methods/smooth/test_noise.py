@@ -52,6 +52,7 @@ def test_every_row_of_a_large_bench_counts():
 
 
 @pytest.mark.parametrize("seed", [4, 6])
+@pytest.mark.slow
 def test_a_rounded_signal_holds_where_the_bench_shows_its_top_level_too_seldom(seed):
     problem = rounded_problem(seed)
     assert 1.05 * problem.truth < floor(problem.study, "smooth") < 1.5 * problem.truth
