@@ -40,11 +40,8 @@ def logged_problem(coefficient: float, seed: int, rate: float = 0.1, rows: int =
     return Problem(dpjax.Study([unit], failure, simulation={"x": simulated}, field={"x": field}), rate, {}, {})
 
 
-def collective(seed: int, rows: int) -> tuple[dpjax.Study, dpjax.Study, float]:
-    """Hours in classes of load and speed, on a noisy component. About 3% of them fail.
-
-    It returns the study with the classes' weights, the one with a row for each hour, and the truth.
-    """
+def collective(seed: int, rows: int = 100) -> Problem:
+    """Hours in classes of load and speed, on a noisy component. About 3% of them fail."""
     rng, noise = np.random.default_rng([seed, 90]), 0.05
 
     def heat(load: np.ndarray, speed: np.ndarray) -> np.ndarray:
@@ -56,10 +53,9 @@ def collective(seed: int, rows: int) -> tuple[dpjax.Study, dpjax.Study, float]:
     bench = {"load": load, "speed": speed, "heat": heat(load, speed) + rng.normal(0, noise, rows)}
     part = dpjax.Component("gear", ["load", "speed"], ["heat"], bench, model=lambda load, speed: load**2 + 0.6 * speed)
     summed = dpjax.Rows({"load": classes[:, 0], "speed": classes[:, 1], "hours": counts}, weight="hours", complete=True)
-    listed = dpjax.Rows({"load": hours[:, 0], "speed": hours[:, 1]}, complete=True)
     limit = float(np.quantile(heat(*hours.T), 0.97))
-    study, peer = (dpjax.Study([part], dpjax.Failure("heat", above=limit), field=each) for each in (summed, listed))
-    return study, peer, float(np.mean(stats.norm.sf(limit, heat(*hours.T), noise)))
+    study = dpjax.Study([part], dpjax.Failure("heat", above=limit), field=summed)
+    return Problem(study, float(np.mean(stats.norm.sf(limit, heat(*hours.T), noise))), {}, {})
 
 
 def switch_problem(seed: int, rate: float = 0.04, share: float = 0.1, rank: float = 0.4) -> Problem:

@@ -18,13 +18,6 @@ _STATED: dict[str, Callable[[int], Problem]] = {"switch": fields.switch_problem,
 _REAL_USE = {"trips": rigs.trips_problem, "year": rigs.year_problem}
 
 _system = partial(problems.benchmark, field_rows=20_000)
-
-
-def _collective(seed: int) -> Problem:
-    study, _, truth = fields.collective(seed, 100)
-    return Problem(study, truth, {}, {})
-
-
 _family = partial(Family, "smooth")
 _FAMILIES = {
     "systems": _family(
@@ -111,7 +104,7 @@ _FAMILIES = {
         {"use": tuple(_REAL_USE)},
         real=True,
     ),
-    "collective": _family("A load collective with `weight` and `complete`", 16, _collective),
+    "collective": _family("A load collective with `weight` and `complete`", 16, fields.collective),
     "stated-fields": _family(
         "A correlated switch, and a circular angle",
         4,

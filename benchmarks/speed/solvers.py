@@ -81,7 +81,7 @@ def _back_ends(method: str) -> Record:
             command = run("tune", folder, *options, cache=folder / backend)
             # The first step compiles, or builds the layers.
             steps = np.diff([step.seconds for step in dpjax.load_result(folder / "result.json").history])
-            measured[label] = command | {"step": float(np.mean(steps))}
+            measured[label] = command | {"step": float(np.mean(steps)) if len(steps) else None}
     return {"commands": measured}
 
 

@@ -100,7 +100,11 @@ def back_ends(records: list[Record]) -> str:
     for run in in_group(records, "back-ends"):
         peer = run["commands"]["cvxpylayers"]
         for label, own in run["commands"].items():
-            step = f"{own['step']:.2f} s ({times(peer['step'] / own['step'])})"
+            step = (
+                f"{own['step']:.2f} s ({times(peer['step'] / own['step'])})"
+                if own["step"]
+                else "None: it starts at its floor"
+            )
             whole = f"{own['seconds']:.0f} s ({times(peer['seconds'] / own['seconds'])})"
             method = METHODS[run["case"]["method"]]
             rows.append((method, label, step, whole, f"{own['gigabytes']:.1f} GB", f"{own['f_max']:.2%}"))

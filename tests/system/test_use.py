@@ -57,8 +57,8 @@ def test_a_rare_class_is_not_rounded_away_and_one_without_hours_does_not_count()
 
 
 def test_noise_on_a_collective_is_bounded():
-    study, _, truth = collective(0, 100)
-    assert truth < floor(study, "smooth") < 2 * truth
+    problem = collective(0)
+    assert problem.truth < floor(problem.study, "smooth") < 2 * problem.truth
 
 
 @pytest.mark.parametrize("method", ["safeguarded", "smooth"])
