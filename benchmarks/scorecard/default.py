@@ -50,14 +50,14 @@ FAMILIES = {
         peers.PAPERS_BASELINES,
     ),
     "common-failures": _family(
-        "Those systems, truths of 5% to 40%",
+        "The paper's eight systems, truths of 5% to 40%",
         40,
         partial(problems.benchmark, biased_input=True),
         {"name": NAMES, "failure_rate": RATES},
         peers.LAST_BENCH,
     ),
     "off-the-field": _family(
-        "The same, with a bench off the field",
+        "The eight systems, with a bench off the field",
         40,
         partial(problems.benchmark, biased_input=True, harmless_bench=True),
         {"name": NAMES, "failure_rate": RATES},
@@ -104,7 +104,7 @@ FAMILIES = {
         "Five real rigs, truths of 1% to 2%", 25, _rig, {"name": tuple(rigs.RIGS)}, peers.LAST_BENCH, real=True
     ),
     "rigs-common": _family(
-        "Those rigs, truths of 5% to 40%",
+        "Five real rigs, truths of 5% to 40%",
         25,
         _rig,
         {"name": tuple(rigs.RIGS), "rate": RATES},
