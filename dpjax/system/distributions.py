@@ -61,8 +61,9 @@ def is_sample_of(given: Any, values: np.ndarray) -> bool:
     below, up_to = (np.searchsorted(ordered, probes, side) for side in ("left", "right"))
     # A drawn value is rounded. And each probe is among the values, though it is no evidence.
     hair = 1e-12 * np.abs(probes) + 1e-300
+    back = 1 if np.array_equal(ordered, np.round(ordered)) else hair  # SciPy may interpolate between counts
     with np.errstate(all="ignore"):
-        least, most = (np.clip(given.cdf(probes + shift), 0, 1) for shift in (-hair, hair))
+        least, most = (np.clip(given.cdf(probes + shift), 0, 1) for shift in (-back, hair))
     too_few = bdtr(below + 1, len(ordered), least) < _IMPLAUSIBLE
     too_many = (up_to > 1) & (bdtrc(np.maximum(up_to - 2, 0), len(ordered), most) < _IMPLAUSIBLE)
     return not np.any(too_few | too_many)

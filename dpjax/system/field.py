@@ -17,6 +17,7 @@ _ROUNDING = 1e-9  # of an eigenvalue
 _TRIED = 5_000  # draws, at least, that are compared with their distribution
 _RANKED = 20_000  # draws, at least, whose rank correlations are compared with the stated ones
 _EVEN_SCORES = ndtri((np.arange(_TRIED) + 0.5) / _TRIED)
+_OTHERWISE = "Choose another distribution, or give a table of draws."
 
 Correlations = Sequence[tuple[str, str, float]]
 
@@ -40,11 +41,14 @@ class Copula:
 
     def _of(self, name: str) -> Quantiles:
         if name not in self._quantiles:
-            quantiles = distributions.quantiles(self._stated[name])
+            try:
+                quantiles = distributions.quantiles(self._stated[name])
+            except RuntimeError:
+                raise InputError(f"field: SciPy cannot compute the far quantiles of {name!r}. {_OTHERWISE}") from None
             if not distributions.is_sample_of(self._stated[name], quantiles(_EVEN_SCORES)):
                 raise InputError(
                     f"field: the quantiles of {name!r} contradict its own distribution function, as SciPy computes "
-                    "them. Choose another distribution, or give a table of draws."
+                    f"them. {_OTHERWISE}"
                 )
             self._quantiles[name] = quantiles
         return self._quantiles[name]

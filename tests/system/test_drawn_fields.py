@@ -60,10 +60,27 @@ def test_draws_follow_the_quantiles_where_scipys_sampler_does_not(stated, draws)
     assert np.min(values) >= stated.ppf(1e-9)
 
 
-@pytest.mark.parametrize("stated", [stats.beta(0.05, 0.05), stats.gamma(0.005), stats.cauchy(), stats.geom(1e-3)])
+@pytest.mark.parametrize(
+    "stated", [stats.beta(0.05, 0.05), stats.gamma(0.005), stats.cauchy(), stats.geom(1e-3), stats.yulesimon(11)]
+)
 def test_a_sound_sampler_is_kept_however_its_values_round(stated):
     (values,), rng = drawn(200_000, a=stated), dpjax.system.columns.named_generator(0, "field #0")
     assert np.array_equal(values, stated.rvs(200_000, random_state=rng))
+
+
+def test_one_whose_quantiles_cannot_be_found_stops():
+    class Stuck(stats.rv_continuous):
+        def _cdf(self, x):
+            return stats.norm.cdf(x)
+
+        def _rvs(self, size=None, random_state=None):
+            return random_state.normal(size=size)
+
+        def _ppf(self, q):
+            raise RuntimeError("updating stopped, endless loop")
+
+    with pytest.raises(dpjax.InputError, match="cannot compute the far quantiles of 'a'"):
+        drawn(a=Stuck()(), b=stats.norm(), rank=0.3)
 
 
 def test_a_distribution_that_contradicts_itself_stops():
