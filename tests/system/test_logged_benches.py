@@ -76,7 +76,7 @@ WRITERS = {
     "npz": lambda frame, path: np.savez(
         path,
         **{
-            name: np.array(frame[name].to_numpy().tolist() if frame[name].dtype == "str" else frame[name])
+            name: np.array(frame[name].to_numpy().tolist() if frame[name].dtype.kind == "O" else frame[name])
             for name in frame
         },
     ),
