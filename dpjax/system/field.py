@@ -143,11 +143,14 @@ def draw_field(
     for name, each in stated.items():
         # A correlated one is only tried here, so that a fault in it is named.
         given[name] = _drawn(name, each, 1 if name in correlated else rows, streams[name])
+    whole = len(stated) == len(wanted) and all(map(distributions.has_quantiles, stated.values()))
     if correlated:
         scores = np.column_stack([streams[name].standard_normal(rows) for name in correlated])
         copula = Copula({name: stated[name] for name in correlated}, correlations)
-        given |= copula(scores)
-        further = columns.named_generator(0, "correlations").standard_normal((_RANKED, len(correlated)))
-        check_drawn(given if rows >= _RANKED else copula(further), correlations)
-    whole = len(stated) == len(wanted) and all(map(distributions.has_quantiles, stated.values()))
-    return Drawn(given, list(stated), Copula(stated, correlations) if whole else None)
+        given |= (ranked := copula(scores))
+        if rows < _RANKED:
+            ranked = copula(columns.named_generator(0, "correlations").standard_normal((_RANKED, len(correlated))))
+        check_drawn(ranked, correlations)
+    if whole and correlated != list(stated):  # or that one serves, with the quantiles that it has found
+        copula = Copula(stated, correlations)
+    return Drawn(given, list(stated), copula if whole else None)
