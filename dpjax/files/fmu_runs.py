@@ -26,6 +26,7 @@ from dpjax.files.fmu_calls import Job, Start, run
 _FIRST_LIMIT, _SPARE, _TIMES_LONGEST = 120.0, 2.0, 100.0
 
 _ROUNDING = 1e-6  # of an output, by which an FMU with threads may differ from itself
+_CHECKED = 2  # runs of each request, so that one is left if the last has failed
 _PROBES = 16  # equal runs, beyond the one that differed, which tell noise from state that is left over
 
 Outcome = list[np.ndarray] | str  # the outputs, or why the run failed
@@ -122,9 +123,9 @@ class _Runner:
 
     def _in_one_process(self, starts: Sequence[Start], sees_files: bool = False) -> list[Outcome]:
         """Up to the first failure. With `sees_files`, the user's working folder can be read."""
+        if self.learnt.reuse is Reuse.NOTHING:
+            return list(self._outcomes(starts, os.getcwd()))
         with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
-            if self.learnt.reuse is Reuse.NOTHING:
-                return list(self._outcomes(starts, os.getcwd()))
             try:
                 place = str(_mirror(Path.cwd(), Path(folder))) if sees_files else folder
             except OSError:  # Windows may allow no links
@@ -183,11 +184,12 @@ class _Runner:
         self.learnt = self.learnt._replace(reuse=Reuse(reuse - 1), wanders=wanders)
         return False
 
-    def outcomes(self, starts: Sequence[Start], checked: int, is_first: bool) -> list[Outcome] | None:
-        """None if runs must share less than they did. The last so many, which have inherited most, are repeated.
+    def outcomes(self, starts: Sequence[Start], is_first: bool) -> list[Outcome] | None:
+        """None if runs must share less than they did. The last runs, which have inherited most, are repeated.
 
-        The first runs of all are repeated with the user's files in sight, which shows an FMU that reads any.
+        In the first request all are, with the user's files in sight, which shows an FMU that reads any.
         """
+        checked = len(starts) if is_first else _CHECKED
         done: list[Outcome] = []
         while left := starts[len(done) :]:
             shares_process = self.learnt.reuse > Reuse.MACHINE
@@ -221,9 +223,9 @@ def serve() -> None:
     os.dup2(2, 1)
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            folder, environment, job, learnt, *request = pickle.load(requests)
+            folder, environment, job, learnt, starts, is_first = pickle.load(requests)
             os.chdir(folder)
             os.environ.update(environment)
             runner = _Runner(job, learnt)
-            pickle.dump((runner.outcomes(*request), runner.learnt), answers)
+            pickle.dump((runner.outcomes(starts, is_first), runner.learnt), answers)
             answers.flush()

@@ -16,7 +16,6 @@ from dpjax.files.fmu_calls import Job, Start
 from dpjax.files.fmu_runs import Learnt, Outcome, Reuse
 
 _LEAST_RUNS, _MOST_RUNS = 16, 1_024  # in a request, and so on one instance
-_CHECKED = 2  # runs of each request, so that one is left if the last has failed. In the first request, all are
 # Not through multiprocessing, which would import the user's script again, and which a Dask worker may not use.
 _COMMAND = sys.executable, "-P", "-c", "from dpjax.files.fmu_runs import serve; serve()"
 _idle: queue.SimpleQueue[subprocess.Popen] = queue.SimpleQueue()
@@ -49,9 +48,8 @@ class Workers:
     def _request(self, starts: Sequence[Start], is_first: bool = False) -> list[Outcome] | None:
         self._busy.add(worker := _worker())
         assert worker.stdin is not None and worker.stdout is not None
-        request = starts, len(starts) if is_first else _CHECKED, is_first
         try:
-            pickle.dump((os.getcwd(), dict(os.environ), self._job, self.learnt, *request), worker.stdin)
+            pickle.dump((os.getcwd(), dict(os.environ), self._job, self.learnt, starts, is_first), worker.stdin)
             worker.stdin.flush()
             outcomes, learnt = pickle.load(worker.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):

@@ -113,14 +113,14 @@ def _members(file: Any) -> Iterator[tuple[str, Any]]:
         if not isinstance(item, h5py.Group) or visits[item.id] > _MOST_PATHS:
             continue
         for name in item:
-            link = item.get(name, getlink=True)
+            link, inner = item.get(name, getlink=True), f"{place}/{name}".lstrip("/")
             if isinstance(link, h5py.ExternalLink):
-                yield f"{place}/{name}".lstrip("/"), link
+                yield inner, link
                 continue
             member = _followed(item, name)
             if member is not None and member.id not in groups_above and member.file == file:
                 is_soft = through_soft or isinstance(link, h5py.SoftLink)
-                heapq.heappush(waiting, (is_soft, f"{place}/{name}".lstrip("/"), member, (*groups_above, member.id)))
+                heapq.heappush(waiting, (is_soft, inner, member, (*groups_above, member.id)))
 
 
 @contextlib.contextmanager
