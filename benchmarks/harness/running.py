@@ -67,7 +67,7 @@ def _key(name: str, case: dict[str, Any]) -> str:
 
 
 def run(suite: str, groups: dict[str, Group], options: argparse.Namespace) -> list[Record]:
-    """The records of the groups that the options choose."""
+    """The records of the groups that the options choose. With --accept, they become the committed ones."""
     chosen = {name: groups[name] for name in options.only if rigs.available() or not groups[name].real}
     if skipped := [name for name in options.only if name not in chosen]:
         print(f"Skipped, since REAL_DATA names no folder (docs/benchmarks.md): {', '.join(skipped)}", file=sys.stderr)
@@ -87,4 +87,7 @@ def run(suite: str, groups: dict[str, Group], options: argparse.Namespace) -> li
                 records.append(path, record)
                 bar.update()
     done = {_key(record["group"], record["case"]): record for record in records.read(path)}
-    return [done[key] | stamp for key in wanted]
+    measured = [done[key] | stamp for key in wanted]
+    if options.accept:
+        records.accept(suite, measured)
+    return measured

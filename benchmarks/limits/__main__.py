@@ -1,6 +1,6 @@
 """Run a whole command at each size limit, from files, under a cap on its memory."""
 
-from benchmarks.harness import records, running
+from benchmarks.harness import running
 from benchmarks.limits import tables
 from benchmarks.limits.cases import CASES, measure
 
@@ -10,5 +10,3 @@ if __name__ == "__main__":
     options = running.parser(__doc__, list(GROUPS)).parse_args()
     measured = running.run("limits", GROUPS, options)
     print(tables.limits(measured))
-    if options.accept:
-        records.accept("limits", measured)

@@ -14,7 +14,6 @@ if __name__ == "__main__":
         name: running.Group(family.measure, family.cases(options.first_seed), family.real)
         for name, family in FAMILIES.items()
     }
+    committed = records.committed("scorecard")  # before a run replaces them
     measured = running.run("scorecard", groups, options)
-    print(tables.beside_committed(measured, records.committed("scorecard")))
-    if options.accept:
-        records.accept("scorecard", measured)
+    print(tables.beside_committed(measured, committed))

@@ -7,13 +7,12 @@ from typing import Any
 from scipy.special import ndtri
 
 from benchmarks.scorecard import peers
-from benchmarks.scorecard.family import Family
+from benchmarks.scorecard.family import BOTH, Family
 from dpjax import problems
 from dpjax.problems import NAMES, Problem
 from studies import fields, lasting, planning, practice, practice_problems, rigs, unseen
 
 RATES = (0.05, 0.1, 0.2, 0.3, 0.4)
-BOTH = (False, True)
 _PRACTICE: dict[str, Any] = {"rate": 0.1, "field_rows": 1_000}
 _FUNCTIONS = {"function": tuple(practice.FUNCTIONS), "rows": practice_problems.ROWS}
 _HIDDEN: dict[str, Callable[[int], Problem]] = {

@@ -10,6 +10,7 @@ from dpjax.problems import Problem
 
 Case = dict[str, Any]  # a seed, and a value for each of the family's axes
 Peer = Callable[[dpjax.Study, Case], float | None]  # None stands for a refusal
+BOTH = (False, True)  # an axis
 SIMULATION = "the simulation"  # every family's last peer: the failure rate of the models alone
 
 

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from functools import partial
 
 from benchmarks.scorecard import peers
-from benchmarks.scorecard.family import Family
+from benchmarks.scorecard.family import BOTH, Family
 from dpjax import problems
 from dpjax.problems import NAMES, Problem
 from studies import fields, lasting, loops, noisy, planning, practice, practice_problems, rare, rigs, rough, unseen
 
-BOTH = (False, True)
 _RATES = (0.01, 0.1)
 _PRACTICE = {"function": tuple(practice.FUNCTIONS), "rows": practice_problems.ROWS, "rate": _RATES}
 _CAUSES = {"cause": tuple(practice.CAUSES), "rate": _RATES, "rows": practice_problems.ROWS}

@@ -1,6 +1,6 @@
 """Time dpjax beside its peers. Each case has one core, and product and peer run on it one after the other."""
 
-from benchmarks.harness import records, running
+from benchmarks.harness import running
 from benchmarks.speed import fmus, mmd, smooth, solvers, tables, tuning
 
 # The longest cases come first, so that the workers end together.
@@ -10,5 +10,3 @@ if __name__ == "__main__":
     options = running.parser(__doc__, list(GROUPS)).parse_args()
     measured = running.run("speed", GROUPS, options)
     print(tables.everything(measured))
-    if options.accept:
-        records.accept("speed", measured)
