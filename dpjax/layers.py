@@ -20,7 +20,8 @@ from dpjax.solvers.backends import DERIVATIVES
 from dpjax.solvers.cones import GaveUp, optimal_matrix, optimal_weights
 from dpjax.solvers.interior import failure_solution, find_centre, solve_failure
 from dpjax.solvers.programs import Balls, Effort, symmetric
-from dpjax.support.compilation import rounded_up, traced
+from dpjax.support.arrays import traced
+from dpjax.support.compilation import rounded_up
 
 __all__ = ["WorstCase", "failure", "propagation"]
 

@@ -1,6 +1,9 @@
 """Small studies, and answers worked out without the product's code."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import cvxpy as cp
@@ -127,3 +130,16 @@ def prepared(study, method):
 def floor(study, method="safeguarded"):
     """What no tuning goes below. A refusal raises, and so passes no test."""
     return prepared(study, method).floor
+
+
+def fitted_by(method):
+    return (getattr(method, "importance", None) or method.analysis).fitted
+
+
+def on_two_devices(*arguments):
+    """What Python prints with these arguments, where JAX sees two CPUs."""
+    flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, cwd=ROOT, stdout=subprocess.PIPE, check=True
+    ).stdout

@@ -19,20 +19,9 @@ from dpjax.results.records import Distribution
 from tests.helpers import ROOT
 
 # A package imports only from those before it.
-LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "system", "results", "solvers", "layers"]
-LAYERS += [
-    "evidence",
-    "methods",
-    "bounds",
-    "tuning",
-    "verification",
-    "planning",
-    "problems",
-    "files",
-    "plots",
-    "report",
-    "cli",
-]
+LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "simulator", "system", "results"]
+LAYERS += ["solvers", "layers", "diagnostics", "surrogates", "methods", "bounds", "tuning", "verification", "planning"]
+LAYERS += ["problems", "files", "plots", "report", "cli"]
 PACKAGE = ROOT / "dpjax"
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text())

@@ -6,8 +6,8 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from dpjax.diagnostics.calibration import testable
 from dpjax.errors import InputError, NoBoundError
-from dpjax.evidence.calibration import testable
 from dpjax.methods.registry import method_named, prepare_as
 from dpjax.results import wording
 from dpjax.results.result import Result

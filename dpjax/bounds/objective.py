@@ -12,7 +12,8 @@ from dpjax.errors import InputError, concrete, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
-from dpjax.support.compilation import compiled, rounded_up, traced
+from dpjax.support.arrays import traced
+from dpjax.support.compilation import compiled, rounded_up
 from dpjax.system.study import Study
 
 LogScales = dict[str, Array]

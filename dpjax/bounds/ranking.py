@@ -6,8 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dpjax.evidence.coverage import find_uncovered, union
-from dpjax.evidence.witness import emulate_component
 from dpjax.kernels.blocks import Sample
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.propagation.edge_terms import edge_terms
@@ -59,12 +57,13 @@ def _input_shift(study: Study, edge: EdgePlan) -> float:
 
 def _misfits(method: Safeguarded, name: str) -> dict[str, float]:
     """The model's outputs against the bench's, on the same simulated inputs, so that upstream errors cancel."""
-    study, plan, inputs = method.study, method.plan, method.study.components[name].inputs
-    points = columns.stack(study.simulation, inputs)
-    bench, labels = columns.stack(study.benches[name], inputs), study.labels(inputs)
-    measured = ~union(find_uncovered(bench, points, labels, len(points), 1), len(points))
-    runs = columns.take(study.simulation, measured) if measured.sum() >= _LEAST_ROWS else study.simulation
-    real = emulate_component(study, name, method.witness.emulators[name], runs, method.settings.seed)
+    study, plan, fitted = method.study, method.plan, method.importance.fitted
+    runs, points = study.simulation, study.inputs_of(name, study.simulation)
+    if name in study.measured:
+        measured = ~fitted.domain_with(name, study.inputs_of(name), points).outside(points)
+        runs = columns.take(runs, measured) if measured.sum() >= _LEAST_ROWS else runs
+    noise = study.generator(method.settings.seed, name).standard_normal((columns.row_count(runs), fitted.noises))
+    real = fitted.alone(name, study.inputs_of(name, runs), noise)
     return {e.name: _squared_mmd(study, plan.edges[e.name], real, runs) ** 0.5 for e in study.graph.out_of(name)}
 
 

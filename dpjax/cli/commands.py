@@ -15,11 +15,11 @@ import dpjax
 from dpjax import limits
 from dpjax.bounds.audit import questions
 from dpjax.errors import InputError, NoBoundError, StudyError, VerificationError, finite_number, whole_number
-from dpjax.evidence.system_runs import Refuted
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import METHODS, method_named, prepare
+from dpjax.methods.system_tests import Refuted
 from dpjax.results import storage, summary, wording
 from dpjax.results.result import Result
 from dpjax.support.atomic import check_target, same_file
@@ -84,7 +84,8 @@ def check(options: Namespace) -> int:
         return 0
     lines = [
         summary.printable(f"The study is valid. The system fails when {study.failure}."),
-        f"It has {row_count(study.simulation)} simulated {'passes' if study.loop else 'runs'} and "
+        f"It has {row_count(study.simulation) if study.is_simulated else 'no'} simulated "
+        f"{'passes' if study.loop else 'runs'} and "
         f"{study.whole_field_rows if study.field else 'no'} field {rows}.",
         f"With these data, tuning cannot take --method {options.method} below {wording.share(min(method.floor, 1))}.",
         "",

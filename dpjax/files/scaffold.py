@@ -105,6 +105,15 @@ def _take(tables: list[_Table], pattern: str, role: str, folder: Path) -> _Table
     return named[0]
 
 
+def _all_columns(tables: list[_Table]) -> _Table:
+    """What stands in for a simulation, as the list of signals. Each has the spelling that it has first."""
+    firsts: dict[str, tuple[str, list[Any]]] = {}
+    for table in tables:
+        for name in table.columns:
+            firsts.setdefault(name.casefold(), (name, table.cells[name]))
+    return _Table("", "", dict(firsts.values()))
+
+
 def _connect(
     benches: list[_Table], simulation: _Table, field: _Table, counters: set[str]
 ) -> tuple[list[_Part], list[_Table]]:
@@ -153,13 +162,15 @@ def _keys(table: _Table) -> str:
 def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None, remarks: list[str]) -> str:
     tables = _find_tables(folder, remarks)
     counters = {name for table in tables for name in table.cells if _counts_rows(name, tables)}
-    simulation, field = _take(tables, _SIMULATION, "simulation", folder), _take(tables, _FIELD, "field", folder)
+    is_simulated = any(re.search(_SIMULATION, table.name, re.IGNORECASE) for table in tables)
+    simulation = _take(tables, _SIMULATION, "simulation", folder) if is_simulated else _all_columns(tables)
+    field = _take(tables, _FIELD, "field", folder)
     runs = [table for table in tables if re.search(_SYSTEM_TESTS, table.name, re.IGNORECASE)][:1]
     parts, left_over = _connect([table for table in tables if table not in runs], simulation, field, counters)
     if not parts:
         raise InputError(
-            f"{folder}: no table links the field's columns to further columns of the simulation. "
-            "Add one table per component, with the same column names as in the simulation."
+            f"{folder}: no table links the field's columns to further columns{' of the simulation' * is_simulated}. "
+            "Add one table per component, with the same column names in all tables."
         )
     used = {name.casefold() for part in parts for name in (*part.inputs, *part.outputs)}
     for part in parts:
@@ -169,6 +180,8 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
                 reason = "counts the rows" if name in counters else "holds neither numbers nor a few levels"
             remarks.append(f"The column {name!r} of {part.table.name} is left out, since it {reason}.")
     remarks += [f"{table.source} is not used, since it adds no signal of the simulation." for table in left_over]
+    if not is_simulated:
+        remarks.append("No table is named like a simulation. Without one, add --method smooth to every command.")
     categorical = [
         name for name, cells in simulation.cells.items() if name.casefold() in used and not _is_numeric(cells)
     ]
@@ -176,7 +189,9 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
     lines = [
         "# A dpjax study. Paths are relative to this file. Run `dpjax check` on it, then `dpjax tune`.",
         "format = 1",
-        f"simulation = {simulation.source}  # one row per simulated run, one column per signal",
+        f"simulation = {simulation.source}  # one row per simulated run, one column per signal"
+        if is_simulated
+        else '# simulation = "simulation.csv"  # one row per simulated run. Without it, use --method smooth',
         f"field = {field.source}  # real-world samples of the system inputs",
         "# Is it a log of trips? Or the use to be judged itself, such as a duty cycle with hours per row? Then:",
         f'# field = {{ {_keys(field)}, group = "trip" }}',

@@ -12,7 +12,8 @@ from dpjax.errors import InputError
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
 from dpjax.kernels.mmd import Anchor
-from dpjax.support.compilation import compiled, traced
+from dpjax.support.arrays import traced
+from dpjax.support.compilation import compiled
 
 
 @jax.tree_util.register_dataclass

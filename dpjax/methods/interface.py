@@ -14,7 +14,7 @@ import numpy as np
 
 from dpjax.errors import InputError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
-from dpjax.methods.outlook import Outlook
+from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.scales import Scales
 from dpjax.results.records import Comparison, Coverage, EdgeResult
 from dpjax.results.result import Result
@@ -67,11 +67,11 @@ class Value(NamedTuple):
 FAN = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 
 
-class Course(NamedTuple):
+class Trajectories(NamedTuple):
     """Of a loop in time. Per failure signal, the runs' quantiles `FAN` at each step [steps, quantiles]."""
 
     plausible: Table
-    simulated: Table
+    simulated: Table  # empty where the study has no simulation
 
 
 class Method(abc.ABC):
@@ -117,7 +117,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
-        """Where `traceable`, it can be traced: it then branches on no value and calls nothing on the host."""
+        """Where `traceable`, it can be traced: it then branches on no value."""
 
     @abc.abstractmethod
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
@@ -131,18 +131,18 @@ class Method(abc.ABC):
     def findings(self) -> list[str]:
         """The warnings that hold at any lengthscales."""
 
-    def outlook(self) -> Outlook | None:
+    def forecaster(self) -> Forecaster | None:
         """For `plan` and the report's advice. None where the method cannot say what more rows would give."""
         return None
 
-    def course(self) -> Course | None:
+    def trajectories(self) -> Trajectories | None:
         """For the report. None unless the study has a loop in time."""
         return None
 
     @functools.cached_property
-    def simulated(self) -> np.ndarray:
-        """Which of the simulation's runs fail."""
-        return self.study.failure.fails(self.study.simulation)
+    def simulated(self) -> np.ndarray | None:
+        """Which of the simulation's runs fail, if the study has one."""
+        return self.study.failure.fails(self.study.simulation) if self.study.is_simulated else None
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:
@@ -151,6 +151,10 @@ class Method(abc.ABC):
 
     def get_ready(self, accuracy: Accuracy, with_slopes: bool | None = None) -> None:  # noqa: B027
         """A chance to start compiling what the steps of a search, or else `describe`, will need."""
+
+    def for_tuning(self) -> "Method":
+        """What `tune` works with. A method that knows its best kernels starts there."""
+        return self
 
     def for_search(self) -> tuple["Method", list[str]]:
         """What a search runs on, and a warning if that is a smaller study."""
@@ -200,7 +204,7 @@ class Method(abc.ABC):
             backend=settings.backend,
             confidence=settings.confidence if self.states_confidence else None,
             seed=settings.seed,
-            simulated_rate=float(np.mean(self.simulated)),
+            simulated_rate=None if self.simulated is None else float(np.mean(self.simulated)),
             coverage=self.coverage,
             comparisons=self.comparisons,
             warnings=[*study.notes, *warnings],

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from dpjax.diagnostics.dependence import SampleSize
 from dpjax.errors import NoBoundError
-from dpjax.evidence.dependence import Worth
-from dpjax.evidence.leeway import Costs
+from dpjax.methods.nuisance import Costs
 from dpjax.results.records import Breakdown, Comparison, Coverage, Term
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
@@ -21,7 +21,7 @@ _NAMED_GAPS = 3
 _NEARLY_ALL = 0.9  # of the rows, whose loss is not worth a warning
 
 
-def common_assumptions(study: Study, worths: Mapping[str, Worth]) -> Iterator[str]:
+def common_assumptions(study: Study, worths: Mapping[str, SampleSize]) -> Iterator[str]:
     yield Note("as_on_bench")
     if study.stated_inputs:
         yield Note("stated_field", signals=study.stated_inputs)
@@ -103,7 +103,7 @@ def require_coverage(uncovered: float, coverage: Mapping[str, Coverage], flaws: 
 def table_warnings(
     study: Study,
     coverage: Mapping[str, Coverage],
-    worths: Mapping[str, Worth],
+    worths: Mapping[str, SampleSize],
     failed_share: float,
     counted: bool = True,
     least: float = WORTH_MENTIONING,

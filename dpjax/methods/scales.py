@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
+from dpjax.diagnostics.features import evenly
 from dpjax.errors import StudyError
-from dpjax.evidence.features import evenly
 from dpjax.kernels.families import Kernel, form_of
 from dpjax.system import columns
 from dpjax.system.columns import Table

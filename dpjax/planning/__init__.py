@@ -1,1 +1,1 @@
-"""What to measure next, and how much, for any method that has an outlook."""
+"""What to measure next, and how much, for any method that has an forecaster."""

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from dpjax.errors import InputError, choice, finite_number, whole_number
+from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows
 from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.outlook import FIELD, Forecast, Outlook, Rows
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room
@@ -40,34 +40,36 @@ def _doubt(forecast: Forecast) -> float:
 
 
 def _reach(
-    outlook: Outlook, costs: Mapping[str, float], most: Mapping[str, int], require: float
+    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], require: float
 ) -> tuple[Rows | None, str]:
     """The least rows that are likely to meet the requirement, or None, and a sentence that says so."""
     wanted, most = as_given(require), {name: count * math.isfinite(costs[name]) for name, count in most.items()}
-    if outlook.least_rate > require:
+    if forecaster.least_rate > require:
         return None, (
-            f"The data show that the system itself fails in at least {share(outlook.least_rate, 2)} of real use, which "
+            f"The data show that the system itself fails in at least {share(forecaster.least_rate, 2)} of real use, which "
             f"is more than {wanted}. No measurement will change that. Change the system or the requirement."
         )
-    best = outlook.forecast(most)
+    best = forecaster.forecast(most)
 
     def enough(rows: Rows) -> bool:
         """The doubt that is left at any number of rows is about the system, and more rows cannot make up for it."""
-        forecast = outlook.forecast(rows)
+        forecast = forecaster.forecast(rows)
         margin = np.clip(_doubt(forecast) - _doubt(best) * any(rows.values()), 0.0, _MOST_MARGIN * forecast.likely)
         return bool(forecast.likely + margin <= require)
 
     if enough({}):
         return {}, f"Today's data are likely to meet {wanted} already. Run tune."
     before: Rows = {}
-    for rows in path(outlook, costs, most) if best.likely <= require else ():
+    for rows in path(forecaster, costs, most) if best.likely <= require else ():
         if enough(rows):
             # The last step was a stride, of which a part may do.
             (name,) = (name for name in rows if rows[name] > before.get(name, 0))
             counts = np.unique(np.linspace(before.get(name, 0) + 1, rows[name], _PARTS).astype(int)).tolist()
             rows = next(each for count in counts if enough(each := rows | {name: count}))
             verdict = f"These measurements are likely to meet {wanted}."
-            verdict += " No number of bench rows alone would." * (outlook.forecast(most | {FIELD: 0}).likely > require)
+            verdict += " No number of bench rows alone would." * (
+                forecaster.forecast(most | {FIELD: 0}).likely > require
+            )
             risk = " They may also show failures that today's data cannot, so plan again after a part of them."
             return rows, verdict + risk * (best.high > require)
         before = rows
@@ -116,19 +118,19 @@ def plan(
         prices, most = _costs(study, costs or {}), room(study)
         limit = budget if rows is None else whole_number(rows, "rows", 1)
         prepared = prepare(study, Settings(method, "jax", confidence, seed, planning=True))
-        if (outlook := prepared.outlook()) is None:
+        if (forecaster := prepared.forecaster()) is None:
             raise InputError(f"the method {method!r} cannot say what more rows would give. Plan with another one.")
         if limit is not None:
             counts = {name: 1.0 if math.isfinite(each) else each for name, each in prices.items()}
-            *_, shared = path(outlook, prices if rows is None else counts, most, limit)
+            *_, shared = path(forecaster, prices if rows is None else counts, most, limit)
             found: Rows | None = shared
             verdict = f"Measure {sum(shared.values()):,} more rows." if any(shared.values()) else "That buys no row."
         else:
-            found, verdict = _reach(outlook, prices, most, require or 0.0)
+            found, verdict = _reach(forecaster, prices, most, require or 0.0)
         added = found or {}
         chosen = {name: added.get(name, 0) for name in study.components}
-        forecast = outlook.forecast(added)
-        points = {name: _table(prepared.study, name, outlook.points(name, n), seed) for name, n in chosen.items()}
+        forecast = forecaster.forecast(added)
+        points = {name: _table(prepared.study, name, forecaster.points(name, n), seed) for name, n in chosen.items()}
     warnings = [
         f"The points give {name!r} as the features of its embedding. Run series that have them."
         for name in study.series

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from dpjax import limits
-from dpjax.methods.outlook import FIELD, Outlook
+from dpjax.methods.forecasting import FIELD, Forecaster
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 
@@ -25,19 +25,19 @@ def effort(rows: Mapping[str, int], costs: Mapping[str, float]) -> float:
 
 
 def path(
-    outlook: Outlook, costs: Mapping[str, float], most: Mapping[str, int], budget: float = math.inf
+    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], budget: float = math.inf
 ) -> Iterator[dict[str, int]]:
     """Ever larger plans, from none to the budget. Each step goes where it lowers the bound most for its cost."""
     rows = dict.fromkeys(most, 0)
     while True:
         yield rows
-        spent, now, options = effort(rows, costs), outlook.guide(rows), []
+        spent, now, options = effort(rows, costs), forecaster.guide(rows), []
         for name, cost in ((name, costs[name]) for name in rows):
             step = max(_GROWTH * spent / cost, 1.0)
             fitting = int(min((budget - spent) / cost + 1e-9, most[name] - rows[name])) if math.isfinite(cost) else 0
             if fitting > 0:
                 ahead = [min(int(look * step), fitting) for look in _LOOKS]
-                gain = max((now - outlook.guide(rows | {name: rows[name] + each})) / (each * cost) for each in ahead)
+                gain = max((now - forecaster.guide(rows | {name: rows[name] + each})) / (each * cost) for each in ahead)
                 # Where nothing is left to gain, the effort is spread evenly.
                 options.append((max(gain, 0.0), -rows[name] * cost, name, ahead[0]))
         if not options:

@@ -69,10 +69,10 @@ def outputs(result: Result, study: Study) -> Figure:
         first = limit.thresholds[-1] - width * np.ceil((limit.thresholds[-1] - shown.min()) / width + 1)
         bins = first + width * np.arange(32)
         sign = 1 if limit.above is not None else -1
-        for points, weights, name, colour in (
-            (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", BLUE),
-            (values, worst.weights, "worst case", RED),
-        )[bool(study.loop and study.loop.steps) :]:  # its table then has single steps, and no whole runs
+        drawn = [(values, worst.weights, "worst case", RED)]
+        if study.is_simulated and not study.steps:  # in time its table has single steps, and no whole runs
+            drawn.insert(0, (simulated, np.full(len(simulated), 1 / len(simulated)), "simulation", BLUE))
+        for points, weights, name, colour in drawn:
             shares.stairs(np.histogram(points, bins, weights=weights)[0], bins, color=colour, label=name, linewidth=1.5)
             order = np.argsort(-sign * points)
             tails.step(

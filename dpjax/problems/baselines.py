@@ -13,14 +13,18 @@ from dpjax.system.study import Study
 _MOST_ROWS = 5_000
 
 
-def _refuse_loops(study: Study, baseline: str) -> None:
+def _check_scope(study: Study, baseline: str) -> None:
     if study.loop:
         raise InputError(f"loop: {baseline} takes no feedback loop. A smooth result has the simulation's own rate.")
+    if not study.is_simulated:
+        raise InputError(
+            f"{baseline} needs a simulation, and the study has none. Give a table of runs, or every model."
+        )
 
 
 def mccp(study: Study, *, confidence: float = 0.95) -> float:
     """Monte Carlo with a one-sided Clopper-Pearson limit, on the simulation alone."""
-    _refuse_loops(study, "MCCP")
+    _check_scope(study, "MCCP")
     fails = study.failure.fails(study.simulation)
     return upper_limit(float(fails.mean()), len(fails), confidence_level(confidence))
 
@@ -46,7 +50,7 @@ def surr_model(study: Study, *, quantile: float = 0.95) -> float:
     Δ is this quantile of how far Gaussian processes fitted to the benches, chained and run on the
     simulation's inputs, come out beyond the simulation (the paper's signed deviation).
     """
-    _refuse_loops(study, "SurrModel")
+    _check_scope(study, "SurrModel")
     failure = study.failure
     if not isinstance(failure, Failure):
         raise InputError("SurrModel needs a limit on one signal. Give the study a dpjax.Failure.")

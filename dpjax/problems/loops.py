@@ -15,12 +15,12 @@ from dpjax.support.randomness import seeded
 from dpjax.system.columns import named_generator
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure
-from dpjax.system.loop import PASSES, Loop
+from dpjax.system.loop import Loop
 from dpjax.system.study import Study
 
 Signals = dict[str, np.ndarray]
 _TRUTH_ROWS, _BLOCK = 1_000_000, 20_000
-_SETTLED = 1e-7
+_PASSES, _SETTLED = 500, 1e-7
 
 
 class Part(NamedTuple):
@@ -51,7 +51,7 @@ def worst_values(system: ClosedLoop, field: Signals, rng: np.random.Generator | 
     rows, loop, sign = len(next(iter(field.values()))), system.loop, 1 if system.side == "above" else -1
     state = {name: field[each] if isinstance(each, str) else np.full(rows, each) for name, each in loop.start.items()}
     worst, noisy = np.full(rows, -np.inf), [name for name, each in system.parts.items() if rng and each.noise]
-    for step in range(loop.steps or PASSES):
+    for step in range(loop.steps or _PASSES):
         if loop.steps or not step:
             normals = {name: rng.standard_normal(rows) for name in noisy if rng}
         signals = {name: each[:, step] if each.ndim > 1 else each for name, each in field.items()} | state

@@ -11,13 +11,13 @@ from dpjax import plots
 from dpjax.bounds.audit import audit
 from dpjax.bounds.ranking import priorities
 from dpjax.errors import InputError, NoBoundError, VerificationError, finite_number
-from dpjax.evidence.system_runs import Refuted
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import method_named
+from dpjax.methods.system_tests import Refuted
 from dpjax.plots.comparisons import picture_of
-from dpjax.plots.courses import fan_of
 from dpjax.plots.figures import coverage_of, reaching_and_method
-from dpjax.plots.outlooks import effort_of
+from dpjax.plots.forecasts import effort_of
+from dpjax.plots.trajectories import fan_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
@@ -51,19 +51,19 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
         raise InputError(str(error)) from None
     with working_on(study):
         reaching, method = reaching_and_method(result, study)
-        outlook, course = (method.outlook(), method.course()) if method else (None, None)
-        fixes = outlook.fixes(result) if outlook else []
+        forecaster, trajectories = (method.forecaster(), method.trajectories()) if method else (None, None)
+        fixes = forecaster.fixes(result) if forecaster else []
         lines = list(audit(result, study))
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
-            "fan": course and fan_of(course, study),
+            "fan": trajectories and fan_of(trajectories, study),
             "coverage": coverage_of(result, study, reaching),
             "tuning": plots.tuning(result) if len(result.history) > 1 else None,
             "envelopes": plots.envelopes(result) if result.checks else None,
             "caution": plots.caution(result) if result.caution else None,
             "system_tests": picture_of(result.comparisons) if result.comparisons else None,
-            "effort": outlook and effort_of(result, study, outlook),
+            "effort": forecaster and effort_of(result, study, forecaster),
         }
     try:
         ranked = priorities(study, seed=result.seed)

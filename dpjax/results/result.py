@@ -24,7 +24,7 @@ class Result:
     confidence: float | None  # None where the method makes no such statement
     seed: int
     gap: float  # of the failure program
-    simulated_rate: float
+    simulated_rate: float | None  # None where the study has no simulation
     breakdown: Breakdown | None
     terms: tuple[Term, ...]
     edges: dict[str, EdgeResult]

@@ -69,7 +69,8 @@ def summarise(result: Result, required: float | None = None) -> str:
     values = [wording.share(term.value, 2) for term in result.terms]
     width = max([9, *map(len, values)])
     lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]
-    lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
+    if result.simulated_rate is not None:
+        lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
     lines += (
         bullets("Warnings", result.warnings) + coverage_table(result.coverage) + comparison_table(result.comparisons)
     )

@@ -23,7 +23,7 @@ from jax.lax import stop_gradient
 
 from dpjax.solvers.admm import Iterate
 from dpjax.solvers.programs import NO_LIMIT, Balls, Effort
-from dpjax.support.compilation import traced
+from dpjax.support.arrays import traced
 
 # Every solver is named. The options below are theirs, and another solver would ignore them without a word.
 _SOLVER = "DIFFCP"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dpjax.kernels.mmd import Gram, LowRank
-from dpjax.support.compilation import namespace
+from dpjax.support.arrays import namespace
 
 # A step limit this large never binds, since weights lie in [0, 1].
 NO_LIMIT = 2.0

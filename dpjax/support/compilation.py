@@ -12,7 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dpjax import limits
-from dpjax.support.executables import Store
+from dpjax.support.arrays import traced
+from dpjax.support.executables import Executable, Store
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,8 +44,9 @@ def _options() -> dict[str, Any] | None:
     return _CPU_OPTIONS
 
 
-def traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_tracing() -> bool:
+    """Whether some `jit` is staging what runs now."""
+    return traced(_probe())
 
 
 def branch(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
@@ -57,11 +59,6 @@ def branch(condition: Any, then: Callable[[], Any], otherwise: Callable[[], Any]
 def on_host(tree: Any) -> Any:
     """Its numbers and vectors as NumPy's, unless they are traced. JAX would compile each small operation on them."""
     return jax.tree.map(lambda leaf: leaf if traced(leaf) or np.ndim(leaf) > 1 else np.asarray(leaf), tree)
-
-
-def namespace(*values: Any) -> Any:
-    """The array library for small operations on these values."""
-    return jax.numpy if traced(values) else np
 
 
 def rounded_up(bound: Any, kind: Any) -> Any:
@@ -95,32 +92,42 @@ def rehearse(work: Callable[[], Any]) -> None:
             _rehearsing.reset(token)
 
 
-def compiled(function: Function) -> Function:
+class Compiled:
     """`jax.jit`, with the options above wherever the call is the outermost, since only that may have any."""
-    nested = jax.jit(function)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
-    name, fetched = f"{function.__module__}.{function.__qualname__}", {}
-    # Only for these do the package's sources and the arguments say all that they compute.
-    storable = name.startswith("dpjax.") and "<" not in name
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self.nested = function, jax.jit(function)
+        self._outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+        name = f"{function.__module__}.{function.__qualname__}"
+        # Only for these do the package's sources and the arguments say all that they compute.
+        self._is_storable = name.startswith("dpjax.") and "<" not in name
+        self._fetched: dict[Any, Executable | None] = {}
+
+    def _stored(self, arguments: tuple) -> Executable | None:
+        if _store is None or not self._is_storable or jax.device_count() > 1:
+            return None
         leaves, structure = jax.tree.flatten(arguments)
-        if traced(leaves) or traced(_probe()):
-            return nested(*arguments)
-        executable = None
-        if _store is not None and storable and jax.device_count() == 1:
-            signature = structure, tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
-            if signature not in fetched:
-                fetched[signature] = _store.fetch(function, arguments, _options)
-            executable = fetched[signature]
+        signature = structure, tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
+        if signature not in self._fetched:
+            self._fetched[signature] = _store.fetch(self._function, arguments, _options)
+        return self._fetched[signature]
+
+    def like(self, *arguments: Any) -> Callable[..., Any]:
+        """What to call, outside any trace, for arguments of these shapes."""
+        executable = self._stored(arguments)
         if not _rehearsing.get():
-            return (executable.code.result() if executable else outermost())(*arguments)
+            return executable.code.result() if executable else self._outermost()
         if executable is None:
             raise _NotStored
-        return jax.tree.map(_blank, executable.results)
+        return lambda *_: jax.tree.map(_blank, executable.results)
 
-    return call  # type: ignore[return-value]
+    def __call__(self, *arguments: Any) -> Any:
+        return (self.nested if traced(arguments) or is_tracing() else self.like(*arguments))(*arguments)
+
+
+def compiled(function: Function) -> Function:
+    return Compiled(function)  # type: ignore[return-value]
 
 
 @contextlib.contextmanager

@@ -104,6 +104,8 @@ SENTENCES = {
     "smooth_chances": "The probabilities of the outcomes of {components:names} change smoothly with their inputs.",
     "noise_tails": "Beyond what the bench shows, the noise of {components:names} has tails no heavier than Student's t "
     "with {degrees} degrees of freedom.",
+    "tail_extrapolated": "Where only that tail takes a signal beyond a later bench, the later component goes on as its "
+    "fit does, with errors that grow with the distance.",
     # Findings in the files
     "paired_by_row": "{file}: its channels come from several sections and do not all have times. They were paired row "
     "by row.",

@@ -94,6 +94,6 @@ def doubts(study: "Study") -> Iterator[str]:
                 yield code_remedy(found[1], "dpjax.Rows(table, {})", "code_in_table", **where)
     for name, bench in study.benches.items():
         outputs = [signal for signal in study.outputs_of(name) if signal not in study.levels]
-        if outputs:
+        if outputs and study.is_simulated:
             pairs = [(study.inputs_of(name, each), columns.stack(each, outputs)) for each in (bench, study.simulation)]
             yield from mismatches(name, pairs[0], pairs[1], study.labels(outputs))

@@ -2,7 +2,8 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.support.pickling import packed, unpacked
 from dpjax.system.columns import Table, labelled, numeric, row_count
+
+KEYS = "threefry2x32"  # the kind of key that a model gets. It is named, since JAX's default one may change
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class Component:
         data: A table of measurements of this component alone, with a column for each of those signals.
             Only an exact component needs none.
         model: Called with one array per input, rows first. Returns one array per output, as a tuple or a
-            dict if there are several. A stochastic model takes a NumPy generator as the keyword `rng`.
+            dict if there are several. A stochastic model takes a NumPy generator as the keyword `rng`, or a JAX key
+            as `key`. A model that is written in JAX is traced, in the precision that is set when the study is made.
             A run for which it returns NaN counts as a failure of the system.
         repeats: Rows with equal inputs are repeated measurements of one operating point, and share
             their weight equally (Proposition 1, condition ii).
@@ -69,28 +73,48 @@ class Component:
 
 
 class KeptModel:
-    """A study's reference to a model. It lets plain pickle carry a lambda too, and names a model that cannot go."""
+    """A study's reference to a model. It lets plain pickle carry a lambda too, and names a model that cannot go.
 
-    def __init__(self, function: Callable[..., Any] | None, what: str, is_random: bool = False) -> None:
+    Attributes:
+        is_random: It is no function of its inputs alone.
+        in_jax: It returns JAX arrays.
+        in_x64: JAX's 64-bit numbers were on when it was given.
+        program: What tracing it gave, once that has been tried.
+    """
+
+    def __init__(self, function: Callable[..., Any] | None, what: str) -> None:
         self.function, self._what = function, what
-        self.is_random = is_random or (function is not None and takes_rng(function))
+        self.is_random, self.in_jax = function is not None and takes_rng(function), False
+        self.in_x64 = "jax" in sys.modules and sys.modules["jax"].config.values["jax_enable_x64"]
+        self.program: Any = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "KeptModel":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (packed(self.function, self._what), self._what, self.is_random)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": packed(self.function, self._what), "program": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, function=unpacked(state["function"], state["_what"]))
 
 
-def _restored(pickled: bytes, what: str, is_random: bool) -> KeptModel:
-    return KeptModel(unpacked(pickled, what), what, is_random)
+def _parameters(model: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(model).parameters
+    except (TypeError, ValueError):  # built-in functions have no signature
+        return {}
 
 
 def takes_rng(model: Callable[..., Any]) -> bool:
-    try:
-        return "rng" in inspect.signature(model).parameters
-    except (TypeError, ValueError):  # built-in functions have no signature
+    return "rng" in _parameters(model)
+
+
+def takes_key(component: Component) -> bool:
+    """A parameter of that name is no JAX key if it takes one of the inputs, or has a default of its own."""
+    parameters = _parameters(component.model) if component.model else {}
+    if (key := parameters.get("key")) is None or not (key.default is None or key.default is key.empty):
         return False
+    return key.kind is key.KEYWORD_ONLY or list(parameters).index("key") >= len(component.inputs)
 
 
 def _argument(values: np.ndarray, levels: Sequence[str]) -> np.ndarray:
@@ -103,35 +127,53 @@ def _argument(values: np.ndarray, levels: Sequence[str]) -> np.ndarray:
         return values.copy()
 
 
-def run_model(
-    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
-) -> Table:
-    """The outputs of a component's model on the given inputs. `labels` holds the levels of each categorical signal.
-
-    A run that fails gives NaN, or an empty label.
-    """
-    assert component.model is not None
-    place, names = f"the model of component {component.name!r}", component.outputs
-    arguments = [_argument(signals[name], labels.get(name, ())) for name in component.inputs]
-    options = {"rng": rng} if rng is not None and takes_rng(component.model) else {}
-    with np.errstate(all="ignore"):
-        returned = component.model(*arguments, **options)
+def one_per_output(component: Component, returned: Any) -> tuple[Any, ...]:
+    """From what its model has returned."""
+    names = component.outputs
     if isinstance(returned, dict):
         returned = tuple(returned[name] for name in names if name in returned)
     elif not isinstance(returned, tuple):
         returned = (returned,)
     if len(returned) != len(names):
         raise InputError(
-            f"{place} returned {len(returned)} of {len(names)} outputs. Return a tuple with one array each."
+            f"the model of component {component.name!r} returned {len(returned)} of {len(names)} outputs. "
+            "Return a tuple with one array each."
         )
+    return returned
+
+
+def call_model(
+    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
+) -> tuple[Any, ...]:
+    """What its model returns for each output. `labels` holds the levels of each categorical signal."""
+    assert component.model is not None
+    arguments = [_argument(signals[name], labels.get(name, ())) for name in component.inputs]
+    options: dict[str, Any] = {"rng": rng} if rng is not None and takes_rng(component.model) else {}
+    if takes_key(component):
+        import jax
+
+        options["key"] = jax.random.key(0 if rng is None else rng.integers(1, 2**31), impl=KEYS)
+    with np.errstate(all="ignore"):
+        return one_per_output(component, component.model(*arguments, **options))
+
+
+def run_model(
+    component: Component, signals: Table, rng: np.random.Generator | None, labels: Mapping[str, Sequence[str]]
+) -> Table:
+    """The outputs of a component's model on the given inputs. A run that fails gives NaN, or an empty label."""
+    return checked_outputs(component, call_model(component, signals, rng, labels), row_count(signals), labels)
+
+
+def checked_outputs(component: Component, returned: Sequence[Any], rows: int, labels: Collection[str]) -> Table:
+    place, names = f"the model of component {component.name!r}", component.outputs
     outputs = {
         name: (labelled if name in labels else numeric)(values, name, place, strict=False)
         for name, values in zip(names, returned, strict=True)
     }
     for name, values in outputs.items():
-        if len(values) != row_count(signals):
+        if len(values) != rows:
             raise InputError(
-                f"{place} returned {len(values)} rows of {name!r} for {row_count(signals)} rows of input. "
+                f"{place} returned {len(values)} rows of {name!r} for {rows} rows of input. "
                 "Return one row per input row."
             )
     return outputs

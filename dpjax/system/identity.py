@@ -133,7 +133,12 @@ def changed(study: "Study", hashed: Mapping[str, str], sketched: Mapping[str, An
     """The parts of the study that are not those from which these were taken."""
     own_hashes, own_sketches, tables = study.hashes(), sketches(study), _tables(study.labelled or study)
 
+    # Up to release 1.4, a simulation's passes stopped short of the root. Such a result is judged by today's bound.
+    is_earlier_steady_loop = _UNCHECKED in hashed and study.loop and not study.steps and not study.has_simulation
+
     def is_same(place: str) -> bool:
+        if place == "simulation" and is_earlier_steady_loop:
+            return True
         if place in sketched:
             return hashed.get(place) == own_hashes.get(place) and agree(own_sketches.get(place), sketched[place])
         # Where no sketch was kept, the hash is of all the numbers.

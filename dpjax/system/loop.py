@@ -11,8 +11,6 @@ from dpjax.errors import InputError, choice, finite_number, whole_number
 from dpjax.system import columns
 from dpjax.system.columns import Table
 
-PASSES = 500  # within which a steady state must settle. That allows a loop gain of up to 0.97
-SETTLED = 1e-5  # of a signal's spread, by which it may still move in a pass
 DIVERGED = 1e9  # times the largest value in the tables
 
 
@@ -24,7 +22,7 @@ class Loop:
         feedback: An input -> the output that it takes from the pass before.
         start: Each of those inputs -> its value in the first pass: a number, or the name of a field signal.
         steps: The passes are so many steps in time. The system fails if it does at any of them, and noise is drawn
-            anew at each. Leave it out for a steady state: passes then repeat until the signals settle.
+            anew at each. Leave it out for a steady state: the stable one to which the passes lead.
     """
 
     feedback: Mapping[str, str]

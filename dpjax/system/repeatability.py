@@ -19,7 +19,7 @@ _REPEATED, _REPEATED_SLOWLY = 2_000, 32  # rows that are run again: in one call,
 _UNNOTICED = 1e-3  # of an output's spread. Solvers and single precision differ by less, and no bound moves by it
 
 
-def _agree(first: np.ndarray, second: np.ndarray, among: np.ndarray) -> bool:
+def agree(first: np.ndarray, second: np.ndarray, among: np.ndarray) -> bool:
     if first.dtype.kind != "f":
         return np.array_equal(first, second)
     return bool(np.all(np.abs(first - second) <= _UNNOTICED * columns.spread(among) + 1e-6 * np.abs(first)))
@@ -35,7 +35,7 @@ def reproduces(component: Component, runs: Table, levels: Levels) -> bool:
     first = columns.take(runs, np.linspace(count - 1, 0, min(count, most)).astype(int))
     second = run_model(component, first, None, levels)
     ran = ~failed_rows(second)
-    return all(_agree(first[name][ran], second[name][ran], runs[name]) for name in second if name in runs)
+    return all(agree(first[name][ran], second[name][ran], runs[name]) for name in second if name in runs)
 
 
 def repeats_itself(component: Component, runs: Table, levels: Levels) -> bool:
@@ -47,7 +47,7 @@ def repeats_itself(component: Component, runs: Table, levels: Levels) -> bool:
     _, first, kind_of = np.unique(np.hstack(keys), axis=0, return_index=True, return_inverse=True)
     twins = first[kind_of.ravel()]
     return (
-        all(_agree(runs[name], runs[name][twins], runs[name]) for name in component.outputs)
+        all(agree(runs[name], runs[name][twins], runs[name]) for name in component.outputs)
         and reproduces(component, runs, levels)
         and not getattr(component.model, "has_noise", False)
     )

@@ -1,27 +1,47 @@
-"""Running the components' models, for a study's table of simulated runs."""
+"""The plain simulation: a study's table of simulated runs, from its components' models."""
 
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from dpjax.errors import InputError
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import CENTRAL, Draws, Feedback, Report, Response, Runs, Signal, Simulated, System
 from dpjax.system import columns
 from dpjax.system.categories import Levels
 from dpjax.system.columns import Table
-from dpjax.system.component import Component, failed_rows, inputs_at, run_model
-from dpjax.system.loop import DIVERGED, PASSES, SETTLED, Loop, at_step, first_state
+from dpjax.system.component import Component, KeptModel, call_model, checked_outputs, failed_rows, inputs_at
+from dpjax.system.loop import DIVERGED, Loop, at_step, first_state
 from dpjax.system.use import Use, typical_rows
 
 _RUNS = 500  # as in the paper
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly over the unit interval
 
 
-def runs_from(field: Table, use: Use | None, components: Mapping[str, Component], needed: Sequence[str]) -> Table:
+def runs_from(field: Table, use: Use | None, needed: Sequence[str]) -> Table:
     """The field rows on which the models run, where no table of the simulation is given."""
-    lacking = [f"component {name!r} has no model" for name, each in components.items() if each.model is None]
-    for reason in (*lacking, *(f"the field has no {name!r}" for name in needed if name not in field)):
-        raise InputError(f"there is no 'simulation', and {reason}. Give a table of simulated runs.")
+    if lacking := [name for name in needed if name not in field]:
+        raise InputError(
+            f"there is no 'simulation', and the field has no {lacking[0]!r}. Give a table of simulated runs."
+        )
     return typical_rows(field, use, _RUNS)
+
+
+def feedback_of(
+    loop: Loop, in_time: Collection[str], scale: np.ndarray, largest: float, offsets: np.ndarray
+) -> Feedback:
+    series = tuple(name for name in in_time if name not in loop.feedback)
+    return Feedback(
+        tuple(loop.feedback.items()), loop.steps or 0, series, scale, np.float64(DIVERGED * largest), offsets
+    )
+
+
+def with_start(field: Table, loop: Loop | None, in_time: Collection[str]) -> Table:
+    """The inputs of `Runs`."""
+    return field if loop is None else field | first_state(loop, at_step(field, in_time, 0))
 
 
 class Broken(NamedTuple):
@@ -32,77 +52,140 @@ class Broken(NamedTuple):
     where: str  # the inputs of the first
 
 
-class Models:
-    """Runs through the components that have a model. A run ends at the first that fails in it."""
+@dataclasses.dataclass
+class _AsGiven:
+    """A part that calls a model on the signals as the user has them: before any embedding, and with levels as text.
+
+    It runs eagerly, in one system. Unlike any other part it keeps a record, of where the model first fails.
+    """
+
+    component: Component
+    kept: KeptModel
+    rng: np.random.Generator
+    levels: Levels
+    bench: Table  # whose rows stand in for a missing model
+    first_failure: str = ""  # its inputs there
+
+    def _outputs(self, inputs: Table, active: np.ndarray) -> Table:
+        """Only the `active` rows mean anything."""
+        component, rows = self.component, np.flatnonzero(active)
+        if component.model is None:
+            own = {name: self.bench[name] for name in component.outputs if name in self.bench}
+            return columns.take(own, np.arange(len(active)) % columns.row_count(own))
+        # Once all runs have ended, one still shows the outputs' widths.
+        rows = rows if len(rows) else np.zeros(1, int)
+        nearest = np.searchsorted(rows, np.arange(len(active))).clip(max=len(rows) - 1)
+        if self.kept.in_jax:  # it would compile anew for every number of rows
+            rows, nearest = rows[nearest], np.arange(len(active))
+        with jax.enable_x64(self.kept.in_x64):
+            returned = call_model(component, columns.take(inputs, rows), self.rng, self.levels)
+        self.kept.in_jax = any(isinstance(values, jax.Array) for values in returned)
+        return columns.take(checked_outputs(component, returned, len(rows), self.levels), nearest)
+
+    def __call__(self, signals: Mapping[str, Signal], runs: Runs, draws: Draws, active: np.ndarray) -> Response:
+        inputs = {name: np.asarray(signals[name].values[0]) for name in self.component.inputs}
+        active = np.broadcast_to(active[0], runs.size)
+        outputs = self._outputs(inputs, active)
+        broken = failed_rows(outputs) & active
+        if broken.any() and not self.first_failure:
+            self.first_failure = inputs_at(list(inputs), list(inputs.values()), broken.argmax())
+        known = {name: Signal.known(values) for name, values in outputs.items()}
+        return Response(known, np.ones((1, 1)), broken[None], self.blank_report(runs.size)._replace(broken=broken))
+
+    def blank_report(self, runs: int) -> Report:
+        return Report((), np.zeros(runs, bool), np.zeros(runs, bool), ())
+
+
+class PlainSimulation:
+    """Runs through the components that have a model, or a bench to stand in. A run that fails is left out.
+
+    Attributes:
+        broken: By component.
+    """
 
     def __init__(
-        self, components: Mapping[str, Component], streams: Mapping[str, np.random.Generator], levels: Levels
+        self,
+        components: Mapping[str, Component],
+        models: Mapping[str, KeptModel],
+        streams: Mapping[str, np.random.Generator],
+        levels: Levels,
+        stand_ins: Mapping[str, Table],
     ) -> None:
-        self._components = {name: each for name, each in components.items() if each.model}
-        self._streams, self.levels = streams, levels
-        self.broken: dict[str, Broken] = {}  # by component
+        self._parts = tuple(
+            _AsGiven(component, models[name], streams[name], levels, stand_ins.get(name, {}))
+            for name, component in components.items()
+            if component.model or name in stand_ins
+        )
+        self.broken: dict[str, Broken] = {}
+        self._runs = 0
 
-    def run(self, signals: Table, runs: int) -> tuple[Table, np.ndarray]:
-        """All signals of the rows in which no model fails, and those rows. They are among so many `runs`."""
-        rows = np.arange(columns.row_count(signals))
-        for name, part in self._components.items():
-            if not len(rows):
-                break
-            outputs = run_model(part, signals, self._streams[name], self.levels)
-            if len(failed := np.flatnonzero(lost := failed_rows(outputs))):
-                where = inputs_at(part.inputs, [signals[each] for each in part.inputs], failed[0])
-                before = self.broken.get(name, Broken(0, runs, where))
-                self.broken[name] = before._replace(failed=before.failed + len(failed))
-                if sum(each.failed for each in self.broken.values()) >= runs:
-                    reason = getattr(part.model, "reason", "") or "it gives no finite number"
+    def _run(self, inputs: Table, feedback: Feedback | None = None, last_step: np.ndarray | None = None) -> Simulated:
+        count = columns.row_count(inputs)
+        runs = Runs(inputs, np.zeros((1, count, 0)), np.zeros((count, 0)), last_step)
+        with jax.enable_x64(True), jax.core.eval_context():  # a study may be made inside `jit`
+            return simulate(System(self._parts, None, feedback), runs, CENTRAL)
+
+    def _survivors(self, simulated: Simulated) -> np.ndarray:
+        """Of the runs that were just made. The others are counted."""
+        survives = ~simulated.central.uncovered
+        self._runs = self._runs or len(survives)
+        for part, report in zip(self._parts, simulated.central.reports, strict=True):
+            if failed := int(report.broken.sum()):
+                before = self.broken.get(part.component.name, Broken(0, self._runs, part.first_failure))
+                self.broken[part.component.name] = before._replace(failed=before.failed + failed)
+                if sum(each.failed for each in self.broken.values()) >= self._runs:
+                    reason = getattr(part.component.model, "reason", "") or "it gives no finite number"
                     raise InputError(
-                        f"no simulated run is left: the model of component {name!r} failed at {where} ({reason}). "
-                        "Make it run there."
+                        f"no simulated run is left: the model of component {part.component.name!r} failed at "
+                        f"{part.first_failure} ({reason}). Make it run there."
                     )
-                signals, outputs, rows = columns.take(signals, ~lost), columns.take(outputs, ~lost), rows[~lost]
-            signals = signals | outputs
-        return signals, rows
+        return survives
 
+    def completed(self, inputs: Table) -> Table:
+        """All signals of one pass from these inputs."""
+        simulated = self._run(inputs)
+        return columns.take(dict(simulated.central.observable), self._survivors(simulated))
 
-def passes(loop: Loop, field: Table, in_time: Collection[str], models: Models) -> Table:
-    """The inputs of one pass of each run through the closed loop: at evenly spread steps, or once it has settled.
-
-    A run that diverges or does not settle keeps its first pass, so that it sets no scale. One that fails is left out.
-    """
-    rows, state = np.arange(columns.row_count(field)), first_state(loop, at_step(field, in_time, 0))
-    last = np.full(len(rows), PASSES) if loop.steps is None else rows * 0.6180339887498949 % 1 * loop.steps
-    kept = {name: values.copy() for name, values in (at_step(field, in_time, 0) | state).items()}
-    scale, whole = {}, np.ones(len(rows), bool)  # type: ignore[var-annotated]
-    for step in range(loop.steps or PASSES):
-        inputs = columns.take(at_step(field, in_time, step), rows) | state
+    def _scale(self, first: Table, loop: Loop) -> np.ndarray:
+        """Of the state, from one pass that no random stream remembers."""
+        states = [part.rng.bit_generator.state for part in self._parts]
         try:
-            signals, ran = models.run(inputs, len(whole))
+            after = self._run(first).central.observable
         except InputError:
             raise
         except ValueError as error:
-            for name in (name for name, each in inputs.items() if loop.steps and each.shape[1] > 1):
+            if vectors := [name for name, values in first.items() if loop.steps and values.shape[1] > 1]:
                 raise InputError(
-                    f"field: {name!r} has {inputs[name].shape[1]} values per row, and so is a vector, on which a model "
-                    f"fails ({error}). For a series, give one value for each of the loop's {loop.steps} steps."
+                    f"field: {vectors[0]!r} has {first[vectors[0]].shape[1]} values per row, and so is a vector, on which "
+                    f"a model fails ({error}). For a series, give one value for each of the loop's {loop.steps} steps."
                 ) from error
             raise
-        whole[np.delete(rows, ran)] = False
-        if not len(ran):
-            break
-        rows, inputs, state = rows[ran], columns.take(inputs, ran), columns.take(state, ran)
-        after = {name: signals[output] for name, output in loop.feedback.items()}
-        for name in (name for name in after if after[name].shape != state[name].shape):
-            raise InputError(
-                f"loop: {name!r} starts with {state[name].shape[1]} values per row, but {loop.feedback[name]!r} has "
-                f"{after[name].shape[1]}. Start a vector from a field signal of its width."
-            )
-        scale = scale or {name: np.abs(each).max() + np.abs(state[name]).max() for name, each in after.items()}
-        good = np.all([np.all(np.abs(after[name]) <= DIVERGED * (scale[name] or 1.0), axis=1) for name in after], 0)
-        moves = np.any([np.any(np.abs(after[name] - state[name]) > SETTLED * scale[name], axis=1) for name in after], 0)
-        going = good & (last[rows] >= step + 1) & (moves | (loop.steps is not None))
-        for name, values in inputs.items():
-            kept[name][rows[good & ~going]] = values[good & ~going]
-        if not going.any():
-            break
-        rows, state = rows[going], columns.take(after, going)
-    return columns.take(kept, whole)
+        for part, state in zip(self._parts, states, strict=True):
+            part.rng.bit_generator.state = state
+        sizes = []
+        for name, output in loop.feedback.items():
+            if after[output].shape != first[name].shape:
+                raise InputError(
+                    f"loop: {name!r} starts with {first[name].shape[1]} values per row, but {output!r} has "
+                    f"{after[output].shape[1]}. Start a vector from a field signal of its width."
+                )
+            size = np.nan_to_num(np.abs(after[output])).max() + np.abs(first[name]).max()
+            sizes.append(np.full(first[name].shape[1], size or 1.0))
+        return np.concatenate(sizes)
+
+    def inputs(self, field: Table, loop: Loop | None, in_time: Collection[str]) -> Table:
+        """Of one pass of each run. In a loop that is at evenly spread steps, or once it has settled.
+
+        A run that diverges or does not settle keeps its first pass, so that it sets no scale.
+        """
+        if loop is None:
+            return field
+        inputs, rows = with_start(field, loop, in_time), np.arange(columns.row_count(field))
+        first = at_step(field, in_time, 0) | first_state(loop, at_step(field, in_time, 0))
+        scale, steps = self._scale(first, loop), (rows * _GOLDEN % 1 * (loop.steps or 0)).astype(int)
+        feedback = feedback_of(loop, in_time, scale, scale.max(), np.zeros((0, len(scale))))
+        simulated = self._run(inputs, feedback, steps if loop.steps else None)
+        shown = {name: field[name][rows, steps, None] for name in in_time}
+        shown |= {name: simulated.central.observable[name] for name in loop.feedback}
+        settled = {name: np.where(simulated.unsettled[0, :, None], first[name], shown[name]) for name in shown}
+        return columns.take(first | settled, self._survivors(simulated))

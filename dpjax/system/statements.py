@@ -42,14 +42,17 @@ def check_accuracies(study: "Study") -> None:
                 )
 
 
+def needs_a_model(component: str) -> InputError:
+    return InputError(
+        f"component {component!r} is exact, but has no model of its inputs alone: one that takes no 'rng' and no "
+        "embedded series. "
+        "Give one, or drop 'exact' and give runs of the part as its data."
+    )
+
+
 def check_exact(component: Component, table: Table, levels: Mapping[str, Sequence[str]]) -> None:
     """An exact component needs no rows, but those that it has must bear it out."""
     name = component.name
-    if component.model is None:
-        raise InputError(
-            f"component {name!r} is exact, so it needs a model that takes no 'rng' and no embedded series. "
-            "Give one, or drop 'exact' and give runs of the part as its data."
-        )
     for signal, found in (run_model(component, table, None, levels) if table else {}).items():
         if signal not in table:
             continue

@@ -13,18 +13,19 @@ from dpjax.errors import InputError, concrete, finite_number, quoted, suggestion
 from dpjax.support.phrases import LEVEL
 from dpjax.system import categories, checks, columns, identity, repeatability, statements
 from dpjax.system.columns import Table, named_generator
-from dpjax.system.component import Component, KeptModel, run_model
+from dpjax.system.component import Component, KeptModel, run_model, takes_key
 from dpjax.system.failure import AnyFailure
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.logs import Pairing, check_one_interval, following_of, paired
 from dpjax.system.loop import Loop, at_step
 from dpjax.system.rows import Remarks, as_rows, read_rows
-from dpjax.system.simulating import Models, passes, runs_from
 from dpjax.system.use import LEAST_SHARES, Use
 
 if TYPE_CHECKING:
     from dpjax.kernels.families import Kernel
+    from dpjax.system.simulating import Broken
+    from dpjax.system.tracing import TracedModel
 
 # A method that weights bench rows gains nothing from a field of over twice as many, and pays for their square.
 _LEAST_DRAWS = 1_000
@@ -41,6 +42,10 @@ def _ends(name: str, ends: Any) -> tuple[float, float]:
 
 def bench_place(component: str) -> str:
     return f"bench of {component}"
+
+
+def _data_of(component: str) -> str:
+    return f"the data of component {component!r}"
 
 
 def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
@@ -71,7 +76,7 @@ class Study:
         failure: A `Failure`, `Region` or `Polygon`.
         simulation: One row per simulated run and one column per signal. The outputs of components
             that have a `model` are computed, and need no column. If all have one, it may be left
-            out, and the models run on field rows.
+            out, and the models run on field rows. The smooth method needs neither it nor models.
         field: Real-world samples of the system inputs. Or their distribution: a dict of SciPy
             distributions, or a function `sampler(rng, rows)` that returns a table.
         kernels: Edge name -> kernel. Edges left out get a data-scaled RBF.
@@ -146,23 +151,24 @@ class Study:
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed, draws = whole_number(seed, "seed", 0), whole_number(draws, "draws", 1, sizes.FIELD_ROWS)
-        self._draw(field, simulation, draws, seed)
-        self.benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
+        self.has_simulation = simulation is not None  # as a table of its own, and not made from the field
+        field = self._read_field(field, draws, seed)
+        benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
+        self._draw(field, simulation, benches, seed)
+        self.benches = {name: self._checked_bench(name, table) for name, table in benches.items()}
         self.system_tests = {} if system_tests is None else self._read_system_tests(system_tests)
         self._finish([self.simulation, self.whole_field, *self.benches.values(), self.system_tests])
 
-    def _draw(self, field: Any, simulation: Any, draws: int, seed: int) -> None:
+    def _draw(self, field: Table, simulation: Any, benches: Mapping[str, Table], seed: int) -> None:
         """The field and the simulation, which alone can be random."""
-        field = self._read_field(field, draws, seed)
         plain = set(field) - {*self.levels, *self.series}
         self.in_time = [name for name in field if name in plain and field[name].shape[1] == self.steps]  # one per step
         self.use = Use.of(field, self.remarks["field"])
         self.levels = categories.with_levels_of([field], self.levels)
-        parts = {name: dataclasses.replace(c, model=self._models[name].function) for name, c in self.components.items()}
-        self._computed = [signal for each in parts.values() if each.model for signal in each.outputs]
+        modelled = [each for name, each in self.components.items() if self._models[name].function]
+        self._computed = [signal for each in modelled for signal in each.outputs]
         self._computed += [*self.stated_inputs, *(self.loop.feedback if self.loop else ())] * (simulation is None)
-        self.has_simulation = simulation is not None  # as a table of its own, and not made from the field
-        self.simulation = self._simulate(parts, field, simulation, seed)
+        self.simulation = self._simulate(field, simulation, benches, seed)
         self.whole_field = self.embedded(field, "field")
         # A signal that only starts a loop stands here too, since this table gives every signal's width.
         for name in (name for name in self.graph.field if name not in self.simulation):
@@ -180,7 +186,9 @@ class Study:
             raise InputError(f"there is no component {component!r}. {suggestion(component, self.components)}")
         changed = copy.copy(self)
         changed.remarks, changed.pairings = dict(self.remarks), dict(self.pairings)
-        changed.benches = self.benches | {component: changed._read_bench(component, data)}
+        changed.benches = self.benches | {
+            component: changed._checked_bench(component, changed._read_bench(component, data))
+        }
         changed._finish([changed.benches[component]])
         return changed
 
@@ -242,26 +250,70 @@ class Study:
         checks.check_settings(changed)
         return changed
 
+    def _with_model(self, component: str) -> Component:
+        return dataclasses.replace(self.components[component], model=self._models[component].function)
+
+    def has_model(self, component: str) -> bool:
+        """As a function, or as columns of the simulation."""
+        return self.has_simulation or self._models[component].function is not None
+
+    @property
+    def is_simulated(self) -> bool:
+        """If not, bench rows stand in for the missing models, and `simulation` gives only widths and scales."""
+        return all(map(self.has_model, self.components))
+
+    def is_keyed(self, component: str) -> bool:
+        """Whether its model is stochastic by a JAX key."""
+        return self._models[component].is_random and takes_key(self._with_model(component))
+
+    def _is_on_plain_signals(self, component: str) -> bool:
+        part = self.components[component]
+        return not set(self.series) & {*part.inputs, *part.outputs}
+
     def callable_model(self, component: str) -> Callable[..., Any] | None:
         """Its model, if that is a plain function of the signals as the study holds them."""
-        model, part = self._models[component], self.components[component]
-        embedded = set(self.series) & {*part.inputs, *part.outputs}
-        return None if embedded or model.is_random else model.function
+        model = self._models[component]
+        return model.function if self._is_on_plain_signals(component) and not model.is_random else None
+
+    def is_in_jax(self, component: str) -> bool:
+        return self._models[component].in_jax
+
+    def is_in_single_precision(self, component: str) -> bool:
+        return self._models[component].in_jax and not self._models[component].in_x64
+
+    def traced_model(self, component: str) -> "TracedModel | None":
+        """Its model as a pytree, if JAX can trace it and it then gives the same on the bench."""
+        from dpjax.system.tracing import traced_model
+
+        if not (self.callable_model(component) or self.is_keyed(component) and self._is_on_plain_signals(component)):
+            return None
+        bench, outputs = self.benches[component], self.outputs_of(component)
+        return traced_model(self._with_model(component), self._models[component], bench, outputs, self.levels)
+
+    def model_outputs(self, component: str, inputs: Table) -> Table:
+        """What its callable model gives for these signals. It is NaN where it fails."""
+        import jax
+
+        part = self._with_model(component)
+        with jax.enable_x64(self._models[component].in_x64):
+            outputs = run_model(part, categories.decoded(inputs, self.levels), None, self.levels)
+        repeatability.require_no_noise(part)
+        return categories.encoded({name: outputs[name] for name in self.outputs_of(component)}, self.levels)
 
     def modelled(self, component: str, inputs: np.ndarray) -> np.ndarray:
-        """What that function gives for `inputs` [rows, d]. It is NaN where it fails."""
-        part = dataclasses.replace(self.components[component], model=self.callable_model(component))
-        signals = categories.decoded(columns.unstack(inputs, part.inputs, self.simulation), self.levels)
-        found = categories.encoded(run_model(part, signals, None, self.levels), self.levels)
-        repeatability.require_no_noise(part)
-        return np.vstack([found[name].T for name in self.outputs_of(component)]).T
+        """The same, from [rows, inputs] to [rows, outputs]."""
+        signals = columns.unstack(inputs, self.components[component].inputs, self.simulation)
+        return columns.stack(self.model_outputs(component, signals), self.outputs_of(component))
 
     def check_models(self) -> None:
         """Stop unless its models still give the simulation. Another process may import other code under their names."""
+        import jax
+
         simulated = categories.decoded(self.simulation, self.levels)
-        for name in (name for name in self.components if self.callable_model(name)):
-            part = dataclasses.replace(self.components[name], model=self.callable_model(name))
-            if not repeatability.reproduces(part, simulated, self.levels):
+        for name in filter(self.callable_model, self.components):
+            with jax.enable_x64(self._models[name].in_x64):
+                agrees = repeatability.reproduces(self._with_model(name), simulated, self.levels)
+            if not agrees:
                 raise InputError(
                     f"the model of component {name!r} gives other outputs than when the study was made. Make the "
                     "study again. If you set a module's variable at run time, no worker sees that: use workers=1."
@@ -278,21 +330,30 @@ class Study:
         table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
         return table
 
-    def _simulate(self, components: Mapping[str, Component], field: Table, table: Any, seed: int) -> Table:
+    def _simulate(self, field: Table, table: Any, benches: Mapping[str, Table], seed: int) -> Table:
+        """From a given table, or else from some field rows. `benches` are as they were read."""
         carried = {signal for signals in self.edges.values() for signal in signals}
-        modelled = {signal for each in components.values() if each.model for signal in each.outputs}
-        models = Models(components, {name: self.generator(seed, name) for name in components}, self.levels)
-        runs, self.broken = 0, models.broken
-        if table is None:
-            runs = columns.row_count(table := runs_from(field, self.use, components, self.graph.field))
-            table = passes(self.loop, table, self.in_time, models) if self.loop else table
-        wanted = [signal for signal in self._signals if signal in carried and signal not in modelled]
-        signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
-        signals = models.run(signals, runs or columns.row_count(signals))[0]
+        parts = {name: self._with_model(name) for name in self.components}
+        modelled = [name for name, part in parts.items() if part.model]
+        computed = {signal for name in parts if table is None or name in modelled for signal in parts[name].outputs}
+        wanted = [signal for signal in self._signals if signal in carried and signal not in computed]
+        self.broken: dict[str, Broken] = {}
         self._model_notes: list[str] = []
-        for name in (name for name in components if self.callable_model(name)):
-            self._models[name].is_random = not repeatability.repeats_itself(components[name], signals, self.levels)
-            self._model_notes += repeatability.checked_notes(components[name], self._models[name].is_random)
+        if table is not None:
+            signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
+        if table is None or modelled:
+            from dpjax.system.simulating import PlainSimulation, runs_from  # which loads JAX
+
+            streams = {name: self.generator(seed, name) for name in parts}
+            plain = PlainSimulation(parts, self._models, streams, self.levels, {} if self.has_simulation else benches)
+            if table is None:
+                inputs = plain.inputs(runs_from(field, self.use, self.graph.field), self.loop, self.in_time)
+                signals = self._read(inputs, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
+            signals, self.broken = plain.completed(signals), plain.broken
+        for name in filter(self.callable_model, modelled):
+            model = self._models[name]
+            model.is_random = not repeatability.repeats_itself(parts[name], signals, self.levels)
+            self._model_notes += repeatability.checked_notes(parts[name], model.is_random and not self.is_keyed(name))
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
@@ -312,9 +373,13 @@ class Study:
         self._copula = KeptModel(None if rows.weight or rows.failed_values else copula, "a stated distribution")
         return self._read(dataclasses.replace(rows, table=table), wanted, "field", "field", sizes.FIELD_ROWS)
 
+    def _on_bench(self, name: str) -> list[str]:
+        """A component's inputs, and those of its outputs that some edge carries."""
+        carried = {signal for edge in self.graph.out_of(name) for signal in edge.signals}
+        return [*self.components[name].inputs, *(s for s in self.components[name].outputs if s in carried)]
+
     def _read_bench(self, name: str, data: Any) -> Table:
-        component, named = self.components[name], f"the data of component {name!r}"
-        wanted = [*component.inputs, *(s for s in component.outputs if s in self.simulation)]
+        component, named, wanted = self.components[name], _data_of(name), self._on_bench(name)
         if data is None and not component.exact:
             raise InputError(
                 f"component {name!r} has no data. Give its bench measurements, or state that it is 'exact' if its "
@@ -323,12 +388,20 @@ class Study:
         if data is not None:
             following = following_of(self.graph, component.outputs)
             data, self.pairings[name] = paired(as_rows(data), wanted, following, named, self._signals, [*self.levels])
-        table = {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
-        if not component.exact:
-            return self.embedded(table, named)
-        statements.check_exact(dataclasses.replace(component, model=self.callable_model(name)), table, self.levels)
+        if component.exact and self._models[name].function is None:
+            raise statements.needs_a_model(name)
+        return {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
+
+    def _checked_bench(self, name: str, table: Table) -> Table:
+        """From the table as it was read. The simulation stands in for that of an exact component."""
+        if not self.components[name].exact:
+            return self.embedded(table, _data_of(name))
+        if self.callable_model(name):
+            statements.check_exact(self._with_model(name), table, self.levels)
+        elif not (self.is_keyed(name) and self._is_on_plain_signals(name)):
+            raise statements.needs_a_model(name)
         self.remarks[bench_place(name)] = Remarks()
-        return {signal: self.simulation[signal] for signal in wanted}
+        return {signal: self.simulation[signal] for signal in self._on_bench(name)}
 
     def _read_system_tests(self, given: Any) -> Table:
         headers = columns.Headers(columns.headers_of(as_rows(given).table, "system_tests"), self._signals)
@@ -345,7 +418,8 @@ class Study:
     def tables(self) -> dict[str, Table]:
         benches = {bench_place(name): self.benches[name] for name in self.measured}
         field = self.field if self.use is None else self.whole_field
-        found = {"simulation": self.simulation, "field": field, **benches, SYSTEM_TESTS: self.system_tests}
+        simulation = self.simulation if self.is_simulated else {}
+        found = {"simulation": simulation, "field": field, **benches, SYSTEM_TESTS: self.system_tests}
         return {place: table for place, table in found.items() if table}
 
     def computed_signals(self) -> dict[str, list[str]]:

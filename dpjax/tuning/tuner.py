@@ -80,7 +80,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
 def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
     study.check_models()
     with working_on(study):
-        return _search(prepare(study, options.settings), options, start, progress=False)
+        return _search(prepare(study, options.settings).for_tuning(), options, start, progress=False)
 
 
 def _search_from_many(
@@ -178,7 +178,7 @@ def tune(
             check_target(path_of(checkpoint, start), getattr(study, "files", ()), SIGNATURE)
     progress = sys.stderr.isatty() if progress is None else progress
     with working_on(study), shown(progress):
-        prepared = prepare(study, options.settings)
+        prepared = prepare(study, options.settings).for_tuning()
         searched, warnings = prepared.for_search()
         for start in range(starts):
             if checkpoint and Checkpoint(checkpoint, searched, options.name, start).migrate():

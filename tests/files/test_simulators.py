@@ -140,7 +140,7 @@ def test_a_failed_run_names_its_inputs_and_counts_once_under_every_method(rig, l
     (folder / "models.py").write_text(f"def motor(load):\n    {line}\n    return load + 30\n")
     study = dpjax.load_study(folder, run_models=True)
     assert "'motor' fails in 1 of 401 simulated runs, as at load = 60.125" in study.notes[0]
-    assert prepared(study, "smooth").survey.central.uncovered == pytest.approx(1 / 401)
+    assert prepared(study, "smooth").analysis.survey.screening.uncovered == pytest.approx(1 / 401)
     shares = [prepared(study, method).failed_share for method in ("smooth", "safeguarded", "paper")]
     assert shares == [0, 1 / 401, 1 / 401]
 
@@ -175,7 +175,7 @@ def test_the_field_counts_where_a_model_gives_no_number_whatever_else_it_is_used
     if simulation is None:
         assert dpjax.plan(study, require=0.1, method="smooth").reachable is False
         with working_on(study):
-            best = max(prepared(study, "smooth").outlook().fixes(result), key=lambda fix: fix.saving)
+            best = max(prepared(study, "smooth").forecaster().fixes(result), key=lambda fix: fix.saving)
         assert best.action.startswith("Make the model of motor run at load from")
 
 

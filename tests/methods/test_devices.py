@@ -1,10 +1,7 @@
 """What makes dpjax fit for a GPU, as far as that shows without one."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -18,7 +15,7 @@ from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.registry import prepare
 from dpjax.solvers import jax_backend
 from studies.plain import chain
-from tests.helpers import for_cuda
+from tests.helpers import for_cuda, on_two_devices
 
 
 @pytest.mark.parametrize("method", ["safeguarded", "paper"])
@@ -63,11 +60,6 @@ def test_the_search_takes_float32_only_where_it_is_safe_and_a_bound_never(x64):
         assert not found.memo.data["input->c0"].single
     for accuracy in (Accuracy.ROUGH, Accuracy.RESULT):
         assert not any(each.single for each in method.evaluate(method.initial, accuracy, False).memo.data.values())
-
-
-def on_two_devices(*arguments):
-    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"}
-    return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True).stdout
 
 
 @pytest.mark.slow

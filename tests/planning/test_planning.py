@@ -11,7 +11,7 @@ from dpjax import Component, Failure
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import prepare_as
 from studies.planning import build, with_rows
-from tests.evidence.test_real_signals import geared
+from tests.diagnostics.test_real_signals import geared
 from tests.helpers import edit, floor, unit_study
 
 METHODS = ["safeguarded", "smooth"]
@@ -153,7 +153,7 @@ def test_names_stay_text_and_stay_inside_the_folder(tmp_path):
 
 def fixes(result, study):
     with working_on(study):
-        return {fix.action: fix.saving for fix in prepare_as(result, study).outlook().fixes(result)}
+        return {fix.action: fix.saving for fix in prepare_as(result, study).forecaster().fixes(result)}
 
 
 @pytest.mark.parametrize("method", METHODS)

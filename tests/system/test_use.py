@@ -141,4 +141,4 @@ def test_a_light_class_shows_in_the_picture_and_where_a_bench_run_failed():
     x = np.append(np.linspace(-1, 9.4, 999), 10.0)
     bench = Rows({"x": x, "y": np.append(x[:-1], -9999)}, failed_values=[-9999])
     unit = dpjax.Component("unit", "x", "y", bench, model=lambda x: x)
-    assert prepared(dpjax.Study([unit], Failure("y", above=20), field=summed()), "smooth").failed_share > 0.01
+    assert prepared(dpjax.Study([unit], Failure("y", above=20), field=summed()), "smooth").analysis.failed_share > 0.01

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dpjax import limits
+from dpjax.diagnostics.winsorising import without_outliers
 from dpjax.errors import StudyError
-from dpjax.evidence.taming import without_wild
 from dpjax.solvers.programs import NO_LIMIT
 from dpjax.support.sentences import Note
 from dpjax.system.columns import Table, spread
@@ -85,7 +85,7 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
     axes, lines = axes_of(failure), {}
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
-        spanned = without_wild(seen)[0]
+        spanned = without_outliers(seen)[0]
         line = lines[limit.signal] = _axis(limit, spanned, len(axes), lengthscales.get(limit.signal, np.inf))
         assumptions.append(Note("grid", signal=limit.signal, points=len(line), low=line[0], high=line[-1]))
         if seen.min() < line[0] or seen.max() > line[-1]:

@@ -31,7 +31,7 @@ _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and
 
 
 class Paper(Propagation):
-    computation = 5
+    computation = 6
     states_confidence = False
     dense = True
     captions = {
@@ -92,9 +92,11 @@ class Paper(Propagation):
         return np.array([POINTS_PER_LENGTHSCALE * self.grid.spacing[signal] for signal in edge.signals])
 
     def findings(self) -> list[str]:
-        tables = notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share, counted=False)
+        tables = notes.table_warnings(
+            self.study, self.coverage, self.importance.fitted.sizes, self.failed_share, counted=False
+        )
         clips = (clip.note(share, counted=False) for clip, share in self.clips)
-        return [*self.grid.warnings, *self.witness.flaws, *clips, *tables]
+        return [*self.grid.warnings, *self.importance.flaws, *clips, *tables]
 
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         signals = tuple(self.grid.points)

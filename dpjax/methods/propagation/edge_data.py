@@ -9,7 +9,7 @@ import numpy as np
 from dpjax.kernels.blocks import SINGLE_REACH, Sample, kernel_mean
 from dpjax.kernels.families import Kernel, is_built_in
 from dpjax.kernels.mmd import Anchor, Gram, Pool
-from dpjax.support.compilation import namespace
+from dpjax.support.arrays import namespace
 
 _SHARED_WIDTH = 4  # narrower edges are padded to this, up to the number of rows below
 _SHARED_ROWS = 2_000  # above which a processor's time goes to running, and not to compiling

@@ -15,7 +15,8 @@ from dpjax.kernels.blocks import Sample, kernel_mean
 from dpjax.kernels.families import is_built_in
 from dpjax.kernels.mmd import Anchor, Gram, quadratic
 from dpjax.methods.propagation.edge_data import EdgeData, Support
-from dpjax.support.compilation import compiled, namespace, on_host, traced
+from dpjax.support.arrays import namespace, traced
+from dpjax.support.compilation import compiled, on_host
 
 _PART_ROWS = 4_000  # of a long field. Sampling noise adds less than 1 / rows to the MMD² of such a part
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dpjax.evidence.taming import without_wild
+from dpjax.diagnostics.winsorising import without_outliers
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
 from dpjax.methods import scales
@@ -47,7 +47,7 @@ def plan_edge(
     `anchor` replaces the plain simulation, and `grid` holds the points of an output edge. Both are features.
     """
     stated, (real, simulated) = study.radii.get(edge.name), scales.compared_on(study, edge)
-    pooled, natural = np.concatenate([real, simulated]), scales.natural_scale(*without_wild(real, simulated))
+    pooled, natural = np.concatenate([real, simulated]), scales.natural_scale(*without_outliers(real, simulated))
     initial, form = scales.stated_scale(edge.name, kernel, natural), form_of(kernel, len(natural), edge.name)
     # A radial kernel ignores the origin, and signals near 1e9 would lose digits to it.
     origin = np.median(pooled, axis=0) if is_built_in(kernel) else 0.0

@@ -4,12 +4,12 @@ import abc
 from typing import Any, ClassVar
 
 from dpjax import limits
+from dpjax.diagnostics.failed_runs import failed_share
 from dpjax.errors import InputError, NoBoundError
-from dpjax.evidence.failed_runs import failed_share
-from dpjax.evidence.witness import clipped_shares, find_witness
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
+from dpjax.methods.propagation.importance import clipped_shares, find_importance
 from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
@@ -17,7 +17,8 @@ from dpjax.methods.registry import prepare
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
-from dpjax.support.compilation import rehearse, traced
+from dpjax.support.arrays import traced
+from dpjax.support.compilation import rehearse
 from dpjax.support.progress import working
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
@@ -35,17 +36,22 @@ class Propagation(Method):
 
     def __init__(self, study: Study, settings: Settings) -> None:
         super().__init__(study, settings)
+        if lacking := [name for name in study.components if not study.has_model(name)]:
+            raise InputError(
+                f"there is no 'simulation', and component {lacking[0]!r} has no model. Give a table of simulated runs, "
+                "or use --method smooth, which needs neither."
+            )
         if study.field and row_count(study.field) > limits.TABLE_ROWS:
             raise InputError(
                 f"the field has more than {limits.TABLE_ROWS:,} rows, the limit of this method. "
                 "Give a random sample of it, or use the smooth method."
             )
         self.backend = backend_named(settings.backend, settings.derivative)
-        self.witness = find_witness(study, settings.seed)
-        self.study = self.witness.study
-        self.failed_share = failed_share(study, self.witness.particles)
-        self.clips = clipped_shares(self.witness)
-        self.coverage, self.reaching = self.witness.coverage, self.witness.particles
+        self.importance = find_importance(study, settings.seed)
+        self.study = self.importance.study
+        self.failed_share = failed_share(study, self.importance.particles)
+        self.clips = clipped_shares(self.importance)
+        self.coverage, self.reaching = self.importance.coverage, self.importance.particles
         self.weightings = {name: self.weighting(name) for name in study.components}
         self.plan = self.lay_out()
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}

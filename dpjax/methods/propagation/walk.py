@@ -18,7 +18,8 @@ from dpjax.methods.propagation.edge_data import EdgeData
 from dpjax.methods.propagation.edge_terms import Terms, edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
 from dpjax.solvers.programs import LARGE_ROWS, LEEWAY, Backend, Balls, Centre, Effort, Solution
-from dpjax.support.compilation import compiled, namespace, on_host, traced
+from dpjax.support.arrays import namespace, traced
+from dpjax.support.compilation import compiled, on_host
 from dpjax.system.graph import INPUT, OUTPUT, Graph
 
 FULL = Effort(tolerance=2e-3, budget=3000)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpjax.evidence.features import Standardiser, nearest_rows
+from dpjax.diagnostics.features import Standardiser, nearest_rows
 
 CELLS = 100  # the size at which the programs are quick, and the worst case no larger than the sampling noise
 # The trend counts for this much more than all inputs together, so that a cell's rows behave alike.
@@ -39,13 +39,13 @@ def find_cells(bench: np.ndarray, trend: Callable[[], np.ndarray], reaching: np.
     if len(bench) <= CELLS:
         return np.arange(len(bench))
     distinct, first, point_of = np.unique(bench + 0.0, axis=0, return_index=True, return_inverse=True)
-    standardise = Standardiser(distinct)
+    standardise = Standardiser.of(distinct)
     inputs = standardise(distinct)
     nearest = nearest_rows(inputs, standardise(reaching))
     # Whole masses and rounded coordinates give a regular design the same cells in any units.
     mass = len(reaching) + len(inputs) * np.bincount(nearest, minlength=len(inputs))
     predicted = trend()[first]
-    behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser(predicted)(predicted)
+    behaviour = _TREND_WEIGHT * np.sqrt(inputs.shape[1]) * Standardiser.of(predicted)(predicted)
     points = np.round(np.hstack([inputs, behaviour]), _DIGITS)
 
     cells, count = np.zeros(len(points), int), 1

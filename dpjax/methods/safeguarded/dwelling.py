@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dpjax.evidence.features import TOUCHING, evenly, extent, nearest_rows, on_one_scale, views
-from dpjax.evidence.taming import tamed
+from dpjax.diagnostics.features import TOUCHING, evenly, extent, nearest_rows, on_one_scale, views
+from dpjax.diagnostics.winsorising import winsorised
 from dpjax.methods.safeguarded.pockets import crowding
 from dpjax.results.records import Gap
 
@@ -25,7 +25,7 @@ _ONE_SIDED = 0.6  # a crowd around a bench row has half of itself on the row's o
 def find_dwelling(bench: np.ndarray, points: np.ndarray, names: Sequence[str], field_rows: int) -> Gap | None:
     """The fullest ball that is empty of the bench and stands out from the field around it, on one signal or jointly."""
     points, samples = evenly(points, _POINTS), min(field_rows, _POINTS)
-    rows, scaled = on_one_scale(*tamed(bench, points))
+    rows, scaled = on_one_scale(*winsorised(bench, points))
     gaps = []
     for view in views(bench.shape[1]):
         probes = evenly(scaled[:, view], _PROBES)

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.evidence.leeway import Costs
-from dpjax.evidence.witness import Witness
-from dpjax.methods.safeguarded.chain import Excess
+from dpjax.methods.nuisance import Costs, Nuisance
+from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.safeguarded.pockets import through_pockets
 from dpjax.methods.safeguarded.simulation import simulated_rate, unrefuted_rate
 from dpjax.support.binomial import upper_limit
+from dpjax.system.columns import named_generator
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
+
+_RUNS = 10_000  # on which the costs of the nuisance parameters are counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,9 +24,9 @@ class Floor:
     estimate: float
     uncovered: float
     sampling: float
-    witness_rate: float  # the failure rate of the witness weights, which the worst case is measured from
+    weighted_rate: float  # the failure rate of the witness weights, which the worst case is measured from
     effective_rows: float
-    costs: Costs  # of the leeway, which are part of the estimate
+    costs: Costs  # of the nuisance parameters, which are part of the estimate
 
     @property
     def total(self) -> float:
@@ -43,7 +45,7 @@ class Floor:
         return (1 - self.uncovered) * self._excess(rate) / (self.worst_case(rate) + self.sampling + 1e-300)
 
     def _excess(self, rate: Any) -> Any:
-        return (1 - self.uncovered) * (rate - self.witness_rate).clip(0.0)
+        return (1 - self.uncovered) * (rate - self.weighted_rate).clip(0.0)
 
 
 def failing_shares(study: Study) -> dict[str, np.ndarray]:
@@ -69,42 +71,55 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
     return [1.0] * len(rates)
 
 
+def _nuisance_costs(importance: Importance, nuisance: Nuisance, seed: int) -> Costs:
+    """As shares of the field."""
+    fitted, covered = importance.fitted, np.flatnonzero(~importance.uncovered)
+    if not nuisance.matters or not len(covered):
+        return Costs()
+    runs = importance.runs.take(covered[np.arange(_RUNS) * len(covered) // _RUNS])
+    runs = runs._replace(noise=named_generator(seed, "nuisance").standard_normal(runs.noise.shape))
+    return nuisance.worst(fitted.system, runs).costs.times(len(covered) / len(importance.uncovered))
+
+
 def find_floor(
     study: Study,
-    witness: Witness,
+    importance: Importance,
     shares: Mapping[str, np.ndarray],
     escape: float,
-    leeway: Excess,
+    nuisance: Nuisance,
     confidence: float,
     seed: int,
 ) -> Floor:
     """`escape` is the share of the field that stated radii, failed runs and clips leave unaccounted for."""
-    outside = float(witness.uncovered.mean())
-    rates = [float(witness.weights[name] @ share) for name, share in shares.items()]
-    witness_rate = float(np.dot(combination(study, rates), rates))
-    streams = (witness.particles, through_pockets(study, witness, seed))
-    counted = ~witness.uncovered | witness.uncovered.all()
-    emulated = max(float(np.mean(study.failure.fails(particles)[counted])) for particles in streams)
+    outside = float(importance.uncovered.mean())
+    rates = [float(importance.weights[name] @ share) for name, share in shares.items()]
+    weighted_rate = float(np.dot(combination(study, rates), rates))
+    counted = ~importance.uncovered | importance.uncovered.all()
+    streams = importance.particles, through_pockets(importance)
+    of_particles = max(float(np.mean(study.failure.fails(particles)[counted])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
-    field_rows = min(witness.worths["field"].rows if "field" in witness.worths else np.inf, witness.field_rows)
-    sharing = {name for group in study.shared_noise for name in group}
-    benches = {name: witness.coverage[name].effective_rows for name in study.measured}
-    rows = min(
-        [field_rows, *(max(each / leeway.sharing, 1.0) if name in sharing else each for name, each in benches.items())]
+    field_rows = min(
+        importance.fitted.sizes["field"].rows if "field" in importance.fitted.sizes else np.inf, importance.field_rows
     )
+    # The tail of each noise in a group is read as many times further out as the group has members.
+    members = max(map(len, nuisance.groups), default=1)
+    sharing = {name for group in study.shared_noise for name in group}
+    benches = {name: importance.coverage[name].effective_rows for name in study.measured}
+    rows = min([field_rows, *(max(each / members, 1.0) if name in sharing else each for name, each in benches.items())])
 
     def allowance(estimate: float, rows: float = rows) -> float:
         return max(upper_limit(estimate + uncovered, rows, confidence) - estimate - uncovered, 0.0)
 
-    measured = (1 - uncovered) * min(1.0, max(witness_rate, emulated))
-    simulated, runs = simulated_rate(study, witness)
+    measured = (1 - uncovered) * min(1.0, max(weighted_rate, of_particles))
+    simulated, runs = simulated_rate(study, importance)
     # The simulation speaks for the uncovered part too, which has been counted already.
     estimate = max(measured, simulated - uncovered)
     if estimate > (allowed := measured + allowance(measured)):
         # Where chance cannot explain the excess, the rate rests on the runs, and they may be fewer than the rows.
         if 1 - upper_limit(1 - simulated, runs, confidence) - uncovered > allowed:
             estimate += max(allowance(estimate, runs) - allowance(estimate), 0.0)
-        estimate = unrefuted_rate(study, witness, estimate, allowed)
-    estimate += sum(leeway.costs)
-    return Floor(estimate, uncovered, allowance(estimate), witness_rate, rows, leeway.costs)
+        estimate = unrefuted_rate(study, importance, estimate, allowed)
+    costs = _nuisance_costs(importance, nuisance, seed)
+    estimate += sum(costs)
+    return Floor(estimate, uncovered, allowance(estimate), weighted_rate, rows, costs)

@@ -1,4 +1,4 @@
-"""The default method: radii that always hold the witness, and a failure program on the last benches."""
+"""The default method: radii that always hold the importance weights, and a failure program on the last benches."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.evidence.balancing import balance
-from dpjax.evidence.calibration import on_bench, signs_of_fitting
-from dpjax.evidence.features import evenly
-from dpjax.evidence.system_runs import compare, widening_for
-from dpjax.evidence.taming import tamed
-from dpjax.evidence.witness import Witness
+from dpjax.diagnostics.balancing import balance
+from dpjax.diagnostics.calibration import on_bench, signs_of_fitting
+from dpjax.diagnostics.features import evenly
+from dpjax.diagnostics.winsorising import winsorised
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.mmd import Pool
 from dpjax.methods import notes
 from dpjax.methods.interface import LogScales
+from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
+from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.methods.safeguarded.cells import CELLS, find_cells
-from dpjax.methods.safeguarded.chain import excess, prediction
 from dpjax.methods.safeguarded.dwelling import crowds, find_dwelling
 from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
-from dpjax.methods.safeguarded.outlook import SafeguardedOutlook
+from dpjax.methods.safeguarded.forecast import SafeguardedForecaster
 from dpjax.methods.scales import features_of, least_open_factor
+from dpjax.methods.system_tests import compare, widening_for
 from dpjax.results.records import Breakdown, Distribution
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -45,14 +45,14 @@ _SEEING, _SEEING_IN_A_CROWD = 0.15, 0.5
 _TINY = 1e-300  # keeps a division defined
 
 
-def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, witness: Witness) -> Sample:
+def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, importance: Importance) -> Sample:
     """The simulation is only an anchor, so it may be moved toward the field.
 
     Weights alone cannot reach where no run has been, so some particles join the runs.
     """
-    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * witness.field_rows, *_ANCHOR_PARTICLES))
+    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * importance.field_rows, *_ANCHOR_PARTICLES))
     points = np.concatenate([simulated, evenly(particles, count)])
-    return Sample(points, balance(*tamed(points, particles)))
+    return Sample(points, balance(*winsorised(points, particles)))
 
 
 def _escape(edge: EdgePlan) -> float:
@@ -61,7 +61,7 @@ def _escape(edge: EdgePlan) -> float:
 
 
 class Safeguarded(Propagation):
-    computation = 5
+    computation = 6
     dense = False
     captions = {
         "edges": "A radius says how far the real signals on an edge can lie from the simulated ones, as a maximum "
@@ -72,33 +72,35 @@ class Safeguarded(Propagation):
 
     def weighting(self, component: str) -> Weighting:
         """Within a cell, weights keep the witness's proportions. So the witness is still one of the choices."""
-        bench, witness = self.study.operating_points(component), self.witness
-        rows, reaching = tamed(bench, witness.covered[component])
-        cells = find_cells(rows, lambda: tamed(witness.emulators[component].trend(bench))[0], reaching)
-        weights = witness.weights[component] + _TINY
+        bench, importance = self.study.operating_points(component), self.importance
+        rows, reaching = winsorised(bench, importance.covered[component])
+        cells = find_cells(rows, lambda: winsorised(self._trend(component, bench))[0], reaching)
+        weights = importance.weights[component] + _TINY
         points = Pool(cells, weights / np.bincount(cells, weights)[cells], int(cells.max()) + 1)
         return weighting(self.study.point_of_row(component), points, low_rank=False)
 
+    def _trend(self, component: str, inputs: np.ndarray) -> np.ndarray:
+        return columns.stack(self.importance.fitted.alone(component, inputs), self.study.outputs_of(component))
+
     def lay_out(self) -> Plan:
         self._crowded = {
-            name: crowds(*tamed(self.study.inputs_of(name), covered), field_rows=self.witness.field_rows)
-            for name, covered in self.witness.covered.items()
+            name: crowds(*winsorised(self.study.inputs_of(name), covered), field_rows=self.importance.field_rows)
+            for name, covered in self.importance.covered.items()
         }
         edges = {edge.name: self._plan_edge(edge) for edge in self.study.graph.edges}
-        study, witness, settings = self.study, self.witness, self.settings
+        study, importance, settings = self.study, self.importance, self.settings
         if not settings.planning:
-            notes.require_coverage(float(witness.uncovered.mean()), witness.coverage, witness.flaws)
-        if study.system_tests:
-            self.comparisons = compare(study, prediction(study, witness))
-        leeway = excess(study, witness, widening_for(self.comparisons), settings.seed)
+            notes.require_coverage(float(importance.uncovered.mean()), importance.coverage, importance.flaws)
+        self.comparisons = compare(importance.fitted)
+        nuisance = Nuisance.of(importance.fitted, widening=widening_for(self.comparisons))
         self._clipped, shares = sum(share for _, share in self.clips), failing_shares(study)
         escape = self.failed_share + self._clipped + sum(map(_escape, edges.values()))
-        self.parts = find_floor(study, witness, shares, escape, leeway, settings.confidence, settings.seed)
+        self.parts = find_floor(study, importance, shares, escape, nuisance, settings.confidence, settings.seed)
         self.floor = self.parts.total
         failing = {name: jnp.asarray(self.weightings[name].average(share)) for name, share in shares.items()}
         kept = {
             name: np.bincount(self.weightings[name].points.groups, weights)
-            for name, weights in self.witness.weights.items()
+            for name, weights in self.importance.weights.items()
         }
         return Plan(self.study.graph, edges, failing, None, kept, self._finish)
 
@@ -106,9 +108,9 @@ class Safeguarded(Propagation):
         """None leaves the simulation as it is, which a stated radius needs."""
         if edge.name in self.study.radii:
             return None
-        tables = (self.study.simulation, self.witness.particles)
+        tables = (self.study.simulation, self.importance.particles)
         simulated, particles = (features_of(self.study, edge, table) for table in tables)
-        return guarded_anchor(simulated, particles, self.witness)
+        return guarded_anchor(simulated, particles, self.importance)
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
         plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.anchor(edge))
@@ -128,17 +130,20 @@ class Safeguarded(Propagation):
         slopes = [self.parts.slope(rate) * c for c in combination(self.study, rates)]
         return self.floor + self.parts.worst_case(rate), slopes
 
-    def outlook(self) -> SafeguardedOutlook:
-        return SafeguardedOutlook(self.study, self.settings, self.witness, self.parts)
+    def forecaster(self) -> SafeguardedForecaster:
+        return SafeguardedForecaster(self.study, self.settings, self.importance, self.parts)
 
     def findings(self) -> list[str]:
-        listed = [*self.witness.flaws, *(clip.note(share) for clip, share in self.clips), *self._dwelling_warnings()]
+        listed = [*self.importance.flaws, *(clip.note(share) for clip, share in self.clips), *self._dwelling_warnings()]
         listed += [*self._fitted, *notes.untested_runs(self.study, self.comparisons)]
         if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
             listed.append(Note("shape_unused"))
         if any(self.study.radii.values()):
             listed.append(Note("radius_only"))
-        return [*listed, *notes.table_warnings(self.study, self.coverage, self.witness.worths, self.failed_share)]
+        return [
+            *listed,
+            *notes.table_warnings(self.study, self.coverage, self.importance.fitted.sizes, self.failed_share),
+        ]
 
     @functools.cached_property
     def _fitted(self) -> list[str]:
@@ -146,15 +151,15 @@ class Safeguarded(Propagation):
         return [note for name in study.measured for note in signs_of_fitting(study, name, on_bench(study, name))]
 
     def _dwelling_warnings(self) -> Iterator[str]:
-        study, witness, covered = self.study, self.witness, ~self.witness.uncovered
+        study, importance, covered = self.study, self.importance, ~self.importance.uncovered
         for name in study.measured if covered.any() else ():
-            points = study.inputs_of(name, witness.particles)[covered]
+            points = study.inputs_of(name, importance.particles)[covered]
             labels = study.labels(study.components[name].inputs)
-            if gap := find_dwelling(study.inputs_of(name), points, labels, witness.field_rows):
+            if gap := find_dwelling(study.inputs_of(name), points, labels, importance.field_rows):
                 yield Note("dwelling", component=name, share=gap.share * covered.mean(), gaps=[gap.ranges])
 
     def _assumptions(self) -> Iterator[str]:
-        yield from notes.common_assumptions(self.study, self.witness.worths)
+        yield from notes.common_assumptions(self.study, self.importance.fitted.sizes)
         yield from notes.practice_assumptions(self.study)
         yield Note("between_rows")
         pools = {name: self.weightings[name].points for name in self.study.measured}

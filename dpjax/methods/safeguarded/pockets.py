@@ -1,29 +1,36 @@
 """Pockets: small regions where the field dwells and the bench rows behave unlike their neighbours.
 
-A resonance at a set point is one. Smooth weights and a smooth emulator both average it away, however
-many rows there are.
+A resonance at a set point is one. Smooth weights and a smooth fit both average it away, however many rows there are.
+So the particles go through the system once more, and in a pocket each takes the outputs of its nearest bench row.
 """
+
+import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.special import betainc
+from scipy.special import betainc, ndtr
 
-from dpjax.evidence.features import evenly, nearest_rows, on_one_scale, views
-from dpjax.evidence.taming import tamed
-from dpjax.evidence.witness import Witness, emulate_component
+from dpjax.diagnostics.features import evenly, nearest_rows, on_one_scale, views
+from dpjax.diagnostics.winsorising import winsorised
+from dpjax.methods.propagation.importance import Importance
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import CENTRAL, Draws, Report, Response, Runs, Signal, System
+from dpjax.surrogates.component import ComponentPart
+from dpjax.surrogates.fitted import ComponentFit
 from dpjax.system.columns import Table
-from dpjax.system.study import Study
 
 _FALSE_ALARMS = 0.05  # per study and size of ball, for crowding alone
 _SUSPECT = 0.01  # a chance that counts where a second test agrees
-_DEVIATIONS = 3.0  # by which the emulator must miss a pocket's rows; noise does so once in 370
+_DEVIATIONS = 3.0  # by which the fit must miss a pocket's rows; noise does so once in 370
 _SIZES = (1, 2, 4, 8, 16, 32)  # bench rows in a ball
 _WIDER = 4  # a ball of this many radii holds at least this many times as much of an even field
 _PROBES = 400  # centres of balls; a pocket with 1% of the field gets four
 _POINTS = 4_000  # particles that are counted, which bounds the cost
 _SHORT = 1 - 1e-6  # of a radius, so that rounding decides no tie
 _DIGITS = 6  # kept of a surprise, for the same reason
+_EXACT = 1e-6  # of an output's spread: a smaller residual is rounding
 
 
 def _share(inside: np.ndarray) -> np.ndarray:
@@ -43,11 +50,11 @@ def _others(share: np.ndarray, samples: int) -> np.ndarray:
 
 
 def _surprise(
-    bench: np.ndarray, weights: np.ndarray, misses: np.ndarray, points: np.ndarray, samples: int, level: float
+    bench: np.ndarray, weights: np.ndarray, residuals: np.ndarray, points: np.ndarray, samples: int, level: float
 ) -> np.ndarray:
-    """Per bench row, by how many deviations the emulator misses the rows of a crowded ball around it, or 0.
+    """Per bench row, by how many deviations the fit misses the rows of a crowded ball around it, or 0.
 
-    `misses` [rows, outputs] are in standard deviations, and `points` stem from this many independent `samples`.
+    `residuals` [rows, outputs] are in standard deviations, and `points` stem from this many independent `samples`.
     """
     sizes = [size for size in _SIZES if size < len(bench)]
     probes, surprise = evenly(points, _PROBES), np.zeros(len(bench))
@@ -64,7 +71,7 @@ def _surprise(
         crowded = (by_bench < level) | ((by_field < level) & (by_bench < _SUSPECT))
         for rows, inside in zip(neighbours[crowded], (radii < radius)[crowded], strict=True):
             if len(rows := rows[inside]):
-                deviations = np.max(np.abs(misses[rows].sum(axis=0))) / np.sqrt(len(rows))
+                deviations = np.max(np.abs(residuals[rows].sum(axis=0))) / np.sqrt(len(rows))
                 surprise[rows] = np.maximum(surprise[rows], np.round(deviations, _DIGITS))
     return surprise
 
@@ -78,12 +85,12 @@ def _in_turn(levels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def find_pockets(
-    bench: np.ndarray, weights: np.ndarray, misses: np.ndarray, points: np.ndarray, field_rows: int, benches: int
+    bench: np.ndarray, weights: np.ndarray, residuals: np.ndarray, points: np.ndarray, field_rows: int, benches: int
 ) -> np.ndarray:
     """The nearest bench row to each of `points` that lies in a pocket, and −1 for the others.
 
     Pockets are sought along every signal and jointly, and the most surprising one wins. `weights` and
-    the emulator's `misses` have one row per row of `bench`. The study has `benches` components.
+    the fit's `residuals` have one row per row of `bench`. The study has `benches` components.
     """
     bench, points = on_one_scale(bench, points)
     samples, each_view = min(field_rows, _POINTS), views(bench.shape[1])
@@ -92,7 +99,7 @@ def find_pockets(
     for view in each_view:
         distinct, levels = np.unique(bench[:, view] + 0.0, axis=0, return_inverse=True)
         levels = levels.ravel()
-        merged = np.column_stack([np.bincount(levels, each) / np.sqrt(np.bincount(levels)) for each in misses.T])
+        merged = np.column_stack([np.bincount(levels, each) / np.sqrt(np.bincount(levels)) for each in residuals.T])
         seen = evenly(points[:, view], _POINTS)
         surprise = _surprise(distinct, np.bincount(levels, weights), merged, seen, samples, level)
         if surprise.max() > _DEVIATIONS:
@@ -102,18 +109,46 @@ def find_pockets(
     return found
 
 
-def through_pockets(study: Study, witness: Witness, seed: int) -> Table:
-    """The particles once more. In a pocket, each takes the outputs of its nearest bench row."""
-    signals, changed = dict(witness.particles), False
-    for name in study.components:
-        emulator, weights = witness.emulators[name], witness.row_weights[name]
-        bench, reaching = tamed(study.inputs_of(name), study.inputs_of(name, signals))
-        if changed:
-            signals |= emulate_component(study, name, emulator, signals, seed)
-        if name not in study.measured:
-            continue
-        rows = find_pockets(bench, weights, emulator.misses(), reaching, witness.field_rows, len(study.benches))
-        for signal in study.outputs_of(name):
-            signals[signal] = np.where(rows[:, None] >= 0, study.benches[name][signal][rows], signals[signal])
-        changed |= bool(np.any(rows >= 0))
-    return signals
+def _residuals(own: ComponentFit) -> np.ndarray:
+    """Leave-one-out [rows, regressions], each over its root mean square."""
+    table = np.zeros((len(own.measured), max(len(own.tested), 1)))
+    for column, (_, regression, rows) in zip(table.T, own.tested, strict=False):
+        measured, scaling = regression.training[:2]
+        if measured.is_outcome:
+            column[rows] = measured.values - ndtr(regression.predicted / regression.deviations)
+        else:
+            column[rows] = (regression.training.errors - regression.predicted) * scaling.unit / scaling.spread
+    return table / np.maximum(np.sqrt(np.mean(table**2, axis=0)), _EXACT)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithPockets:
+    """A measured component, for all particles at once."""
+
+    part: ComponentPart
+    name: str
+    importance: Importance
+
+    def __call__(self, signals: Mapping[str, Signal], runs: Runs, draws: Draws, active: np.ndarray) -> Response:
+        response, name, importance = self.part(signals, runs, draws, active), self.name, self.importance
+        study, residuals = importance.study, _residuals(importance.fitted.components[name])
+        bench, reaching = winsorised(study.inputs_of(name), np.transpose(response.report.inputs))
+        weights = importance.row_weights[name]
+        rows = find_pockets(bench, weights, residuals, reaching, importance.field_rows, len(study.benches))
+        outputs = {
+            signal: Signal.known(np.where(rows[:, None] >= 0, study.benches[name][signal][rows], own.observable))
+            for signal, own in response.outputs.items()
+        }
+        return response._replace(outputs=outputs)
+
+    def blank_report(self, runs: int) -> Report:
+        return self.part.blank_report(runs)
+
+
+def through_pockets(importance: Importance) -> Table:
+    fitted = importance.fitted
+    parts = [
+        _WithPockets(part.observed(), name, importance) if name in fitted.components else part
+        for name, part in fitted.parts.items()
+    ]
+    return dict(simulate(System(tuple(parts), None), importance.runs, CENTRAL).central.observable)

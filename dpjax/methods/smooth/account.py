@@ -6,130 +6,173 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dpjax.evidence.dependence import Worth
-from dpjax.evidence.features import evenly
+from dpjax.diagnostics.features import evenly
 from dpjax.methods import notes
-from dpjax.methods.smooth import noise
-from dpjax.methods.smooth.carrying import Carrier
-from dpjax.methods.smooth.curves import CAUTION
-from dpjax.methods.smooth.response import Response, Tested
-from dpjax.methods.smooth.screening import Screening, Usual
-from dpjax.methods.smooth.survey import Survey
+from dpjax.methods.smooth import loops
+from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.learning import Tested
+from dpjax.surrogates.noise import TAIL_DEGREES
+from dpjax.surrogates.paths import INFLATION, inflation
 from dpjax.system import columns
-from dpjax.system.failure import AnyFailure, axes_of
-from dpjax.system.study import Study
+from dpjax.system.failure import axes_of
 
-CAUTIONS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)  # factors on the envelopes, for the report
+_WIDENINGS = (1.25, 1.5, 2.0, 2.5, 3.0)  # factors on the envelopes, for the report
 _MOSTLY = 0.5  # of the failures
 _KEPT_ROWS = 2_000  # of a bench or the field, in a result's pictures
 
-Responses = Mapping[str, Response]
 
+def coverage(analysis: Analysis) -> dict[str, Coverage]:
+    """A row counts at the first bench that it leaves, and each gap counts all of its rows.
 
-def coverage(responses: Responses, central: Screening) -> dict[str, Coverage]:
-    """A row counts at the first bench that it leaves, and each gap counts all of its rows."""
-    return {
-        name: Coverage(
-            len(each.bench) * bool(each.worth.rows), each.worth.rows, central.outside[name], tuple(central.gaps[name])
-        )
-        for name, each in responses.items()
-    }
-
-
-def broken_models(central: Screening) -> Iterator[str]:
-    for name, gap in central.broken.items():
-        yield Note("model_fails", component=name, share=gap.share, gaps=[gap.ranges])
-
-
-def radius(response: Response, inputs: np.ndarray) -> float:
-    """The root mean square of P(x) over the field, for the least known output."""
-    found = response.curves_at(evenly(inputs, _KEPT_ROWS))
-    return float(np.sqrt(max((np.mean(curve.power(at, model)) for curve, at, model in found), default=0.0)))
-
-
-def split(
-    study: Study, central: Screening, uncovered: float, limit: float, f_max: float, parts: Mapping[str, float]
-) -> dict[str, Any]:
-    """What F_max adds to the central system's own `limit` is charged to the components, by their `parts`."""
-    estimate = central.failing
-    excess, sampling = max(f_max - max(limit, estimate + uncovered), 0.0), max(limit - estimate - uncovered, 0.0)
-    breakdown = Breakdown(float(estimate), float(uncovered), float(sampling), excess)
-    apart = {"beyond_clip": central.clipped, "without_model": central.broken_share}
-    first, outside, allowance, _, *practice = notes.terms(study, breakdown, central.costs, **apart)
-    own = (Term(Note("envelope", component=name), float(excess * parts[name])) for name in study.measured)
-    return {"breakdown": breakdown, "terms": (first, *own, *practice, outside, allowance)}
-
-
-def _tests(study: Study, responses: Responses) -> Iterator[tuple[str, str, Tested]]:
-    for name, response in responses.items():
-        labels = study.labels(study.outputs_of(name))
-        yield from ((name, labels[each.column], each) for each in response.tested)
-
-
-def checks(study: Study, responses: Responses, confidence: float) -> tuple[Check, ...]:
-    found = []
-    for name, label, (column, curve, rows) in _tests(study, responses):
-        frame, measured = curve.frame, responses[name].measured[rows, column]
-        read = columns.stack(study.benches[name], study.outputs_of(name))[rows, column]
-        if not frame.sample.outcome:
-            centre = frame.warp(measured) + frame.unit * (curve.predicted - frame.errors)
-            half = ndtri((1 + confidence) / 2) * frame.unit * curve.deviations * curve.caution
-            band = [frame.warp.back(centre + side * half) for side in (0, -1, 1)]
+    An exact component has no bench. It leaves uncovered only the runs in which its model fails.
+    """
+    fitted, screening, covered = analysis.fitted, analysis.survey.screening, {}
+    for name, outside in zip(fitted.parts, screening.shares.outside.tolist(), strict=True):
+        if own := fitted.components.get(name):
+            covered[name] = Coverage(len(own.measured), own.size.rows, outside, screening.gaps[name])
+        elif gap := screening.broken.get(name):
+            covered[name] = Coverage(0, 0.0, gap.share, (gap,))
         else:
-            taken, chance = frame.sample.values > 0, ndtr(curve.predicted / curve.deviations)
-            shares = chance, chance > (1 + confidence) / 2, chance > (1 - confidence) / 2
-            band = [measured[~taken][0] + (measured[taken][0] - measured[~taken][0]) * each for each in shares]
-            band[1:] = np.sort(band[1:], axis=0)
-        shown = np.union1d(evenly(np.arange(len(rows)), _KEPT_ROWS), curve.refuting)
-        clipped = [np.flatnonzero(each.rows) for each in responses[name].clips if each.column == column]
+            covered[name] = Coverage(0, 0.0, 0.0, ())
+    return covered
+
+
+def radii(analysis: Analysis) -> dict[str, float]:
+    """By component, the root mean square of P(x) over the field, for its least known output."""
+    fitted, found = analysis.fitted, dict.fromkeys(analysis.fitted.parts, 0.0)
+    for name in fitted.components:
+        located = fitted.regressions_at(name, evenly(fitted.study.inputs_of(name, analysis.reaching), _KEPT_ROWS))
+        found[name] = float(np.sqrt(max((np.mean(own.power(where)) for own, where in located), default=0.0)))
+    return found
+
+
+def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
+    """What F_max adds to the central system's own limit is charged to the components, by their parts in it."""
+    study, survey, uncovered = analysis.fitted.study, analysis.survey, analysis.uncovered
+    screening, estimate = survey.screening, float(survey.screening.shares.failing)
+    limit = max(survey.limit.of(estimate + uncovered), estimate + uncovered)
+    breakdown = Breakdown(
+        estimate, float(uncovered), float(limit - estimate - uncovered), float(max(f_max - limit, 0.0))
+    )
+    without_model = sum(gap.share for name, gap in screening.broken.items() if name in study.measured)
+    apart = {"beyond_clip": screening.shares.clipped, "without_model": without_model}
+    first, outside, allowance, _, *practice = notes.terms(study, breakdown, screening.costs, **apart)
+    # Where no run is contested, the excess is that of the runs that stray. Each bench then takes an equal part.
+    stakes = (survey.contested @ survey.parts + 1e-60)[np.isin(list(study.components), study.measured)]
+    envelopes = [
+        Term(Note("envelope", component=name), float(breakdown.worst_case * stake / stakes.sum()))
+        for name, stake in zip(study.measured, stakes, strict=True)
+    ]
+    return {"breakdown": breakdown, "terms": (first, *envelopes, *practice, outside, allowance)}
+
+
+def widenings(analysis: Analysis, margins: np.ndarray, f_max: float) -> tuple[tuple[float, float], ...]:
+    """Pairs of a factor on every envelope, and F_max there."""
+    widened = [analysis.widened(margins, factor) if margins.size else f_max for factor in _WIDENINGS]
+    return tuple(zip((1.0, *_WIDENINGS), np.maximum.accumulate([f_max, *widened]).tolist(), strict=True))
+
+
+def _tests(fitted: Fitted) -> Iterator[tuple[str, str, Tested]]:
+    for name, own in fitted.components.items():
+        labels = fitted.study.labels(fitted.study.outputs_of(name))
+        yield from ((name, labels[tested.column], tested) for tested in own.tested)
+
+
+def _band(tested: Tested, measured: np.ndarray, confidence: float, in_loop: bool) -> list[np.ndarray]:
+    """What the other rows predict for each row, and the ends of its envelope with the noise."""
+    regression, training = tested.regression, tested.regression.training
+    if not training.measured.is_outcome:
+        half = ndtri((1 + confidence) / 2) * regression.deviations * inflation(regression, in_loop)
+        return [
+            training.scaling.value(training.rows.baseline, regression.predicted + side * half) for side in (0, -1, 1)
+        ]
+    taken, probability = training.measured.values > 0, ndtr(regression.predicted / regression.deviations)
+    shares = probability, probability > (1 + confidence) / 2, probability > (1 - confidence) / 2
+    centre, *ends = (measured[~taken][0] + (measured[taken][0] - measured[~taken][0]) * share for share in shares)
+    return [centre, *np.sort(ends, axis=0)]
+
+
+def checks(analysis: Analysis) -> tuple[Check, ...]:
+    fitted, study, made = analysis.fitted, analysis.fitted.study, []
+    for name, label, tested in _tests(fitted):
+        (column, regression, rows), own = tested, fitted.components[name]
+        band = _band(tested, own.measured[rows, column], analysis.survey.limit.confidence, bool(study.loop))
+        read = columns.stack(study.benches[name], study.outputs_of(name))[rows, column]
+        shown = np.union1d(evenly(np.arange(len(rows)), _KEPT_ROWS), regression.refuting_rows)
+        clipped = [np.flatnonzero(clip.rows) for clip in own.clips if clip.column == column]
         shown = np.setdiff1d(shown, np.concatenate([shown[:0], *clipped]))
-        numbers, values, centre, low, high = (each[shown] for each in (rows + 1.0, read, *band))
-        source, refuting = responses[name].model.source, tuple((curve.refuting + 1).tolist())
-        found.append(Check(name, label, source, numbers, values, centre, low, high, refuting))
-    return tuple(found)
+        numbers, values, centre, low, high = (per_row[shown] for per_row in (rows + 1.0, read, *band))
+        refuting = tuple((regression.refuting_rows + 1).tolist())
+        made.append(Check(name, label, own.source, numbers, values, centre, low, high, refuting))
+    return tuple(made)
 
 
-def refutations(study: Study, responses: Responses) -> Iterator[str]:
-    for name, label, (_, curve, _) in _tests(study, responses):
-        if len(curve.refuting):
-            yield Note("refuted", component=name, signal=label, rows=curve.refuting + 1)
-
-
-def tails(carrier: Carrier, survey: Survey) -> Iterator[str]:
-    """Where the bound rests on an assumed tail, and no longer on rows."""
-    if survey.in_tail:
-        yield Note("far_tail", signals=carrier.study.stated_inputs)
-    if survey.by_noise_tail(carrier) > _MOSTLY:
-        yield Note("by_noise_tail", components=[name for name, each in carrier.responses.items() if each.noisy])
-
-
-def worst_case(failure: AnyFailure, usual: Usual) -> tuple[Distribution, ...]:
+def worst_case(analysis: Analysis) -> tuple[Distribution, ...]:
     """Per failure signal, quantiles of each run's plausible value that lies nearest to a limit, far into both tails."""
-    found, levels = [], ndtr(np.linspace(ndtri(LEAST), -ndtri(LEAST), 2 * _KEPT_ROWS + 1))
-    for limit in axes_of(failure):
-        (lowest, highest), (low, high) = usual.ranges[limit.signal], limit._band
+    pictured, levels = [], ndtr(np.linspace(ndtri(LEAST), -ndtri(LEAST), 2 * _KEPT_ROWS + 1))
+    typical = analysis.survey.screening.typical
+    for limit in axes_of(analysis.fitted.study.failure):
+        (lowest, highest), (low, high) = typical.ranges[limit.signal].T, limit._band
         ends = np.where(high - highest <= lowest - low, highest, lowest)
-        ends = np.quantile(ends, levels[1::2], weights=usual.weights, method="inverted_cdf")
-        found.append(Distribution((limit.signal,), ends[:, None], np.diff(levels[::2]) / np.ptp(levels)))
-    return tuple(found)
+        ends = np.quantile(ends, levels[1::2], weights=typical.weights, method="inverted_cdf")
+        pictured.append(Distribution((limit.signal,), ends[:, None], np.diff(levels[::2]) / np.ptp(levels)))
+    return tuple(pictured)
 
 
-def assumptions(study: Study, responses: Responses, worths: Mapping[str, Worth], in_tail: bool) -> Iterator[str]:
-    yield from notes.common_assumptions(study, worths)
-    if in_tail:
+def design_flaws(analysis: Analysis) -> Iterator[str]:
+    study = analysis.fitted.study
+    for name in study.measured:
+        reaching, labels = study.inputs_of(name, analysis.reaching), study.labels(study.components[name].inputs)
+        yield from analysis.fitted.domain(name).design.flaws(reaching, labels, name)
+
+
+def _noisy(fitted: Fitted) -> list[str]:
+    return [name for name, part in fitted.parts.items() if any(own.has_noise for own in part.surrogate.quantities)]
+
+
+def findings(analysis: Analysis, covered: Mapping[str, Coverage]) -> Iterator[str]:
+    fitted, survey = analysis.fitted, analysis.survey
+    study, screening = fitted.study, survey.screening
+    yield from design_flaws(analysis)
+    yield from (clip.note(share) for clip, share in zip(fitted.clips, screening.shares.beyond, strict=True))
+    yield from (note for own in fitted.components.values() for note in own.signs_of_fitting)
+    for name, label, tested in _tests(fitted):
+        if len(rows := tested.regression.refuting_rows):
+            yield Note("refuted", component=name, signal=label, rows=rows + 1)
+    least = min(analysis.floor / 10, notes.WORTH_MENTIONING)
+    yield from notes.table_warnings(study, covered, fitted.sizes, analysis.failed_share, least=least)
+    for name in study.measured:
+        if gap := screening.broken.get(name):
+            yield Note("model_fails", component=name, share=gap.share, gaps=[gap.ranges])
+    yield from loops.findings(study, screening.shares)
+    # Where the bound rests on an assumed tail, and no longer on rows:
+    if survey.in_tail:
+        yield Note("far_tail", signals=study.stated_inputs)
+    if survey.by_noise_tail(fitted) > _MOSTLY:
+        yield Note("by_noise_tail", components=_noisy(fitted))
+    yield from notes.untested_runs(study, analysis.comparisons)
+
+
+def assumptions(analysis: Analysis) -> Iterator[str]:
+    fitted, study = analysis.fitted, analysis.fitted.study
+    yield from notes.common_assumptions(study, fitted.sizes)
+    if analysis.survey.in_tail:
         yield Note("searched_tail", draws=study.whole_field_rows)
     yield from notes.practice_assumptions(study)
     for source in ("function", "table", "none"):
-        if names := [name for name in study.measured if responses[name].model.source == source]:
+        if names := [name for name, own in fitted.components.items() if own.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
-    yield Note("within_draws", caution=CAUTION)
-    shared = list(dict.fromkeys(each.part.uses for each in responses.values() if len(each.part.uses) > 1))
-    yield from (Note("one_part", components=list(uses)) for uses in shared)
+    yield Note("within_draws", caution=INFLATION)
+    for sharing in dict.fromkeys(own.sharing for own in fitted.components.values() if len(own.sharing) > 1):
+        yield Note("one_part", components=list(sharing))
     yield Note("separate_errors")
-    if noisy := [name for name, each in responses.items() if each.noisy]:
-        yield Note("noise_tails", components=noisy, degrees=noise.TAIL_DEGREES)
-    if chancy := [name for name, each in responses.items() if each.outcomes]:
-        yield Note("smooth_chances", components=chancy)
+    if noisy := _noisy(fitted):
+        yield Note("noise_tails", components=noisy, degrees=TAIL_DEGREES)
+        if any(name != study.measured[-1] for name in noisy):
+            yield Note("tail_extrapolated")
+    if with_outcomes := [name for name, part in fitted.parts.items() if part.surrogate.outcomes]:
+        yield Note("smooth_chances", components=with_outcomes)

@@ -1,39 +1,85 @@
 """From each plausible system's count of failing rows to F_max."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import betainc, betaincinv
+from scipy.special import betaincinv
+
+from dpjax.support.arrays import Array, namespace
+from dpjax.support.compilation import compiled
+
+# The double-exponential rule for an integral from 0 to infinity (Takahasi and Mori, 1974), true to about 1e-9.
+_STEPS = np.arange(-3.4, 2.2, 0.1)
+_NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
+_WEIGHTS = 0.1 * np.pi / 2 * np.cosh(_STEPS) * _NODES
+_LOGITS, _HALVINGS = 30.0, 32  # within which F_max is sought, by bisection
+
+
+def beta_distribution(a: Array, b: Array) -> Callable[[Array], Array]:
+    """The distribution functions of logit(X), for X ~ Beta(a, b). JAX's `betainc` has no derivative by a or b.
+
+    The density is log-concave, so each tail is one decaying integral.
+    """
+    mode = jnp.log(a / b)
+
+    def tail(start: Array, side: Array) -> Array:
+        share = jax.nn.sigmoid(start)
+        length = jax.lax.stop_gradient(1 / (abs(a - (a + b) * share) + jnp.sqrt((a + b) * share * (1 - share))))
+        at = start + side * length * _NODES[:, None]
+        log_density = a * (at - mode) - (a + b) * (jax.nn.softplus(at) - jax.nn.softplus(mode))
+        return length * (_WEIGHTS @ jnp.exp(log_density))
+
+    total = jax.vmap(tail, (None, 0))(mode, jnp.array([-1.0, 1.0])).sum(axis=0)
+
+    def below(logit: Array) -> Array:
+        outer = tail(logit, jnp.where(logit > mode, 1.0, -1.0)) / total
+        return jnp.where(logit > mode, 1 - outer, outer)
+
+    return below
+
+
+def _bisected(rising: Callable[[Array], Array], middle: Array) -> Array:
+    def halve(count: Array, middle: Array) -> Array:
+        return middle - jnp.sign(rising(middle)) * _LOGITS / 2.0 ** (count + 1)
+
+    return jax.lax.fori_loop(0, _HALVINGS, halve, middle)
+
+
+@compiled
+def _quantile_of_mixture(a: Array, b: Array, confidence: Array) -> Array:
+    """The systems are a sample too, so the share of them that lies below is taken one standard error lower."""
+    below = beta_distribution(a, b)
+
+    def excess(logit: Array) -> Array:
+        shares = below(logit)
+        return jnp.mean(shares) - jnp.sqrt(jnp.var(shares) / len(shares) + np.finfo(float).tiny ** 0.5) - confidence
+
+    return jax.nn.sigmoid(jax.lax.custom_root(excess, jnp.zeros(()), _bisected, lambda slope, y: y / slope(1.0)))
 
 
 class Limit(NamedTuple):
     """A system's rate is the mean over the field rows, which get Dirichlet weights, with one more row that fails.
 
-    Where each row fails or does not, that is the Beta law of Clopper and Pearson. Where noise decides, each row
-    fails only in part, and the law is a narrower one with the right variance.
+    Where each row fails or does not, that is the Beta distribution of Clopper and Pearson. Where noise decides, each
+    row fails only in part, and the distribution is a narrower one with the right variance.
     """
 
-    worth: float  # the independent rows that the field stands for
+    size: float  # the independent rows that the field stands for
     share: float  # of its copies that a failing row typically fails in
     confidence: float
 
-    def of(self, rates: np.ndarray | float, variances: np.ndarray | float = 0.0) -> float:
-        """The quantile of the rate over all systems, given each one's estimate and the variance of that.
+    def _beta(self, rates: Array | float, variances: Array | float) -> tuple[Array, Array]:
+        counts = namespace(rates).clip(rates, 0.0, 1 - 1e-12) * self.size
+        spread = (self.share * counts + variances * self.size**2 + 1) / (counts + 1)
+        return (counts + 1) / spread, (self.size - counts) / spread
 
-        The systems are a sample too, so the share of them that lies below is taken one standard error lower.
-        """
-        counts = np.clip(np.atleast_1d(rates), 0.0, 1 - 1e-12) * self.worth
-        spread = (self.share * counts + variances * self.worth**2 + 1) / (counts + 1)
-        failing, passing = (counts + 1) / spread, (self.worth - counts) / spread
+    def of(self, rate: float) -> float:
+        """For a single system."""
+        return float(betaincinv(*self._beta(rate, 0.0), self.confidence))
 
-        def excess(log_rate: float) -> float:
-            below = betainc(failing, passing, np.exp(log_rate))
-            return np.mean(below) - np.std(below) / np.sqrt(len(below)) - self.confidence
-
-        # A rate near zero with a large variance has a quantile that underflows.
-        own = np.maximum(betaincinv(failing, passing, self.confidence), np.finfo(float).tiny)
-        low, high = np.log([own.min(), own.max()])
-        if excess(high) <= 0 or excess(low) >= 0:
-            return float(own.max())
-        return float(np.exp(brentq(excess, low, high, xtol=1e-7)))
+    def over_systems(self, rates: Array, variances: Array) -> Array:
+        """The quantile of the rate over all systems, given each one's estimate and the variance of that."""
+        return _quantile_of_mixture(*self._beta(rates, variances), np.float64(self.confidence))

@@ -7,71 +7,70 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from dpjax.evidence.leeway import Chances
-from dpjax.methods.smooth import parts
-from dpjax.methods.smooth.carrying import Carrier
+from dpjax.simulator.types import Runs
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.streams import STREAM, spread_evenly
 from dpjax.system import columns
-from dpjax.system.columns import Table, named_generator
+from dpjax.system.columns import named_generator
 
-TRIALS = np.array([0.0, 4.0, -4.0, 4.0, -4.0])  # factors on the departures of the systems that every run gets
+SCREENED_SYSTEMS = 3  # that every run goes through: the central one, and an exaggerated one to either side
+
+
+class Effort(NamedTuple):
+    noise_runs: int  # to which a field is repeated where there is noise
+    sampled: int  # runs, which go through all systems
+
+
+def effort_for(fitted: Fitted) -> Effort:
+    """A loop gets fewer runs, since each takes many passes."""
+    return Effort(20_000, 256) if fitted.study.loop else Effort(40_000, 1_024)
 
 
 class Block(NamedTuple):
-    """Its arrays have the axes of `outputs`."""
+    """Runs from all over the field, in no order but that the copies of a row stand together."""
 
-    field: Table
-    chances: Chances
-    systems: np.ndarray  # for the trials
-    luck: np.ndarray  # [runs], uniform, which decides on a run's being sampled
-    weights: np.ndarray  # [copies, rows], the share of the field that each run stands for
+    runs: Runs
+    copies: int
+    weights: np.ndarray  # [runs], the share of the field that each stands for
+    uniform: np.ndarray  # [runs], which decides on a run's being sampled
 
 
-class Runs(NamedTuple):
-    """Each block is spread through the whole field."""
-
+class FieldRuns(NamedTuple):
     blocks: Callable[[], Iterator[Block]]
     heaviest: float  # the share of the field that one more failing row could hold, unless a failing one holds more
-    sampled: int  # see `Carrier`
-    exact: bool = False  # they leave nothing to chance
+    sampled: int  # see `Effort`
+    is_exact: bool = False  # they leave nothing to chance
     unseen: float = 0.0  # times all that fails, which that row may hold too
 
 
 def uniform_numbers(rng: np.random.Generator, runs: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's luck, and further numbers [runs, width]. Rows come in their own order, so these are shuffled."""
-    numbers = rng.permutation(parts.spread_evenly(rng, runs, 1 + width))
+    """`Block.uniform`, and further numbers [runs, width]. Rows come in their own order, so these are shuffled."""
+    numbers = spread_evenly(rng, runs, 1 + width)[rng.permutation(runs)]
     return numbers[:, 0], numbers[:, 1:]
 
 
-def trial_systems(rng: np.random.Generator, trials: int, rows: int) -> np.ndarray:
-    index = rng.integers(1, parts.SYSTEMS + 1, (trials // 2 + 1, 1, rows)).repeat(2, axis=0)[1:]
-    index[0] = 0
-    return index
+def _blocks(fitted: Fitted, rows: np.ndarray, shares: np.ndarray, copies: int) -> Iterator[Block]:
+    rng, count = named_generator(STREAM, "runs"), len(fitted.blocks(len(rows), SCREENED_SYSTEMS * copies))
+    for first in range(count):
+        chosen = rng.permutation(np.arange(first, len(rows), count)).repeat(copies)
+        uniform, of_noise = uniform_numbers(rng, len(chosen), fitted.noises)
+        runs = fitted.runs(columns.take(fitted.study.whole_field, rows[chosen]), ndtri(of_noise))
+        yield Block(runs, copies, shares[chosen] / copies, uniform)
 
 
-def _blocks(carrier: Carrier, rows: np.ndarray, shares: np.ndarray, copies: int) -> Iterator[Block]:
-    rng = named_generator(parts.STREAM, "runs")
-    for block in carrier.blocks(len(rows), carrier.trials * copies):
-        luck, uniform = uniform_numbers(rng, copies * len(block), carrier.width)
-        chances = carrier.chances(ndtri(uniform).reshape(copies, len(block), -1))
-        field, weights = columns.take(carrier.study.whole_field, rows[block]), shares[block] / copies
-        yield Block(field, chances, trial_systems(rng, carrier.trials, len(block)), luck, np.tile(weights, (copies, 1)))
-
-
-def field_runs(carrier: Carrier) -> Runs:
+def field_runs(fitted: Fitted) -> FieldRuns:
     """Of the field's own rows."""
-    study, count = carrier.study, carrier.study.whole_field_rows
+    study, effort, count = fitted.study, effort_for(fitted), fitted.study.whole_field_rows
     rows, shares = study.use or (np.arange(count), np.full(count, 1 / count))
-    noisy = any(each.outcomes or each.noisy for each in carrier.responses.values())
-    if study.use is not None:
-        # Reaches are judged on the first runs that are carried, and those must have equal weights.
-        typical = columns.take(study.field, carrier.blocks(columns.row_count(study.field), 1)[0])
-        normals = named_generator(parts.STREAM, "reach").standard_normal((1, columns.row_count(typical), carrier.width))
-        carrier.central(typical, carrier.chances(normals))
     if not study.remarks["field"].complete:
-        copies = max(min(carrier.noise_runs // len(rows), carrier.most_runs // carrier.trials), 1) if noisy else 1
-        return Runs(functools.partial(_blocks, carrier, rows, shares, copies), float(shares.max()), carrier.sampled)
+        copies = min(effort.noise_runs // len(rows), fitted.most_runs(SCREENED_SYSTEMS)) if fitted.has_noise else 1
+        blocks = functools.partial(_blocks, fitted, rows, shares, max(copies, 1))
+        return FieldRuns(blocks, float(shares.max()), effort.sampled)
     # Only noise and stated inputs are left to chance. For noise, each row is repeated by its share.
-    repeats = np.ceil(shares * carrier.noise_runs * (1 - 1e-9)).astype(int) if noisy else np.ones(len(rows), int)
-    rows, shares = rows.repeat(repeats), (shares / repeats).repeat(repeats)
-    blocks = functools.partial(_blocks, carrier, rows, shares, 1)
-    return Runs(blocks, float(shares.max()), 2 * carrier.sampled, not (noisy or study.stated_inputs))
+    if fitted.has_noise:
+        repeats = np.ceil(shares * effort.noise_runs * (1 - 1e-9)).astype(int)
+        rows, shares = rows.repeat(repeats), (shares / repeats).repeat(repeats)
+    is_exact = not (fitted.has_noise or study.stated_inputs)
+    return FieldRuns(
+        functools.partial(_blocks, fitted, rows, shares, 1), float(shares.max()), 2 * effort.sampled, is_exact
+    )

@@ -20,7 +20,7 @@ _STEPS = np.geomspace(2.0, 0.5, 10)  # deviations
 _AVERAGED = 3  # last steps
 _PENALTY, _CHOOSING = 3.0, 1.3  # for passing, and the sharpness of a step's weights, both in deviations
 _CLOSER, _CLOSER_DRAWS = np.geomspace(0.3, 3e-4, 7), 24  # steps into a narrow region
-_EXPONENT = 300.0  # beyond which no weight matters
+_EXPONENT = 80.0  # beyond which no weight matters, and single precision ends
 
 
 class Judged(NamedTuple):
@@ -42,8 +42,9 @@ class Found(NamedTuple):
 
 def log_density(centres: np.ndarray, shares: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Of unit normals around the centres, over that of the standard one."""
-    exponents = points @ centres.T - np.sum(centres**2, axis=1) / 2
-    return np.log(np.exp(exponents.clip(-_EXPONENT, _EXPONENT, out=exponents), out=exponents) @ shares)
+    exponents = np.float32(points) @ np.float32(centres.T) - np.float32(np.sum(centres**2, axis=1) / 2)
+    ratios = np.exp(exponents.clip(-_EXPONENT, _EXPONENT, out=exponents), out=exponents) @ np.float32(shares)
+    return np.log(ratios.astype(float) + np.exp(-_EXPONENT))
 
 
 def _step(centres: np.ndarray, normals: np.ndarray, margins: np.ndarray) -> np.ndarray:

@@ -3,94 +3,122 @@
 So the models are called a limited number of times, however many systems and rows there are.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dpjax.evidence.dependence import Worth
-from dpjax.evidence.field_worth import field_worth
-from dpjax.methods.smooth.carrying import Carrier
-from dpjax.methods.smooth.parts import SYSTEMS
+from dpjax.methods.nuisance import Nuisance
+from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.runs import field_runs
-from dpjax.methods.smooth.screening import Screening, screen
+from dpjax.methods.smooth.screening import Screening, beyond_residuals, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
-from dpjax.system import columns
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import Draws, Runs
+from dpjax.support.arrays import Array, namespace, traced
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.streams import SYSTEMS
 
-_BLAMED = 4  # systems per run, in which each component's part is measured
-_EXACT = 1e9  # the worth of runs that leave nothing to chance
+_EXACT = 1e9  # the effective size of runs that leave nothing to chance
+# Of the interquartile range of a run's margin over the systems. Within so much of 0 the run fails in part, which gives
+# F_max a gradient. It adds under 1% to that margin's variance.
+_SMOOTHING = 0.15
+_BLAMED_SYSTEMS, _BLAMED_RUNS = 8, 512  # on which each component's part in the departures is measured
+
+
+def _margins(fitted: Fitted, runs: Runs, draws: Draws) -> Array:
+    """[systems, runs, 2], but for the central system."""
+    if not runs.size:
+        return np.zeros((len(draws.systems) - 1, 0, 2))
+    if traced(fitted.system):
+        return simulate(fitted.system, runs, draws).margins[1:]
+    blocks = fitted.blocks(runs.size, len(draws.systems))
+    return np.concatenate([simulate(fitted.system, runs.take(block), draws).margins[1:] for block in blocks], axis=1)
 
 
 class Survey(NamedTuple):
-    central: Screening
-    changes: np.ndarray  # [systems, sampled runs, 2], of the margins
-    parts: np.ndarray  # [sampled runs, components], in the variance of those
-    worths: dict[str, Worth]  # of the field's own rows, if they are a sample
-    worth: float  # of the runs, in independent rows
-    in_tail: bool  # they were drawn toward the failures
+    screening: Screening
+    draws: Draws  # all systems
+    margins: np.ndarray  # [systems, sampled runs, 2], at the fitted kernels
+    smoothing: np.ndarray  # [sampled runs, 2]
+    limit: Limit
+    in_tail: bool  # the runs were drawn toward the failures
+    parts: np.ndarray  # [sampled runs, components], in the variance of the departures
 
-    def flips(self, factor: Any = 1.0) -> np.ndarray:
-        """[systems, runs]: 1 where a run fails that passes in the central system, and −1 for the reverse."""
-        before = self.central.sample.margins
-        after = before + factor * self.changes
-        return 1.0 * ((after[..., 0] < 0) | (after[..., 1] < 0)) - np.any(before < 0, axis=-1)
+    def margins_in(self, fitted: Fitted) -> Array:
+        """The same margins in other systems."""
+        return _margins(fitted, self.screening.sample.runs, self.draws)
 
-    def rates(self, factor: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """Of the covered runs that fail, with all departures stretched, and the variance that sampling adds."""
-        central, flips, counts, own = (
-            self.central,
-            self.flips(factor),
-            self.central.stands_for,
-            self.central.sample.weights,
-        )
-        # A result that jumps, such as an outcome, has no margin to stretch. Its rate is stretched instead.
-        changed = np.maximum(flips @ (counts * own), factor * self.flips() @ (counts * own))
+    def stretched_flips(self, margins: np.ndarray, factor: float) -> np.ndarray:
+        """As `flips` but for whole runs, with every departure from the central system so many times as large."""
+        central = self.screening.sample.margins
+        passes = margins >= central * (1 - 1 / factor)
+        return 1.0 * np.all(central >= 0, axis=-1) - (passes[..., 0] & passes[..., 1])
+
+    def flips(self, margins: Array) -> Array:
+        """[systems, runs]: up to 1 where a run fails that passes in the central system, and to −1 for the reverse."""
+        xp, is_smoothed = namespace(margins), self.smoothing > 0
+        across = xp.clip(xp.where(is_smoothed, margins, 0.0) / np.where(is_smoothed, self.smoothing, 1.0), -1, 1)
+        passing = xp.where(is_smoothed, 0.5 + across * (0.75 - 0.25 * across * across), margins >= 0)
+        return np.all(self.screening.sample.margins >= 0, axis=-1) - passing[..., 0] * passing[..., 1]
+
+    def rates(self, flips: Array) -> tuple[Array, Array]:
+        """Each system's, of the covered runs that fail, and the variance that sampling adds to it."""
+        screening = self.screening
+        counts, weights = screening.stands_for, screening.sample.weights
         # `Limit` allows for the chance in runs that are as heavy as those which fail in the central system.
-        heavier = np.maximum(own / central.heaviest - central.share, 0.0) / self.worth
-        variances = np.abs(flips) @ (counts * own * ((counts - 1) * own + heavier))
-        return central.failing + central.straying + changed, variances
+        heavier = np.maximum(weights / screening.heaviest - self.limit.share, 0.0) / self.limit.size
+        variances = abs(flips) @ (counts * weights * ((counts - 1) * weights + heavier))
+        return screening.shares.failing + screening.shares.straying + flips @ (counts * weights), variances
 
     @property
-    def stakes(self) -> np.ndarray:
-        """[runs, components]: how much of the field may change its result there, and for whose errors."""
-        shares = self.central.stands_for * self.central.sample.weights * np.mean(np.abs(self.flips(2.0)), axis=0)
-        return shares[:, None] * self.parts
+    def contested(self) -> np.ndarray:
+        """[runs]: how much of the field may change its result there."""
+        changing = np.mean(np.abs(self.stretched_flips(self.margins, 2.0)), axis=0)
+        return self.screening.stands_for * self.screening.sample.weights * changing
 
-    def by_noise_tail(self, carrier: Carrier) -> float:
+    def by_noise_tail(self, fitted: Fitted) -> float:
         """Of what fails in the mean over the systems, the share that needs more noise than a bench has shown."""
-        central, sample = self.central, self.central.sample
-        changed = central.stands_for * sample.weights * np.mean(self.flips(), axis=0)
-        total = central.failing + central.straying + central.uncovered + changed.sum()
-        return float(
-            (central.by_noise_tail + changed @ carrier.beyond_rows(sample.chances)) / max(total, 1 / self.worth)
+        screening, shares, sample = self.screening, self.screening.shares, self.screening.sample
+        changed = screening.stands_for * sample.weights * np.mean(self.stretched_flips(self.margins, 1.0), axis=0)
+        total = shares.failing + shares.straying + screening.uncovered + changed.sum()
+        by_tail = shares.by_noise_tail + changed @ beyond_residuals(fitted, sample.noise)
+        return float(by_tail / max(total, 1 / self.limit.size))
+
+
+def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
+    """`Survey.parts`. Each component departs alone, in the systems that fail most."""
+    sample, uncertain = survey.screening.sample, np.isin(list(fitted.parts), fitted.uncertain)
+    parts = np.tile(1e-30 * uncertain + 1e-60, (len(sample.weights), 1))
+    if uncertain.sum() > 1 and len(parts):
+        systems = (
+            1
+            + np.argsort(-np.round(survey.rates(survey.stretched_flips(survey.margins, 1.0))[0], 14), kind="stable")[
+                :_BLAMED_SYSTEMS
+            ]
         )
+        chosen, alone = np.argsort(-survey.contested, kind="stable")[:_BLAMED_RUNS], np.eye(len(uncertain))[uncertain]
+        draws = Draws.beside_central(np.tile(systems, len(alone)), alone.repeat(len(systems), 0), survey.draws.widening)
+        central = sample.margins[chosen]
+        changes = _margins(fitted, sample.runs.take(chosen), draws) - central
+        size = np.abs(central) + np.abs(survey.margins[:, chosen] - central).max(axis=0)
+        squares = ((changes / np.where(size > 0, size, 1.0)) ** 2).reshape(len(alone), len(systems), -1, 2)
+        measured = parts[chosen] + squares.sum(axis=(1, 3)).T @ alone
+        measured /= measured.sum(axis=1, keepdims=True)
+        parts[:], parts[chosen] = measured.mean(axis=0), measured
+    return parts / parts.sum(axis=1, keepdims=True)
 
 
-def survey_field(carrier: Carrier, once_covered: bool = False) -> Survey:
+def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_covered: bool = False) -> Survey:
     """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
-    runs, responses = field_runs(carrier), carrier.responses.values()
-    if in_tail := is_rare(carrier, runs, once_covered):
-        runs = tail_runs(carrier)
-    central, worths = screen(carrier, runs), field_worth(carrier.study, carrier.margins)
-    worth = worths["field"].rows if worths else _EXACT if runs.exact else 1 / central.heaviest
-    sample, count = central.sample, len(central.stands_for)
-
-    def changes_in(index: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        index = np.broadcast_to(np.pad(index, ((1, 0), (0, 0), (0, 0))), (len(index) + 1, 1, count))
-        changes = np.zeros((len(index) - 1, count, 2))
-        for block in carrier.blocks(count, len(index)):
-            field = columns.take(sample.field, block)
-            chances = {name: each[None, block] for name, each in sample.chances.items()}
-            margins = carrier.margins_in(field, chances, index[..., block], np.pad(factors, ((0, 0), (1, 0))))
-            changes[:, block] = margins[-len(changes) :, 0] - sample.margins[block]
-        return changes
-
-    changes = changes_in(np.arange(1, SYSTEMS + 1)[:, None, None], np.ones((1, SYSTEMS)))
-    # Each component departs alone, in the systems that move a run most toward another result.
-    toward = np.where(np.any(sample.margins < 0, axis=-1), 1, -1) * np.min(sample.margins + changes, axis=-1)
-    furthest = 1 + np.argsort(-toward, axis=0, kind="stable")[:_BLAMED, None]
-    alone = changes_in(np.tile(furthest, (len(responses), 1, 1)), np.eye(len(responses)).repeat(_BLAMED, axis=1))
-    with np.errstate(all="ignore"):
-        alone = np.nan_to_num((alone / (np.abs(sample.margins) + np.abs(changes).max(axis=0))) ** 2, posinf=0.0)
-    uncertain = np.array([bool(each.outcomes or each.quantities or each.model.read) for each in responses])
-    parts = alone.reshape(len(responses), _BLAMED, count, 2).sum(axis=(1, 3)).T + 1e-30 * uncertain
-    return Survey(central, changes, parts / parts.sum(axis=1, keepdims=True), worths, worth, in_tail)
+    runs = field_runs(fitted)
+    if in_tail := is_rare(fitted, nuisance, runs, once_covered):
+        runs = tail_runs(fitted, nuisance)
+    screening = screen(fitted, nuisance, runs)
+    size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exact else 1 / screening.heaviest
+    draws = Draws.beside_central(np.arange(1, SYSTEMS + 1), widening=nuisance.widening)
+    margins = np.asarray(_margins(fitted, screening.sample.runs, draws))
+    ordered = np.sort(margins, axis=0)
+    smoothing = _SMOOTHING * (ordered[3 * SYSTEMS // 4] - ordered[SYSTEMS // 4])
+    limit = Limit(size, screening.failing_share, confidence)
+    survey = Survey(screening, draws, margins, smoothing, limit, in_tail, np.zeros(0))
+    return survey._replace(parts=_blamed(fitted, survey))

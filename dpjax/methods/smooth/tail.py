@@ -11,18 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
-from dpjax.evidence.leeway import Chances
-from dpjax.methods.smooth import parts
-from dpjax.methods.smooth.carrying import Carrier
-from dpjax.methods.smooth.runs import Block, Runs, trial_systems, uniform_numbers
+from dpjax.methods.nuisance import Nuisance
+from dpjax.methods.smooth.runs import SCREENED_SYSTEMS, Block, FieldRuns, effort_for, uniform_numbers
 from dpjax.methods.smooth.search import Found, Judged, log_density, search
-from dpjax.system.columns import Table, named_generator
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import Draws, Runs
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.streams import STREAM
+from dpjax.system.columns import named_generator
 from dpjax.system.distributions import FURTHEST
 from dpjax.system.drawn import field_at
 from dpjax.system.study import Study
 
 _LEAST_DRAWS = 20_000  # fewer are taken as a wish for few runs of the models
-LEAST = 1e-9  # of F_max. The laws of the noise end about there
+LEAST = 1e-9  # of F_max. The distributions of the noise end about there
 _RARE = 1e-3  # of the field, above which plain draws do
 _AROUND, _WIDE, _ALONG = 50_000, 20_000, 20_000  # draws
 _WIDTHS = np.array([1.5, 2.0, 3.0])
@@ -66,65 +68,72 @@ class Proposal(NamedTuple):
         return np.exp(-logsumexp(ratios + np.log(self.counts)[:, None], axis=0)).clip(1e-100)
 
 
-class _Space:
-    """Points hold the stated inputs' scores, and then the chances that are noise."""
+class _Space(NamedTuple):
+    """Its points hold the stated inputs' scores, and then the noises that matter."""
 
-    def __init__(self, carrier: Carrier) -> None:
-        self.carrier, self._inputs = carrier, len(carrier.study.stated_inputs)
-        firsts = np.cumsum([0, *(each.chances for each in carrier.responses.values())])[:-1]
-        pairs = zip(firsts, carrier.responses.values(), strict=True)
-        self._noises = [first + column for first, each in pairs for column in each.chancy]
-        self.dimensions = self._inputs + len(self._noises)
+    fitted: Fitted
+    nuisance: Nuisance
 
-    def runs(self, points: np.ndarray, others: np.ndarray) -> tuple[Table, Chances]:
-        """`others` [runs, chances] stand where a chance is no noise."""
-        points, normals = np.clip(points, -FURTHEST, FURTHEST), others.copy()
-        normals[:, self._noises] = points[:, self._inputs :]
-        return field_at(self.carrier.study, points[:, : self._inputs]), self.carrier.chances(normals[None])
+    @property
+    def noisy(self) -> list[int]:
+        return [column for name in self.fitted.parts for column in self.fitted.noisy(name)]
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.fitted.study.stated_inputs) + len(self.noisy)
+
+    def runs(self, points: np.ndarray, other_noise: np.ndarray) -> Runs:
+        """`other_noise` [runs, noises] stands where a point has none."""
+        scores, noisy = np.split(np.clip(points, -FURTHEST, FURTHEST), [len(self.fitted.study.stated_inputs)], axis=1)
+        noise = other_noise.copy()
+        noise[:, self.noisy] = noisy
+        return self.fitted.runs(field_at(self.fitted.study, scores), noise)
 
     def judge(self, points: np.ndarray) -> Judged:
-        carrier, systems = self.carrier, np.arange(_SYSTEMS + 1)[:, None, None]
-        found = Judged(np.empty(len(points)), np.empty(len(points), bool), np.empty(len(points), bool))
-        for block in carrier.blocks(len(points), len(systems)):
-            field, chances = self.runs(points[block], np.zeros((len(block), carrier.width)))
-            carried = carrier.carry(field, carrier.worst(field, chances)[0], systems, np.ones(len(systems)))
-            margins, uncovered = carried.margins[:, 0], carrier.uncovered(carried)[0]
-            least = margins[0] - _PESSIMISM * np.sqrt(np.sum((margins - margins[0]) ** 2, axis=0) / _SYSTEMS)
-            found.margins[block], found.outside[block] = least[:, 0], uncovered | (least[:, 1] < 0)
-            found.lost[block] = uncovered | np.any(margins[0] < 0, axis=1)
-        return found
+        fitted, blocks = self.fitted, []
+        systems = np.arange(1, _SYSTEMS + 1 if fitted.uncertain else 1)
+        draws = Draws.beside_central(systems, widening=self.nuisance.widening, is_rough=True)
+        runs = self.runs(points, np.zeros((len(points), fitted.noises)))
+        for block in fitted.blocks(runs.size, len(draws.systems)):
+            simulated = simulate(fitted.system, self.nuisance.worst(fitted.system, runs.take(block)).runs, draws)
+            margins, uncovered = np.stack([simulated.to_failure, simulated.room], axis=1), simulated.central.uncovered
+            to_failure, room = margins[0] - _PESSIMISM * np.sqrt(np.sum((margins - margins[0]) ** 2, axis=0) / _SYSTEMS)
+            blocks.append((to_failure, uncovered | (room < 0), uncovered | np.any(margins[0] < 0, axis=0)))
+        return Judged(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
 def _blocks(space: _Space, proposal: Proposal) -> Iterator[Block]:
-    carrier, rng = space.carrier, named_generator(parts.STREAM, "tail")
-    for block in carrier.blocks(int(proposal.counts.sum()), carrier.trials):
-        luck, uniform = uniform_numbers(rng, len(block), 1 + space.dimensions + carrier.width)
-        points = proposal.draw(uniform[:, : 1 + space.dimensions])
-        field, chances = space.runs(points, ndtri(uniform[:, 1 + space.dimensions :]))
-        yield Block(
-            field, chances, trial_systems(rng, carrier.trials, len(block)), luck, proposal.weights(points)[None]
-        )
+    rng, total = named_generator(STREAM, "tail"), int(proposal.counts.sum())
+    for block in space.fitted.blocks(total, SCREENED_SYSTEMS):
+        uniform, numbers = uniform_numbers(rng, len(range(total)[block]), 1 + space.dimensions + space.fitted.noises)
+        points = proposal.draw(numbers[:, : 1 + space.dimensions])
+        runs = space.runs(points, ndtri(numbers[:, 1 + space.dimensions :]))
+        yield Block(runs, 1, proposal.weights(points), uniform)
 
 
 def can_be_sampled(study: Study) -> bool:
     """In time, a run's noise has a score at every step, which is too many to search."""
-    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not (study.steps and study.measured)
+    has_noise_in_time = study.steps and (study.measured or any(map(study.is_keyed, study.components)))
+    return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not has_noise_in_time
 
 
-def is_rare(carrier: Carrier, plain: Runs, once_covered: bool) -> bool:
+def is_rare(fitted: Fitted, nuisance: Nuisance, plain: FieldRuns, once_covered: bool) -> bool:
     """Whether the field's tail can be sampled, and needs to be, judging by the first plain draws."""
-    if not can_be_sampled(carrier.study):
+    if not can_be_sampled(fitted.study):
         return False
-    block = next(plain.blocks())
-    carried = carrier.central(block.field, carrier.worst(block.field, block.chances)[0])
-    fails, strays = np.moveaxis(carried.margins[0] < 0, -1, 0)
-    return bool(np.mean(fails if once_covered else fails | strays | carrier.uncovered(carried)) < _RARE)
+    runs = nuisance.worst(fitted.system, next(plain.blocks()).runs.take(slice(_LEAST_DRAWS))).runs
+    simulated = simulate(fitted.system, runs, Draws.central(nuisance.widening))
+    fails = simulated.to_failure[0] < 0
+    lost = fails if once_covered else fails | (simulated.room[0] < 0) | simulated.central.uncovered
+    return bool(np.mean(lost) < _RARE)
 
 
-def tail_runs(carrier: Carrier) -> Runs:
-    space = _Space(carrier)
-    found = search(space.judge, space.dimensions, named_generator(parts.STREAM, "search"))
-    proposal = Proposal.of(found, carrier.study.whole_field_rows)
+def tail_runs(fitted: Fitted, nuisance: Nuisance) -> FieldRuns:
+    space = _Space(fitted, nuisance)
+    found = search(space.judge, space.dimensions, named_generator(STREAM, "search"))
+    proposal = Proposal.of(found, fitted.study.whole_field_rows)
     # A region that the search has met, and that the draws may miss, is allowed for as one more failing run.
     heaviest = float(np.max(proposal.weights(found.lost), initial=LEAST / 3))
-    return Runs(functools.partial(_blocks, space, proposal), heaviest, 2 * carrier.sampled, unseen=_UNSEEN)
+    return FieldRuns(
+        functools.partial(_blocks, space, proposal), heaviest, 2 * effort_for(fitted).sampled, unseen=_UNSEEN
+    )

@@ -7,7 +7,7 @@ from scipy.stats import beta, norm
 
 import dpjax
 from dpjax import RBF, Failure, problems
-from dpjax.evidence.coverage import find_uncovered
+from dpjax.diagnostics.coverage import Domain
 from tests.helpers import DATA, codes, unit_study
 
 SAMPLES = norm.ppf((np.arange(100) + 0.5) / 100)
@@ -76,16 +76,17 @@ def test_field_mass_outside_the_bench_counts_as_failing(bench, field, unseen):
     assert result.f_max > unseen + 0.02
 
 
-def test_a_bench_on_the_diagonal_does_not_cover_the_square():
+def test_a_bench_on_the_diagonal_does_not_cover_the_square(x64):
     rng = np.random.default_rng(0)
     bench = np.column_stack([EVEN, EVEN + rng.normal(0, 0.01, 100)])
-    regions = find_uncovered(bench, rng.random((100, 2)), ["a", "b"], 100, 1)
-    assert max(region.gap.share for region in regions if len(region.gap.ranges) == 2) > 0.5
+    field = rng.random((100, 2))
+    assert Domain.of(bench, field, 100, 2).outside(field).mean() > 0.5
 
 
-def test_a_factorial_design_covers_a_field_between_its_levels():
+def test_a_factorial_design_covers_a_field_between_its_levels(x64):
     bench = np.stack(np.meshgrid(*[np.linspace(-4, 4, 7)] * 2), axis=-1).reshape(-1, 2)
-    assert find_uncovered(bench, np.random.default_rng(0).normal(size=(100, 2)), ["a", "b"], 100, 1) == []
+    field = np.random.default_rng(0).normal(size=(100, 2))
+    assert not Domain.of(bench, field, 100, 2).outside(field).any()
 
 
 def test_with_no_failure_anywhere_the_bound_is_clopper_pearsons():

@@ -12,6 +12,8 @@ from scipy.special import ndtr, ndtri
 import dpjax
 from dpjax import Component, Failure, InputError, Loop, Rows
 from dpjax.problems.loops import draw_study, worst_values
+from dpjax.simulator.types import Draws
+from dpjax.surrogates.fit import fit
 from studies.loops import SELLAR, TANK, UNSTABLE, logged
 from tests.helpers import codes, edit, floor, prepared
 
@@ -53,13 +55,13 @@ def test_a_steady_loop_counts_its_settled_values(gain):
 
 def test_a_loop_in_time_fails_at_any_step_and_takes_series_and_starts():
     u, first = RNG(3).normal(size=(ROWS, 10)), RNG(4).normal(size=ROWS)
-    courses = np.array(list(itertools.accumulate(u.T, half, initial=first))[1:])
+    trajectories = np.array(list(itertools.accumulate(u.T, half, initial=first))[1:])
     study = study_of(half, 3.0, Loop({"x": "next"}, {"x": "first"}, 10), field={"u": u, "first": first})
-    result, count = dpjax.bound(study, method="smooth"), np.sum(courses.max(axis=0) > 3)
-    assert result.f_max == pytest.approx(limit_of(count), rel=1e-4) and count > 3 * np.sum(courses[-1] > 3)
+    result, count = dpjax.bound(study, method="smooth"), np.sum(trajectories.max(axis=0) > 3)
+    assert result.f_max == pytest.approx(limit_of(count), rel=1e-4) and count > 3 * np.sum(trajectories[-1] > 3)
     assert result.simulated_rate == pytest.approx(count / ROWS)
     median = dpjax.plots.fan(result, study).axes[0].lines[0].get_ydata()
-    assert median == pytest.approx(np.median(courses, axis=1))
+    assert median == pytest.approx(np.median(trajectories, axis=1))
 
 
 def test_runs_that_oscillate_or_diverge_count_as_failing():
@@ -114,11 +116,14 @@ def test_an_error_adds_up_over_the_steps_and_noise_does_not():
     loop, bench = dataclasses.replace(TIMED, steps=steps), bench_of(lambda x, u: summed(x, u) + 0.1, noise)
     runs = RNG(5).normal(0.1 + 0.02 * NORMAL.repeat(20), noise, (steps, 20 * ROWS)).cumsum(axis=0).max(axis=0)
     found = prepared(study_of(summed, np.quantile(runs, 0.9), loop, bench), "smooth")
-    ends = np.mean(found.survey.central.usual.ranges["next"], axis=0)
+    ends = np.mean(found.analysis.survey.screening.typical.ranges["next"], axis=1)
     # With one draw for all steps, the deviation would be 2.5.
     assert np.std(ends) == pytest.approx(np.hypot(0.02 * steps, noise * steps**0.5), rel=0.2)
     # The mean error is known to 0.01, and so the end to 0.25. That is a third of its deviation.
-    assert max(0.1, 1.5 * found.survey.central.failing) < found.floor < 0.45 and not found.simulated.any()
+    assert (
+        max(0.1, 1.5 * found.analysis.survey.screening.shares.failing) < found.floor < 0.45
+        and not found.simulated.any()
+    )
 
 
 def test_a_step_outside_the_bench_counts_even_if_the_run_comes_back():
@@ -193,8 +198,10 @@ def test_an_offset_is_magnified_by_the_loop():
 def test_system_tests_of_a_loop_in_time_are_compared_at_their_worst(series):
     def bound(gain):
         u, noise = NORMAL[:20], 0.1 * RNG(8).normal(size=(10, 20))
-        courses = np.array(list(itertools.accumulate(noise, lambda x, each: gain * x + u + each, initial=0 * u))[1:]).T
-        tests = {"u": u, "next": courses if series else courses.max(axis=1)}
+        trajectories = np.array(
+            list(itertools.accumulate(noise, lambda x, each: gain * x + u + each, initial=0 * u))[1:]
+        ).T
+        tests = {"u": u, "next": trajectories if series else trajectories.max(axis=1)}
         return dpjax.bound(study_of(half, 4.0, TIMED, bench_of(half, 0.1), system_tests=tests), method="smooth")
 
     assert abs(bound(0.5).comparisons[0].position) < 1
@@ -325,17 +332,16 @@ def test_the_closed_loop_example_leads_to_a_report(cli, tmp_path):
 
 
 @pytest.mark.parametrize("smooth", [True, False])
-def test_a_polynomial_stands_in_only_where_it_is_true_to_the_curve(smooth, x64):
+def test_a_polynomial_stands_in_only_where_it_is_true_to_the_paths(smooth, x64):
     def real(x, u):
         return half(x, u) + np.sin(x / 6) * u / 4 if smooth else half(x, u) + np.sin(1.5 * x)
 
     study = study_of(half, 4.0, dataclasses.replace(TIMED, steps=1), bench_of(real, 0.05), {"u": NORMAL[:50]})
-    curve = prepared(study, "smooth").responses["part"].quantities[0].curve
-    assert (curve.polynomial is not None) == smooth
-    points, model = RNG(11).uniform(-2.2, 2.2, (1, 500, 2)), RNG(12).uniform(-0.1, 0.1, (1, 500))
-    model += points @ [0.8, 0.6]
-    (mean, errors), (exact, drawn) = (
-        each.at(points, model, np.arange(257)[:, None]) for each in (curve, curve._replace(polynomial=None))
-    )
-    deviation = np.std(drawn, axis=0)
-    assert np.max(np.abs(mean - exact) / deviation) < 0.5 and np.std((errors - drawn) / deviation) < 0.1
+    paths = fit(study).system.parts[0].surrogate.quantities[0].paths
+    assert (paths.polynomial is not None) == smooth
+    x, u = RNG(11).uniform(-1.3, 1.3, (2, 1, 500)) * [[[12.0]], [[4.5]]]
+    given = (x, u), half(x, u), Draws.beside_central(np.arange(1, 257))
+    quick, exact = paths.at(*given), dataclasses.replace(paths, polynomial=None).at(*given)
+    deviation = np.std(exact.error[1:], axis=0)
+    assert np.max(np.abs(quick.mean - exact.mean) / deviation) < 0.5
+    assert np.std((quick.error - exact.error)[1:] / deviation) < 0.1

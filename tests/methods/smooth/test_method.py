@@ -11,15 +11,12 @@ import optax
 import pytest
 from hypothesis import given, strategies as st
 from scipy import stats
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.gaussian_process import kernels
 
 import dpjax
 from dpjax import Component, Failure, Polygon, Region
-from dpjax.evidence.margins import to_failure
 from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
-from dpjax.methods.smooth import process
-from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.method import Smooth
 from dpjax.support.phrases import percent_up
 from studies.plain import line_problem
@@ -60,31 +57,6 @@ def tuned(noisy):
     return dpjax.tune(noisy, method="smooth", steps=15)
 
 
-def test_the_posterior_is_that_of_scikit_learn(x64):
-    rng = RNG(2)
-    points, at, values = rng.normal(size=(30, 2)), rng.normal(size=(7, 2)), rng.normal(size=30)
-    parameters = process.Parameters(np.log([0.7, 1.5, 1, 1]), np.log(1.3), np.log(0.5), -30.0, np.log(0.2), np.zeros(4))
-    data = process.padded(process.Data(points, np.zeros(30), values, np.ones(30), np.zeros(30), np.zeros(30)))
-    posterior, residuals, _ = process.condition(parameters, 0, data)
-    found = process.in_blocks(process.moments_at, (posterior, np.zeros(50)), at, np.zeros(7))
-    kernel = 1.3**2 * kernels.Matern([0.7, 1.5], nu=2.5) + 0.25 * kernels.DotProduct(1.0)
-    peer = GaussianProcessRegressor(kernel, alpha=0.04, optimizer=None)
-    mean, deviation = peer.fit(points, values).predict(at, return_std=True)
-    assert pytest.approx(np.array([mean, deviation**2]), abs=1e-6) == found[:, :2].T
-    assert residuals[0] == pytest.approx(values[0] - peer.fit(points[1:], values[1:]).predict(points[:1])[0], abs=1e-6)
-
-
-def test_the_systems_errors_lower_for_cuda(x64):
-    parameters = process.Parameters(np.zeros(4), 0.0, 0.0, 0.0, 0.0, np.zeros(4))
-    data = process.Data(np.zeros((50, 4)), *np.ones((5, 50)))
-
-    def errors(misses, points):
-        posterior = process.condition(parameters, 0, data)[0]
-        return process.means_at(posterior, process.expansions(posterior, misses), points, points[:, 0], np.arange(9))
-
-    assert "cusolver" in for_cuda(errors, np.zeros((9, 50)), np.zeros((9, 4)))
-
-
 def test_with_a_perfect_model_and_a_wide_margin_only_the_field_limits_the_bound():
     assert smooth(line_problem(0).study).f_max == pytest.approx(1 - 0.05 ** (1 / 20_000))
 
@@ -123,8 +95,8 @@ def test_a_sparse_tables_own_error_counts():
     assert smooth(study).breakdown.worst_case > 0.005
 
 
-def test_tuning_lowers_the_bound_and_the_terms_add_up(tuned):
-    assert 0.05 < tuned.f_max < tuned.initial_f_max < 0.25
+def test_the_bound_is_the_floor_and_its_terms_add_up(noisy, tuned):
+    assert 0.05 < tuned.f_max == tuned.initial_f_max == smooth(noisy).f_max < 0.25
     assert sum(term.value for term in tuned.terms) == pytest.approx(tuned.f_max)
     assert [term.label for term in tuned.terms if "envelope" in term.label] == ["envelope of one", "envelope of two"]
     assert np.all(np.diff([f_max for _, f_max in tuned.caution]) > 0)
@@ -281,34 +253,6 @@ def test_every_failure_region_with_vector_stepped_and_repeated_inputs(failure):
     )
     truth = np.mean(failure.fails(field))
     assert truth < floor(dpjax.Study([unit], failure, field=field), "smooth") < 1.5 * truth + 0.015
-
-
-@given(st.floats(-1, 3), st.floats(-1, 2))
-def test_the_margin_to_a_polygon_is_the_distance_to_its_edge_in_units_of_its_size(u, v):
-    share, corners = np.linspace(0, 1, 20_001)[:, None], np.array([[0, 0], [2, 0], [0, 1]])
-    edge = np.vstack([share * a + (1 - share) * b for a, b in zip(corners, np.roll(corners, 1, 0), strict=True)])
-    apart = np.linalg.norm((edge - [u, v]) / [2, 1], axis=1).min() * (-1 if min(u, v, 2 - u - 2 * v) > 0 else 1)
-    found = to_failure(Polygon(["u", "v"], "inside", corners), {"u": np.array([[u]]), "v": np.array([[v]])}, {})
-    assert found[0] == pytest.approx(apart, abs=1e-4)
-
-
-@given(st.floats(0, 0.3), st.sampled_from([3.5, 100, 20_000]))
-def test_the_limit_for_systems_that_agree_is_clopper_pearsons(rate, worth):
-    exact = stats.beta.ppf(0.95, rate * worth + 1, (1 - rate) * worth)
-    assert Limit(worth, 1.0, 0.95).of(np.full(256, rate)) == pytest.approx(exact)
-
-
-def test_the_limit_for_a_huge_field_is_a_little_above_the_systems_quantile():
-    rates = RNG(5).uniform(0, 0.1, 256)
-    assert np.quantile(rates, 0.95) < Limit(1e9, 1.0, 0.95).of(rates) < np.quantile(rates, 0.98)
-
-
-def test_a_system_whose_sampled_rate_is_below_zero_counts_as_one_that_never_fails():
-    rates, limit = RNG(5).uniform(0, 0.1, 256), Limit(20_000, 0.6, 0.95)
-    # At a variance of about 3.45e-5, SciPy gives that system's own quantile as exactly zero.
-    variances = [1e-6, *np.linspace(3.44e-5, 3.46e-5, 21), 1.0]
-    found = [limit.of(np.r_[-0.003, rates], np.r_[each, 0 * rates]) for each in variances]
-    assert found == pytest.approx([limit.of(np.r_[0.0, rates])] * len(found), rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])

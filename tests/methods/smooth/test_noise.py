@@ -7,8 +7,6 @@ from scipy.special import expit
 
 import dpjax
 from dpjax import Component, Failure, Region
-from dpjax.methods.smooth.noise import Noise
-from dpjax.methods.smooth.parts import SYSTEMS
 from studies.noisy import LAWS, noise_problem, outcome_problem, rounded_problem, stages_problem
 from tests.helpers import floor
 
@@ -30,16 +28,6 @@ def single(bench, failure, model=None, field=FIELD):
 def test_the_bound_closes_in_on_the_truth_whatever_the_shape_of_the_noise(law):
     few, many = (floor(noise_problem(law, rows, seed=1, rate=0.01).study, "smooth") for rows in (100, 3_000))
     assert 0.01 < many < min(few, 0.02)
-
-
-def test_the_drawn_laws_give_the_order_statistics_their_beta_laws():
-    """The share of a law below the k-th of V values is Beta(k, V + 1 − k)."""
-    scores, grid = np.sort(RNG(1).exponential(size=60)), np.linspace(-4, 4, 801)
-    noise = Noise.of(scores, np.zeros((60, 1)), 1.0, 1 / 3, SYSTEMS + 1, RNG(2))
-    laws = noise.at(np.zeros((1, 1)), grid, np.arange(1, SYSTEMS + 1)[:, None], np.ones(1))
-    for rank in (30, 60):
-        below = stats.norm.cdf([np.interp(scores[rank - 1], law, grid) for law in laws])
-        assert stats.kstest(below, stats.beta(rank, 61 - rank).cdf).pvalue > 0.01
 
 
 def test_every_row_of_a_large_bench_counts():
@@ -181,3 +169,13 @@ def test_a_model_runs_a_limited_number_of_times():
 def test_no_seed_can_be_tried_for_a_lower_bound():
     study = noise_problem("Gaussian", 100, seed=2).study
     assert len({smooth(study, seed=seed).f_max for seed in range(3)}) == 1
+
+
+def test_a_row_that_was_logged_twice_neither_hides_the_noise_nor_makes_a_clip():
+    rng = RNG(11)
+    x = rng.uniform(-4, 4, 150)
+    y, twice = x + rng.normal(0, 0.5, 150), np.append(np.argsort(x)[5::12], 0)
+    twice[-1] = np.argmax(y)
+    copied = {"x": np.append(x, x[twice] + 1e-3 * (twice == twice[-1])), "y": np.append(y, y[twice])}
+    plain, other = (smooth(single(bench, Failure("y", above=2.5), lambda x: x)) for bench in ({"x": x, "y": y}, copied))
+    assert other.f_max == pytest.approx(plain.f_max, rel=0.25) and not other.warnings

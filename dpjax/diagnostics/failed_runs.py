@@ -1,0 +1,44 @@
+"""The share of the field that counts as failing because runs have failed."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from dpjax.diagnostics.features import Standardiser, nearest_rows
+from dpjax.diagnostics.winsorising import winsorised
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study, bench_place
+
+
+def nearest_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each point, the nearest of the rows, on the scale of their bulk."""
+    rows, points = winsorised(rows, points)
+    return nearest_rows(*map(Standardiser.of(rows), (rows, points)))
+
+
+def failed_share(study: Study, reaching: Table, run: Collection[str] = ()) -> float:
+    """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them.
+
+    The simulation's also holds the runs in which a model failed, unless the method counts those on the field itself:
+    for an exact component, and for those that it has `run` there.
+    """
+    tables, shares = study.tables(), {}
+    for place, remarks in study.remarks.items():
+        if remarks.failed is not None:
+            lost, kept = remarks.failed_weight, remarks.weights
+            if kept is None:
+                lost, kept = columns.row_count(remarks.failed), np.ones(columns.row_count(tables[place]))
+            shares[place] = float(lost / (lost + kept.sum()))
+    for name, component in study.components.items():
+        if (failed := study.remarks[bench_place(name)].failed) is None:
+            continue
+        if signals := [each for each in component.inputs if each in failed and each not in study.embeddings]:
+            bench, runs, points = (columns.stack(each, signals) for each in (study.benches[name], failed, reaching))
+            nearest = np.mean(
+                nearest_of(np.concatenate([bench, runs[np.isfinite(runs).all(axis=1)]]), points) >= len(bench)
+            )
+            shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
+    steps = study.steps or 1  # at each of which a component may fail
+    broken = sum(e.failed / e.runs for name, e in study.broken.items() if name in study.measured and name not in run)
+    return min(broken + sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)

@@ -1,0 +1,86 @@
+"""The smooth method from end to end: fit the systems, simulate them, and reduce their runs to F_max."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax.diagnostics.failed_runs import failed_share
+from dpjax.methods.nuisance import Nuisance
+from dpjax.methods.smooth.survey import Survey, survey_field
+from dpjax.methods.system_tests import compare, widening_for
+from dpjax.results.records import Comparison
+from dpjax.support.arrays import Array, namespace
+from dpjax.support.binomial import upper_limit
+from dpjax.surrogates.fit import Choices, Chooser, by_models, fit
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.model_choice import is_run_on_the_field
+from dpjax.system import columns
+from dpjax.system.columns import Table
+from dpjax.system.study import Study
+
+
+class Analysis(NamedTuple):
+    fitted: Fitted
+    by_models: Fitted | None  # of a loop that has a simulation
+    comparisons: tuple[Comparison, ...]
+    nuisance: Nuisance
+    survey: Survey
+    reaching: Table  # a sample of every component's observable inputs
+    failed_share: float  # of the field, for the failed runs in the tables
+    floor: float  # F_max at the fitted kernels
+
+    @property
+    def lost(self) -> float:
+        """What counts as failing, and no further rows can bring back."""
+        return self.failed_share + self.survey.screening.shares.clipped
+
+    @property
+    def uncovered(self) -> float:
+        return self.survey.screening.uncovered + self.lost
+
+    def f_max(self, margins: Array) -> Array:
+        """From the sampled runs' margins in every system."""
+        rates, variances = self.survey.rates(self.survey.flips(margins))
+        bound = self.survey.limit.over_systems(self.uncovered + rates, variances)
+        return namespace(bound).maximum(bound, self.floor)
+
+    def widened(self, margins: np.ndarray, factor: float) -> float:
+        """F_max with every envelope so many times as wide. No model runs again."""
+        survey, shares = self.survey, self.survey.screening.shares
+        central, (rates, variances) = (
+            shares.failing + shares.straying,
+            survey.rates(survey.stretched_flips(margins, factor)),
+        )
+        # A result that jumps, such as an outcome, has no margin to stretch. Its rate is stretched instead.
+        rates = np.maximum(rates, central + factor * (survey.rates(survey.stretched_flips(margins, 1.0))[0] - central))
+        return float(survey.limit.over_systems(self.uncovered + rates, variances))
+
+
+def _failed_share(fitted: Fitted, reaching: Table, survey: Survey) -> float:
+    study = fitted.study
+    run = [name for name in study.components if study.callable_model(name) and is_run_on_the_field(study, name)]
+    if not (share := failed_share(study, reaching, run)):
+        return 0.0
+    # That share is counted on the benches' rows too, and is as uncertain as they leave it.
+    rows = min((len(own.measured) for own in fitted.components.values()), default=survey.limit.size)
+    return upper_limit(share, rows, survey.limit.confidence)
+
+
+def analyse(study: Study, confidence: float, saved: Choices | None = None) -> Analysis:
+    chooser = Chooser(study, saved)
+    fitted = fit(study, chooser=chooser)
+    plain = by_models(fitted, chooser) if study.loop and study.is_simulated else None
+    comparisons = compare(fitted)
+    nuisance = Nuisance.of(fitted, widening=widening_for(comparisons))
+    survey = survey_field(fitted, nuisance, confidence)
+
+    reaching: Table = {}
+    for name, inputs in survey.screening.typical.in_proportion().reaching.items():
+        reaching |= columns.unstack(inputs, study.components[name].inputs, study.simulation)
+    analysis = Analysis(
+        fitted, plain, comparisons, nuisance, survey, reaching, _failed_share(fitted, reaching, survey), 0.0
+    )
+    shares = survey.screening.shares
+    # The central system is plausible too.
+    central = analysis._replace(floor=survey.limit.of(analysis.uncovered + shares.failing + shares.straying))
+    return central._replace(floor=float(central.f_max(survey.margins))) if len(survey.parts) else central

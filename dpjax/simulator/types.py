@@ -1,0 +1,168 @@
+"""What `simulate` takes and gives. All of it is immutable pytrees.
+
+Arrays have the leading axes [systems, runs], or only [runs] where they are of the central system. The first has
+length 1 where all systems agree.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from dpjax.support.arrays import Array, Columns, namespace, pytree, static
+
+Signals = Mapping[str, Array]  # by name, each with a last axis for its dimensions
+
+
+@pytree
+class Draws:
+    """The plausible systems that runs go through. The first is always the central one, whose number is 0."""
+
+    systems: Array  # [systems, 1], their numbers. Or [systems, cohorts], to give each cohort of runs others
+    factors: Array  # [systems, parts or 1], on each part's departure from the central system
+    widening: Array | float = 1.0  # a factor on all noise
+    # The departures need only be of about the right size, which costs far less. Such systems never set a rate.
+    is_rough: bool = static(default=False)
+
+    @classmethod
+    def central(cls, widening: float = 1.0) -> "Draws":
+        return cls(np.zeros((1, 1), int), np.zeros((1, 1)), widening)
+
+    @classmethod
+    def beside_central(
+        cls, systems: np.ndarray, factors: np.ndarray | float = 1.0, widening: float = 1.0, is_rough: bool = False
+    ) -> "Draws":
+        """These systems, after the central one."""
+        numbers, own = systems if systems.ndim > 1 else systems[:, None], np.ones((len(systems), 1)) * factors
+        return cls(np.pad(numbers, ((1, 0), (0, 0))), np.pad(own, ((1, 0), (0, 0))), widening, is_rough)
+
+    def of_part(self, index: int) -> "Draws":
+        return self if self.factors.shape[1] == 1 else dataclasses.replace(self, factors=self.factors[:, index, None])
+
+
+CENTRAL = Draws.central()
+
+
+class Runs(NamedTuple):
+    """A run is one use of the system, with all that is random in it."""
+
+    inputs: Signals  # [runs, dimensions]. A fed-back input has its start, and a series in time one value per step
+    noise: Array  # [systems, runs, noises], standard normal
+    offsets: Array  # [runs, sensors], from −1 to 1 of each sensor's accuracy
+    last_step: Array | None = None  # [runs], from 0, where runs in time need not go on to the end
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets)
+
+    def take(self, chosen: Array | slice) -> "Runs":
+        own = jax.tree.map(lambda values: values[chosen], self._replace(noise=self.offsets))
+        return own._replace(noise=self.noise[:, chosen])
+
+
+class Signal(NamedTuple):
+    """On its way from part to part."""
+
+    values: Array  # [systems, runs, dimensions]
+    # [runs, dimensions]: the central system's values as a bench could show them. Coverage is judged on these.
+    observable: Array
+    # [systems, runs]: only the assumed tail of some noise has taken it beyond all that was measured of it.
+    in_tail: Array | None = None
+
+    @classmethod
+    def known(cls, values: Array) -> "Signal":
+        """From [runs, dimensions] that hold in every system."""
+        return cls(values[None], values)
+
+
+class Report(NamedTuple):
+    """What one part met in the central system. Each array is [runs]."""
+
+    inputs: Columns  # observable ones, as its bench's sensors would read them
+    outside: Array  # of its domain of validity
+    broken: Array  # its model gave no number
+    clipped: Columns  # for each sensor that clips, whether the output lies beyond that
+
+    @property
+    def uncovered(self) -> Array:
+        return self.outside | self.broken
+
+
+class Response(NamedTuple):
+    outputs: Mapping[str, Signal]
+    room: Array  # [systems, runs]: the margin to where the part is no longer trusted at all
+    broken: Array  # [systems, runs]
+    report: Report
+
+
+class Part(Protocol):
+    """A component, as a pytree that can be called."""
+
+    def __call__(self, signals: Mapping[str, Signal], runs: Runs, draws: Draws, active: Array) -> Response:
+        """Only the runs that are `active` [systems, runs] matter. No model need be called for the others."""
+
+    def blank_report(self, runs: int) -> Report:
+        """One of the right shape."""
+
+
+class Region(Protocol):
+    """Of failure."""
+
+    @property
+    def signals(self) -> tuple[str, ...]: ...
+
+    def margin(self, signals: Signals) -> Array:
+        """It is negative where they fail."""
+
+
+@pytree
+class Feedback:
+    """A loop. Its *state* is the fed-back inputs, side by side in the order of `pairs`."""
+
+    pairs: tuple[tuple[str, str], ...] = static()  # an input, and the output that it takes from the pass before
+    steps: int = static()  # in time, or 0 for a steady state
+    series: tuple[str, ...] = static()  # the inputs that have one value per step
+    scale: Array  # [state]: the spread of each dimension
+    furthest: Array | float  # a state beyond which a run has diverged
+    start_offsets: Array  # [sensors, state]: from the start as it was read to the real one
+
+
+@pytree
+class System:
+    parts: tuple[Part, ...]  # sources first
+    failure: Region | None
+    feedback: Feedback | None = None
+    # Whether `simulate` compiles it as one program. If not, it runs eagerly, and each part compiles its own pieces.
+    as_one_program: bool = static(default=False)
+
+    def margin(self, signals: Mapping[str, Signal]) -> Array:
+        if self.failure is None:
+            return np.full((1, 1), np.inf)
+        return self.failure.margin({name: signals[name].values for name in self.failure.signals})
+
+
+class Central(NamedTuple):
+    """Of the central system alone. Of a loop in time it shows one step of each run, and of a steady one the last."""
+
+    observable: Signals  # [runs, dimensions]. In time, only the fed-back inputs
+    reports: tuple[Report, ...]  # by part
+    left_at: Columns  # by part, [runs]: the first pass, from 1, that was uncovered there. 0 if none was
+
+    @property
+    def uncovered(self) -> Array:
+        return namespace(self.reports).stack([report.uncovered for report in self.reports]).any(axis=0)
+
+
+class Simulated(NamedTuple):
+    signals: Signals  # [systems, runs, dimensions]. In time, the failure's signals where they came nearest to it
+    to_failure: Array  # [systems, runs]: the margin. It is negative in a run that fails
+    room: Array  # [systems, runs]: the least of the parts'. A run without any counts as failing
+    unsettled: Array  # [systems, runs]: it diverges, or has no stable steady state. It then fails
+    central: Central
+
+    @property
+    def margins(self) -> Array:
+        """[systems, runs, 2]"""
+        return namespace(self.room, self.to_failure).stack([self.to_failure, self.room], axis=-1)

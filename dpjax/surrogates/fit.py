@@ -1,0 +1,216 @@
+"""`fit`: every discrete choice about a study, made once and on the host. What it returns is immutable."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from dpjax.diagnostics.calibration import on_bench, signs_of_fitting
+from dpjax.diagnostics.coverage import JUDGED_RUNS, Domain
+from dpjax.diagnostics.features import evenly
+from dpjax.diagnostics.field_size import field_size
+from dpjax.diagnostics.sensors import coarse_steps, find_clips
+from dpjax.errors import InputError, NoBoundError
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import CENTRAL, System
+from dpjax.support.tiles import lengthened
+from dpjax.surrogates import selection
+from dpjax.surrogates.component import Bench, ClipEdge, ComponentPart, MeasuredRows, Surrogate
+from dpjax.surrogates.failure import region_of
+from dpjax.surrogates.fitted import ComponentFit, Fitted
+from dpjax.surrogates.learning import learn, needed_rows
+from dpjax.surrogates.loops import feedback_in, with_polynomials
+from dpjax.surrogates.model_choice import OnBench, is_run_on_the_field, model_on_bench
+from dpjax.surrogates.models import Model, OnHost, function_of
+from dpjax.surrogates.regression import Regress, Regression
+from dpjax.surrogates.sensors import offset_sizes, sensors_of, to_readings
+from dpjax.surrogates.streams import Streams, streams_of
+from dpjax.surrogates.training import Choice, Measurements
+from dpjax.system import columns
+from dpjax.system.study import Study, bench_place
+
+Choices = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the name of the fit
+_SNAPPED_ROWS = (128, 512)  # sizes of `MeasuredRows`
+
+
+class Chooser:
+    """Makes each regression, from its saved choice if those are given. Equal measurements are fitted once.
+
+    Attributes:
+        made: The choices so far.
+    """
+
+    def __init__(self, study: Study, saved: Choices | None = None, may_grow: bool = True) -> None:
+        self.made: dict[str, dict[str, np.ndarray]] = {name: {} for name in study.components}
+        self._saved, self._may_grow = saved, may_grow
+        self._known: dict[tuple[bytes, ...], Choice] = {}
+
+    def of(self, component: str) -> Regress:
+        return functools.partial(self._regress, component)
+
+    def _regress(self, component: str, key: str, measured: Measurements) -> Regression:
+        content = tuple(np.asarray(values, float).tobytes() for values in measured)
+        if self._saved is not None:
+            self._known[content] = selection.unpacked(self._saved[component][key], measured)
+        elif content not in self._known:
+            self._known[content] = selection.choose(measured, self._may_grow)
+        self.made[component][key] = selection.packed(self._known[content])
+        return Regression.of(measured, self._known[content])
+
+
+def _as_read(study: Study, name: str, streams: Streams, regress: Regress) -> tuple[Surrogate, ComponentFit]:
+    """From the bench alone, with its readings as they stand."""
+    surrogate, *learned = learn(study, name, OnBench(), streams, regress)
+    return surrogate, ComponentFit(*learned, "none", streams.sharing, list(find_clips(study, name)), {}, [])
+
+
+def _around_model(
+    study: Study, name: str, function: Model | None, streams: Streams, regress: Regress
+) -> tuple[Surrogate, ComponentFit]:
+    rows, needed = columns.row_count(study.benches[name]), needed_rows(study, name)
+    if rows < needed:
+        raise NoBoundError(
+            f"component {name!r} has {rows} bench rows, too few to test that it responds smoothly. "
+            f"Measure at least {needed}, or use the default method."
+        )
+    is_calibrated = study.components[name].calibrated
+    model = OnBench() if is_calibrated else model_on_bench(study, name, function, needed, regress)
+    clips, steps = list(find_clips(study, name)), coarse_steps(study, name, model.outputs)
+    surrogate, *learned = learn(study, name, model, streams, regress, clips, steps)
+    source = model.source if surrogate.model else "none"
+    if source != "function" and is_run_on_the_field(study, name):
+        surrogate = dataclasses.replace(surrogate, watched=function)
+    exactly = model.outputs if model.source == "function" else on_bench(study, name)
+    signs = list(signs_of_fitting(study, name, model.outputs if exactly is None else exactly))
+    return surrogate, ComponentFit(*learned, source, streams.sharing, clips, steps, signs)
+
+
+def _bench(study: Study, name: str, surrogate: Surrogate, own: ComponentFit) -> Bench:
+    ranges, rows = np.quantile(own.measured, [0, 1], axis=0), None
+    mapped = tuple(quantity.column for quantity in surrogate.quantities if quantity.is_mapped)
+    if len(mapped) > 1:
+        units = [np.sqrt(np.mean(tested.regression.residuals**2)) for tested in own.tested if tested.column in mapped]
+        size = _SNAPPED_ROWS[len(own.measured) > _SNAPPED_ROWS[0]]
+        rows = MeasuredRows(mapped, lengthened(evenly(own.measured[:, mapped], size), size), np.array(units))
+    clips = tuple(
+        ClipEdge(clip.column, np.float64(clip.edge), clip.side / np.ptp(ranges[:, clip.column]))
+        for clip in own.clips
+        if clip.hides
+    )
+    return Bench(Domain.unjudged(study.inputs_of(name)), ranges, rows, clips)
+
+
+def part_of(study: Study, name: str, surrogate: Surrogate, first_noise: int, own: ComponentFit | None) -> ComponentPart:
+    """Without a fit it is exact."""
+    inputs, outputs = study.components[name].inputs, study.outputs_of(name)
+    noises = surrogate.width + len(surrogate.outcomes) if own else int(study.is_keyed(name))
+    has_sensors = bool(sensors_of(study))
+    return ComponentPart(
+        inputs=tuple((signal, study.simulation[signal].shape[1]) for signal in inputs),
+        outputs=tuple((signal, study.simulation[signal].shape[1]) for signal in outputs),
+        noises=range(first_noise, first_noise + noises),
+        surrogate=surrogate,
+        bench=_bench(study, name, surrogate, own) if own else None,
+        fallback=columns.stack(study.benches[name], outputs)[0],
+        to_readings=to_readings(study, name) if has_sensors else None,
+        from_readings=offset_sizes(study, [bench_place(name)], outputs) if has_sensors else None,
+    )
+
+
+def _pays_to_compile(study: Study) -> bool:
+    """A whole program is compiled for each study anew. On a CPU, that pays only for a loop whose author chose JAX."""
+    is_jax_loop = study.loop is not None and any(map(study.is_in_jax, study.components))
+    return is_jax_loop or jax.default_backend() != "cpu" or jax.local_device_count() > 1
+
+
+def _functions(study: Study, names: list[str]) -> dict[str, Model | None]:
+    functions = {name: function_of(study, name, trace=_pays_to_compile(study)) for name in names}
+    for name, function in functions.items():
+        if function is None and study.components[name].exact:
+            raise InputError(
+                f"component {name!r} is exact and its model takes a key, but JAX cannot trace that model. Write all "
+                "of it in JAX, or drop 'exact' and give runs of the part as its data."
+            )
+    return functions
+
+
+def is_one_program(study: Study, parts: list[ComponentPart]) -> bool:
+    models = [model for part in parts for model in (part.surrogate.model, part.surrogate.watched)]
+    return _pays_to_compile(study) and not any(isinstance(model, OnHost) for model in models)
+
+
+def _with_domains(fitted: Fitted) -> Fitted:
+    """Each judged on what reaches its bench in the central system."""
+    if not fitted.components:
+        return fitted
+    study, runs = fitted.study, fitted.typical_runs(JUDGED_RUNS, "domains")
+    system = fitted.system
+    if not study.loop:  # then no model need run for the last bench's inputs, nor any after it
+        last = list(study.components).index(study.measured[-1])
+        idle = Surrogate(
+            system.parts[last].surrogate.width,
+            None,
+            offsets=dict.fromkeys(range(system.parts[last].surrogate.width), 0.0),
+        )
+        parts = (*system.parts[:last], dataclasses.replace(system.parts[last], surrogate=idle))
+        system = System(parts, None)
+    reports = dict(zip(study.components, simulate(system, runs, CENTRAL).central.reports, strict=False))
+
+    def judged(name: str, part: ComponentPart) -> ComponentPart:
+        if part.bench is None:
+            return part
+        domain = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs))
+        return dataclasses.replace(part, bench=dataclasses.replace(part.bench, domain=domain))
+
+    return fitted.with_parts(judged)
+
+
+def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = None) -> Fitted:
+    """The systems that a study's benches leave plausible. It needs 64-bit numbers.
+
+    Args:
+        with_models: Fit each measured component around its model, and see through sensors that clip or round. If not,
+            its bench alone is taken as it reads, however few rows it has.
+    """
+    chooser, streams = chooser or Chooser(study, may_grow=with_models), streams_of(study)
+    functions = _functions(study, [name for name, own in study.components.items() if own.exact or with_models])
+    parts, fits = [], {}
+    for name, component in study.components.items():
+        if component.exact:
+            surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name])
+        elif with_models:
+            surrogate, fits[name] = _around_model(study, name, functions[name], streams[name], chooser.of(name))
+        else:
+            surrogate, fits[name] = _as_read(study, name, streams[name], chooser.of(name))
+        parts.append(part_of(study, name, surrogate, parts[-1].noises.stop if parts else 0, fits.get(name)))
+
+    steps = {}
+    for name, own in fits.items():
+        labels, first_row = study.labels(study.outputs_of(name)), parts[list(study.components).index(name)].fallback
+        steps |= {labels[column]: (first_row[column], step) for column, step in own.steps.items()}
+    system = System(tuple(parts), region_of(study, steps), feedback_in(study), is_one_program(study, parts))
+    fitted = Fitted(study, system, fits, None, chooser.made)
+    if study.loop:
+        fitted = fitted.with_parts(functools.partial(with_polynomials, fitted))
+    return _with_domains(fitted._replace(field_size=field_size(study, fitted.margins)))
+
+
+def by_models(fitted: Fitted, chooser: Chooser) -> Fitted:
+    """The system as the simulation has it: each model is taken for the part itself."""
+    study, streams = fitted.study, streams_of(fitted.study)
+
+    def as_exact(name: str, part: ComponentPart) -> ComponentPart:
+        model, width = part.surrogate.model, part.surrogate.width
+        if part.bench is None:
+            return dataclasses.replace(part, to_readings=None, from_readings=None)
+        if fitted.components[name].source != "function":
+            function = function_of(study, name, trace=_pays_to_compile(study))
+            model = model_on_bench(study, name, function, 1, chooser.of(name)).drawn(range(width), streams[name])
+        without_noise = range(part.noises.stop, part.noises.stop)
+        return ComponentPart(part.inputs, part.outputs, without_noise, Surrogate(width, model), None, part.fallback)
+
+    plain = fitted.with_parts(as_exact)
+    system = dataclasses.replace(plain.system, as_one_program=is_one_program(study, list(plain.parts.values())))
+    return plain._replace(system=system, components={})

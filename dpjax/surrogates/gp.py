@@ -1,0 +1,189 @@
+"""A Gaussian process: its covariance, its posterior, and its leave-one-out residuals.
+
+The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus noise. The features φ are a constant, the
+inputs, and the model's output. So the process may tilt and rescale the model, or discard it.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from numpy.typing import DTypeLike
+
+from dpjax.kernels.families import RBF, Kernel, Matern32, Matern52, squared_distances
+from dpjax.support.arrays import Array, namespace, pytree, static
+from dpjax.support.compilation import compiled
+from dpjax.support.tiles import tiled
+
+FAMILIES = (Matern52(), RBF(), Matern32())
+# Of the prior variance. It keeps the Cholesky factor exact to 1e-6, and is part of every variance.
+_JITTER = 1e-10
+_ROW_STEP = 50  # inducing points are padded to a multiple of this, so that most components share one compilation
+_NOISE_TREND_ENDS = (-2.5, 2.5)  # standard deviations of an input, beyond which the noise's trend is not extended
+
+
+class Hyperparameters(NamedTuple):
+    """Logarithms, but for the last. Lengths are in standard deviations of the inputs."""
+
+    lengthscales: Array  # [width]
+    amplitude: Array
+    slope: Array  # of the constant and the inputs
+    rescaling: Array  # of the model
+    noise: Array
+    noise_trend: Array  # [width], of the noise's logarithm
+
+    @classmethod
+    def of(cls, flat: Array) -> "Hyperparameters":
+        width = (len(flat) - 4) // 2
+        return cls._make([flat[:width], *flat[width : width + 4], flat[width + 4 :]])
+
+    def features(self, points: Array, model: Array) -> Array:
+        """[points, width + 2], each times its slope."""
+        linear = jnp.exp(self.slope) * jnp.pad(points, ((0, 0), (1, 0)), constant_values=1.0)
+        return jnp.column_stack([linear, jnp.exp(self.rescaling) * model])
+
+    def noise_at(self, points: Array) -> Array:
+        """The noise's standard deviation."""
+        xp = namespace(self, points)
+        return xp.exp(self.noise + xp.clip(points, *_NOISE_TREND_ENDS) @ self.noise_trend)
+
+    @property
+    def jitter(self) -> Array:
+        return _JITTER * (jnp.exp(2 * self.amplitude) + jnp.exp(2 * self.slope) + jnp.exp(2 * self.rescaling))
+
+
+def noise_level(logarithm: Array, trend: Array, columns: Iterable[Array]) -> Array:
+    """The same for another trend, column by column."""
+    moved = sum(slope * column.clip(*_NOISE_TREND_ENDS) for slope, column in zip(trend, columns, strict=True))
+    return namespace(logarithm, moved).exp(logarithm + moved)
+
+
+@pytree
+class Correlation:
+    """k, for points that are divided by their lengthscales."""
+
+    family: Array | int  # an index into FAMILIES. It is no part of the structure, so all share one compilation
+    stated: tuple[tuple[Kernel, tuple[int, ...]], ...] = static(default=())  # kernels for some axes. All multiply
+
+    def profile(self, squared: Array) -> Array:
+        return lax.switch(self.family, [kernel._profile for kernel in FAMILIES], squared)
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        if not self.stated:
+            return self.profile(squared_distances(a, b))
+        factors = [kernel._matrix(a[:, list(axes)], b[:, list(axes)]) for kernel, axes in self.stated]
+        if others := [axis for axis in range(a.shape[1]) if all(axis not in axes for _, axes in self.stated)]:
+            factors.append(self.profile(squared_distances(a[:, others], b[:, others])))
+        return jnp.prod(jnp.stack(factors), axis=0)
+
+
+class Data(NamedTuple):
+    """One row per inducing point, standardised. Rows of padding have a count of 0, and columns are 0."""
+
+    points: Array  # [rows, width]
+    model: Array  # [rows], the model's output
+    values: Array  # [rows], the mean of the measurements, less the model
+    counts: Array  # [rows], of those measurements
+    scatter: Array  # [rows], their sum of squares about that mean
+    model_variance: Array  # [rows], with which the model is known there
+
+    def padded(self) -> "Data":
+        more = -len(self.points) % _ROW_STEP
+        return Data(np.pad(self.points, ((0, more), (0, 0))), *(np.pad(values, (0, more)) for values in self[1:]))
+
+
+class Process(NamedTuple):
+    hyperparameters: Hyperparameters
+    correlation: Correlation
+    data: Data
+
+    def near(self, a: Array, b: Array) -> Array:
+        """k between two sets of points."""
+        shrink = jnp.exp(-self.hyperparameters.lengthscales)
+        return self.correlation(a * shrink, b * shrink)
+
+    def quickly_near(self, points: Array, precision: DTypeLike) -> Array:
+        """k between the inducing points and these, with their distances from one product of matrices.
+
+        That cancels for short lengthscales, but only long ones give weights large enough to magnify it.
+        """
+        if self.correlation.stated:
+            return self.near(self.data.points, points)
+        shrink = jnp.exp(-self.hyperparameters.lengthscales)
+        own, others = self.data.points * shrink, points.T * shrink[:, None]
+        left = jnp.column_stack([-2 * own, jnp.ones(len(own)), jnp.sum(own**2, axis=1)])
+        right = jnp.vstack([others, sum(along**2 for along in others), jnp.ones(len(points))])
+        return self.correlation.profile(jnp.maximum(left @ right, 0.0).astype(precision))
+
+    def cross_covariance(self, points: Array, model: Array) -> Array:
+        """[inducing points, points]"""
+        hyperparameters, _, data = self
+        linear = hyperparameters.features(data.points, data.model) @ hyperparameters.features(points, model).T
+        smooth = jnp.exp(2 * hyperparameters.amplitude) * self.near(data.points, points)
+        return (smooth + linear) * (data.counts > 0)[:, None]
+
+    def prior_variance(self, points: Array, model: Array) -> Array:
+        features = self.hyperparameters.features(points, model)
+        return jnp.exp(2 * self.hyperparameters.amplitude) + jnp.sum(features**2, axis=1)
+
+    def noise_variance(self) -> Array:
+        """Of each inducing point's value. It is 1 in the padding."""
+        hyperparameters, _, data = self
+        of_mean = hyperparameters.noise_at(data.points) ** 2 / jnp.where(data.counts > 0, data.counts, 1)
+        return jnp.where(data.counts > 0, of_mean + data.model_variance + hyperparameters.jitter, 1.0)
+
+    def covariance(self) -> Array:
+        signal = self.cross_covariance(self.data.points, self.data.model) * (self.data.counts > 0)
+        return signal + jnp.diag(self.noise_variance())
+
+
+def inverse_root_of(matrix: Array) -> Array:
+    """L⁻¹, for the matrix LLᵀ."""
+    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+
+class Posterior(NamedTuple):
+    process: Process
+    inverse_root: Array  # of the covariance
+    weights: Array  # covariance⁻¹ values
+    # [inducing points], when each is left out in turn. They are 0 in the padding:
+    residuals: Array
+    deviations: Array  # of those residuals
+
+    def variance(self, whitened: Array, points: Array, model: Array) -> Array:
+        """Of the mean. `whitened` is the inverse root times the cross covariance."""
+        left = self.process.prior_variance(points, model) - jnp.ones(len(whitened)) @ whitened**2
+        return jnp.maximum(left, 0.0) + self.process.hyperparameters.jitter
+
+    def moments(self, points: np.ndarray, model: np.ndarray) -> np.ndarray:
+        """[2, points]: the mean and its variance."""
+        return np.concatenate(_moments(self, None, (points[None], model[None])))
+
+
+@compiled
+def condition(process: Process) -> Posterior:
+    inverse_root, is_real = inverse_root_of(process.covariance()), process.data.counts > 0
+    weights, precision = (inverse_root @ process.data.values) @ inverse_root, jnp.sum(inverse_root**2, axis=0)
+    return Posterior(process, inverse_root, weights, is_real * weights / precision, is_real * precision**-0.5)
+
+
+@tiled(size=8, one_by_one=True)
+def _moments(posterior: Posterior, _: None, where: tuple[Array, Array]) -> tuple[Array, Array]:
+    cross = posterior.process.cross_covariance(*where)
+    return posterior.weights @ cross, posterior.variance(posterior.inverse_root @ cross, *where)
+
+
+@compiled
+def joint(posterior: Posterior, points: Array, model: Array) -> tuple[Array, Array]:
+    """The covariance of the mean between points, and the variance of a measurement at each."""
+    process, hyperparameters = posterior.process, posterior.process.hyperparameters
+    whitened, linear = (
+        posterior.inverse_root @ process.cross_covariance(points, model),
+        hyperparameters.features(points, model),
+    )
+    prior = jnp.exp(2 * hyperparameters.amplitude) * process.near(points, points) + linear @ linear.T
+    covariance = prior + hyperparameters.jitter * jnp.eye(len(points)) - whitened.T @ whitened
+    return covariance, hyperparameters.noise_at(points) ** 2 + hyperparameters.jitter

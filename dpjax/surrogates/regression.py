@@ -1,0 +1,107 @@
+"""One output's fitted Gaussian process, and its test: each bench row against what the other rows predict."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dpjax.support.tiles import lengthened, padded
+from dpjax.surrogates import gp
+from dpjax.surrogates.gp import Hyperparameters, Posterior
+from dpjax.surrogates.training import Choice, Measurements, TrainingSet
+from dpjax.surrogates.warps import Located
+
+_FALSE_ALARMS = 0.05  # per bench, for refuting rows where there is only noise
+_REFUTING = 4.0  # deviations, where there is no noise; a Gaussian passes them once in 16,000
+NEGLIGIBLE = 1e-4  # of the output's spread: a residual below this refutes nothing
+_NOISY = 0.1  # the share of the residuals' variance from which noise counts
+_POINT_STEP = 512  # so that few sizes are compiled
+
+
+def _explained_by_noise(scores: np.ndarray) -> float:
+    """The largest score that heavy-tailed noise explains. It is judged by the ordinary rows, so a few cannot hide."""
+    scale = np.quantile(np.abs(scores), 0.9) / stdtrit(5, 0.95)
+    return scale * stdtrit(5, 1 - _FALSE_ALARMS / (2 * len(scores)))
+
+
+class Regression(NamedTuple):
+    training: TrainingSet
+    choice: Choice
+    posterior: Posterior
+    # Per row, when its inducing point is left out, in the process's units:
+    predicted: np.ndarray
+    deviations: np.ndarray
+    scores: np.ndarray  # its noise, in units of the fitted deviation
+    noise_share: float  # of the leave-one-out residuals' variance
+    # Those that the fitted smoothness and noise cannot explain:
+    refuting_rows: np.ndarray
+    refuting_points: np.ndarray  # inducing points
+
+    @classmethod
+    def of(cls, measured: Measurements, choice: Choice) -> "Regression":
+        training = TrainingSet.of(measured, choice.form)
+        data, inducing_of, values = training.pooled(choice)
+        posterior, counts = choice.posterior(data), data.counts[inducing_of]
+        residuals, deviations = np.asarray(posterior.residuals), np.asarray(posterior.deviations)
+        noise = posterior.process.hyperparameters.noise_at(data.points)[inducing_of]
+        within = values - data.values[inducing_of]
+        scores = within / noise + residuals[inducing_of] / deviations[inducing_of] / np.sqrt(counts)
+        row_residuals = within + residuals[inducing_of]
+        row_deviations = np.sqrt(np.maximum(deviations[inducing_of] ** 2 - noise**2 / counts, 0.0) + noise**2)
+        if measured.is_outcome:
+            none = np.zeros(0, int)
+            return cls(training, choice, posterior, values - row_residuals, row_deviations, scores, 1.0, none, none)
+
+        noise_share = float(np.mean((noise / row_deviations) ** 2))
+        limit = max(_REFUTING, noise_share * _explained_by_noise(scores))
+        negligible = NEGLIGIBLE * training.scaling.spread / training.scaling.unit
+        rows = np.flatnonzero(np.abs(row_residuals) > np.maximum(limit * row_deviations, negligible))
+        points = np.flatnonzero(np.abs(residuals) > np.maximum(limit * deviations, negligible))
+        predicted = training.errors - row_residuals
+        return cls(training, choice, posterior, predicted, row_deviations, scores, noise_share, rows, points)
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        return self.posterior.process.hyperparameters
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise_share > _NOISY and not self.training.is_exact
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Leave-one-out, in the output's own units."""
+        training = self.training
+        stretch = training.scaling.unit / training.scaling.output.derivative(training.measured.values)
+        return (training.errors - self.predicted) * stretch * (not training.is_exact)
+
+    def locate(self, inputs: np.ndarray, model: np.ndarray | None = None) -> Located:
+        """For inputs [rows, dimensions]."""
+        return self.training.scaling.locate(padded(inputs), np.zeros(len(inputs)) if model is None else model)
+
+    def moments(self, where: Located) -> np.ndarray:
+        """[2, rows]: the process's mean and its variance."""
+        if self.training.is_exact:
+            return np.zeros((2, len(where.points)))
+        return self.posterior.moments(where.points, where.feature)
+
+    def trend(self, where: Located) -> np.ndarray:
+        """The output without its noise."""
+        return self.training.scaling.value(where.baseline, self.moments(where)[0])
+
+    def power(self, where: Located) -> np.ndarray:
+        """P(x)²: the squared MMD from each point to the best weighting of the bench, for a kernel of at most 1."""
+        amplitude, slope, rescaling = np.exp(2 * np.array(self.hyperparameters[1:4]))
+        prior = amplitude + slope * (1 + np.sum(where.points**2, axis=1)) + rescaling * where.feature**2
+        return self.moments(where)[1] / prior
+
+    def covariance(self, where: Located) -> tuple[np.ndarray, np.ndarray]:
+        """Of the mean between all these points, and the variance of one more measurement at each."""
+        count = len(where.points)
+        points, feature = (lengthened(values, count + -count % _POINT_STEP) for values in where[:2])
+        covariance, noise = gp.joint(self.posterior, points, feature)
+        return np.asarray(covariance)[:count, :count].copy(), np.asarray(noise)[:count]
+
+
+Regress = Callable[[str, Measurements], Regression]  # takes a name for the fit too

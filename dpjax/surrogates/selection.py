@@ -1,0 +1,119 @@
+"""Choosing one output's Gaussian process by its likelihood: the warps, the kernel, the model, the inducing points."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from dpjax.support.tiles import padded_width
+from dpjax.surrogates.gp import FAMILIES, Data, Hyperparameters
+from dpjax.surrogates.likelihood import Prior, descend, flat
+from dpjax.surrogates.training import SIZES, Choice, Form, Measurements, TrainingSet
+
+_WORTH_A_LOGARITHM = 1.5  # the ratio of a signal's ends, below which its logarithm is nearly a line
+_RANKED, _SETTLED = 0.1, 1e-3  # the fall of the loss that a further step must promise
+# A choice must be this much likelier, as a logarithm, to replace a plainer or more cautious one.
+_EVIDENCE = 3.0
+# In the order of `Hyperparameters`. The noise's trend is kept gentle, or it would explain a step away as noise.
+_LIMITS = (*np.log([0.03, 1e-4, 1e-4, 1e-4, 1e-7]), -0.5), (*np.log([300, 1e4, 1e3, 1e3, 3]), 0.5)
+# A probit has units of its own, and a few events cannot show that it is a straight line.
+_OUTCOME_LIMITS = (*np.log([0.1, 0.3, 0.3, 0.3, 1]), 0.0), (*np.log([10, 30, 30, 30, 1]), 0.0)
+_SMOOTHEST = 1  # among FAMILIES
+# The log-lengthscale above the usual one, and the log-noise, from which a descent starts.
+_NOISY_START, _WAVY_START = (0.5, np.log(0.2)), (np.log(0.15), np.log(0.01))
+
+
+def _start(measured: Measurements, longer: float = 0.0, noise: float = 0.0) -> np.ndarray:
+    width = measured.inputs.shape[1]
+    return flat((np.log(np.sqrt(width)) + longer, 0.0, -1.0, -1.0, noise, 0.0), padded_width(width))
+
+
+def _prior(measured: Measurements) -> Prior:
+    width, limits = padded_width(measured.inputs.shape[1]), _OUTCOME_LIMITS if measured.is_outcome else _LIMITS
+    return Prior(_start(measured), flat(limits[0], width), flat(limits[1], width), np.float64(measured.is_unaided))
+
+
+def packed(choice: Choice) -> np.ndarray:
+    return np.hstack(choice).astype(float)
+
+
+def unpacked(saved: np.ndarray, measured: Measurements) -> Choice:
+    """Within the limits of a fit, whatever the file holds."""
+    form, prior = Form(*map(bool, saved[:3])), _prior(measured)
+    hyperparameters = np.clip(saved[5:], prior.lowest, prior.highest)
+    return Choice(form, int(saved[3]) % len(FAMILIES), int(saved[4]) % len(SIZES), hyperparameters)
+
+
+class _Tried(NamedTuple):
+    loss: float  # in the output's own units, so that forms can be compared
+    choice: Choice
+
+
+def _descended(training: TrainingSet, data: Data, choice: Choice, tolerance: float = _SETTLED) -> _Tried:
+    measured, scaling = training.measured, training.scaling
+    loss, point = descend(choice.hyperparameters, choice.family, data, _prior(measured), tolerance)
+    stretches = scaling.unit / scaling.output.derivative(measured.values[measured.point_of < SIZES[0]])
+    return _Tried(loss + np.sum(np.log(stretches)), choice._replace(hyperparameters=point))
+
+
+def _logarithm_options(values: np.ndarray) -> tuple[bool, ...]:
+    low, high = values.min(axis=0), values.max(axis=0)
+    return (False, True) if np.any((low > 0) & (high > _WORTH_A_LOGARITHM * low)) else (False,)
+
+
+def _likeliest(measured: Measurements) -> Choice:
+    """The form and the kernel, on the first inducing points alone."""
+    # A model that is a function is kept unless it harms. One that was read off a table is uncertain, and must help.
+    was_read = bool(measured.model_deviation.any())
+    options = (
+        _logarithm_options(measured.inputs),
+        _logarithm_options(measured.values),
+        {measured.model is not None, False},
+    )
+    sets = {form: TrainingSet.of(measured, form) for form in itertools.starmap(Form, itertools.product(*options))}
+
+    def tried(choice: Choice, tolerance: float = _SETTLED) -> _Tried:
+        return _descended(sets[choice.form], sets[choice.form].unpooled(0), choice, tolerance)
+
+    def cost(candidate: _Tried) -> float:
+        form, family = candidate.choice[:2]
+        departures = form.log_inputs, form.log_output, form.with_model == was_read, family == _SMOOTHEST
+        return candidate.loss + _EVIDENCE * sum(departures)
+
+    ranked = [tried(Choice(form, 0, 0, _start(measured, *_NOISY_START)), _RANKED) for form in sets]
+    best = min(ranked, key=cost).choice
+    first = min(tried(best), tried(best._replace(hyperparameters=_start(measured, *_WAVY_START))), key=cost)
+    settled = [first, *(tried(first.choice._replace(family=family)) for family in range(1, len(FAMILIES)))]
+    if best.form.with_model:
+        # The forms were ranked under a rough kernel. A smoother one may do better without the model.
+        alone = min((candidate for candidate in ranked if not candidate.choice.form.with_model), key=cost)
+        settled.append(tried(alone.choice._replace(family=_SMOOTHEST)))
+    return min(settled, key=cost).choice
+
+
+def _has_enough_points(training: TrainingSet, choice: Choice) -> bool:
+    """Whether the other rows differ from the inducing points by noise more than by what the process leaves open."""
+    size = SIZES[choice.size]
+    if size >= min(len(training.first_rows), SIZES[-1]):
+        return True
+    variance = training.moments(choice, training.unpooled(choice.size))[1, size:]
+    noise = Hyperparameters.of(choice.hyperparameters).noise_at(training.points[size:])
+    return bool(np.mean(variance / (variance + noise**2)) < 0.5)
+
+
+def choose(measured: Measurements, may_grow: bool = True) -> Choice:
+    """Unless it `may_grow`, it keeps to the first inducing points. What they cannot follow then counts as noise."""
+    prior = _prior(measured)
+    choice = Choice(Form(False, False, measured.model is not None), 0, 0, np.clip(prior.mean, *prior[1:3]))
+    if (training := TrainingSet.of(measured, choice.form)).is_exact:
+        return choice
+    if not measured.is_outcome:
+        choice = _likeliest(measured)
+        training = TrainingSet.of(measured, choice.form)
+        while may_grow and not _has_enough_points(training, choice):
+            choice = choice._replace(size=choice.size + 1)
+            choice = _descended(training, training.unpooled(choice.size), choice).choice
+    if measured.is_outcome or SIZES[choice.size] < len(training.first_rows):
+        for _ in range(3):  # pooling depends on the fit, so the two take turns
+            choice = _descended(training, training.pooled(choice).data, choice).choice
+    return choice
