@@ -5,6 +5,7 @@ that is empty of the bench, wider than its spacing explains, and fuller of the f
 are sought past each input's ends, in its gaps, in balls over all inputs, and in the design (see `designs`).
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,9 @@ _DRAWN, _DESIGNED = (2.5, 0.15), (0.5, 0.03)
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _FURTHEST = 0.5  # of the bulk's span, from any row
 _SPACINGS = 2.0  # an even design ends up to this many of its rows' mean spacings short of its range
+# A hole has room for this many rows, times the root of their number. A true one's room grows as the rows do, and that
+# of a chance gap hardly at all. Among the usual rows or fewer, a chance gap has so much once in 400.
+_ROOM, _USUAL_ROWS = 0.6, 100
 _NEIGHBOURS = 5  # levels on each side of a gap, from which its usual width is judged
 _APART, _LEAST_APART = 3.0, 1.5  # times the bench's wider spacings, and standard deviations: far from all rows
 _WIDER = 0.95  # the quantile of those spacings; not the widest, which one row would set
@@ -66,6 +70,7 @@ class _Line(NamedTuple):
 
     gaps: np.ndarray  # [gaps, 2]: the open intervals that lie outside the domain, those past both ends among them
     limits: tuple[float, float]  # see `Domain`
+    overhangs: tuple[float, float]
 
 
 def _is_drawn_from(ordered: np.ndarray, field: np.ndarray, chance: Chance) -> bool:
@@ -79,9 +84,8 @@ def _avoided(levels: np.ndarray, field: np.ndarray, close: np.ndarray, chance: C
     shares = np.bincount(gap[distance > close[gap]], minlength=len(levels) + 1) / len(field)
     avoided = shares > chance.most_share(len(levels))
     avoided[[0, -1]] = shares[[0, -1]] > chance.most_share(2)
-    # An even design is thin where the field is dense, but has no holes. A hole is wider than the widest of random
-    # gaps, which is about this many times their mean.
-    widest = np.log(len(levels)) + np.euler_gamma
+    # An even design is thin where the field is dense, but has no holes.
+    widest = _ROOM * np.sqrt(max(len(levels), _USUAL_ROWS))
     for index in np.flatnonzero(avoided[1:-1]) + 1:
         sides = levels[:index][-_NEIGHBOURS - 1 :], levels[index:][: _NEIGHBOURS + 1]
         usual = np.concatenate([np.diff(side) for side in sides])
@@ -112,7 +116,12 @@ def _line(bench: np.ndarray, field: np.ndarray, chance: Chance) -> _Line:
     gaps = np.column_stack([np.append(-np.inf, levels) + reach, np.append(levels, np.inf) - reach])
     lowest = min(max(levels[0], low - bulk) - _FURTHEST * bulk, levels[0] - below)
     highest = max(min(levels[-1], high + bulk) + _FURTHEST * bulk, levels[-1] + above)
-    return _Line(gaps[gaps[:, 0] < gaps[:, 1]], (lowest, highest))
+    spanned = np.minimum(np.maximum(tails, bulk / len(ordered) / 2 + rounding), reach[[0, -1]])
+    return _Line(gaps[gaps[:, 0] < gaps[:, 1]], (lowest, highest), (levels[0] - spanned[0], levels[-1] + spanned[1]))
+
+
+def _ends_of(lines: list[_Line]) -> tuple[np.ndarray, np.ndarray]:
+    return np.transpose([line.limits for line in lines]), np.transpose([line.overhangs for line in lines])
 
 
 class _Gaps(NamedTuple):
@@ -208,6 +217,8 @@ class Domain:
     balls: _Balls
     design: Design
     limits: np.ndarray  # [2, inputs], well outside the domain. No plausible system may take a covered run past them
+    # [2, inputs], within the domain, and as far past the bench's ends as its outer rows span. See `cut_at`.
+    overhangs: np.ndarray
 
     @classmethod
     def of(cls, bench: np.ndarray, field: np.ndarray, field_rows: float, all_inputs: int) -> "Domain":
@@ -221,8 +232,7 @@ class Domain:
         chance = Chance(FALSE_ALARMS / _KINDS / all_inputs, len(bench), min(field_rows, len(field)))
         lines = [_line(*along, chance) for along in zip(bench.T, field.T, strict=True)]
         design = Design.of(bench, field, chance.false_alarms * bench.shape[1])
-        limits = np.transpose([line.limits for line in lines])
-        return cls(_Gaps.of(lines), _Balls.of(bench, field, chance), design, limits)
+        return cls(_Gaps.of(lines), _Balls.of(bench, field, chance), design, *_ends_of(lines))
 
     @classmethod
     def unjudged(cls, bench: np.ndarray) -> "Domain":
@@ -231,12 +241,34 @@ class Domain:
         lines = [_line(along, along, chance) for along in bench.T]
         none = _Gaps.of([line._replace(gaps=np.zeros((2, 2))) for line in lines])
         balls = _Balls.padded(Winsoriser.of(rows), Standardiser.of(rows), 0 * rows, FAR, rows[:0], np.zeros(0))
-        return cls(none, balls, Design.sound(bench), np.transpose([line.limits for line in lines]))
+        return cls(none, balls, Design.sound(bench), *_ends_of(lines))
 
     @property
     def ranges(self) -> np.ndarray:
         """[2, inputs], of the bench's own rows."""
         return self.design.ranges
+
+    def overhanging(self, points: np.ndarray) -> np.ndarray:
+        """[2, inputs]: the share of these points that the domain holds beyond each overhang."""
+        inside = points[~self.outside(points)]
+        return np.stack([np.sum(inside < self.overhangs[0], axis=0), np.sum(inside > self.overhangs[1], axis=0)]) / len(
+            points
+        )
+
+    def cut_at(self, ends: np.ndarray | bool) -> "Domain":
+        """Without what lies beyond the overhangs at these ends [2, inputs].
+
+        Even a bench that is drawn from the field is overhung a little at every end. Only an assumption of smoothness
+        says that nothing happens there.
+        """
+        axis, low, high = self.gaps
+        below, above = np.broadcast_to(ends, self.overhangs.shape)[:, axis]
+        gaps = _Gaps(
+            axis,
+            np.where(above & np.isposinf(high), self.overhangs[1, axis], low),
+            np.where(below & np.isneginf(low), self.overhangs[0, axis], high),
+        )
+        return dataclasses.replace(self, gaps=gaps)
 
     def excludes(self, inputs: Columns) -> Array:
         """For one column [runs] per input."""

@@ -93,6 +93,13 @@ def _worth_measuring(study: Study, component: str, gap: Gap) -> Gap:
         step = 10.0 ** np.floor(round(np.log10(width), _DIGITS) - 1)
         # A signal that has never been negative probably cannot be.
         least, most = study.limits.get(signals[label], (0.0 if min(low, bench.min()) >= 0 else -np.inf, np.inf))
+        if signals[label] not in study.graph.inputs:  # nor need a component's output ever go beyond all its readings
+            read = [
+                study.benches[name][signals[label]]
+                for name in study.components
+                if signals[label] in study.benches[name]
+            ]
+            least, most = max(least, min(map(np.min, read))), min(most, max(map(np.max, read)))
         rounded = np.floor(round(ends[0] / step, _DIGITS)) * step, np.ceil(round(ends[1] / step, _DIGITS)) * step
         ranges[label] = float(min(max(rounded[0], least), low)), float(max(min(rounded[1], most), high))
     return dataclasses.replace(gap, ranges=ranges)

@@ -141,30 +141,24 @@ def is_one_program(study: Study, parts: list[ComponentPart]) -> bool:
     return _pays_to_compile(study) and not any(isinstance(model, OnHost) for model in models)
 
 
+def _up_to_last_bench(fitted: Fitted) -> System:
+    """For the inputs of that bench no model need run there, nor any after it."""
+    *earlier, last = fitted.system.parts[: list(fitted.parts).index(fitted.study.measured[-1]) + 1]
+    width = last.surrogate.width
+    idle = Surrogate(width, None, offsets=dict.fromkeys(range(width), 0.0))
+    return System((*earlier, dataclasses.replace(last, surrogate=idle)), None)
+
+
 def _with_domains(fitted: Fitted) -> Fitted:
     """Each judged on what reaches its bench in the central system."""
     if not fitted.components:
         return fitted
     study, runs = fitted.study, fitted.typical_runs(JUDGED_RUNS, "domains")
-    system = fitted.system
-    if not study.loop:  # then no model need run for the last bench's inputs, nor any after it
-        last = list(study.components).index(study.measured[-1])
-        idle = Surrogate(
-            system.parts[last].surrogate.width,
-            None,
-            offsets=dict.fromkeys(range(system.parts[last].surrogate.width), 0.0),
-        )
-        parts = (*system.parts[:last], dataclasses.replace(system.parts[last], surrogate=idle))
-        system = System(parts, None)
-    reports = dict(zip(study.components, simulate(system, runs, CENTRAL).central.reports, strict=False))
-
-    def judged(name: str, part: ComponentPart) -> ComponentPart:
-        if part.bench is None:
-            return part
-        domain = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs))
-        return dataclasses.replace(part, bench=dataclasses.replace(part.bench, domain=domain))
-
-    return fitted.with_parts(judged)
+    reports = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), runs, CENTRAL).central.reports
+    reaching = {name: np.transpose(report.inputs) for name, report in zip(study.components, reports, strict=False)}
+    return fitted.with_domains(
+        {name: fitted.domain_with(name, study.inputs_of(name), reaching[name]) for name in study.measured}
+    )
 
 
 def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = None) -> Fitted:

@@ -62,6 +62,14 @@ class Fitted(NamedTuple):
         assert bench is not None
         return bench.domain
 
+    def with_domains(self, domains: Mapping[str, Domain]) -> "Fitted":
+        def changed(name: str, part: ComponentPart) -> ComponentPart:
+            if part.bench is None or name not in domains:
+                return part
+            return dataclasses.replace(part, bench=dataclasses.replace(part.bench, domain=domains[name]))
+
+        return self.with_parts(changed)
+
     def domain_with(self, name: str, bench: np.ndarray, reaching: np.ndarray) -> Domain:
         """The domain of validity that a measured component would have, with these bench rows and this use."""
         study = self.study

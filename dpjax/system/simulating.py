@@ -122,7 +122,7 @@ class PlainSimulation:
     def _run(self, inputs: Table, feedback: Feedback | None = None, last_step: np.ndarray | None = None) -> Simulated:
         count = columns.row_count(inputs)
         runs = Runs(inputs, np.zeros((1, count, 0)), np.zeros((count, 0)), last_step)
-        with jax.enable_x64(True), jax.core.eval_context():  # a study may be made inside `jit`
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():  # a study may be made inside `jit`
             return simulate(System(self._parts, None, feedback), runs, CENTRAL)
 
     def _survivors(self, simulated: Simulated) -> np.ndarray:

@@ -112,10 +112,10 @@ def test_a_result_verifies_also_when_saved_again(name, tmp_path):
         dpjax.verify(again, study)
 
 
-def test_a_statement_that_an_earlier_result_did_not_hash_is_still_checked():
+def test_a_statement_that_an_earlier_result_did_not_hash_counts_in_todays_bound():
     result, study = saved("format4/join-safeguarded-5")
-    stated = dpjax.Rows(study.benches["mixer"], accuracy={"y": 0.5})
-    with pytest.raises(VerificationError, match="f_max is given as"):
+    stated = dpjax.Rows(study.benches["mixer"], accuracy={"y": 5.0})
+    with pytest.raises(VerificationError, match="superseded"):
         dpjax.verify(result, study.with_data("mixer", stated))
 
 

@@ -16,7 +16,7 @@ from dpjax.diagnostics.sensors import Clip
 from dpjax.diagnostics.winsorising import winsorised
 from dpjax.results.records import Coverage
 from dpjax.simulator.simulate import simulate
-from dpjax.simulator.types import CENTRAL, Report, Runs
+from dpjax.simulator.types import CENTRAL, Central, Report, Runs
 from dpjax.surrogates.fit import fit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.system import columns
@@ -80,10 +80,25 @@ def _coverage(fitted: Fitted, name: str, report: Report, size: float) -> Coverag
     return Coverage(0, 0.0, float(lost.mean()), (Extent.of(points, weights).as_gap(labels),) if lost.any() else ())
 
 
+def _without_largest_overhang(fitted: Fitted, central: Central) -> tuple[Fitted, Central]:
+    """The allowance for finite samples is for the overhangs that chance gives. The study's largest counts besides."""
+    reaching = {name: np.transpose(own.inputs) for name, own in zip(fitted.parts, central.reports, strict=True)}
+    shares = {name: fitted.domain(name).overhanging(reaching[name]) for name in fitted.components}
+    if not any(own.any() for own in shares.values()):
+        return fitted, central
+    name = max(shares, key=lambda name: shares[name].max())
+    largest = np.arange(shares[name].size).reshape(shares[name].shape) == shares[name].argmax()
+    domain, index = fitted.domain(name).cut_at(largest), list(fitted.parts).index(name)
+    reports = list(central.reports)
+    reports[index] = reports[index]._replace(outside=domain.outside(reaching[name]))
+    return fitted.with_domains({name: domain}), central._replace(reports=tuple(reports))
+
+
 def find_importance(study: Study, seed: int) -> Importance:
     fitted = fit(study, with_models=False)
     runs, field_rows = _particle_runs(fitted, seed)
     central = simulate(fitted.with_parts(lambda _, part: part.observed()).system, runs, CENTRAL).central
+    fitted, central = _without_largest_overhang(fitted, central)
     particles = {name: np.asarray(values) for name, values in central.observable.items()}
     weights, row_weights, covered, coverage = {}, {}, {}, {}
     flaws: list[str] = []

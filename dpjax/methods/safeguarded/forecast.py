@@ -91,7 +91,7 @@ class SafeguardedForecaster(Forecaster):
 
     def _outside(self, name: str, bench: np.ndarray) -> np.ndarray:
         reaching = self._study.inputs_of(name, self._importance.particles)
-        return self._importance.fitted.domain_with(name, bench, reaching).outside(reaching)
+        return self._importance.fitted.domain_with(name, bench, reaching).cut_at(True).outside(reaching)
 
     def _bench_after(self, name: str, count: int) -> tuple[np.ndarray, float]:
         """Which of today's uncovered particles it still leaves, and its worth."""
