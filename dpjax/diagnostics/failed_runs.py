@@ -14,7 +14,8 @@ from dpjax.system.study import Study, bench_place
 def nearest_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     """For each point, the nearest of the rows, on the scale of their bulk."""
     rows, points = winsorised(rows, points)
-    return nearest_rows(*map(Standardiser.of(rows), (rows, points)))
+    standardise = Standardiser.of(rows)
+    return nearest_rows(standardise(rows), standardise(points))
 
 
 def failed_share(study: Study, reaching: Table, run: Collection[str] = ()) -> float:

@@ -40,7 +40,9 @@ class Winsoriser(NamedTuple):
 
 
 def winsorised(*tables: np.ndarray) -> list[np.ndarray]:
-    return list(map(Winsoriser.of(*(even := unskewed(*tables))), even))
+    even = unskewed(*tables)
+    winsorise = Winsoriser.of(*even)
+    return [winsorise(table) for table in even]
 
 
 def outlier_winsoriser(*tables: np.ndarray) -> Winsoriser:
@@ -49,7 +51,8 @@ def outlier_winsoriser(*tables: np.ndarray) -> Winsoriser:
 
 def without_outliers(*tables: np.ndarray) -> list[np.ndarray]:
     """The tables as they are, but for outliers."""
-    return list(map(outlier_winsoriser(*tables), tables))
+    winsorise = outlier_winsoriser(*tables)
+    return [winsorise(table) for table in tables]
 
 
 def unskewed(*tables: np.ndarray) -> list[np.ndarray]:

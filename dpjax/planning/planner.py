@@ -46,8 +46,8 @@ def _reach(
     wanted, most = as_given(require), {name: count * math.isfinite(costs[name]) for name, count in most.items()}
     if forecaster.least_rate > require:
         return None, (
-            f"The data show that the system itself fails in at least {share(forecaster.least_rate, 2)} of real use, which "
-            f"is more than {wanted}. No measurement will change that. Change the system or the requirement."
+            f"The data show that the system itself fails in at least {share(forecaster.least_rate, 2)} of real use, "
+            f"which is more than {wanted}. No measurement will change that. Change the system or the requirement."
         )
     best = forecaster.forecast(most)
 

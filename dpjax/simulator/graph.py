@@ -28,8 +28,8 @@ def run_graph(system: System, inputs: Mapping[str, Signal], runs: Runs, draws: D
         room, broken = xp.minimum(room, response.room), broken | response.broken
         reports.append(response.report)
     shape = len(draws.systems), runs.size
-    per_run = (xp.broadcast_to(values, shape) for values in (system.margin(signals), room, broken))
-    return Pass(signals, *per_run, tuple(reports))
+    to_failure, room, broken = (xp.broadcast_to(values, shape) for values in (system.margin(signals), room, broken))
+    return Pass(signals, to_failure, room, broken, tuple(reports))
 
 
 def known_inputs(runs: Runs) -> dict[str, Signal]:

@@ -29,7 +29,7 @@ class Leap(NamedTuple):
 
 
 class _Doubled(NamedTuple):
-    count: Array
+    doublings: Array
     power: Array  # Jᵏ
     leap: Leap  # whose `inverse` is the sum up to Jᵏ⁻¹
 
@@ -52,10 +52,10 @@ def leap(_: None, __: None, linearised: tuple[Array, Array, Array]) -> Leap:
         return jnp.max(jnp.abs(doubled.power), axis=(-2, -1))
 
     def is_open(doubled: _Doubled) -> Array:
-        return (doubled.count < _DOUBLINGS) & jnp.any((growth(doubled) > _GONE) & (growth(doubled) < 1 / _GONE))
+        return (doubled.doublings < _DOUBLINGS) & jnp.any((growth(doubled) > _GONE) & (growth(doubled) < 1 / _GONE))
 
     def double(doubled: _Doubled) -> _Doubled:
-        count, power, before = doubled
+        doublings, power, before = doubled
         total, power = before.inverse + _product(power, before.inverse), _product(power, power)
         move = _applied(total, residual)
         distance = jnp.maximum(before.distance, jnp.max(jnp.abs(move), axis=-1))
@@ -67,7 +67,7 @@ def leap(_: None, __: None, linearised: tuple[Array, Array, Array]) -> Leap:
             distance=distance,
             inverse=total,
         )
-        return _Doubled(count + 1, power, after)
+        return _Doubled(doublings + 1, power, after)
 
     identity, size = jnp.broadcast_to(jnp.eye(residual.shape[-1]), jacobian.shape), jnp.max(jnp.abs(residual), axis=-1)
     one_pass = Leap(residual, _applied(jacobian, residual), jnp.ones(len(radius), bool), size, identity)

@@ -9,7 +9,7 @@ from dpjax.simulator.graph import known_inputs, run_graph
 from dpjax.simulator.in_time import over_time
 from dpjax.simulator.steady import at_steady_state
 from dpjax.simulator.types import Central, Draws, Runs, Simulated, System
-from dpjax.support.arrays import Array, namespace, traced
+from dpjax.support.arrays import Array, Tree, namespace, traced
 from dpjax.support.compilation import compiled, is_tracing
 from dpjax.support.tiles import COHORT, cohorts_in, lengthened
 
@@ -100,8 +100,8 @@ def _in_batches(system: System, runs: Runs, draws: Draws, trajectories: bool) ->
     def of_all_systems(first: Array, *rest: Array) -> np.ndarray:
         return np.concatenate([first, *(np.asarray(values)[1:] for values in rest)])[: others + 1]
 
-    def of_all_runs(axis: int, pieces: list) -> Simulated:
+    def of_all_runs(axis: int, pieces: list[Tree]) -> Tree:
         return jax.tree.map(lambda *values: np.concatenate(values, axis).take(np.arange(runs.size), axis), *pieces)
 
     per_system = [jax.tree.map(of_all_systems, *(batch[:-1] for batch in row)) for row in grid]
-    return Simulated(*of_all_runs(1, per_system), of_all_runs(0, [row[0].central for row in grid]))
+    return Simulated._make([*of_all_runs(1, per_system), of_all_runs(0, [row[0].central for row in grid])])

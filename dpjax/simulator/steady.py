@@ -40,7 +40,7 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     """Arrays have the leading axes [systems, runs], but for the first and the last two."""
 
-    count: Array | int
+    iteration: Array | int
     trial: Array  # the state to try next
     expected: Array  # its residual, by the linearised loop
     is_leap: Array  # it is more than one pass from the accepted point
@@ -90,7 +90,7 @@ class _Loop(NamedTuple):
         if xp is np and not probed.any():
             return np.zeros((*after.shape, width))
         # The side changes each time, so that a jump beside a root cannot keep it from settling.
-        step = (_PROBE + _RELATIVE_PROBE * _size(search.trial)[..., None]) * (1 - 2 * (search.count % 2))
+        step = (_PROBE + _RELATIVE_PROBE * _size(search.trial)[..., None]) * (1 - 2 * (search.iteration % 2))
 
         def column(direction: Array) -> Array:
             outputs = self.run(search.trial + step * direction, search.outputs, _with_central(probed))[1]
@@ -128,7 +128,7 @@ def _iterate(loop: _Loop, search: _Search) -> _Search:
     accepted = where_rows(taken, _Point(search.trial, residual, loop.jacobian(search, after, probed)), before)
     ahead = leap(None, None, (accepted.jacobian, accepted.residual, xp.where(probed | rejected, radius, 0.0)))
     return _Search(
-        count=search.count + 1,
+        iteration=search.iteration + 1,
         trial=xp.where((taken | (searching & rejected))[..., None], accepted.state + ahead.move, search.trial),
         expected=ahead.expected,
         is_leap=~ahead.is_one_pass,
@@ -138,7 +138,7 @@ def _iterate(loop: _Loop, search: _Search) -> _Search:
         settled=xp.where(searching, probed & (ahead.distance < SETTLED), search.settled),
         lost=search.lost | (searching & failed & ~rejected),
         outputs={name: _kept(outputs[name], search.outputs[name], taken) for name in outputs},
-        left_at=first_uncovered(search.left_at, now.reports, search.count),
+        left_at=first_uncovered(search.left_at, now.reports, search.iteration),
     )
 
 
@@ -152,7 +152,7 @@ def _search(loop: _Loop) -> _Search:
     state = loop.scaled(start)
     no_runs, no_matrix = np.zeros(state.shape[:2], bool), np.zeros((*state.shape, state.shape[-1]))
     search = _Search(
-        count=0,
+        iteration=0,
         trial=state,
         expected=np.zeros(state.shape),
         is_leap=no_runs,
@@ -166,7 +166,7 @@ def _search(loop: _Loop) -> _Search:
     )
 
     def is_open(search: _Search) -> Array:
-        return (search.count < ITERATIONS) & ~(search.settled | search.lost).all()
+        return (search.iteration < ITERATIONS) & ~(search.settled | search.lost).all()
 
     if traced(loop):
         return jax.lax.while_loop(is_open, lambda search: _iterate(loop, search), search)

@@ -32,7 +32,7 @@ class Draws:
 
     @classmethod
     def beside_central(
-        cls, systems: np.ndarray, factors: np.ndarray | float = 1.0, widening: float = 1.0, is_rough: bool = False
+        cls, systems: np.ndarray, factors: Array | float = 1.0, widening: Array | float = 1.0, is_rough: bool = False
     ) -> "Draws":
         """These systems, after the central one."""
         numbers, own = systems if systems.ndim > 1 else systems[:, None], np.ones((len(systems), 1)) * factors

@@ -14,7 +14,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-Array: TypeAlias = np.ndarray | jax.Array
+# NumPy's, or JAX's. The type checker holds each use to the first, since their two sets of stubs do not mix.
+Array: TypeAlias = np.ndarray | Any
 Columns: TypeAlias = tuple[Array, ...]  # one array per dimension. They broadcast against each other
 Class = TypeVar("Class", bound=type)
 Tree = TypeVar("Tree")
@@ -47,7 +48,7 @@ def side_by_side(columns: Sequence[Array]) -> Array:
 
 
 def where_rows(chosen: Array, new: Tree, old: Tree) -> Tree:
-    """`where` on two like pytrees, whose arrays have the mask's axes first. Most masks are nearly all false, or true."""
+    """`where` on two like pytrees, whose arrays have the mask's axes first. It is quick for a mask that is sparse."""
 
     def of_traced(new: Array, old: Array) -> Array:
         return jax.numpy.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
@@ -74,4 +75,5 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(kind: Class) -> Class:
     """A frozen dataclass that JAX can look into."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
+    jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
+    return kind

@@ -59,7 +59,7 @@ def _tile_by_tile(function: Compiled, shared: Any, cohorts: tuple[Any, Any], siz
     leaves, structure = jax.tree.flatten(cohorts)
     count = len(leaves[0])
     given = [
-        structure.unflatten([lengthened(leaf[start : start + size], size) for leaf in leaves])
+        jax.tree.unflatten(structure, [lengthened(leaf[start : start + size], size) for leaf in leaves])
         for start in range(0, count, size)
     ]
     of_tile = function.like(shared, *given[0])

@@ -75,9 +75,8 @@ class Surrogate:
             values[column] = modelled.get(column, np.zeros((1, inputs[0].shape[1]))) + offset
         for number, outcome in enumerate(self.outcomes):
             model = tuple(modelled[column] for column in outcome.columns) if outcome.columns[0] in modelled else None
-            probits = (
-                probit_of_model(outcome.levels, model and side_by_side(model), i) for i in range(len(outcome.paths))
-            )
+            together = side_by_side(model) if model else None
+            probits = (probit_of_model(outcome.levels, together, level) for level in range(len(outcome.paths)))
             regressors += [Regressors(inputs, probit) for probit in probits]
             own = tuple(normals[column] for column in (*outcome.columns, self.width + number))
             levels = outcome.at(inputs, model, own, draws)

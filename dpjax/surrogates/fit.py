@@ -62,8 +62,10 @@ class Chooser:
 
 def _as_read(study: Study, name: str, streams: Streams, regress: Regress) -> tuple[Surrogate, ComponentFit]:
     """From the bench alone, with its readings as they stand."""
-    surrogate, *learned = learn(study, name, OnBench(), streams, regress)
-    return surrogate, ComponentFit(*learned, "none", streams.sharing, list(find_clips(study, name)), {}, [])
+    surrogate, tested, measured, size = learn(study, name, OnBench(), streams, regress)
+    return surrogate, ComponentFit(
+        tested, measured, size, "none", streams.sharing, list(find_clips(study, name)), {}, []
+    )
 
 
 def _around_model(
@@ -78,13 +80,13 @@ def _around_model(
     is_calibrated = study.components[name].calibrated
     model = OnBench() if is_calibrated else model_on_bench(study, name, function, needed, regress)
     clips, steps = list(find_clips(study, name)), coarse_steps(study, name, model.outputs)
-    surrogate, *learned = learn(study, name, model, streams, regress, clips, steps)
+    surrogate, tested, measured, size = learn(study, name, model, streams, regress, clips, steps)
     source = model.source if surrogate.model else "none"
     if source != "function" and is_run_on_the_field(study, name):
         surrogate = dataclasses.replace(surrogate, watched=function)
     exactly = model.outputs if model.source == "function" else on_bench(study, name)
     signs = list(signs_of_fitting(study, name, model.outputs if exactly is None else exactly))
-    return surrogate, ComponentFit(*learned, source, streams.sharing, clips, steps, signs)
+    return surrogate, ComponentFit(tested, measured, size, source, streams.sharing, clips, steps, signs)
 
 
 def _bench(study: Study, name: str, surrogate: Surrogate, own: ComponentFit) -> Bench:
@@ -143,7 +145,7 @@ def is_one_program(study: Study, parts: list[ComponentPart]) -> bool:
 
 def _up_to_last_bench(fitted: Fitted) -> System:
     """For the inputs of that bench no model need run there, nor any after it."""
-    *earlier, last = fitted.system.parts[: list(fitted.parts).index(fitted.study.measured[-1]) + 1]
+    *earlier, last = list(fitted.parts.values())[: list(fitted.parts).index(fitted.study.measured[-1]) + 1]
     width = last.surrogate.width
     idle = Surrogate(width, None, offsets=dict.fromkeys(range(width), 0.0))
     return System((*earlier, dataclasses.replace(last, surrogate=idle)), None)
@@ -170,7 +172,8 @@ def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = Non
     """
     chooser, streams = chooser or Chooser(study, may_grow=with_models), streams_of(study)
     functions = _functions(study, [name for name, own in study.components.items() if own.exact or with_models])
-    parts, fits = [], {}
+    parts: list[ComponentPart] = []
+    fits: dict[str, ComponentFit] = {}
     for name, component in study.components.items():
         if component.exact:
             surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name])
@@ -180,7 +183,7 @@ def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = Non
             surrogate, fits[name] = _as_read(study, name, streams[name], chooser.of(name))
         parts.append(part_of(study, name, surrogate, parts[-1].noises.stop if parts else 0, fits.get(name)))
 
-    steps = {}
+    steps: dict[str, tuple[float, float]] = {}
     for name, own in fits.items():
         labels, first_row = study.labels(study.outputs_of(name)), parts[list(study.components).index(name)].fallback
         steps |= {labels[column]: (first_row[column], step) for column, step in own.steps.items()}

@@ -120,7 +120,7 @@ class Fitted(NamedTuple):
         return any(map(self.noisy, self.parts))
 
     def runs(self, field: Table, noise: np.ndarray | None = None) -> Runs:
-        """With no offsets, and this noise [runs, noises] or none. The simulation gives any input that the field lacks."""
+        """With no offsets, and this noise [runs, noises] or none. The simulation gives inputs that the field lacks."""
         study, count = self.study, columns.row_count(field)
         lacking = {name: study.simulation[name] for name in study.graph.field if name not in field}
         if lacking:

@@ -7,11 +7,12 @@ inputs, and the model's output. So the process may tilt and rescale the model, o
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from numpy.typing import DTypeLike
+from jax.typing import DTypeLike
 
 from dpjax.kernels.families import RBF, Kernel, Matern32, Matern52, squared_distances
 from dpjax.support.arrays import Array, namespace, pytree, static
@@ -68,10 +69,10 @@ class Correlation:
     family: Array | int  # an index into FAMILIES. It is no part of the structure, so all share one compilation
     stated: tuple[tuple[Kernel, tuple[int, ...]], ...] = static(default=())  # kernels for some axes. All multiply
 
-    def profile(self, squared: Array) -> Array:
+    def profile(self, squared: jax.Array) -> jax.Array:
         return lax.switch(self.family, [kernel._profile for kernel in FAMILIES], squared)
 
-    def __call__(self, a: Array, b: Array) -> Array:
+    def __call__(self, a: jax.Array, b: jax.Array) -> Array:
         if not self.stated:
             return self.profile(squared_distances(a, b))
         factors = [kernel._matrix(a[:, list(axes)], b[:, list(axes)]) for kernel, axes in self.stated]
@@ -103,7 +104,7 @@ class Process(NamedTuple):
     def near(self, a: Array, b: Array) -> Array:
         """k between two sets of points."""
         shrink = jnp.exp(-self.hyperparameters.lengthscales)
-        return self.correlation(a * shrink, b * shrink)
+        return self.correlation(shrink * a, shrink * b)
 
     def quickly_near(self, points: Array, precision: DTypeLike) -> Array:
         """k between the inducing points and these, with their distances from one product of matrices.

@@ -147,9 +147,9 @@ def learn(
     measured, rows = columns.stack(study.benches[name], study.outputs_of(name)), len(inputs)
     outcomes, tested = [], []
     for outcome in _outcomes(study, name, measured, model.outputs):
-        outcome, own = _regress_levels(outcome, inputs, measured, model, labels, regress)
+        outcome, of_levels = _regress_levels(outcome, inputs, measured, model, labels, regress)
         outcomes.append(outcome)
-        tested += own
+        tested += of_levels
         inputs = np.hstack([inputs, measured[:, outcome.columns]])
     # A coarse reading stands for any value that rounds to it. Left as it is, it would pass for a staircase.
     for column, step in (steps or {}).items():
@@ -161,11 +161,9 @@ def learn(
         deviations = np.zeros(rows) if model.deviations is None else model.deviations[:, column]
         own = Measurements(given, measured[:, column], modelled, deviations, point_of, is_unaided=modelled is None)
         if own_clips := [clip for clip in clips if clip.column == column]:
-            others, rng = (
-                functools.partial(regress, f"unclipped {labels[column]}"),
-                streams.generator(f"clips {column}"),
-            )
-            measured[:, column] = imputed(own, own_clips, needed_rows(study, name), others, rng)
+            regress_others = functools.partial(regress, f"unclipped {labels[column]}")
+            rng = streams.generator(f"clips {column}")
+            measured[:, column] = imputed(own, own_clips, needed_rows(study, name), regress_others, rng)
         regression = regress(f"bench {labels[column]}", own._replace(values=measured[:, column]))
         tested.append(Tested(column, regression, np.arange(rows)))
         if regression.has_noise and column < len(labels) - 1:

@@ -63,8 +63,8 @@ def loss_and_derivatives(point: Array, family: Array, data: Data, prior: Prior) 
     (∂K w)ᵀ K⁻¹ (∂K w) / 2. Autodiff takes the hyperparameters that only scale a term of K. Those of the lengthscales
     are written out, which takes no further matrix for each.
     """
-    hyperparameters, correlation, is_real = Hyperparameters.of(point), Correlation(family), data.counts > 0
-    scaled = data.points * jnp.exp(-hyperparameters.lengthscales)
+    hyperparameters, correlation, is_real = Hyperparameters.of(point), Correlation(family), jnp.greater(data.counts, 0)
+    scaled = jnp.exp(-hyperparameters.lengthscales) * data.points
     squared, both_real = squared_distances(scaled, scaled), jnp.outer(is_real, is_real)
     near, decay = jax.jvp(correlation.profile, (squared,), (jnp.ones_like(squared),))
     near, decay = near * both_real, decay * both_real * (squared > 0) * -2 * jnp.exp(2 * hyperparameters.amplitude)

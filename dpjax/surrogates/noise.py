@@ -123,7 +123,7 @@ class Noise(NamedTuple):
         `places` has one column per axis. `factor` stretches the system's departure from the central one.
         """
 
-        def look_in(region: Array, numbered: tuple[Array, Array]) -> tuple[Array, None]:
+        def look_in(region: jax.Array, numbered: tuple) -> tuple[jax.Array, None]:
             number, (low, high) = numbered
             inside = [(along > low[axis]) & (along <= high[axis]) for axis, along in enumerate(places)]
             return jnp.where(functools.reduce(jnp.logical_and, inside), number, region), None

@@ -141,12 +141,12 @@ class Outcome:
     def at(self, inputs: Columns, model: Columns | None, normals: Columns, draws: Draws) -> Columns:
         """`normals` has one column more than the output."""
         xp, ndtr = namespace(normals), special(normals).ndtr
-        normals, modelled = tuple(draws.widening * own for own in normals), model and side_by_side(model)
+        normals, modelled = tuple(draws.widening * own for own in normals), side_by_side(model) if model else None
         index = np.full((1, 1), len(self.paths))
         for level, paths in reversed(list(enumerate(self.paths))):
             *_, mean, error = paths.at(inputs, probit_of_model(self.levels, modelled, level), draws)
             index = xp.where(mean + draws.factors * error + normals[level] > 0, level, index)
-        if self.model_is_right:
+        if self.model_is_right and modelled is not None:
             values, index = modelled, xp.argmin(abs(modelled[..., None, :] - self.levels).sum(axis=-1), axis=-1)
         else:
             values = xp.take(self.levels, index, axis=0)

@@ -157,7 +157,8 @@ def _scale(paths: "Paths", _: None, runs: tuple[Columns, Array]) -> Array:
 
 @tiled(size=96)
 def _of_spikes(spikes: Spikes, system: Array, points: Columns) -> Array:
-    inside = squared_distances(spikes.centres, jnp.stack(points).T * spikes.shrink) < spikes.radii[:, None] ** 2
+    squared = squared_distances(jnp.asarray(spikes.centres), jnp.stack(points).T * spikes.shrink)
+    inside = squared < spikes.radii[:, None] ** 2
     return spikes.heights[system] @ inside.astype(float)
 
 
@@ -213,7 +214,7 @@ class Paths:
         process = Process(hyperparameters._replace(lengthscales=longer), Correlation(correlation.family, stated), data)
         posterior = condition(process)
         changed = dataclasses.replace(self, posterior=posterior, expansion=_expansion(posterior, self.multipliers))
-        if self.polynomial is None:
+        if self.polynomial is None or self.polynomial.nodes is None:
             return changed
         return dataclasses.replace(
             changed, polynomial=self.polynomial.refitted(*changed.of_all(*self.polynomial.nodes))
@@ -231,7 +232,7 @@ class Paths:
     def _arguments(self, inputs: Columns, model: Array | None) -> tuple["Paths", tuple[Columns, Array]]:
         """For a compiled function, without what would only make it compile more often."""
         polynomial = self.polynomial and self.polynomial.without_nodes()
-        needed = dataclasses.replace(self, multipliers=None, spikes=None, polynomial=polynomial)
+        needed = dataclasses.replace(self, multipliers=None, spikes=None, polynomial=polynomial)  # type: ignore[arg-type]
         # A polynomial is compiled for its own width anyway.
         return needed, (inputs if polynomial else padded_columns(inputs), _or_zeros(model, inputs))
 
@@ -243,7 +244,7 @@ class Paths:
     def _scale(self, inputs: Columns, model: Array | None) -> Array:
         """Of the errors. It costs the square of the inducing points, so it is taken only in the central system."""
         paths, runs = self._arguments(tuple(column[:1] for column in inputs), _or_zeros(model, inputs)[:1])
-        return _scale(dataclasses.replace(paths, expansion=None), None, runs)
+        return _scale(dataclasses.replace(paths, expansion=None), None, runs)  # type: ignore[arg-type]
 
     def at(self, inputs: Columns, model: Array | None, draws: Draws) -> Values:
         systems = draws.systems

@@ -40,6 +40,7 @@ class Polynomial:
 
     def refitted(self, paths: Array, scale: Array) -> "Polynomial":
         """To these values at its nodes."""
+        assert self.projections is not None
         xp = namespace(paths, scale)
         coefficients = xp.vstack([(self.projections[0] @ paths).T, self.projections[1] @ xp.log(scale)])
         return dataclasses.replace(self, coefficients=coefficients)

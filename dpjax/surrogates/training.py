@@ -125,7 +125,7 @@ class TrainingSet(NamedTuple):
     def unpooled(self, size: int) -> Data:
         """Only the rows at the inducing points themselves."""
         own = self.measured.point_of < SIZES[size]
-        return self._data(self.measured.point_of[own], self.errors[own], np.ones(np.sum(own)))
+        return self._data(self.measured.point_of[own], self.errors[own], np.ones(np.count_nonzero(own)))
 
     def pooled(self, choice: Choice) -> Pooled:
         """A row is moved to its inducing point along the fitted mean."""

@@ -156,8 +156,9 @@ class PlainSimulation:
         except ValueError as error:
             if vectors := [name for name, values in first.items() if loop.steps and values.shape[1] > 1]:
                 raise InputError(
-                    f"field: {vectors[0]!r} has {first[vectors[0]].shape[1]} values per row, and so is a vector, on which "
-                    f"a model fails ({error}). For a series, give one value for each of the loop's {loop.steps} steps."
+                    f"field: {vectors[0]!r} has {first[vectors[0]].shape[1]} values per row, and so is a vector, on "
+                    f"which a model fails ({error}). For a series, give one value for each of the loop's "
+                    f"{loop.steps} steps."
                 ) from error
             raise
         for part, state in zip(self._parts, states, strict=True):

@@ -36,6 +36,27 @@ class _Program:
     in_x64: bool
     takes_key: bool
 
+    def __call__(self, constants: Sequence[Any], inputs: list[Array], keys: list[Array]) -> Array:
+        """All outputs, side by side."""
+        with jax.enable_x64(self.in_x64):
+            outputs = jax.core.eval_jaxpr(self.jaxpr, constants, *inputs, *keys)
+            return jnp.concatenate([jnp.ravel(values).astype(float) for values in outputs])
+
+
+_evaluated = jax.custom_jvp(_Program.__call__, nondiff_argnums=(0,))
+
+
+@_evaluated.defjvp
+def _by_inputs(program: _Program, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """JAX would differentiate the model later, in dpjax's precision, where its own rules may break."""
+    with jax.enable_x64(program.in_x64):
+        try:
+            jacobians = jax.jacrev(program, argnums=1)(*primals)
+        except ValueError:  # a `while_loop` has only forward mode, as a diffrax solve has only reverse mode
+            jacobians = jax.jacfwd(program, argnums=1)(*primals)
+    moves = (jnp.tensordot(own, tangent, tangent.ndim) for own, tangent in zip(jacobians, tangents[1], strict=True))
+    return _evaluated(program, *primals), sum(moves)
+
 
 @pytree
 class TracedModel:
@@ -45,17 +66,16 @@ class TracedModel:
     levels: tuple[np.ndarray | None, ...] = ()  # of each input that is categorical, as numbers
 
     def _at_row(self, row: Array, seed: Array) -> Array:
-        program, arguments = self.program, []
+        program, arguments, keys = self.program, [], []
         pieces = jnp.split(row, np.cumsum(program.widths)[:-1])
         for piece, levels, wanted in zip(pieces, self.levels, program.jaxpr.invars, strict=False):
             values = piece if levels is None else piece @ levels
             arguments.append(values.reshape(wanted.aval.shape).astype(wanted.aval.dtype))
         if program.takes_key:
             halves = jnp.stack([seed >> 32, seed]).astype(jnp.uint32)
-            arguments.append(jax.random.wrap_key_data(halves, impl=KEYS))
-        with jax.enable_x64(program.in_x64):
-            outputs = jax.core.eval_jaxpr(program.jaxpr, self.constants, *arguments)
-        return jnp.concatenate([jnp.ravel(values).astype(jnp.float64) for values in outputs])
+            keys.append(jax.random.wrap_key_data(halves, impl=KEYS))
+        outputs = _evaluated(program, jax.lax.stop_gradient(self.constants), arguments, keys)
+        return outputs.astype(jnp.float64)
 
     def at_row(self, row: Array, normal: Array | None) -> Array:
         """A stochastic model takes its key from the normal number. Without one, this is its mean."""
@@ -111,7 +131,8 @@ def _is_true_to(
     with jax.enable_x64(kept.in_x64):
         plain = columns.stack(run_model(component, categories.decoded(rows, levels), None, levels), outputs)
     with_one_key = dataclasses.replace(model, is_random=False)
-    own = np.concatenate(with_one_key(columns_of(columns.stack(rows, component.inputs)[None]))).T
+    with jax.enable_x64(True):
+        own = np.concatenate(with_one_key(columns_of(columns.stack(rows, component.inputs)[None]))).T
     fails = np.isnan(plain)
     if own.shape != plain.shape or np.any(np.isfinite(own) == fails):
         return False

@@ -50,6 +50,12 @@ def solved(x):
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, x, args=x, stepsize_controller=control).ys[0]
 
 
+def iterated(x):
+    """Halves its distance to the answer until that is small."""
+    wanted = wavy(x, jnp)
+    return jax.lax.while_loop(lambda y: jnp.abs(y - wanted).max() > 1e-6, lambda y: (y + wanted) / 2, wanted + 1)
+
+
 def branching(x):
     return wavy(x, jnp) if x.max() < 1e6 else jnp.zeros_like(x)
 
@@ -130,15 +136,18 @@ def chained(second):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [jax.jit(convolved), Wave(jnp.float32(0.2)), jax.jit(solved)], ids=["float32", "module", "diffrax"]
+    "model",
+    [jax.jit(convolved), Wave(jnp.float32(0.2)), jax.jit(solved), jax.jit(iterated)],
+    ids=["float32", "module", "diffrax", "while loop"],
 )
 def test_the_gradient_through_a_traced_model_is_that_through_its_twin_on_the_host(model):
-    found = []
-    for each in (model, wavy):
-        objective = dpjax.Objective(chained(each), method="smooth")
-        value, gradient = jax.value_and_grad(objective)({name: at - 1.5 for name, at in objective.initial.items()})
-        found.append([float(value), float(gradient["input->one"][0])])
-    assert found[0] == pytest.approx(found[1], rel=0.02) and abs(found[1][1]) > 1e-4
+    def value_and_gradient(second):
+        objective = dpjax.Objective(chained(second), method="smooth")
+        value, gradient = jax.value_and_grad(objective)({name: at + 0.1 for name, at in objective.initial.items()})
+        return float(value), float(gradient["input->one"][0])
+
+    on_the_host = value_and_gradient(lambda x: wavy(np.asarray(x)))
+    assert value_and_gradient(model) == pytest.approx(on_the_host, rel=0.02) and abs(on_the_host[1]) > 1e-3
 
 
 @pytest.mark.slow

@@ -74,7 +74,8 @@ class SafeguardedForecaster(Forecaster):
         blurred = np.where(is_stepped(reaching), drawn, blurred)
         options = np.concatenate([gaps, allowed(study, name, blurred)])
         field, rows, at = winsorised(drawn, evenly(bench, _CANDIDATES), options)
-        field, rows, at = map(Standardiser.of(field), (field, rows, at))
+        standardise = Standardiser.of(field)
+        field, rows, at = standardise(field), standardise(rows), standardise(at)
 
         def kernel(others: np.ndarray) -> np.ndarray:
             return np.exp(-cdist(at, others, "sqeuclidean") / (2 * _LENGTHSCALE**2 * bench.shape[1]))

@@ -1,4 +1,4 @@
-"""What a result says of a loop: its assumptions, its findings, and its trajectories beside those of the models alone."""
+"""What a result says of a loop: its assumptions, its findings, and its trajectories beside the simulated ones."""
 
 from collections.abc import Iterator
 

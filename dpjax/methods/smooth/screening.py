@@ -149,7 +149,7 @@ def _typical(fitted: Fitted, block: Block, simulated: Simulated, outside: np.nda
     return Typical(
         reaching={name: np.transpose(own.inputs) for name, own in zip(names, simulated.central.reports, strict=True)},
         outside=dict(zip(names, outside, strict=True)),
-        broken=broken.any(axis=0),
+        broken=broken.sum(axis=0) > 0,
         ranges={name: _plausible_range(simulated.signals[name][..., 0]) for name in fitted.study.failure.signals},
         weights=block.weights,
         fails=simulated.to_failure[0] < 0,

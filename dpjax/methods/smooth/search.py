@@ -42,8 +42,9 @@ class Found(NamedTuple):
 
 def log_density(centres: np.ndarray, shares: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Of unit normals around the centres, over that of the standard one."""
-    exponents = np.float32(points) @ np.float32(centres.T) - np.float32(np.sum(centres**2, axis=1) / 2)
-    ratios = np.exp(exponents.clip(-_EXPONENT, _EXPONENT, out=exponents), out=exponents) @ np.float32(shares)
+    centres, shares, points = (values.astype(np.float32) for values in (centres, shares, points))
+    exponents = points @ centres.T - np.sum(centres**2, axis=1) / 2
+    ratios = np.exp(exponents.clip(-_EXPONENT, _EXPONENT, out=exponents), out=exponents) @ shares
     return np.log(ratios.astype(float) + np.exp(-_EXPONENT))
 
 
