@@ -44,7 +44,7 @@ class WorstCase(NamedTuple):
 
 class _Found(NamedTuple):
     value: Array
-    slopes: Any  # by the envelope theorem
+    gradients: Any  # by the envelope theorem
 
 
 # (centre, gain, balls, steps) -> the solver's own value and weights, which diffcp differentiates, and what is proved.
@@ -116,12 +116,12 @@ def _layer(solve: _Solve, check: Callable[[Array, Any], Any], derivative: str, *
                 raise NoBoundError(
                     "the solver found no weights within the limits. Raise 'squares' or 'steps'."
                 ) from None
-            return WorstCase(rounded_up(found.value, kind), own.weights.astype(kind)), (pull_back, found.slopes)
+            return WorstCase(rounded_up(found.value, kind), own.weights.astype(kind)), (pull_back, found.gradients)
 
     def back(kept: Any, by: WorstCase) -> Any:
         with jax.enable_x64(True):
-            (pull_back, slopes), by = kept, doubled(by)
-            total = jax.tree.map(lambda slope: (not implicit) * by.value * slope, slopes)
+            (pull_back, gradients), by = kept, doubled(by)
+            total = jax.tree.map(lambda gradient: (not implicit) * by.value * gradient, gradients)
             by = by._replace(value=implicit * by.value)
             # diffcp takes a small derivative for none.
             if size := max(jnp.abs(by.value), jnp.max(jnp.abs(by.weights))):
@@ -157,8 +157,8 @@ def propagation(
         matrix, guess = optimal_matrix(objective, balls, Effort(float(tolerance), _BUDGET))
         fixed, within = jax.lax.stop_gradient((objective, balls))
         found = certify(fixed, within, centre, guess)
-        slopes = found.slopes[0], Balls(found.slopes[1], found.square_slopes), None
-        return WorstCase(jnp.vdot(objective, matrix), jnp.sum(matrix, axis=1)), _Found(found.value, slopes)
+        gradients = found.gradients[0], Balls(found.gradients[1], found.square_gradients), None
+        return WorstCase(jnp.vdot(objective, matrix), jnp.sum(matrix, axis=1)), _Found(found.value, gradients)
 
     objective = symmetric(_array(objective, "objective", (balls.rows, balls.rows)))
     return _layer(solve, lambda each, _: _deficit(each, "objective"), derivative, objective, balls, None)
@@ -185,8 +185,8 @@ def failure(failing: Any, grams: Any, squares: Any, *, steps: Any = None, deriva
             raise GaveUp
         weights, duals = optimal_weights(failing, balls, steps)
         found = failure_solution(*jax.lax.stop_gradient((failing, balls, steps, weights, *duals)))
-        slopes = found.weights, Balls(found.slopes[1], found.square_slopes), found.certificate.get("prices")
-        return WorstCase(failing @ weights, weights), _Found(found.value, slopes)
+        gradients = found.weights, Balls(found.gradients[1], found.square_gradients), found.certificate.get("prices")
+        return WorstCase(failing @ weights, weights), _Found(found.value, gradients)
 
     steps = None if steps is None else _array(steps, "steps", (2, balls.rows - 1))
     return _layer(solve, check, derivative, _array(failing, "failing", (balls.rows,)), balls, steps)

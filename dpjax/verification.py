@@ -68,7 +68,7 @@ def _differences(
     elif isinstance(proved, float | np.ndarray) and isinstance(stated, int | float | np.ndarray):
         if not (close(stated, proved) or key in _DIAGNOSTICS and np.allclose(stated, proved, 0, _DIAGNOSTIC_TOLERANCE)):
             yield place, stated, proved
-    # Where the witness lies on a radius, rounding decides which of the two is named.
+    # Where the importance weights lie on a radius, rounding decides which of the two is named.
     elif stated != proved and not (key == "origin" and "witness" in (stated, proved)):
         yield place, stated, proved
 

@@ -1,7 +1,10 @@
 """Closed loops with misfit models and noisy benches. Each truth is counted in a million plain runs."""
 
+import dataclasses
+import types
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.signal import lfilter
 
@@ -175,7 +178,16 @@ SYSTEMS = {
 }
 
 
-def loop_problem(name: str, seed: int, rate: float, field_rows: int = FIELD_ROWS) -> Problem:
+def _in_jax(part: Part) -> Part:
+    """With the same code for its model, but on `jax.numpy`, and jitted."""
+    twin = types.FunctionType(part.model.__code__, part.model.__globals__ | {"np": jax.numpy})
+    return part._replace(model=jax.jit(twin))
+
+
+def loop_problem(name: str, seed: int, rate: float, field_rows: int = FIELD_ROWS, in_jax: bool = False) -> Problem:
     system = SYSTEMS[name]
     limit = float(np.quantile(real_values(system), rate if system.side == "below" else 1 - rate))
-    return Problem(draw_study(system, limit, seed, field_rows, logged if system is TANK else hypercube), rate, {}, {})
+    bench = logged if system is TANK else hypercube
+    if in_jax:
+        system = dataclasses.replace(system, parts={name: _in_jax(part) for name, part in system.parts.items()})
+    return Problem(draw_study(system, limit, seed, field_rows, bench), rate, {}, {})

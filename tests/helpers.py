@@ -63,7 +63,7 @@ def unit_study(bench, field, function=lambda x: x, *, simulated=None, model=None
 
 
 def lattice_study(unit=1.0):
-    """A regular design of 400 rows, a pocket that the field dwells in, and a gloomy model. Exact on any machine."""
+    """A regular design of 400 rows, a pocket with much of the field, and a pessimistic model. Exact on any machine."""
 
     def lattice(rows, steps):
         return np.arange(rows)[:, None] * steps % 39 / 2 * unit

@@ -95,7 +95,7 @@ class Bowl(Method):
     def value(self, logs):
         return 0.1 + 0.01 * jnp.sum((logs + 0.5) ** 2)
 
-    def evaluate(self, log_scales, accuracy, with_slopes, memo=None):
+    def evaluate(self, log_scales, accuracy, with_gradient, memo=None):
         both = jax.value_and_grad(lambda scales: self.value(jnp.concatenate([scales[name] for name in self.tunable])))
         return Value(*both(dict(log_scales)), False, {})
 

@@ -77,13 +77,13 @@ def test_only_the_implicit_derivative_passes_through_diffcp(join, monkeypatch, x
 
     calls, solver = [], diffcp.solve_and_derivative_batch
     monkeypatch.setattr(diffcp, "solve_and_derivative_batch", lambda *a, **k: calls.append(1) or solver(*a, **k))
-    slopes = []
+    gradients = []
     for derivative in DERIVATIVES:
         assert not calls
         f_max = dpjax.Objective(join, method="paper", backend="cvxpylayers", derivative=derivative)
-        slopes.append(np.concatenate(list(jax.grad(f_max)(f_max.initial).values())))
+        gradients.append(np.concatenate(list(jax.grad(f_max)(f_max.initial).values())))
     assert len(calls) == 4
-    assert np.linalg.norm(slopes[0] - slopes[1]) < 0.02 * np.linalg.norm(slopes[0])
+    assert np.linalg.norm(gradients[0] - gradients[1]) < 0.02 * np.linalg.norm(gradients[0])
 
 
 @pytest.mark.slow

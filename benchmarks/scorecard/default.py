@@ -63,7 +63,7 @@ FAMILIES = {
         peers.LAST_BENCH,
     ),
     "more-rows": _family(
-        "Those systems and a gloomy model, 1,000 rows, truth 1%", 9, _more_rows, {"name": (*NAMES, "gloomy model")}
+        "Those systems and a pessimistic model, 1,000 rows, truth 1%", 9, _more_rows, {"name": (*NAMES, "gloomy model")}
     ),
     "shifts": _family(
         "y = x, with the field shifted by 1 to 3",

@@ -19,10 +19,13 @@ def _bound(study: dpjax.Study, method: str) -> float | None:
     return None if result is None else result.f_max
 
 
-def _kriging(study: dpjax.Study, case: Case) -> float:
+def _kriging(study: dpjax.Study, case: Case) -> float | None:
     from benchmarks.peers.kriging import estimate  # OpenTURNS is an extra
 
-    return estimate(study, case["seed"])
+    try:
+        return estimate(study, case["seed"])
+    except TypeError:  # OpenTURNS' InvalidArgumentException, where its estimate of a variance comes out negative
+        return None
 
 
 def unplanned(method: str) -> dict[str, Peer]:

@@ -18,6 +18,7 @@ _SMOOTH_PEERS = {
     "rigs": ("real rigs, 100 rows", "a bootstrap"),
     "rare": ("rare failures", "OpenTURNS' Kriging with subset simulation"),
     "loops": ("loops", "one plain run of the models over the field"),
+    "jax-loops": ("those loops, with models in JAX", "the same"),
 }
 
 
@@ -119,9 +120,9 @@ def smooth(records: list[Record]) -> str:
     rows = []
     for group, (label, peer) in _SMOOTH_PEERS.items():
         if runs := in_group(records, group):
-            seconds = gmean([run["seconds"] for run in runs])
-            rows.append((label, len(runs), f"{seconds:.1f} s", peer, times(over_peer(records, group))))
-    return table(("studies", "count", "`tune`", "peer", "over the peer's time"), rows)
+            seconds, in_xla = (gmean([run[key] for run in runs]) for key in ("seconds", "in_xla"))
+            rows.append((label, len(runs), f"{seconds:.1f} s", f"{in_xla:.0%}", peer, times(over_peer(records, group))))
+    return table(("studies", "count", "`tune`", "in XLA", "peer", "over the peer's time"), rows)
 
 
 def mmd(records: list[Record]) -> str:

@@ -38,7 +38,7 @@ _TESTED = {
     "uncalibrated": ("matches_bench", "looks_fitted"),
     "independent_field": (),
     "dependent_field": ("log", "groups", "weights", "unsettled"),
-    "between_rows": ("outside", "dwelling"),
+    "between_rows": ("outside",),
     "within_draws": ("refuted", "outside"),
 }
 _BY_SYSTEM_TESTS = ("as_on_bench", "independent_noise", "no_offsets")

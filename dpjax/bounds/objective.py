@@ -26,7 +26,7 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
     value and gradient are computed together behind custom rules, and no transformation looks inside.
     """
 
-    def value_and_slopes(free: LogScales) -> tuple[Array, LogScales]:
+    def value_and_gradients(free: LogScales) -> tuple[Array, LogScales]:
         if not method.traceable and traced(free):
             raise InputError("a cvxpylayers layer cannot run under jit or vmap. Use backend='jax'.")
         kind = jnp.result_type(float, *free.values())
@@ -34,14 +34,14 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
             # A lengthscale that is no number bounds nothing. No solver gets to see it.
             sound = jnp.all(jnp.stack([True, *(jnp.all(jnp.isfinite(leaf)) for leaf in free.values())]))
             scales = {name: jnp.where(sound, free[name].astype(jnp.float64), method.initial[name]) for name in free}
-            found = method.evaluate(method.initial | scales, accuracy, with_slopes=True)
-            bound, slopes = jnp.where(sound, found.f_max, 1.0), found.slopes
+            found = method.evaluate(method.initial | scales, accuracy, with_gradient=True)
+            bound, gradients = jnp.where(sound, found.f_max, 1.0), found.gradients
             value = rounded_up(bound, kind)
-            return value, {name: jnp.where(bound < 1, slopes[name], 0).astype(free[name].dtype) for name in free}
+            return value, {name: jnp.where(bound < 1, gradients[name], 0).astype(free[name].dtype) for name in free}
 
-    both: Any = value_and_slopes
+    both: Any = value_and_gradients
     if method.traceable:
-        mapped = jax.custom_batching.custom_vmap(value_and_slopes)
+        mapped = jax.custom_batching.custom_vmap(value_and_gradients)
 
         @mapped.def_vmap
         def one_at_a_time(size: int, batched: Any, free: LogScales) -> tuple[Any, Any]:
@@ -58,8 +58,8 @@ def differentiable(method: Method, accuracy: Accuracy) -> Any:
 
     @f_max.defjvp
     def f_max_jvp(primals: tuple[LogScales], tangents: tuple[LogScales]) -> tuple[Array, Array]:
-        value, slopes = both(primals[0])
-        return value, sum((slopes[name] @ tangents[0][name] for name in slopes), jnp.zeros_like(value))
+        value, gradients = both(primals[0])
+        return value, sum((gradients[name] @ tangents[0][name] for name in gradients), jnp.zeros_like(value))
 
     return f_max
 

@@ -10,7 +10,7 @@ from dpjax.kernels.blocks import Sample
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.propagation.edge_terms import edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
-from dpjax.methods.propagation.slopes import sweep_back
+from dpjax.methods.propagation.gradients import sweep_back
 from dpjax.methods.propagation.walk import Effort, walk
 from dpjax.methods.safeguarded.method import Safeguarded
 from dpjax.methods.scales import features_of
@@ -26,7 +26,7 @@ _LEAST_ROWS = 10  # of the simulation within a bench, below which all its runs a
 
 
 class _AroundTheSimulation(Safeguarded):
-    def anchor(self, edge: Edge) -> None:
+    def reference(self, edge: Edge) -> None:
         return None
 
 
@@ -43,7 +43,7 @@ class Priority(NamedTuple):
 def _squared_mmd(study: Study, edge: EdgePlan, a: Table, b: Table) -> float:
     first, second = (features_of(study, edge.edge, table) for table in (a, b))
     samples = [Sample(jnp.asarray(p - second[0]), jnp.asarray(np.full(len(p), 1 / len(p)))) for p in (first, second)]
-    data = dataclasses.replace(edge.data, source=samples[0], anchor=samples[1], target=None)
+    data = dataclasses.replace(edge.data, source=samples[0], reference=samples[1], target=None)
     return float(edge_terms(data, edge.scales.natural).source)  # type: ignore[arg-type]
 
 
@@ -83,7 +83,7 @@ def priorities(study: Study, *, seed: int = 0) -> list[Priority]:
         plan = method.plan
         found = walk(plan, JaxBackend(), method.initial, _EFFORT, every_edge=True)
         outputs = {edge.name: jnp.float64(1) for edge in plain.graph.into(OUTPUT)}
-        by_square, _ = sweep_back(plan, found, outputs, through_witness=True)
+        by_square, _ = sweep_back(plan, found, outputs, through_importance=True)
         radii = {name: float(jnp.sqrt(found.propagated[name].value)) for name in outputs}
         for name, node in found.nodes.items():
             radii |= {

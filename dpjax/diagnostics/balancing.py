@@ -49,7 +49,7 @@ def balance(source: np.ndarray, target: np.ndarray, *, samples: int | None = Non
         chance = (square - wanted @ wanted) * (1 / len(np.unique(source, axis=0)) + 1 / samples)
         # The square lets a clear shift through almost whole.
         explained = min(_CHANCE * chance / max(gap @ gap, _SOLVED), 1.0) ** 2
-        # A large source loses next to nothing by the chase, and a witness near the field leaves smaller radii.
+        # A large source loses next to nothing by the chase, and weights near the field leave smaller radii.
         explained *= min(_USUAL_ROWS / len(source), 1.0) ** 2
     return _tilt(own - wanted + explained * gap, ridge)
 

@@ -3,6 +3,7 @@
 One principle decides. A bench covers the space between and just beyond its rows, unless it has avoided a place: one
 that is empty of the bench, wider than its spacing explains, and fuller of the field than chance explains. Such places
 are sought past each input's ends, in its gaps, in balls over all inputs, and in the design (see `designs`).
+Where smoothness is not assumed, so are narrow ones (see `dwelling`).
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from dpjax.diagnostics.designs import Design
+from dpjax.diagnostics.dwelling import Dwelling, find_dwellings
 from dpjax.diagnostics.features import FAR, TOUCHING, Standardiser, evenly, farthest_first, nearest_level
 from dpjax.diagnostics.winsorising import Winsoriser
 from dpjax.support.arrays import Array, Columns, columns_of, pytree, side_by_side
@@ -22,9 +24,9 @@ from dpjax.support.randomness import seeded
 from dpjax.support.tiles import lengthened, padded, padded_columns, tiled
 
 # The chance that a study whose benches are all drawn from the field is told of any avoided place. It is shared out
-# evenly among the benches' inputs and the four kinds of place.
+# evenly among the benches' inputs and the five kinds of place.
 FALSE_ALARMS = 0.05
-_KINDS = 4
+_KINDS = 5
 JUDGED_RUNS = 4_000  # of what reaches a bench, on which its domain is judged
 
 _TAIL_ROWS = 3  # whose span says how far a tail runs on unseen. The outermost row is left out, as it may be an outlier
@@ -78,10 +80,11 @@ def _is_drawn_from(ordered: np.ndarray, field: np.ndarray, chance: Chance) -> bo
     return bool(np.abs(below[0] - below[1]).max() < _ALIKE * np.sqrt(1 / len(ordered) + 1 / chance.field_rows))
 
 
-def _avoided(levels: np.ndarray, field: np.ndarray, close: np.ndarray, chance: Chance) -> np.ndarray:
-    """For each gap between the levels, and past each end. Field rows that are `close` to a level do not count."""
+def _avoided(levels: np.ndarray, field: np.ndarray, close: float, chance: Chance) -> np.ndarray:
+    """For each gap between the levels, and past each end. There, field rows that are `close` to it do not count."""
     gap, distance = nearest_level(levels, field)
-    shares = np.bincount(gap[distance > close[gap]], minlength=len(levels) + 1) / len(field)
+    counted = distance > np.where((gap == 0) | (gap == len(levels)), close, 0.0)
+    shares = np.bincount(gap[counted], minlength=len(levels) + 1) / len(field)
     avoided = shares > chance.most_share(len(levels))
     avoided[[0, -1]] = shares[[0, -1]] > chance.most_share(2)
     # An even design is thin where the field is dense, but has no holes.
@@ -111,7 +114,7 @@ def _line(bench: np.ndarray, field: np.ndarray, chance: Chance) -> _Line:
     reach[[0, -1]] = below, above
     # In a hole, a row covers no more than it would among evenly spaced neighbours.
     close = np.pad(np.full(len(levels) - 1, 0.5), 1, constant_values=_SPACINGS) * bulk / len(ordered) + rounding
-    reach = np.where(_avoided(levels, field, close, chance), np.minimum(close, reach), reach)
+    reach = np.where(_avoided(levels, field, close[0], chance), np.minimum(close, reach), reach)
 
     gaps = np.column_stack([np.append(-np.inf, levels) + reach, np.append(levels, np.inf) - reach])
     lowest = min(max(levels[0], low - bulk) - _FURTHEST * bulk, levels[0] - below)
@@ -167,9 +170,8 @@ class _Balls(NamedTuple):
             centres = evenly(points, _PROBES)
             radii = tree.query(centres)[0] - TOUCHING
             # A ball has room if a bench with these same values, but combined at random, would have had rows in it.
-            shuffled = evenly(
-                seeded(0).permuted(np.repeat(rows, -(-_SHUFFLED // len(rows)), axis=0), axis=0), _SHUFFLED
-            )
+            copies = np.repeat(rows, -(-_SHUFFLED // len(rows)), axis=0)
+            shuffled = evenly(seeded(0).permuted(copies, axis=0), _SHUFFLED)
             expected, held = (np.mean(cdist(centres, own) < radii[:, None], axis=1) for own in (shuffled, points))
             places = len(bench) // width + 1
             has_room = expected * len(rows) > np.log(places / chance.false_alarms)
@@ -219,20 +221,30 @@ class Domain:
     limits: np.ndarray  # [2, inputs], well outside the domain. No plausible system may take a covered run past them
     # [2, inputs], within the domain, and as far past the bench's ends as its outer rows span. See `cut_at`.
     overhangs: np.ndarray
+    dwellings: tuple[Dwelling, ...] = ()
 
     @classmethod
-    def of(cls, bench: np.ndarray, field: np.ndarray, field_rows: float, all_inputs: int) -> "Domain":
+    def of(
+        cls,
+        bench: np.ndarray,
+        field: np.ndarray,
+        field_rows: float,
+        all_inputs: int,
+        dwelling: np.ndarray | None = None,
+    ) -> "Domain":
         """Of a bench [rows, inputs], given a sample of what reaches it.
 
         Args:
             field_rows: The independent samples from which that one stems.
             all_inputs: Of all the study's benches, among which the false alarms are shared.
+            dwelling: The sample in which dwellings are sought, unless smoothness is assumed.
         """
         field = evenly(field, JUDGED_RUNS)
         chance = Chance(FALSE_ALARMS / _KINDS / all_inputs, len(bench), min(field_rows, len(field)))
         lines = [_line(*along, chance) for along in zip(bench.T, field.T, strict=True)]
         design = Design.of(bench, field, chance.false_alarms * bench.shape[1])
-        return cls(_Gaps.of(lines), _Balls.of(bench, field, chance), design, *_ends_of(lines))
+        dwellings = () if dwelling is None else find_dwellings(bench, dwelling, chance.field_rows, chance.most_share(1))
+        return cls(_Gaps.of(lines), _Balls.of(bench, field, chance), design, *_ends_of(lines), dwellings)
 
     @classmethod
     def unjudged(cls, bench: np.ndarray) -> "Domain":
@@ -251,9 +263,7 @@ class Domain:
     def overhanging(self, points: np.ndarray) -> np.ndarray:
         """[2, inputs]: the share of these points that the domain holds beyond each overhang."""
         inside = points[~self.outside(points)]
-        return np.stack([np.sum(inside < self.overhangs[0], axis=0), np.sum(inside > self.overhangs[1], axis=0)]) / len(
-            points
-        )
+        return np.sum([inside < self.overhangs[0], inside > self.overhangs[1]], axis=1) / len(points)
 
     def cut_at(self, ends: np.ndarray | bool) -> "Domain":
         """Without what lies beyond the overhangs at these ends [2, inputs].
@@ -274,6 +284,8 @@ class Domain:
         """For one column [runs] per input."""
         with_system_axis = tuple(column[None] for column in inputs)
         outside = _is_in_a_gap_or_ball((self.gaps, self.balls), None, padded_columns(with_system_axis))[0]
+        for dwelling in self.dwellings:
+            outside = outside | dwelling.holds(side_by_side(inputs))
         return outside | self.design.unseen(side_by_side(inputs)).any(axis=0) if self.design.blind else outside
 
     def outside(self, points: np.ndarray) -> np.ndarray:

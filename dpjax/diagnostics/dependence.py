@@ -1,4 +1,4 @@
-"""What rows are worth that depend on each other: neighbours in a log, or rows of one trip, unit or day."""
+"""The effective sample size of rows that depend on each other: neighbours in a log, or of one trip, unit or day."""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -35,7 +35,7 @@ class SampleSize(NamedTuple):
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
-    """Ranks, with ties sharing theirs, on the scale of a standard normal. No wild value has any say in them."""
+    """Ranks, with ties sharing theirs, on the scale of a standard normal. No outlier has any say in them."""
     low, high = bulk(values)
     # Values that differ by rounding alone are ties.
     values = np.round((values - low) / (high - low), _DIGITS) if high > low else values
@@ -108,7 +108,7 @@ def column_sizes(
     residuals: np.ndarray | None = None,
     shares: np.ndarray | None = None,
 ) -> list[SampleSize]:
-    """The worth of a table's rows [rows, d] as judged by each signal, in its level and its spread.
+    """The effective size of a table [rows, d] as judged by each signal, in its level and its spread.
 
     For a bench, it is judged by each of its `residuals` [rows, k], which hold these `shares` of the outputs' variance.
     """

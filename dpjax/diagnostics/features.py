@@ -59,11 +59,14 @@ def nearest_level(ordered: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, 
     return slot, np.minimum(values - padded[slot], padded[slot + 1] - values)
 
 
+def nudge(dimensions: int) -> np.ndarray:
+    """On a regular design points lie midway between rows. This shift settles that, and not rounding."""
+    return _NUDGE / np.sqrt(np.arange(2, dimensions + 2))
+
+
 def nearest_rows(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The index of the row nearest to each point. Both are standardised."""
-    # On a regular design points lie midway between rows. The nudge settles that, and not rounding.
-    nudge = _NUDGE / np.sqrt(np.arange(2, rows.shape[1] + 2))
-    return KDTree(rows).query(np.clip(points, -FAR, FAR) + nudge)[1]
+    return KDTree(rows).query(np.clip(points, -FAR, FAR) + nudge(rows.shape[1]))[1]
 
 
 def views(dimensions: int) -> list[slice]:

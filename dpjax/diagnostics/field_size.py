@@ -1,4 +1,4 @@
-"""What the field's rows are worth for this failure. A slow input counts as far as it could move the failure rate."""
+"""The field's effective sample size. A slow input counts as far as it could move the failure rate."""
 
 from collections.abc import Callable, Iterator
 
@@ -31,7 +31,7 @@ def _values(study: Study, signal: str) -> np.ndarray:
     return np.unique(np.concatenate([evenly(np.unique(each[signal], axis=0), _LEVELS) for each in tables]), axis=0)
 
 
-def _rates(study: Study, margins: Margins, worths: dict[str, SampleSize]) -> Iterator[tuple[float, float]]:
+def _rates(study: Study, margins: Margins, sizes: dict[str, SampleSize]) -> Iterator[tuple[float, float]]:
     """The field's rate, and its highest with the slowest signal held at any value, then the two slowest, and so on."""
     rows = columns.row_count(study.field)
     runs = columns.take(study.field, np.arange(_RUNS) * rows // _RUNS)
@@ -46,7 +46,7 @@ def _rates(study: Study, margins: Margins, worths: dict[str, SampleSize]) -> Ite
         pairs = zip(values.items(), places.T, strict=True)
         return margins(table | {name: each[np.rint(at * (len(each) - 1)).astype(int)] for (name, each), at in pairs})
 
-    for signal, worth in worths.items():
+    for signal, size in sizes.items():
         values[signal] = _values(study, signal)
         along = np.column_stack([np.tile(worst, (_TRIED, 1)), np.linspace(0, 1, _TRIED)])
         tried = np.vstack([along, np.clip(rng.uniform(-1, 2, (_TRIED, len(values))), 0, 1)])
@@ -54,7 +54,7 @@ def _rates(study: Study, margins: Margins, worths: dict[str, SampleSize]) -> Ite
         means = np.round(found.reshape(len(tried), 2, -1).mean(axis=2), 9)
         finalists = tried[np.unique(np.argmin(means, axis=0))]
         # The fewer of its changes the tables have seen, the further it may go beyond them.
-        moved = [(1 + 1 / worth.rows) * (held(runs, np.tile(each, (_RUNS, 1))) - before) for each in finalists]
+        moved = [(1 + 1 / size.rows) * (held(runs, np.tile(each, (_RUNS, 1))) - before) for each in finalists]
         rates = [float(np.mean(before + each < limit)) for each in moved]
         worst = finalists[np.argmax(rates)]
         yield float(np.mean(before < limit)), max(rates)
@@ -75,12 +75,12 @@ def _as_rows(rate: float, highest: float, samples: float, most: float) -> float:
     return most if excess(most) >= 0 else float(brentq(excess, samples, most, xtol=2e-12))
 
 
-def _lies_elsewhere(study: Study, signal: str, worth: float) -> bool:
+def _lies_elsewhere(study: Study, signal: str, size: float) -> bool:
     """Whether the field's mean differs by more than chance from that of every other table."""
     tables = [study.benches[name] for name in study.measured] + [study.simulation] * study.has_simulation
     logged = study.field[signal].reshape(-1, study.simulation[signal].shape[1])
     apart = [
-        (each.mean(axis=0) - logged.mean(axis=0)) ** 2 > _APART**2 * (each.var(0) / len(each) + logged.var(0) / worth)
+        (each.mean(axis=0) - logged.mean(axis=0)) ** 2 > _APART**2 * (each.var(0) / len(each) + logged.var(0) / size)
         for each in (table[signal] for table in tables if signal in table)
     ]
     return bool(apart) and bool(np.all(apart, axis=0).any())
@@ -100,9 +100,9 @@ def _by_dependence(study: Study, table: Table, measured: list[str], margins: Mar
         # The log is too short for its surroundings. A daily swing can then make an input look quick within one season.
         slowest = least_of(own.values())
         own |= {name: slowest for name, each in own.items() if each.cause and _lies_elsewhere(study, name, each.rows)}
-    worths = dict(sorted(own.items(), key=lambda item: round(item[1].rows, 6)))
+    sizes = dict(sorted(own.items(), key=lambda item: round(item[1].rows, 6)))
     # With all signals held at once, any rate is possible.
-    *slower, found = worths.values()
+    *slower, found = sizes.values()
     if not slower or slower[0].cause is None:
         return found
     if found.sorted_by is None:
@@ -112,12 +112,12 @@ def _by_dependence(study: Study, table: Table, measured: list[str], margins: Mar
         fails = 1.0 * (margins(columns.take(table, kept)) < 0)[:, None]
         (failures,) = column_sizes(np.zeros((len(kept), 1)), [""], remarks._replace(groups=groups), fails)
         found = failures if failures.cause and failures.rows < found.rows else found
-    rates = _rates(study, margins, worths)
-    for worth in slower:
-        if worth.rows < found.rows and (counted := _as_rows(*next(rates), worth.rows, found.rows)) < found.rows:
-            found = worth._replace(rows=counted)
-    spared = tuple(name for name, each in worths.items() if not each.settled and each.rows < found.rows)
-    return found._replace(settled=all(each.settled for each in worths.values()), spared=spared)
+    rates = _rates(study, margins, sizes)
+    for size in slower:
+        if size.rows < found.rows and (counted := _as_rows(*next(rates), size.rows, found.rows)) < found.rows:
+            found = size._replace(rows=counted)
+    spared = tuple(name for name, each in sizes.items() if not each.settled and each.rows < found.rows)
+    return found._replace(settled=all(each.settled for each in sizes.values()), spared=spared)
 
 
 def field_size(study: Study, margins: Margins) -> SampleSize | None:

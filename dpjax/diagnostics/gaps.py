@@ -15,7 +15,7 @@ from dpjax.system.study import Study
 _WORTHWHILE = 0.2  # of the span of the bench's bulk. The next field rows will not lie where these few did
 _NAMED = 1e-3  # of the weight of a gap's heaviest run, below which a run has no say in where the gap ends
 _DIGITS = 9
-JOINTLY = -1  # in place of the number of a gap along one input
+JOINTLY = -1  # in place of the number of a gap along one input. Lower numbers are the dwellings
 
 
 class Extent(NamedTuple):
@@ -42,8 +42,10 @@ class Extent(NamedTuple):
 
 def members(domain: Domain, outside: np.ndarray) -> dict[int, np.ndarray]:
     """By the number of a gap, which of these points [rows, inputs] lie in it. All are outside the domain."""
-    held = domain.gaps.hold(outside.T)
-    masks = {**dict(enumerate(held)), JOINTLY: ~held.any(axis=0)}
+    masks = dict(enumerate(domain.gaps.hold(outside.T)))
+    for number, dwelling in enumerate(domain.dwellings, start=1):
+        masks[JOINTLY - number] = dwelling.holds(outside) & ~np.any(list(masks.values()), axis=0)
+    masks[JOINTLY] = ~np.any(list(masks.values()), axis=0)
     return {number: mask for number, mask in masks.items() if mask.any()}
 
 
@@ -57,19 +59,22 @@ def named_gaps(study: Study, component: str, domain: Domain, in_blocks: list[dic
     for number in sorted(set().union(*in_blocks)):
         whole, least = Extent.joined(own[number] for own in in_blocks if number in own), least_values(study, component)
         possible = Extent(whole.share, np.maximum(whole.low, least), np.maximum(whole.high, least))
-        gap = possible.as_gap(labels, None if number == JOINTLY else [domain.gaps.axis[number]])
-        gaps.append(_worth_measuring(study, component, gap))
+        if number < JOINTLY:  # only a row within it helps
+            gaps.append(possible.as_gap(labels, domain.dwellings[JOINTLY - number - 1].axes))
+        else:
+            gap = possible.as_gap(labels, None if number == JOINTLY else [domain.gaps.axis[number]])
+            gaps.append(_worth_measuring(study, component, gap))
     return tuple(sorted(gaps, key=lambda gap: -float(f"{gap.share:.{_DIGITS}g}")))
 
 
 def least_values(study: Study, component: str) -> np.ndarray:
     """Per input. A signal that no table shows below 0 probably cannot go there, unless its limits say so."""
-    found, tables = [], (*study.benches.values(), study.whole_field)
+    least, tables = [], (*study.benches.values(), study.whole_field)
     for name in study.components[component].inputs:
         values = [table[name].reshape(-1, study.simulation[name].shape[1]) for table in tables if name in table]
         negative = np.any([each.min(axis=0) < 0 for each in values], axis=0)
-        found.append(np.where(negative | (name in study.limits), -np.inf, 0.0))
-    return np.concatenate(found)
+        least.append(np.where(negative | (name in study.limits), -np.inf, 0.0))
+    return np.concatenate(least)
 
 
 def _worth_measuring(study: Study, component: str, gap: Gap) -> Gap:

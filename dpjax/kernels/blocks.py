@@ -56,7 +56,7 @@ def _values(kernel: Kernel, a: Block, b: Block) -> Array:
     return _dot(b.weights, kernel._matrix(b.columns.T, a.columns.T))[None]
 
 
-def _slopes_by_pairs(kernel: Kernel, a: Block, b: Block) -> Array:
+def _gradients_by_pairs(kernel: Kernel, a: Block, b: Block) -> Array:
     """The values, and below them their derivatives by each log-lengthscale."""
 
     def row(x: Array) -> Array:
@@ -69,7 +69,7 @@ def _slopes_by_pairs(kernel: Kernel, a: Block, b: Block) -> Array:
     return jax.vmap(row, 1, 1)(a.columns)
 
 
-def _slopes_by_moments(kernel: Radial, a: Block, b: Block) -> Array:
+def _gradients_by_moments(kernel: Radial, a: Block, b: Block) -> Array:
     """The same several times faster: Σ k'(r²)·(x − y)² by one matrix product."""
     x, y = a.columns, b.columns
     squared = squared_distances(y.T, x.T)
@@ -78,9 +78,9 @@ def _slopes_by_moments(kernel: Radial, a: Block, b: Block) -> Array:
     moments = jnp.concatenate([jnp.ones_like(y[:1]), y, y**2]) * b.weights
     zeroth, first, second = jnp.split(_dot(moments, decay), [1, 1 + len(y)])
     # The terms cancel where x is large, and what rounding leaves of them is no slope.
-    slopes, rounding = x**2 * zeroth - 2 * x * first + second, 1e-14 if x.dtype == jnp.float64 else 5e-7
-    slopes = jnp.where(jnp.abs(slopes) > rounding * jnp.abs(second), slopes, 0.0)
-    return jnp.concatenate([zeroth if decay is matrix else _dot(b.weights, matrix)[None], slopes])
+    gradients, rounding = x**2 * zeroth - 2 * x * first + second, 1e-14 if x.dtype == jnp.float64 else 5e-7
+    gradients = jnp.where(jnp.abs(gradients) > rounding * jnp.abs(second), gradients, 0.0)
+    return jnp.concatenate([zeroth if decay is matrix else _dot(b.weights, matrix)[None], gradients])
 
 
 def _pulls(kernel: Kernel, a: Block, b: Block) -> Array:
@@ -121,12 +121,14 @@ def _in_total(term: Term, log_scale: Array, a: Sample, b: Sample | None) -> Arra
     return jnp.sum(lax.map(row, (jnp.arange(len(left.weights)), left)), axis=0)
 
 
-def _with_slopes(reduce: Callable[[Term], Array], kernel: Kernel, log_scale: Array, points: Array, kind: Any) -> Array:
+def _with_gradients(
+    reduce: Callable[[Term], Array], kernel: Kernel, log_scale: Array, points: Array, kind: Any
+) -> Array:
     """`reduce` of the quickest term that is exact enough at these points, in this precision."""
-    by_pairs = partial(_slopes_by_pairs, kernel)
+    by_pairs = partial(_gradients_by_pairs, kernel)
     if not (isinstance(kernel, Radial) and is_built_in(kernel)):
         return reduce(by_pairs)
-    by_moments = partial(_slopes_by_moments, kernel)
+    by_moments = partial(_gradients_by_moments, kernel)
     if kind == jnp.float64:
         return reduce(by_moments)
     near = jnp.max(jnp.abs(points) * jnp.exp(-log_scale)) < SINGLE_REACH
@@ -147,7 +149,7 @@ def row_means(kernel: Kernel, log_scale: Array, points: Array, b: Sample) -> Arr
 def _row_means_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     log_scale, points, b = primals
     if _still(tangents[1:]):
-        found = _with_slopes(lambda term: _by_row(term, *primals), kernel, log_scale, points, b.points.dtype)
+        found = _with_gradients(lambda term: _by_row(term, *primals), kernel, log_scale, points, b.points.dtype)
         return found[0], _dot(tangents[0], found[1:])
     # With the data moving too, JAX differentiates the loops, and computes each block again on the way back.
     filled = jax.tree.map(lambda p, t: jnp.zeros_like(p) if isinstance(t, SymbolicZero) else t, primals, tangents)
@@ -169,14 +171,14 @@ def _kernel_mean_jvp(kernel: Kernel, primals: tuple, tangents: tuple) -> tuple[A
         value = kernel_mean(kernel, *primals)
         change = jnp.zeros_like(value)
     else:
-        found = _with_slopes(lambda term: _in_total(term, *primals), kernel, log_scale, a.points, a.points.dtype)
+        found = _with_gradients(lambda term: _in_total(term, *primals), kernel, log_scale, a.points, a.points.dtype)
         value, change = found[0], _dot(found[1:], by_scale)
     for own, other, moved in zip((a, b), (b or a, a), by_samples, strict=True):
         if _still(moved):
             continue
         found = (1 if b else 2) * _by_row(partial(_pulls, kernel), log_scale, own.points, other)
-        slopes = Sample(found[1:].T * jnp.exp(-log_scale) * own.weights[:, None], found[0])
-        change += sum(jnp.sum(s * m) for s, m in zip(slopes, moved, strict=True) if not _still(m))
+        gradients = Sample(found[1:].T * jnp.exp(-log_scale) * own.weights[:, None], found[0])
+        change += sum(jnp.sum(s * m) for s, m in zip(gradients, moved, strict=True) if not _still(m))
     return value, change
 
 

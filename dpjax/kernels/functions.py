@@ -11,7 +11,7 @@ from jax import Array, lax
 from dpjax.errors import InputError
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.families import Kernel, form_of, is_built_in
-from dpjax.kernels.mmd import Anchor
+from dpjax.kernels.mmd import Reference
 from dpjax.support.arrays import traced
 from dpjax.support.compilation import compiled
 
@@ -91,13 +91,13 @@ def _kernel_matrix(pair: _Pair) -> Array:
 @compiled
 def _squared_mmd(pair: _Pair) -> Array:
     x, y = pair.centred()
-    return Anchor.of(pair.kernel, pair.log_scale, y).squared_mmd(x)
+    return Reference.of(pair.kernel, pair.log_scale, y).squared_mmd(x)
 
 
 @compiled
 def _mmd_matrix(pair: _Pair) -> Array:
     x, y = pair.centred()
-    return Anchor.of(pair.kernel, pair.log_scale, y).gram(x.points)
+    return Reference.of(pair.kernel, pair.log_scale, y).gram(x.points)
 
 
 def kernel_matrix(kernel: Kernel, x: Any, y: Any = None, *, lengthscale: Any = None) -> Array:

@@ -1,4 +1,4 @@
-"""MMD terms against a weighted anchor. Every function is traceable."""
+"""MMD terms against a weighted reference. Every function is traceable."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -49,7 +49,7 @@ def quadratic(gram: Gram, weights: Array) -> Array:
     return weights @ gram @ weights
 
 
-class Anchor(NamedTuple):
+class Reference(NamedTuple):
     """A weighted simulation under one kernel: the point from which an edge's MMDs are measured."""
 
     kernel: Kernel
@@ -58,17 +58,17 @@ class Anchor(NamedTuple):
     own_mean: Array  # c
 
     @classmethod
-    def of(cls, kernel: Kernel, log_scale: Array, sample: Sample) -> "Anchor":
+    def of(cls, kernel: Kernel, log_scale: Array, sample: Sample) -> "Reference":
         return cls(kernel, log_scale, sample, kernel_mean(kernel, log_scale, sample, None))
 
     def squared_mmd(self, other: Sample) -> Array:
-        """The biased estimate of MMD²(other, anchor)."""
+        """The biased estimate of MMD²(other, reference)."""
         own = kernel_mean(self.kernel, self.log_scale, other, None)
         cross = kernel_mean(self.kernel, self.log_scale, other, self.sample)
         return jnp.maximum(own - 2 * cross + self.own_mean, 0.0)
 
     def gram(self, points: Array, pool: Pool | None = None) -> Array:
-        """G with MMD²(p_α, anchor) = αᵀGα, for one weight per row, or per group of a pool."""
+        """G with MMD²(p_α, reference) = αᵀGα, for one weight per row, or per group of a pool."""
         scaled = points * jnp.exp(-self.log_scale)
         means = row_means(self.kernel, self.log_scale, points, self.sample)
         if pool is None:

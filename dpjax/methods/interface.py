@@ -58,7 +58,7 @@ class Value(NamedTuple):
     """F_max at some lengthscales. Its arrays may be traced."""
 
     f_max: Any  # 1 where infeasible
-    slopes: dict[str, Any]  # by the log-lengthscales of each tunable edge, if they were asked for
+    gradients: dict[str, Any]  # by the log-lengthscales of each tunable edge, if they were asked for
     infeasible: Any
     blocked: dict[str, Any]  # edge -> whether its lengthscales must grow to make the point feasible
     memo: Any = None  # what the next step of a search can take over, without any effect on its value
@@ -116,7 +116,7 @@ class Method(abc.ABC):
         self.kernels = {name: study.kernels.get(name, self.default_kernel) for name in study.edges}
 
     @abc.abstractmethod
-    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
         """Where `traceable`, it can be traced: it then branches on no value."""
 
     @abc.abstractmethod
@@ -149,7 +149,7 @@ class Method(abc.ABC):
         """What `check` says of this method, where it is worth trying in place of another."""
         return None
 
-    def get_ready(self, accuracy: Accuracy, with_slopes: bool | None = None) -> None:  # noqa: B027
+    def get_ready(self, accuracy: Accuracy, with_gradient: bool | None = None) -> None:  # noqa: B027
         """A chance to start compiling what the steps of a search, or else `describe`, will need."""
 
     def for_tuning(self) -> "Method":

@@ -21,7 +21,7 @@ _NAMED_GAPS = 3
 _NEARLY_ALL = 0.9  # of the rows, whose loss is not worth a warning
 
 
-def common_assumptions(study: Study, worths: Mapping[str, SampleSize]) -> Iterator[str]:
+def common_assumptions(study: Study, sizes: Mapping[str, SampleSize]) -> Iterator[str]:
     yield Note("as_on_bench")
     if study.stated_inputs:
         yield Note("stated_field", signals=study.stated_inputs)
@@ -29,16 +29,16 @@ def common_assumptions(study: Study, worths: Mapping[str, SampleSize]) -> Iterat
         yield Note("draws", signals=drawn)
     if study.correlations:
         yield Note("correlations", pairs=study.correlations)
-    worth, remarks = worths.get("field"), study.remarks["field"]
+    size, remarks = sizes.get("field"), study.remarks["field"]
     if remarks.weights is not None:
         yield Note("weighted_field")
     if remarks.complete:
         yield Note("complete_field")
     elif study.field and not study.field_is_stated:
-        yield Note("dependent_field", worth=worth.rows) if worth and worth.cause else Note("independent_field")
-    if worth and worth.spared:
-        yield Note("slow_inputs", signals=worth.spared)
-    for place, each in worths.items():
+        yield Note("dependent_field", worth=size.rows) if size and size.cause else Note("independent_field")
+    if size and size.spared:
+        yield Note("slow_inputs", signals=size.spared)
+    for place, each in sizes.items():
         if each.sorted_by is not None:
             yield Note("sorted", table=place, signal=each.sorted_by)
     for name, radius in study.radii.items():
@@ -103,7 +103,7 @@ def require_coverage(uncovered: float, coverage: Mapping[str, Coverage], flaws: 
 def table_warnings(
     study: Study,
     coverage: Mapping[str, Coverage],
-    worths: Mapping[str, SampleSize],
+    sizes: Mapping[str, SampleSize],
     failed_share: float,
     counted: bool = True,
     least: float = WORTH_MENTIONING,
@@ -118,11 +118,11 @@ def table_warnings(
             yield Note("outside", counted=counted, **where) if each.rows else Note("exact_fails", **where)
         if each.effective_rows < min(_FEW_ROWS, each.rows / 2):
             yield Note("few_rows", component=name, rows=each.rows, worth=each.effective_rows)
-    for place, worth in worths.items():
+    for place, size in sizes.items():
         rows = row_count(study.tables()[place])
-        if worth.cause is not None and worth.rows < _NEARLY_ALL * rows:
-            yield Note(worth.cause, table=place, bench=place != "field", rows=rows, worth=worth.rows, counted=counted)
-        if not worth.settled:
+        if size.cause is not None and size.rows < _NEARLY_ALL * rows:
+            yield Note(size.cause, table=place, bench=place != "field", rows=rows, worth=size.rows, counted=counted)
+        if not size.settled:
             yield Note("unsettled", table=place)
     if places := [place for place, remarks in study.remarks.items() if remarks.failed is not None]:
         yield Note("failed_runs", tables=places, share=failed_share)

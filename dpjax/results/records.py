@@ -58,7 +58,7 @@ class EdgeResult:
     kernel: str
     lengthscale: tuple[float, ...]
     bound: float  # B, an MMD and not its square
-    origin: str  # "field", "stated", "sdp", "low-rank", "witness" or "envelope"
+    origin: str  # "field", "stated", "sdp", "low-rank", "envelope", or "witness" for the importance weights
     tightness: float | None = None  # γ
     gap: float | None = None  # the relative distance of B² from the solver's primal estimate
     weights: np.ndarray | None = None  # the worst case, one per bench row of the source

@@ -12,7 +12,7 @@ ORIGINS = {
     "stated": "stated",
     "sdp": "SDP",
     "low-rank": "low-rank bound",
-    "witness": "witness",
+    "witness": "importance weights",
     "envelope": "envelope",
 }
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dpjax.solvers.certificates import propagation_bound
-from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes, on_simplex, relative_gap, symmetric
+from dpjax.solvers.programs import Balls, Effort, Solution, envelope_gradients, on_simplex, relative_gap, symmetric
 from dpjax.solvers.whitening import Whitening
 from dpjax.support.compilation import compiled
 
@@ -93,9 +93,9 @@ def _primal(objective: Array, geometry: _Geometry, guess: Iterate) -> Array:
 
 def _solution(objective: Array, balls: Balls, guess: Iterate, certificate: dict[str, Array], primal: Array) -> Solution:
     matrix = jnp.nan_to_num(guess.matrix / jnp.sum(guess.matrix), posinf=0.0, neginf=0.0)
-    slopes = envelope_slopes(matrix, certificate["multipliers"])
+    gradients = envelope_gradients(matrix, certificate["multipliers"])
     value = propagation_bound(objective, balls, certificate)
-    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, slopes)
+    return Solution(value, jnp.nan_to_num(primal), on_simplex(jnp.sum(matrix, axis=1)), certificate, gradients)
 
 
 @compiled
@@ -207,7 +207,7 @@ class _Progress(NamedTuple):
 
 
 def _start_from(estimate: Solution, objective: Array, geometry: _Geometry, cold: Iterate) -> Iterate:
-    matrix, certificate = estimate.slopes[0], estimate.certificate
+    matrix, certificate = estimate.gradients[0], estimate.certificate
     multipliers = certificate["multipliers"]
     excess = objective - jnp.tensordot(multipliers, geometry.rows[1:], 1)
     signs = certificate["signs"] if "signs" in certificate else estimate.value - excess - certificate["slack"]

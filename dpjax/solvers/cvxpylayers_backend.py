@@ -53,8 +53,8 @@ class CvxpylayersBackend(JaxBackend):
         except GaveUp:
             return certify(objective, balls, centre, cold_start(centre, len(balls.squares)))
         by_objective, by_balls = back(objective)
-        slopes = matrix + by_objective, by_balls.grams
-        return certify(objective, balls, centre, guess)._replace(slopes=slopes, by_squares=by_balls.squares)
+        gradients = matrix + by_objective, by_balls.grams
+        return certify(objective, balls, centre, guess)._replace(gradients=gradients, by_squares=by_balls.squares)
 
     def fail(self, name: str, failing: Array, balls: Balls, steps: Array | None, effort: Effort) -> Solution:
         with contextlib.suppress(GaveUp):
@@ -70,4 +70,4 @@ class CvxpylayersBackend(JaxBackend):
         weights, back, duals = jax.vjp(lambda each: optimal_weights(failing, each, steps), balls, has_aux=True)
         (by_balls,) = back(failing)
         found = failure_solution(failing, balls, steps, weights, *duals)
-        return found._replace(slopes=(None, by_balls.grams), by_squares=by_balls.squares)
+        return found._replace(gradients=(None, by_balls.grams), by_squares=by_balls.squares)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from dpjax.solvers.lbfgs import minimise
-from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes, on_simplex
+from dpjax.solvers.programs import Balls, Effort, Solution, envelope_gradients, on_simplex
 from dpjax.support.compilation import compiled
 from dpjax.support.randomness import seeded
 
@@ -108,6 +108,6 @@ def estimate_propagation(objective: Array, balls: Balls, centre: Array, effort: 
     value = jnp.clip(jnp.where(sound, last.value, jnp.inf), centre @ objective @ centre, jnp.max(objective))
     factor, prices, signs = (jnp.where(sound, new, old) for new, old in zip(last[:3], first[:3], strict=True))
     certificate = {"multipliers": prices / widths, "signs": signs}
-    slopes = envelope_slopes(factor.T @ factor, certificate["multipliers"])
+    gradients = envelope_gradients(factor.T @ factor, certificate["multipliers"])
     primal = jnp.maximum(jnp.where(sound, value - last.error, 0.0), centre @ objective @ centre)
-    return Solution(value, primal, on_simplex(factor[0]), certificate, slopes)
+    return Solution(value, primal, on_simplex(factor[0]), certificate, gradients)

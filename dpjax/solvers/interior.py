@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 
 from dpjax.kernels.mmd import LowRank
 from dpjax.solvers.certificates import failure_bound, step_forces
-from dpjax.solvers.programs import Balls, Centre, Solution, ball_slopes, on_simplex
+from dpjax.solvers.programs import Balls, Centre, Solution, ball_gradients, on_simplex
 from dpjax.support.compilation import compiled
 
 _ITERATIONS = 80
@@ -184,7 +184,7 @@ def failure_solution(
     # The trivial bound does not move with the radii.
     certificate["multipliers"] = jnp.where(value < jnp.max(failing), multipliers, 0.0)
     return Solution(
-        value, primal, weights, certificate, (None, ball_slopes(balls, certificate["multipliers"], weights))
+        value, primal, weights, certificate, (None, ball_gradients(balls, certificate["multipliers"], weights))
     )
 
 

@@ -12,7 +12,7 @@ from dpjax.kernels.mmd import RANK, LowRank
 from dpjax.solvers.admm import solve_propagation
 from dpjax.solvers.certificates import propagation_bound
 from dpjax.solvers.low_rank import find_certificate
-from dpjax.solvers.programs import Balls, Effort, Solution, envelope_slopes
+from dpjax.solvers.programs import Balls, Effort, Solution, envelope_gradients
 from dpjax.support.compilation import branch, compiled
 
 _OUTPUT_RANK = 32  # an output is mostly one signal, and the cost grows with this rank
@@ -43,8 +43,11 @@ def _by_low_rank(
     mixed = leaving @ jnp.linalg.cholesky(jnp.eye(len(mixing)) + mixing @ mixing.T).T - arriving @ mixing.T
     # The semidefinite form of `low_rank_rows`, between each two rows.
     certificate = {"multipliers": multipliers, "slack": mixed @ mixed.T - leaving @ leaving.T + arriving @ arriving.T}
-    value, slopes = propagation_bound(objective, balls, certificate), envelope_slopes(estimate.slopes[0], multipliers)
-    return Solution(value, value - jnp.abs(value - estimate.primal), estimate.weights, certificate, slopes)
+    value, gradients = (
+        propagation_bound(objective, balls, certificate),
+        envelope_gradients(estimate.gradients[0], multipliers),
+    )
+    return Solution(value, value - jnp.abs(value - estimate.primal), estimate.weights, certificate, gradients)
 
 
 @compiled

@@ -71,9 +71,9 @@ def find_certificate(
 def solve_low_rank(objective: LowRank, balls: Balls, centre: Array, effort: Effort) -> Solution:
     found, value = find_certificate(objective, balls, effort.budget, 0.0)
     weights = on_simplex(jax.nn.softmax(low_rank_rows(objective, balls, found)[0] / (_TEMPERATURES[-1] * value)))
-    slopes = jax.grad(lambda g, h: weights @ low_rank_rows(g, Balls(h, balls.squares), found)[0], (0, 1))
+    gradients = jax.grad(lambda g, h: weights @ low_rank_rows(g, Balls(h, balls.squares), found)[0], (0, 1))
     primal = jnp.maximum(quadratic(objective, centre), quadratic(objective, _inside(balls, centre, weights)))
-    return Solution(value, primal, weights, found, slopes(objective, balls.grams))
+    return Solution(value, primal, weights, found, gradients(objective, balls.grams))
 
 
 def _inside(balls: Balls, centre: Array, weights: Array) -> Array:

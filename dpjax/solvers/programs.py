@@ -77,11 +77,11 @@ class Solution(NamedTuple):
     primal: Array  # the solver's estimate of the optimum from below
     weights: Array  # [V], the worst case
     certificate: dict[str, Array]
-    slopes: tuple[Any, Any]  # derivatives of the value by the objective's G and by the balls' G_i
+    gradients: tuple[Any, Any]  # derivatives of the value by the objective's G and by the balls' G_i
     by_squares: Array | None = None  # by the B_i², where those are not taken from the multipliers
 
     @property
-    def square_slopes(self) -> Array:
+    def square_gradients(self) -> Array:
         return self.certificate["multipliers"] if self.by_squares is None else self.by_squares
 
     @property
@@ -105,12 +105,12 @@ def on_simplex(weights: Array) -> Array:
     return positive / jnp.sum(positive)
 
 
-def envelope_slopes(matrix: Array, multipliers: Array) -> tuple[Array, Array]:
+def envelope_gradients(matrix: Array, multipliers: Array) -> tuple[Array, Array]:
     """The derivatives of the SDP's value by G and by the G_i, given its optimal A."""
     return matrix, -multipliers[:, None, None] * matrix
 
 
-def ball_slopes(balls: Balls, multipliers: Array, weights: Array) -> Gram:
+def ball_gradients(balls: Balls, multipliers: Array, weights: Array) -> Gram:
     """The derivative of −Σ λ_i αᵀG_iα by the G_i."""
     if isinstance(balls.grams, LowRank):
         factor = jnp.einsum("i,v,ir->ivr", -2 * multipliers, weights, weights @ balls.grams.factor)

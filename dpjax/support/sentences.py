@@ -188,8 +188,6 @@ SENTENCES = {
     "unsettled": "The {table} has not settled: it changes over much of its length, as one season does. Conditions that "
     "it has not met may be missed altogether. Log for longer, or across more seasons or units.",
     "failed_runs": "For the failed runs in {tables:tables}, {share:share} of the field counts as failing.",
-    "dwelling": "{share:.0%} of the field reaches component {component!r} in one narrow gap between its bench rows. "
-    "The bound assumes that nothing special happens there. Measure it at {gaps:gaps}.",
     "refuted": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other rows "
     "predict in {rows:rows}. The envelope was widened to hold that nearby. Look for a step, a spike or a wrong "
     "reading, and measure more rows around it.",

@@ -151,33 +151,36 @@ def _up_to_last_bench(fitted: Fitted) -> System:
     return System((*earlier, dataclasses.replace(last, surrogate=idle)), None)
 
 
-def _with_domains(fitted: Fitted) -> Fitted:
+def _with_domains(fitted: Fitted, is_smooth: bool) -> Fitted:
     """Each judged on what reaches its bench in the central system."""
     if not fitted.components:
         return fitted
-    study, runs = fitted.study, fitted.typical_runs(JUDGED_RUNS, "domains")
-    reports = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), runs, CENTRAL).central.reports
-    reaching = {name: np.transpose(report.inputs) for name, report in zip(study.components, reports, strict=False)}
-    return fitted.with_domains(
-        {name: fitted.domain_with(name, study.inputs_of(name), reaching[name]) for name in study.measured}
-    )
+    study, runs, domains = fitted.study, fitted.typical_runs(JUDGED_RUNS, "domains"), {}
+    simulated = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), runs, CENTRAL)
+    reports = dict(zip(study.components, simulated.central.reports, strict=False))
+    # Observable values pile up on those that an earlier bench happens to have, and would seem to dwell there.
+    unmapped = {name: values[0] for name, values in simulated.signals.items()}
+    for name in study.measured:
+        dwelling = None if is_smooth else study.inputs_of(name, unmapped)
+        domains[name] = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs), dwelling)
+    return fitted.with_domains(domains)
 
 
-def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = None) -> Fitted:
+def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None) -> Fitted:
     """The systems that a study's benches leave plausible. It needs 64-bit numbers.
 
     Args:
-        with_models: Fit each measured component around its model, and see through sensors that clip or round. If not,
-            its bench alone is taken as it reads, however few rows it has.
+        is_smooth: Each measured component is taken to be its model plus a smooth error. If not, its bench alone is
+            taken as it reads, however few rows it has, and the fit only says where the field goes.
     """
-    chooser, streams = chooser or Chooser(study, may_grow=with_models), streams_of(study)
-    functions = _functions(study, [name for name, own in study.components.items() if own.exact or with_models])
+    chooser, streams = chooser or Chooser(study, may_grow=is_smooth), streams_of(study)
+    functions = _functions(study, [name for name, own in study.components.items() if own.exact or is_smooth])
     parts: list[ComponentPart] = []
     fits: dict[str, ComponentFit] = {}
     for name, component in study.components.items():
         if component.exact:
             surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name])
-        elif with_models:
+        elif is_smooth:
             surrogate, fits[name] = _around_model(study, name, functions[name], streams[name], chooser.of(name))
         else:
             surrogate, fits[name] = _as_read(study, name, streams[name], chooser.of(name))
@@ -191,7 +194,7 @@ def fit(study: Study, *, with_models: bool = True, chooser: Chooser | None = Non
     fitted = Fitted(study, system, fits, None, chooser.made)
     if study.loop:
         fitted = fitted.with_parts(functools.partial(with_polynomials, fitted))
-    return _with_domains(fitted._replace(field_size=field_size(study, fitted.margins)))
+    return _with_domains(fitted._replace(field_size=field_size(study, fitted.margins)), is_smooth)
 
 
 def by_models(fitted: Fitted, chooser: Chooser) -> Fitted:

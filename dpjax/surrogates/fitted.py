@@ -70,13 +70,15 @@ class Fitted(NamedTuple):
 
         return self.with_parts(changed)
 
-    def domain_with(self, name: str, bench: np.ndarray, reaching: np.ndarray) -> Domain:
-        """The domain of validity that a measured component would have, with these bench rows and this use."""
+    def domain_with(
+        self, name: str, bench: np.ndarray, reaching: np.ndarray, dwelling: np.ndarray | None = None
+    ) -> Domain:
+        """The domain of validity that a measured component would have with these rows. See `Domain.of`."""
         study = self.study
         rows = columns.row_count(study.whole_field or study.simulation)
         independent = np.inf if study.remarks["field"].complete else self.field_size.rows if self.field_size else rows
         all_inputs = sum(study.inputs_of(other).shape[1] for other in study.measured)
-        return Domain.of(bench, reaching, independent, all_inputs)
+        return Domain.of(bench, reaching, independent, all_inputs, dwelling)
 
     @property
     def clips(self) -> list[Clip]:

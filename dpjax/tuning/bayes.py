@@ -71,9 +71,9 @@ def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> Non
             optimiser.register(dict(zip(names, (found.point - low) / width, strict=True)), -loss_of(found.value))
 
     def observe(unit: np.ndarray) -> None:
-        register(search.evaluate(low + width * unit, with_slope=False))
+        register(search.evaluate(low + width * unit, with_gradient=False))
 
-    for known in search.evaluations or [search.evaluate(start, with_slope=False)]:
+    for known in search.evaluations or [search.evaluate(start, with_gradient=False)]:
         register(known)
     for unit in qmc.LatinHypercube(len(start), seed=rng).random(min(2 * len(start) + 2, 10)):
         observe(unit)

@@ -30,8 +30,11 @@ SIGNATURE = b"dpjax_checkpoint"
 class Evaluation(NamedTuple):
     point: np.ndarray  # log-lengthscales, less their data-scaled values
     value: float  # F_max, or inf where a program is infeasible
-    slope: np.ndarray  # where infeasible, −1 on the edges at fault
+    gradient: np.ndarray  # where infeasible, −1 on the edges at fault
     seconds: float
+
+
+_COLUMNS = ("point", "value", "slope", "seconds")  # the names of those fields in a file
 
 
 def path_of(checkpoint: PathLike, start: int) -> PathLike:
@@ -67,7 +70,7 @@ class Checkpoint:
 
     def save(self, evaluations: list[Evaluation]) -> None:
         arrays: dict[str, Any] = {SIGNATURE.decode(): np.array(json.dumps(self._header))}
-        arrays |= dict(zip(Evaluation._fields, map(np.array, zip(*evaluations, strict=True)), strict=True))
+        arrays |= dict(zip(_COLUMNS, map(np.array, zip(*evaluations, strict=True)), strict=True))
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         write_atomically(self.path, buffer.getvalue())
@@ -81,8 +84,10 @@ class Checkpoint:
             arrays = dict(np.load(io.BytesIO(raw)))
             header = json.loads(str(arrays[SIGNATURE.decode()]))
             is_known = header["format"] in range(1, FORMAT + 1)
-            rows = zip(*(arrays[field] for field in Evaluation._fields), strict=True) if is_known else ()
-            evaluations = [Evaluation(point, float(value), slope, float(time)) for point, value, slope, time in rows]
+            rows = zip(*(arrays[field] for field in _COLUMNS), strict=True) if is_known else ()
+            evaluations = [
+                Evaluation(point, float(value), gradient, float(time)) for point, value, gradient, time in rows
+            ]
         except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
             raise InputError(
                 f"{self.path}: this is not a whole checkpoint. Name another file to start afresh."
@@ -124,7 +129,9 @@ class Checkpoint:
             return False
         if header["format"] == 1:
             order = _order_of_format_1(self._method)
-            evaluations = [each._replace(point=each.point[order], slope=each.slope[order]) for each in evaluations]
+            evaluations = [
+                each._replace(point=each.point[order], gradient=each.gradient[order]) for each in evaluations
+            ]
         write_atomically(f"{self.path}.format{header['format']}", read_bytes(self.path))
         self.save(evaluations)
         return True

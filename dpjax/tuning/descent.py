@@ -42,7 +42,7 @@ def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evalu
     # How freely each lengthscale may shrink. The optimum often lies along a wall of infeasibility.
     freedom = np.ones_like(here.point)
     while idle < _PATIENCE:
-        change, state = update(state, here.point, here.slope / max(here.value, 1e-12), loss_of(here.value))
+        change, state = update(state, here.point, here.gradient / max(here.value, 1e-12), loss_of(here.value))
         # Shorter steps once progress stops settle into a kink, where the gradient never vanishes.
         step = np.clip(np.nan_to_num(change), -_LONGEST_STEP, _LONGEST_STEP) * length * 0.6 ** max(idle - 1, 0)
         if not step.any():  # as rprop's first step is
@@ -50,12 +50,12 @@ def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evalu
             continue
         for retreat in range(_RETREATS):
             point = search.space.clip(here.point + np.where(step < 0, freedom, 1.0) * step)
-            if np.abs(here.slope) @ np.abs(point - here.point) < _LEAST * 2**retreat * here.value:
+            if np.abs(here.gradient) @ np.abs(point - here.point) < _LEAST * 2**retreat * here.value:
                 return
             if (there := search.evaluate(point)).value < 1:
                 break
             # The edges at fault give way first, so that the others can slide along the wall.
-            blocked = (there.slope < 0) & np.isinf(there.value)
+            blocked = (there.gradient < 0) & np.isinf(there.value)
             freedom[blocked] /= 4
             if retreat or not np.any(step[blocked] < 0):
                 step = step / np.where(blocked, 9, 3 if retreat or not blocked.any() else 1)
@@ -80,19 +80,19 @@ class _Name(str):
 
 
 @compiled
-def _built_in_update(name: _Name, state: Any, point: np.ndarray, slope: np.ndarray) -> tuple[Any, Any]:
+def _built_in_update(name: _Name, state: Any, point: np.ndarray, gradient: np.ndarray) -> tuple[Any, Any]:
     """The state is a list of arrays."""
     import optax
 
     optimiser = getattr(optax, name)(**OPTIMISERS[name])
     first, structure = jax.tree.flatten(optimiser.init(point))
-    change, state = optimiser.update(slope, jax.tree.unflatten(structure, state or first), point)
+    change, state = optimiser.update(gradient, jax.tree.unflatten(structure, state or first), point)
     return change, jax.tree.leaves(state)
 
 
 def _update_by(optimiser: "str | optax.GradientTransformation", search: Search) -> Update:
     if isinstance(optimiser, str):
-        return lambda state, point, slope, _: _built_in_update(_Name(optimiser), state, point, slope)
+        return lambda state, point, gradient, _: _built_in_update(_Name(optimiser), state, point, gradient)
     import optax
 
     own, f_max = optax.with_extra_args_support(optimiser), differentiable(search.method, Accuracy.SEARCH)
@@ -101,10 +101,10 @@ def _update_by(optimiser: "str | optax.GradientTransformation", search: Search) 
         """For optimisers with a line search of their own."""
         return jnp.log(f_max(search.space.tuned(jnp.clip(point, search.space.lowest, search.space.highest))))
 
-    def update(state: Any, point: Any, slope: Any, value: float) -> tuple[Any, Any]:
-        point, slope = jnp.asarray(point), jnp.asarray(slope)
+    def update(state: Any, point: Any, gradient: Any, value: float) -> tuple[Any, Any]:
+        point, gradient = jnp.asarray(point), jnp.asarray(gradient)
         state = own.init(point) if state is None else state
-        return own.update(slope, state, point, value=value, grad=slope, value_fn=loss)
+        return own.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
 
     return update
 

@@ -78,10 +78,10 @@ def _near_jumps(search: Search) -> Iterator[np.ndarray]:
     space, inner = search.space, ~search.space.output
     # Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched.
     for shift in _SHIFTS:
-        yield search.best.point - shift * np.sign(search.best.slope @ inner) * inner
+        yield search.best.point - shift * np.sign(search.best.gradient @ inner) * inner
     for own in (space.edges == edge for edge in reversed(range(space.edges.max() + 1))):
         for level in (space.lowest, *(search.best.point + lift for lift in _LIFTS), _MIDDLE, space.highest):
-            if np.max(np.abs(search.best.slope[own])) < _FLAT * search.best.value:
+            if np.max(np.abs(search.best.gradient[own])) < _FLAT * search.best.value:
                 yield np.where(own, level, search.best.point)
 
 

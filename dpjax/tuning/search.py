@@ -86,7 +86,7 @@ class Search:
     def best(self) -> Evaluation:
         return min(self.evaluations, key=lambda each: each.value)
 
-    def evaluate(self, point: Any, with_slope: bool = True) -> Evaluation:
+    def evaluate(self, point: Any, with_gradient: bool = True) -> Evaluation:
         point, index = self.space.clip(point), len(self.evaluations)
         if self._interrupted:
             raise Finished("interrupted")
@@ -98,25 +98,25 @@ class Search:
         if index < len(self.replay):
             self.evaluations.append(self.replay[index])
         else:
-            self.evaluations.append(self._solve(point, with_slope))
+            self.evaluations.append(self._solve(point, with_gradient))
             self.after(self)
         if index + 1 >= len(self.replay) and self.evaluations[-1].value <= self.method.floor * (1 + _AT_FLOOR):
             raise Finished("converged")
         return self.evaluations[-1]
 
-    def _solve(self, point: np.ndarray, with_slope: bool) -> Evaluation:
-        found = self.method.evaluate(self.space.log_scales(point), Accuracy.SEARCH, with_slope, self._memo)
+    def _solve(self, point: np.ndarray, with_gradient: bool) -> Evaluation:
+        found = self.method.evaluate(self.space.log_scales(point), Accuracy.SEARCH, with_gradient, self._memo)
         self._memo = found.memo
-        value, slope = np.inf, np.zeros_like(point)
+        value, gradient = np.inf, np.zeros_like(point)
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
             faulty = [found.blocked[name] for name in self.method.tunable]
-            slope = -1.0 * np.array(faulty, bool)[self.space.edges]
+            gradient = -1.0 * np.array(faulty, bool)[self.space.edges]
         else:
             value = float(found.f_max)
-            if with_slope:
-                slope = np.nan_to_num(np.concatenate([[], *(found.slopes[name] for name in self.method.tunable)]))
-        return Evaluation(point, value, slope, time.perf_counter() - self._began)
+            if with_gradient:
+                gradient = np.nan_to_num(np.concatenate([[], *(found.gradients[name] for name in self.method.tunable)]))
+        return Evaluation(point, value, gradient, time.perf_counter() - self._began)
 
     @contextlib.contextmanager
     def _stopping_between_steps(self) -> Iterator[None]:
@@ -155,9 +155,9 @@ Strategy = Callable[[Search, np.ndarray, np.random.Generator], None]
 
 def random_search(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
     if not search.evaluations:
-        search.evaluate(start, with_slope=False)
+        search.evaluate(start, with_gradient=False)
     while True:
-        search.evaluate(rng.uniform(search.space.lowest, search.space.highest), with_slope=False)
+        search.evaluate(rng.uniform(search.space.lowest, search.space.highest), with_gradient=False)
 
 
 def loss_of(value: float) -> float:

@@ -184,7 +184,7 @@ def tune(
             if checkpoint and Checkpoint(checkpoint, searched, options.name, start).migrate():
                 warnings.append(Note("trusted_checkpoint", start=start))
         if starts == 1 and scheduler is None:
-            searched.get_ready(Accuracy.SEARCH, with_slopes=jumps or optimizer not in BLIND)
+            searched.get_ready(Accuracy.SEARCH, with_gradient=jumps or optimizer not in BLIND)
             prepared.get_ready(Accuracy.RESULT)
             run = _search(searched, options, 0, progress)
         else:

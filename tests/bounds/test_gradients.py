@@ -8,7 +8,7 @@ import pytest
 
 import dpjax
 from dpjax.methods.interface import Settings
-from dpjax.methods.propagation.slopes import gradient
+from dpjax.methods.propagation.gradients import gradient
 from dpjax.methods.propagation.walk import FINE, walk
 from dpjax.methods.registry import prepare
 from dpjax.solvers.backends import backend_named
@@ -25,9 +25,9 @@ def objective(join):
 @pytest.mark.parametrize("backend", ["jax", "cvxpylayers"])
 def test_join_gradients_match_the_known_differences(join, objective, backend):
     f_max = objective if backend == "jax" else dpjax.Objective(join, method="paper", backend=backend)
-    slopes = jax.grad(f_max)(f_max.initial)
+    gradients = jax.grad(f_max)(f_max.initial)
     for name, edge in EXPECTED["edges"].items():
-        assert slopes[name].sum() == pytest.approx(edge["d_f_max_d_log_scale"], abs=0.003)
+        assert gradients[name].sum() == pytest.approx(edge["d_f_max_d_log_scale"], abs=0.003)
     assert not jax.config.jax_enable_x64
     assert jnp.ones(1).dtype == jnp.float32
 
@@ -36,31 +36,31 @@ def test_join_gradients_match_the_known_differences(join, objective, backend):
 def test_the_default_methods_gradient_matches_finite_differences(busy, x64):
     f_max = dpjax.Objective(busy, backend="cvxpylayers")
     point = {name: values - 0.6 for name, values in f_max.initial.items()}
-    here, slopes = jax.value_and_grad(f_max)(point)
-    assert sum(float(jnp.abs(slope).sum()) for slope in slopes.values()) > 0.01
+    here, gradients = jax.value_and_grad(f_max)(point)
+    assert sum(float(jnp.abs(slope).sum()) for slope in gradients.values()) > 0.01
     for name, values in point.items():
         for index, step in enumerate(0.01 * np.eye(len(values))):
             # F_max has kinks, where a derivative lies between the two one-sided differences.
             sides = [sign * float(f_max(point | {name: values + sign * step}) - here) / 0.01 for sign in (1, -1)]
-            assert min(sides) - 1e-4 <= slopes[name][index] <= max(sides) + 1e-4
+            assert min(sides) - 1e-4 <= gradients[name][index] <= max(sides) + 1e-4
 
 
 @pytest.mark.slow
 def test_jit_grad_and_vmap_compose(objective, join):
     batch = {name: jnp.stack([values, values + 0.2]) for name, values in objective.initial.items()}
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(objective)))(batch)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(objective)))(batch)
     second = {name: each[1] for name, each in batch.items()}
     assert values[0] == pytest.approx(EXPECTED["f_max"], rel=0.005)
     assert values[1] == pytest.approx(
         dpjax.bound(join, method="paper", kernels=objective.kernels(second)).f_max, rel=1e-3
     )
-    assert np.allclose(slopes["input->left"][1], jax.grad(objective)(second)["input->left"], atol=1e-3)
+    assert np.allclose(gradients["input->left"][1], jax.grad(objective)(second)["input->left"], atol=1e-3)
 
 
 def test_an_infeasible_point_gives_the_trivial_bound_and_no_nan(objective):
-    value, slopes = jax.value_and_grad(objective)(objective.initial | {"input->left": jnp.full(2, -14.0, float)})
+    value, gradients = jax.value_and_grad(objective)(objective.initial | {"input->left": jnp.full(2, -14.0, float)})
     assert value == 1
-    assert optax.tree.norm(slopes) == 0
+    assert optax.tree.norm(gradients) == 0
 
 
 def test_a_cvxpylayers_objective_explains_that_it_cannot_be_jitted(join):
@@ -96,20 +96,20 @@ def random_graph(seed):
     ("seed", "method"), [(0, "paper"), (1, "paper"), (2, "paper"), (3, "safeguarded"), (4, "safeguarded")]
 )
 def test_the_back_ends_agree_on_random_graphs(seed, method, x64):
-    plan, values, slopes = prepare(random_graph(seed), Settings(method)), [], []
+    plan, values, gradients = prepare(random_graph(seed), Settings(method)), [], []
     for backend in ("jax", "cvxpylayers"):
         found = walk(plan.plan, backend_named(backend), plan.initial, FINE)
         values.append(float(found.f_max))
-        slopes.append(np.concatenate(list(gradient(plan.plan, found).values())))
+        gradients.append(np.concatenate(list(gradient(plan.plan, found).values())))
     assert values[0] == pytest.approx(values[1], rel=0.005)
     assert values[1] < 0.999
-    assert np.linalg.norm(slopes[0] - slopes[1]) < 0.02 * np.linalg.norm(slopes[1])
+    assert np.linalg.norm(gradients[0] - gradients[1]) < 0.02 * np.linalg.norm(gradients[1])
 
 
 @pytest.mark.parametrize("backend", ["jax", "cvxpylayers"])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_lengthscale_that_is_no_number_gives_the_trivial_bound(join, objective, backend, value):
     f_max = objective if backend == "jax" else dpjax.Objective(join, method="paper", backend=backend)
-    found, slopes = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value, float)})
+    found, gradients = jax.value_and_grad(f_max)(f_max.initial | {"input->left": jnp.full(2, value, float)})
     assert found == 1
-    assert optax.tree.norm(slopes) == 0
+    assert optax.tree.norm(gradients) == 0

@@ -37,12 +37,12 @@ def ours(kernel, scale, x, y, a, b):
 def test_values_and_every_gradient_in_the_callers_precision(kernel, peer, kind, error, x64):
     exact = SCALE, X, Y, *WEIGHTS
     given = [each.astype(kind) for each in exact]
-    value, slopes = jax.jit(jax.value_and_grad(lambda each: ours(kernel, *each)))(given)
+    value, gradients = jax.jit(jax.value_and_grad(lambda each: ours(kernel, *each)))(given)
     matrix = dpjax.kernel_matrix(kernel, *given[1:3], lengthscale=given[0])
-    assert {each.dtype for each in (value, matrix, *slopes)} == {np.dtype(kind)}
+    assert {each.dtype for each in (value, matrix, *gradients)} == {np.dtype(kind)}
     assert value == pytest.approx(plain(peer, *exact), rel=error)
     assert np.allclose(matrix, peer(X / SCALE, Y / SCALE), atol=error)
-    for index, slope in enumerate(slopes):
+    for index, slope in enumerate(gradients):
         step = 1e-5 * np.sign(slope).astype(float)
         ends = [plain(peer, *exact[:index], exact[index] + each, *exact[index + 1 :]) for each in (step, -step)]
         assert np.sum(slope * step) == pytest.approx((ends[0] - ends[1]) / 2, rel=5 * error)
@@ -51,9 +51,9 @@ def test_values_and_every_gradient_in_the_callers_precision(kernel, peer, kind, 
 def test_vmap_over_lengthscales_and_samples(x64):
     scales, samples = np.stack([SCALE, 2 * SCALE]), np.stack([X, X + 1])
     both = jax.value_and_grad(lambda scale, x: ours(RBF(), scale, x, Y, *WEIGHTS))
-    values, slopes = jax.jit(jax.vmap(both))(scales, samples)
+    values, gradients = jax.jit(jax.vmap(both))(scales, samples)
     assert values[1] == pytest.approx(plain(peers.RBF(), scales[1], samples[1], Y, *WEIGHTS))
-    assert np.allclose(slopes[1], both(scales[1], samples[1])[1])
+    assert np.allclose(gradients[1], both(scales[1], samples[1])[1])
     assert jax.vmap(lambda x: dpjax.kernel_matrix(RBF(1.0), x))(samples).shape == (2, 301, 301)
 
 
@@ -63,9 +63,9 @@ def test_the_mmd_matrix_gives_the_mmd_of_any_weights_and_its_gradient(x64):
     def by_matrix(scale, x, y):
         return weights @ dpjax.mmd_matrix(RBF(), x, y, lengthscale=scale, y_weights=WEIGHTS[1]) @ weights
 
-    value, slopes = jax.value_and_grad(by_matrix, (0, 1, 2))(SCALE, X, Y)
+    value, gradients = jax.value_and_grad(by_matrix, (0, 1, 2))(SCALE, X, Y)
     assert value == pytest.approx(plain(peers.RBF(), SCALE, X, Y, *WEIGHTS))
-    assert all(map(np.allclose, slopes, jax.grad(ours, (1, 2, 3))(RBF(), SCALE, X, Y, *WEIGHTS)))
+    assert all(map(np.allclose, gradients, jax.grad(ours, (1, 2, 3))(RBF(), SCALE, X, Y, *WEIGHTS)))
 
 
 @pytest.mark.parametrize("far", [1e4, 0.0])
@@ -81,8 +81,8 @@ def test_float32_keeps_its_gradient_far_from_the_origin_and_between_far_clusters
 def test_memory_is_linear_in_the_rows_for_every_gradient():
     def scratch(rows):
         points, weights = jnp.zeros((rows, 2)), jnp.ones(rows)
-        slopes = jax.jit(jax.grad(lambda each: ours(RBF(), *each)))
-        return slopes.lower((1.0, points, points, weights, weights)).compile().memory_analysis().temp_size_in_bytes
+        gradients = jax.jit(jax.grad(lambda each: ours(RBF(), *each)))
+        return gradients.lower((1.0, points, points, weights, weights)).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(100_000) < min(2.1 * scratch(50_000), 100_000 * 4_000)
 

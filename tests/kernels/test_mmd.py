@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import dpjax
 from dpjax.kernels.blocks import Sample, kernel_mean
-from dpjax.kernels.mmd import Anchor, Pool
+from dpjax.kernels.mmd import Pool, Reference
 from dpjax.methods.propagation import edge_terms
 from dpjax.methods.propagation.edge_data import EdgeData, Support
 from tests.helpers import plain_gram, rbf
@@ -37,7 +37,9 @@ def test_blocked_mmd_and_its_gradient_match_the_formula(kernel, plain):
     def expected(logs):
         return plain_gram(field, simulated, np.exp(logs), plain).mean()
 
-    ours = jax.jit(jax.value_and_grad(lambda s: Anchor.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field))))
+    ours = jax.jit(
+        jax.value_and_grad(lambda s: Reference.of(kernel, s, uniform(simulated)).squared_mmd(uniform(field)))
+    )
     value, slope = ours(logs)
     assert value == pytest.approx(expected(logs), rel=1e-10)
     assert slope == pytest.approx(
@@ -56,7 +58,7 @@ def test_a_collapsed_kernel_keeps_a_unit_diagonal_and_no_gradient():
 def test_the_low_rank_form_brackets_the_full_matrix(lengthscale):
     rng = np.random.default_rng(1)
     points, simulated = rng.normal(size=(200, 2)), rng.normal(size=(60, 2))
-    low = jax.jit(lambda s: Anchor.of(dpjax.RBF(), s, uniform(simulated)).low_rank_gram(points))(
+    low = jax.jit(lambda s: Reference.of(dpjax.RBF(), s, uniform(simulated)).low_rank_gram(points))(
         np.log([lengthscale] * 2)
     )
     rest = plain_gram(points, simulated, lengthscale) - np.asarray(low.factor @ low.factor.T)
@@ -75,7 +77,7 @@ def test_a_pooled_matrix_and_its_gradient_are_those_of_the_weighted_rows():
         return np.sum(probe * (shares.T @ plain_gram(points, simulated, np.exp(logs)) @ shares))
 
     def ours(logs):
-        return jnp.sum(probe * Anchor.of(dpjax.RBF(), logs, uniform(simulated)).gram(points, pool))
+        return jnp.sum(probe * Reference.of(dpjax.RBF(), logs, uniform(simulated)).gram(points, pool))
 
     value, slope = jax.jit(jax.value_and_grad(ours))(logs)
     assert value == pytest.approx(expected(logs), rel=1e-10)
@@ -88,8 +90,8 @@ def test_a_pooled_matrix_and_its_gradient_are_those_of_the_weighted_rows():
 def test_memory_is_linear_in_the_rows_in_the_backward_pass_too():
     def scratch(rows):
         def total(logs, points):
-            anchor = Anchor.of(dpjax.RBF(), logs, uniform(points))
-            return anchor.squared_mmd(uniform(points + 1)) + anchor.gram(points[:100]).sum()
+            reference = Reference.of(dpjax.RBF(), logs, uniform(points))
+            return reference.squared_mmd(uniform(points + 1)) + reference.gram(points[:100]).sum()
 
         compiled = jax.jit(jax.grad(total)).lower(jnp.zeros(2), jnp.zeros((rows, 2))).compile()
         return compiled.memory_analysis().temp_size_in_bytes
@@ -99,7 +101,7 @@ def test_memory_is_linear_in_the_rows_in_the_backward_pass_too():
 
 def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
     def total(logs, points, pool):
-        return Anchor.of(dpjax.RBF(), logs, uniform(points[:100])).gram(points, pool).sum()
+        return Reference.of(dpjax.RBF(), logs, uniform(points[:100])).gram(points, pool).sum()
 
     pool = Pool(jnp.arange(50_000) % 100, jnp.full(50_000, 1 / 500), 100)
     compiled = jax.jit(jax.grad(total)).lower(jnp.zeros(2), jnp.zeros((50_000, 2)), pool).compile()
@@ -108,7 +110,7 @@ def test_a_pooled_matrix_never_holds_all_pairs_of_rows():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [1000, 1001])
-def test_a_long_field_is_summed_exactly_unless_the_witness_is_proved_further_out(rows, monkeypatch):
+def test_a_long_field_is_summed_exactly_unless_the_weights_are_proved_further_out(rows, monkeypatch):
     monkeypatch.setattr(edge_terms, "_PART_ROWS", 200)
     # Past the stored code, which has the usual parts.
     monkeypatch.setattr(edge_terms, "_own_at_most", edge_terms._own_at_most.__wrapped__)

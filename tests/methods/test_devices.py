@@ -11,7 +11,7 @@ import dpjax
 from dpjax import limits
 from dpjax.methods.interface import Accuracy, Settings
 from dpjax.methods.propagation import walk as walking
-from dpjax.methods.propagation.slopes import gradient
+from dpjax.methods.propagation.gradients import gradient
 from dpjax.methods.registry import prepare
 from dpjax.solvers import jax_backend
 from studies.plain import chain
@@ -41,8 +41,8 @@ def test_the_other_solvers_lower(solver, monkeypatch, x64):
 @pytest.mark.parametrize("function", [dpjax.kernel_matrix, dpjax.squared_mmd, dpjax.mmd_matrix])
 def test_the_kernel_functions_lower_without_float64(function, x64):
     x = np.ones((600, 3), np.float32)
-    slopes = jax.grad(lambda x, scale: function(dpjax.RBF(), x, x + 1, lengthscale=scale).sum(), (0, 1))
-    assert "xf64" not in for_cuda(slopes, x, x[0])
+    gradients = jax.grad(lambda x, scale: function(dpjax.RBF(), x, x + 1, lengthscale=scale).sum(), (0, 1))
+    assert "xf64" not in for_cuda(gradients, x, x[0])
 
 
 @pytest.mark.slow
@@ -53,7 +53,7 @@ def test_the_search_takes_float32_only_where_it_is_safe_and_a_bound_never(x64):
     assert all(each.single for each in usual.memo.data.values())
     assert usual.f_max == pytest.approx(double.f_max, rel=2e-3)
     for name, slope in gradient(method.plan, double).items():
-        assert usual.slopes[name] == pytest.approx(slope, rel=0.05, abs=1e-4)
+        assert usual.gradients[name] == pytest.approx(slope, rel=0.05, abs=1e-4)
     # A short lengthscale puts points too far out, and a long one leaves a radius that is all rounding.
     for shift in (-5.0, 4.0):
         found = method.evaluate({name: each + shift for name, each in method.initial.items()}, Accuracy.SEARCH, False)

@@ -237,14 +237,14 @@ def test_a_killed_command_resumes_to_the_same_result(cli, folder, tuned):
 
 @pytest.mark.processors
 @pytest.mark.parametrize("sloped", [False, True])
-def test_a_step_takes_over_only_what_has_not_changed(sloped, busy, x64):
+def test_a_step_takes_over_only_what_has_not_changed(with_gradient, busy, x64):
     method = prepare(busy, Settings())
-    first = method.evaluate(method.initial, Accuracy.SEARCH, sloped)
+    first = method.evaluate(method.initial, Accuracy.SEARCH, with_gradient)
     moved = method.initial | {"input->left": method.initial["input->left"] - 1}
     reusing, afresh = (method.evaluate(moved, Accuracy.SEARCH, True, memo) for memo in (first.memo, None))
-    assert (reusing.memo.propagated["right->mixer"] is first.memo.propagated["right->mixer"]) == sloped
+    assert (reusing.memo.propagated["right->mixer"] is first.memo.propagated["right->mixer"]) == with_gradient
     assert reusing.f_max == afresh.f_max != first.f_max
-    assert all(np.array_equal(reusing.slopes[name], slope) for name, slope in afresh.slopes.items())
+    assert all(np.array_equal(reusing.gradients[name], gradient) for name, gradient in afresh.gradients.items())
 
 
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def _steps(limit: Failure, grid: np.ndarray, simulated: np.ndarray) -> tuple[np.
 def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mapping[str, float]) -> Grid:
     """`tables` starts with the simulation. `lengthscales` holds the least output lengthscale per signal.
 
-    An automatic range leaves wild values out.
+    An automatic range leaves outliers out.
     """
     assumptions: list[str] = []
     warnings: list[str] = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpjax.kernels.blocks import SINGLE_REACH, Sample, kernel_mean
 from dpjax.kernels.families import Kernel, is_built_in
-from dpjax.kernels.mmd import Anchor, Gram, Pool
+from dpjax.kernels.mmd import Gram, Pool, Reference
 from dpjax.support.arrays import namespace
 
 _SHARED_WIDTH = 4  # narrower edges are padded to this, up to the number of rows below
@@ -24,18 +24,18 @@ class Support:
     pool: Pool | None
     low_rank: bool = dataclasses.field(metadata={"static": True})
 
-    def gram(self, anchor: Anchor) -> Gram:
-        return (anchor.low_rank_gram if self.low_rank else anchor.gram)(self.points, self.pool)
+    def gram(self, reference: Reference) -> Gram:
+        return (reference.low_rank_gram if self.low_rank else reference.gram)(self.points, self.pool)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class EdgeData:
-    anchor: Sample
+    reference: Sample
     source: Support | Sample | None  # the source's bench outputs, the field, or nothing for a stated radius
     target: Support | None  # the target's bench inputs, or the grid
     kernel: Kernel = dataclasses.field(metadata={"static": True})
-    # Means over the anchor and the field take float32. The matrix among the weights never does: it must stay convex.
+    # Means over the reference and the field take float32. The matrix among the weights never does: it must stay convex.
     single: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def on_device(self) -> "EdgeData":
@@ -43,7 +43,7 @@ class EdgeData:
 
         A built-in kernel does not see the columns of zeros that are added.
         """
-        rows, width = self.anchor.points.shape
+        rows, width = self.reference.points.shape
         if not is_built_in(self.kernel) or rows > _SHARED_ROWS or width >= _SHARED_WIDTH:
             return jax.device_put(self)
         padding = ((0, 0), (0, _SHARED_WIDTH - width))
@@ -51,18 +51,18 @@ class EdgeData:
 
     @property
     def small(self) -> bool:
-        return all(len(each.points) <= _SHARED_ROWS for each in (self.anchor, self.source, self.target) if each)
+        return all(len(each.points) <= _SHARED_ROWS for each in (self.reference, self.source, self.target) if each)
 
     def suits_single(self, log_scale: np.ndarray) -> bool:
         """Whether float32 would save time here, and still tell the points apart."""
         if not is_built_in(self.kernel) or (self.small and jax.default_backend() == "cpu"):
             return False
-        tables = [np.asarray(each.points) for each in (self.anchor, self.source, self.target) if each]
+        tables = [np.asarray(each.points) for each in (self.reference, self.source, self.target) if each]
         return max(np.max(np.abs(each) * np.exp(-self.widened(log_scale))) for each in tables) < SINGLE_REACH
 
-    def anchor_mean(self, log_scale: np.ndarray) -> float:
-        """The anchor's mean kernel value, c."""
-        return float(kernel_mean(self.kernel, self.widened(log_scale), self.anchor, None))
+    def reference_mean(self, log_scale: np.ndarray) -> float:
+        """The reference's mean kernel value, c."""
+        return float(kernel_mean(self.kernel, self.widened(log_scale), self.reference, None))
 
     def scaled_target(self, log_scale: np.ndarray) -> np.ndarray:
         """The target's points, in lengthscales."""
@@ -71,4 +71,4 @@ class EdgeData:
 
     def widened(self, log_scale: Any) -> Any:
         """The log-lengthscales, with one for each added column."""
-        return namespace(log_scale).pad(log_scale, (0, self.anchor.points.shape[1] - len(log_scale)))
+        return namespace(log_scale).pad(log_scale, (0, self.reference.points.shape[1] - len(log_scale)))

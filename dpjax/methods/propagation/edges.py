@@ -39,12 +39,12 @@ def plan_edge(
     kernel: Kernel,
     weightings: Mapping[str, Weighting],
     reach: tuple[float, float],
-    anchor: Sample | None = None,
+    reference: Sample | None = None,
     grid: np.ndarray | None = None,
 ) -> EdgePlan:
     """`reach` is the tuning range, as factors of the data-scaled lengthscale.
 
-    `anchor` replaces the plain simulation, and `grid` holds the points of an output edge. Both are features.
+    `reference` replaces the plain simulation, and `grid` holds the points of an output edge. Both are features.
     """
     stated, (real, simulated) = study.radii.get(edge.name), scales.compared_on(study, edge)
     pooled, natural = np.concatenate([real, simulated]), scales.natural_scale(*without_outliers(real, simulated))
@@ -63,8 +63,8 @@ def plan_edge(
     if edge.target != OUTPUT:
         points = study.operating_points(edge.target, features_of(study, edge, study.benches[edge.target]))
         target = weightings[edge.target].on_inputs(points - origin)
-    anchor = anchor or uniform(simulated)
-    data = EdgeData(Sample(anchor.points - origin, anchor.weights), source, target, form).on_device()
+    reference = reference or uniform(simulated)
+    data = EdgeData(Sample(reference.points - origin, reference.weights), source, target, form).on_device()
     return EdgePlan(edge, data, Scales(natural, initial, *(natural + np.log(factor) for factor in reach)), stated)
 
 

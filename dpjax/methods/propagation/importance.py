@@ -95,7 +95,7 @@ def _without_largest_overhang(fitted: Fitted, central: Central) -> tuple[Fitted,
 
 
 def find_importance(study: Study, seed: int) -> Importance:
-    fitted = fit(study, with_models=False)
+    fitted = fit(study, is_smooth=False)
     runs, field_rows = _particle_runs(fitted, seed)
     central = simulate(fitted.with_parts(lambda _, part: part.observed()).system, runs, CENTRAL).central
     fitted, central = _without_largest_overhang(fitted, central)

@@ -9,8 +9,8 @@ from dpjax.errors import InputError, NoBoundError
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
+from dpjax.methods.propagation.gradients import gradient
 from dpjax.methods.propagation.importance import clipped_shares, find_importance
-from dpjax.methods.propagation.slopes import gradient
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.methods.registry import prepare
@@ -83,24 +83,24 @@ class Propagation(Method):
         except NoBoundError:  # the rows left out were the ones that cover the field
             return self, []
 
-    def get_ready(self, accuracy: Accuracy, with_slopes: bool | None = None) -> None:
+    def get_ready(self, accuracy: Accuracy, with_gradient: bool | None = None) -> None:
         plan, scales, searching = self.plan, self.initial, accuracy is Accuracy.SEARCH
         single = plan.suiting_single(scales) if searching else ()
 
         def work() -> Any:
-            found = walk(plan, self.backend, scales, EFFORTS[accuracy], None, not searching, single, with_slopes)
-            return with_slopes and gradient(plan, found)
+            found = walk(plan, self.backend, scales, EFFORTS[accuracy], None, not searching, single, with_gradient)
+            return with_gradient and gradient(plan, found)
 
         if self.traceable:
             rehearse(work)
 
-    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
         if accuracy is Accuracy.SEARCH and not traced(log_scales):
-            found = estimate(self.plan, self.backend, log_scales, memo, with_slopes)
+            found = estimate(self.plan, self.backend, log_scales, memo, with_gradient)
         else:
-            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_slopes=with_slopes or None)
+            found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_gradient=with_gradient or None)
         blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
-        return Value(found.f_max, gradient(self.plan, found) if with_slopes else {}, found.infeasible, blocked, found)
+        return Value(found.f_max, gradient(self.plan, found) if with_gradient else {}, found.infeasible, blocked, found)
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
         return self._replay(log_scales, Replay({} if reuse is None else reuse._certificates, self.backend))

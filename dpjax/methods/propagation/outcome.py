@@ -58,7 +58,7 @@ def edge_fields(plan: Plan, found: Walk, name: str, weightings: Mapping[str, Wei
     if edge.target in found.nodes:
         node, index = found.nodes[edge.target], plan.graph.into(edge.target).index(edge)
         square = node.balls.squares[index]
-        if node.by_witness[index]:
+        if node.by_importance[index]:
             fields["origin"] = "witness"
     else:
         square = found.propagated[name].value

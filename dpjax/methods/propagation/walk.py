@@ -56,7 +56,7 @@ class Node(NamedTuple):
     balls: Balls
     centre: Centre
     asked: Array  # [edges], the B² before the centre widened them
-    by_witness: Array  # [edges]: the witness, not the upstream bound, set the radius
+    by_importance: Array  # [edges]: the importance weights, not the upstream bound, set the radius
 
 
 class Walk(NamedTuple):
@@ -69,13 +69,17 @@ class Walk(NamedTuple):
     nodes: dict[str, Node]
     propagated: dict[str, Solution]  # by edge
     failures: dict[str, Solution]  # by node
-    with_slopes: bool | None
+    with_gradient: bool | None
 
 
 @compiled
-def _balls(grams: list[Any], squares: list[Any], sizes: list[Array], witness: Any) -> tuple[Balls, Array]:
+def _balls(grams: list[Any], squares: list[Any], sizes: list[Array], importance_weights: Any) -> tuple[Balls, Array]:
     arriving = jnp.stack(squares)
-    needed = jnp.zeros_like(arriving) if witness is None else jnp.stack([quadratic(g, witness) for g in grams])
+    needed = (
+        jnp.zeros_like(arriving)
+        if importance_weights is None
+        else jnp.stack([quadratic(g, importance_weights) for g in grams])
+    )
     widened = jnp.maximum(arriving, needed) * (1 + _RELATIVE_MARGIN) + _MARGIN * jnp.stack(sizes)
     return Balls(jax.tree.map(lambda *parts: jnp.stack(parts), *grams), widened), needed > arriving
 
@@ -99,23 +103,23 @@ def _node(
         else:
             squares.append(terms[edge.name].source if stated is None else np.float64(stated**2))
     own = [terms[edge.name] for edge in edges]
-    witness = plan.kept.get(name)
-    balls, by_witness = on_host(_balls([t.target for t in own], squares, [t.size for t in own], witness))
+    importance_weights = plan.kept.get(name)
+    balls, by_importance = on_host(_balls([t.target for t in own], squares, [t.size for t in own], importance_weights))
     if earlier is not None and np.array_equal(balls.squares, earlier.asked):
-        return earlier._replace(by_witness=by_witness)
+        return earlier._replace(by_importance=by_importance)
     centre = on_host(backend.centre(name, balls))
     if any(edge.source != INPUT for edge in edges):
         leeway = LEEWAY if proved else _SEARCH_LEEWAY
         centre = centre._replace(infeasible=centre.infeasible & (centre.excess.max() > 1 + leeway))
-    return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_witness)
+    return Node(balls._replace(squares=centre.squares), centre, balls.squares, by_importance)
 
 
 def _unchanged(
-    earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any], with_slopes: bool | None
+    earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any], with_gradient: bool | None
 ) -> dict[str, Terms]:
     """The terms of the edges whose lengthscales and precision are as they were."""
-    # The code that also gives slopes rounds otherwise, on some processors.
-    if earlier is None or earlier.with_slopes != with_slopes:
+    # The code that also gives gradients rounds otherwise, on some processors.
+    if earlier is None or earlier.with_gradient != with_gradient:
         return {}
     return {
         name: terms
@@ -132,13 +136,13 @@ def walk(
     earlier: Walk | None = None,
     every_edge: bool = False,
     single: Collection[str] = (),
-    with_slopes: bool | None = None,
+    with_gradient: bool | None = None,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Walk:
     """F_max needs no radius on an edge that leads to no program. `every_edge` computes those too.
 
     What has not changed since an `earlier` walk of the same effort is taken from it. `single` names the edges
-    whose means take float32, which makes F_max an estimate. `with_slopes` says whether a gradient will follow.
+    whose means take float32, which makes F_max an estimate. `with_gradient` says whether a gradient will follow.
     `advance` is told of each component that is done.
     """
     graph = plan.graph
@@ -147,9 +151,11 @@ def walk(
         for name, edge in plan.edges.items()
         if every_edge or edge.data.target is not None
     }
-    same = _unchanged(earlier, data, log_scales, with_slopes)
+    same = _unchanged(earlier, data, log_scales, with_gradient)
     kept = {name: plan.kept.get(edge.edge.target) for name, edge in plan.edges.items()}
-    terms = {name: same.get(name) or edge_terms(data[name], log_scales[name], kept[name], with_slopes) for name in data}
+    terms = {
+        name: same.get(name) or edge_terms(data[name], log_scales[name], kept[name], with_gradient) for name in data
+    }
     nodes: dict[str, Node] = {}
     propagated, failures = (dict(earlier.propagated), dict(earlier.failures)) if earlier else ({}, {})
     for name in (*graph.order, *([OUTPUT] if OUTPUT in plan.failing else [])):
@@ -175,15 +181,15 @@ def walk(
     infeasible = xp.stack([*(node.centre.infeasible for node in nodes.values()), *(r < 0 for r in rates)]).any()
     # Comparing this way round turns a NaN into the trivial bound.
     f_max = xp.where((value < 1) & ~infeasible, value, 1.0)
-    return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures, with_slopes)
+    return Walk(f_max, shares, infeasible, log_scales, data, terms, nodes, propagated, failures, with_gradient)
 
 
 def estimate(
-    plan: Plan, backend: Backend, log_scales: Mapping[str, Any], earlier: Walk | None, with_slopes: bool
+    plan: Plan, backend: Backend, log_scales: Mapping[str, Any], earlier: Walk | None, with_gradient: bool
 ) -> Walk:
     """A step of a search. Float32 serves on the edges that suit it, unless a radius turns out too small for it."""
     single = plan.suiting_single(log_scales)
-    found = walk(plan, backend, log_scales, ESTIMATE, earlier, single=single, with_slopes=with_slopes)
+    found = walk(plan, backend, log_scales, ESTIMATE, earlier, single=single, with_gradient=with_gradient)
     small = {
         edge.name
         for name, node in found.nodes.items()
@@ -192,7 +198,7 @@ def estimate(
     }
     if not single & small:
         return found
-    return walk(plan, backend, log_scales, ESTIMATE, found, single=single - small, with_slopes=with_slopes)
+    return walk(plan, backend, log_scales, ESTIMATE, found, single=single - small, with_gradient=with_gradient)
 
 
 def excesses(plan: Plan, found: Walk) -> dict[str, Array]:

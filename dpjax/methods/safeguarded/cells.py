@@ -10,12 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpjax.diagnostics.features import Standardiser, nearest_rows
+from dpjax.diagnostics.features import Standardiser, evenly, nearest_rows, on_one_scale
 
 CELLS = 100  # the size at which the programs are quick, and the worst case no larger than the sampling noise
 # The trend counts for this much more than all inputs together, so that a cell's rows behave alike.
 _TREND_WEIGHT = 2.0
 _DIGITS = 6  # kept of a coordinate, and 3 more of a variance, so that rounding decides no tie
+_POINTS = 2_000  # particles that are counted for a crowd, which bounds the cost
+_CROWDING_CHANCE = 0.3  # per bench, at most. A false alarm costs only tightness, and a missed crowd validity
 
 
 def _halves(points: np.ndarray, mass: np.ndarray) -> np.ndarray | None:
@@ -32,7 +34,7 @@ def _halves(points: np.ndarray, mass: np.ndarray) -> np.ndarray | None:
 def find_cells(bench: np.ndarray, trend: Callable[[], np.ndarray], reaching: np.ndarray) -> np.ndarray:
     """The cell of each row of `bench`. Up to `CELLS` rows, each is its own.
 
-    `trend` gives the emulator's prediction for each row, a function of its inputs alone. The
+    `trend` gives the fit's prediction for each row, a function of its inputs alone. The
     heaviest cell is split first, and half of all mass is that of the `reaching` particles, on their
     nearest rows. So where the field is concentrated, cells shrink to single rows.
     """
@@ -59,3 +61,16 @@ def find_cells(bench: np.ndarray, trend: Callable[[], np.ndarray], reaching: np.
             heapq.heappush(waiting, (-mass[rows[~lower]].sum(), count))
             count += 1
     return cells[point_of.ravel()]
+
+
+def crowds(bench: np.ndarray, points: np.ndarray, *, field_rows: int) -> bool:
+    """Whether more of the field is nearest to some bench row than a sample of the bench's own distribution would be.
+
+    Each of that sample's rows would be the last before the next bench row with a fixed chance, so the counts
+    are geometric.
+    """
+    rows, scaled = on_one_scale(bench, evenly(points, _POINTS))
+    distinct, repeats = np.unique(rows, axis=0, return_counts=True)
+    samples = min(field_rows, _POINTS)
+    shares = np.bincount(nearest_rows(distinct, scaled), minlength=len(distinct)) / len(scaled) / repeats
+    return bool(samples * shares.max() > np.log(len(distinct) / _CROWDING_CHANCE) / np.log1p(len(bench) / samples))

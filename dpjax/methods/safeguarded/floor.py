@@ -24,7 +24,7 @@ class Floor:
     estimate: float
     uncovered: float
     sampling: float
-    weighted_rate: float  # the failure rate of the witness weights, which the worst case is measured from
+    weighted_rate: float  # the failure rate of the importance weights, which the worst case is measured from
     effective_rows: float
     costs: Costs  # of the nuisance parameters, which are part of the estimate
 
@@ -35,12 +35,12 @@ class Floor:
     def worst_case(self, rate: Any) -> Any:
         """What a certified worst-case rate on the bench adds to the floor.
 
-        The radii hold sampling noise too, so the worst case's excess over the witness and the sampling
+        The radii hold sampling noise too, so the worst case's excess over `weighted_rate` and the sampling
         allowance add in quadrature. F_max is then at least what either alone would give.
         """
         return (self.sampling**2 + self._excess(rate) ** 2) ** 0.5 - self.sampling
 
-    def slope(self, rate: Any) -> Any:
+    def gradient(self, rate: Any) -> Any:
         """The derivative of `worst_case`."""
         return (1 - self.uncovered) * self._excess(rate) / (self.worst_case(rate) + self.sampling + 1e-300)
 

@@ -35,8 +35,13 @@ _SOFTNESS = 3  # of the minimum over the tables' worths, so that a row for the s
 _WORST_CASE = (0.0, 0.7, 1.2)
 _OVERHANG = 1.5  # rows' shares of a new field, by which it passes the benches' ends by chance
 _SPREAD = 1.3  # deviations of the estimate, to each side
-_RECOVERED = (0.0, 1.0, 1.5)  # times the emulators' failure rate in what is uncovered today
+_RECOVERED = (0.0, 1.0, 1.5)  # times the central system's failure rate in what is uncovered today
 _STILL_UNCOVERED = 0.15  # of today's share, at worst, since the particles beyond a bench are a guess
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    """Each input's median, at a value that it takes."""
+    return np.quantile(points, 0.5, axis=0, method="lower")
 
 
 class SafeguardedForecaster(Forecaster):
@@ -60,17 +65,17 @@ class SafeguardedForecaster(Forecaster):
 
     def _herd(self, name: str, count: int) -> np.ndarray:
         """Each point goes where the bench is thinnest against the field (kernel herding)."""
-        study, importance, rng = (
-            self._study,
-            self._importance,
-            self._study.generator(self._settings.seed, name, "plan "),
-        )
+        study, importance = self._study, self._importance
+        rng = study.generator(self._settings.seed, name, "plan ")
         bench, reaching = study.inputs_of(name), study.inputs_of(name, importance.particles)
         drawn = reaching[rng.permutation(len(reaching))[:_CANDIDATES]]
         # Toward another particle, so that no point leaves the ranges of real use.
         blurred = drawn + _BLUR * rng.random(drawn.shape) * (rng.permutation(drawn) - drawn)
         outside = self._outside(name, bench)
-        gaps = covering(study, name, reaching[outside], _JUDGED // _EVERY)[0]
+        masks = [dwelling.holds(reaching) for dwelling in importance.fitted.domain(name).dwellings]
+        middles = np.reshape([_middle(reaching[mask]) for mask in masks if mask.any()], (-1, bench.shape[1]))
+        elsewhere = reaching[outside & ~np.any(masks, axis=0)]
+        gaps = np.vstack([allowed(study, name, middles), covering(study, name, elsewhere, _JUDGED // _EVERY)[0]])
         blurred = np.where(is_stepped(reaching), drawn, blurred)
         options = np.concatenate([gaps, allowed(study, name, blurred)])
         field, rows, at = winsorised(drawn, evenly(bench, _CANDIDATES), options)
@@ -92,16 +97,18 @@ class SafeguardedForecaster(Forecaster):
 
     def _outside(self, name: str, bench: np.ndarray) -> np.ndarray:
         reaching = self._study.inputs_of(name, self._importance.particles)
-        return self._importance.fitted.domain_with(name, bench, reaching).cut_at(True).outside(reaching)
+        fitted = self._importance.fitted
+        dwelling = reaching if fitted.domain(name).dwellings else None
+        return fitted.domain_with(name, bench, reaching, dwelling).cut_at(True).outside(reaching)
 
     def _bench_after(self, name: str, count: int) -> tuple[np.ndarray, float]:
-        """Which of today's uncovered particles it still leaves, and its worth."""
+        """Which of today's uncovered particles it still leaves, and its effective sample size."""
         study, importance = self._study, self._importance
         if name not in study.measured:
             return np.zeros_like(importance.uncovered), _AMPLE
         if count > _JUDGED:
-            outside, worth = self._after(name, _JUDGED)
-            return outside, worth + count - _JUDGED
+            outside, size = self._after(name, _JUDGED)
+            return outside, size + count - _JUDGED
         bench = study.operating_points(name)
         if count:
             bench = np.concatenate([evenly(bench, 5 * _CANDIDATES), self.points(name, count)])
@@ -109,50 +116,48 @@ class SafeguardedForecaster(Forecaster):
         if not count:
             return outside, importance.coverage[name].effective_rows
         reaching = study.inputs_of(name, importance.particles)[~outside | outside.all()]
-        worth = effective_rows(
-            balance(*winsorised(bench, evenly(reaching, _CANDIDATES)), samples=importance.field_rows)
-        )
+        size = effective_rows(balance(*winsorised(bench, evenly(reaching, _CANDIDATES)), samples=importance.field_rows))
         # Rows that depend on each other, or repeat each other, stay worth less.
         before = effective_rows(importance.weights[name])
-        return outside, worth - max(before - importance.coverage[name].effective_rows, 0.0) * min(worth / before, 1.0)
+        return outside, size - max(before - importance.coverage[name].effective_rows, 0.0) * min(size / before, 1.0)
 
     def _state(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The particles that stay uncovered, and each table's worth."""
-        outsides, worths = zip(*(self._after(name, rows.get(name, 0)) for name in self._study.components), strict=True)
-        return np.any(outsides, axis=0), np.array([*worths, self._field_rows + rows.get(FIELD, 0)])
+        """The particles that stay uncovered, and each table's effective sample size."""
+        outsides, sizes = zip(*(self._after(name, rows.get(name, 0)) for name in self._study.components), strict=True)
+        return np.any(outsides, axis=0), np.array([*sizes, self._field_rows + rows.get(FIELD, 0)])
 
     def _bound(self, estimate: float, uncovered: float, rows: float, worst_case: float = 0.0) -> float:
         rate = float(np.clip(estimate + uncovered, 0.0, 1.0))
         return min(rate + (1 + worst_case) * (upper_limit(rate, rows, self._settings.confidence) - rate), 1.0)
 
     def _recovered(self, outside: np.ndarray) -> float:
-        """The share of the field that is no longer uncovered, and that the emulators expect to fail."""
+        """The share of the field that is no longer uncovered, and that fails in the central system."""
         return float(np.mean(self._fails & self._importance.uncovered & ~outside))
 
     def guide(self, rows: Rows) -> float:
-        outside, worths = self._state(rows)
-        soft = float(np.sum(worths**-_SOFTNESS) ** (-1 / _SOFTNESS))
+        outside, sizes = self._state(rows)
+        soft = float(np.sum(sizes**-_SOFTNESS) ** (-1 / _SOFTNESS))
         # A particle that leaves two benches counts in part for each, or neither alone would seem worth mending.
         each = [self._after(name, rows.get(name, 0))[0].mean() for name in self._study.components]
         uncovered = (outside.mean() + np.sum(each) / len(each)) / 2
         return self._bound(self._floor.estimate, self._escape + uncovered, soft) + uncovered / len(each)
 
     def forecast(self, rows: Rows) -> Forecast:
-        (outside, worths), floor = self._state(rows), self._floor
-        worth, recovered = float(worths.min()), self._recovered(outside)
+        (outside, sizes), floor = self._state(rows), self._floor
+        size, recovered = float(sizes.min()), self._recovered(outside)
         gained = float(np.mean(self._importance.uncovered & ~outside))
         rate = max(floor.estimate + recovered, 1 / floor.effective_rows) if any(rows.values()) else 0.0
         new = sum(rows.values()) / max(sum(each.rows for each in self._importance.coverage.values()), 1)
         # New rows move the estimate by as much as they outweigh the old ones.
-        moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / worth, min(new, 0.5) / worth))
+        moved = _SPREAD * np.sqrt(rate * (1 - rate) * max(1 / floor.effective_rows - 1 / size, min(new, 0.5) / size))
         renewed = rows.get(FIELD, 0) / (self._field_rows + rows.get(FIELD, 0))
-        uncovered = self._escape + float(outside.mean()) + _OVERHANG * renewed / worth
+        uncovered = self._escape + float(outside.mean()) + _OVERHANG * renewed / size
         # The simulation's failures count only beyond the uncovered share, so covering brings them out.
         hidden = min(self._simulated - uncovered, floor.estimate + gained)
         low, likely, high = (floor.estimate + times * recovered for times in _RECOVERED)
         estimates = max(low - moved, 0.0), max(likely, hidden), max(high, hidden) + moved + _STILL_UNCOVERED * gained
         ends = zip(estimates, _WORST_CASE, strict=True)
-        return Forecast(*(self._bound(each, uncovered, worth, x * min(each * worth, 1.0)) for each, x in ends))
+        return Forecast(*(self._bound(each, uncovered, size, x * min(each * size, 1.0)) for each, x in ends))
 
     def fixes(self, result: Result) -> list[Fix]:
         floor, study, importance = self._floor, self._study, self._importance
@@ -167,7 +172,7 @@ class SafeguardedForecaster(Forecaster):
             shrunk = excess * np.sqrt(floor.effective_rows / changed.effective_rows)
             return result.f_max - min(rate + np.hypot(sampling, shrunk), 1.0)
 
-        found, worths = [], [_AMPLE, *(importance.coverage[name].effective_rows for name in study.measured)]
+        found, sizes = [], [_AMPLE, *(importance.coverage[name].effective_rows for name in study.measured)]
         for name, coverage in ((name, importance.coverage[name]) for name in study.measured):
             others = [self._after(other, 0)[0] for other in study.components if other != name]
             outside = np.any([np.zeros_like(importance.uncovered), *others], axis=0)
@@ -176,8 +181,8 @@ class SafeguardedForecaster(Forecaster):
                 left = saving(uncovered=self._escape + outside.mean(), estimate=estimate)
                 found.append(Fix.of_gaps(name, coverage, left))
         rows = {
-            "each bench": min(2 * min(worths), self._field_rows),
-            "the field": min(2 * self._field_rows, *worths),
+            "each bench": min(2 * min(sizes), self._field_rows),
+            "the field": min(2 * self._field_rows, *sizes),
         }
         rows["every table"] = 2 * floor.effective_rows
         found += [

@@ -22,8 +22,7 @@ from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
-from dpjax.methods.safeguarded.cells import CELLS, find_cells
-from dpjax.methods.safeguarded.dwelling import crowds, find_dwelling
+from dpjax.methods.safeguarded.cells import CELLS, crowds, find_cells
 from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
 from dpjax.methods.safeguarded.forecast import SafeguardedForecaster
 from dpjax.methods.scales import features_of, least_open_factor
@@ -36,28 +35,28 @@ from dpjax.system.graph import OUTPUT, Edge
 
 # Of tuning, as factors of the data's scale. Beyond it no kernel has a gradient, even in tight clusters.
 _REACH = (1e-4, 10.0)
-# Particles in an anchor: enough to stand for the field, and few enough for a quadratic cost.
+# Particles in a reference sample: enough to stand for the field, and few enough for a quadratic cost.
 _PARTICLES_PER_FIELD_ROW = 2
-_ANCHOR_PARTICLES = (200, 4_000)
+_REFERENCE_PARTICLES = (200, 4_000)
 # Tuning ends where only this share of a bench's rows still see their nearest neighbour. Where the field crowds
 # onto a few rows, the fitted weights are least right and the worst case is needed most, so it ends sooner.
 _SEEING, _SEEING_IN_A_CROWD = 0.15, 0.5
 _TINY = 1e-300  # keeps a division defined
 
 
-def guarded_anchor(simulated: np.ndarray, particles: np.ndarray, importance: Importance) -> Sample:
-    """The simulation is only an anchor, so it may be moved toward the field.
+def guarded_reference(simulated: np.ndarray, particles: np.ndarray, importance: Importance) -> Sample:
+    """The simulation is only a reference sample, so it may be moved toward the field.
 
     Weights alone cannot reach where no run has been, so some particles join the runs.
     """
-    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * importance.field_rows, *_ANCHOR_PARTICLES))
+    count = int(np.clip(_PARTICLES_PER_FIELD_ROW * importance.field_rows, *_REFERENCE_PARTICLES))
     points = np.concatenate([simulated, evenly(particles, count)])
     return Sample(points, balance(*winsorised(points, particles)))
 
 
 def _escape(edge: EdgePlan) -> float:
     """The share of the field that a stated radius lets lie far from all data, where it has MMD share · √c."""
-    return edge.stated / max(edge.data.anchor_mean(edge.scales.initial), _TINY) ** 0.5 if edge.stated else 0.0
+    return edge.stated / max(edge.data.reference_mean(edge.scales.initial), _TINY) ** 0.5 if edge.stated else 0.0
 
 
 class Safeguarded(Propagation):
@@ -71,7 +70,7 @@ class Safeguarded(Propagation):
     }
 
     def weighting(self, component: str) -> Weighting:
-        """Within a cell, weights keep the witness's proportions. So the witness is still one of the choices."""
+        """Within a cell, rows keep the proportions of the importance weights. So those are still one of the choices."""
         bench, importance = self.study.operating_points(component), self.importance
         rows, reaching = winsorised(bench, importance.covered[component])
         cells = find_cells(rows, lambda: winsorised(self._trend(component, bench))[0], reaching)
@@ -104,16 +103,16 @@ class Safeguarded(Propagation):
         }
         return Plan(self.study.graph, edges, failing, None, kept, self._finish)
 
-    def anchor(self, edge: Edge) -> Sample | None:
+    def reference(self, edge: Edge) -> Sample | None:
         """None leaves the simulation as it is, which a stated radius needs."""
         if edge.name in self.study.radii:
             return None
         tables = (self.study.simulation, self.importance.particles)
         simulated, particles = (features_of(self.study, edge, table) for table in tables)
-        return guarded_anchor(simulated, particles, self.importance)
+        return guarded_reference(simulated, particles, self.importance)
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
-        plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.anchor(edge))
+        plan = plan_edge(self.study, edge, self.kernels[edge.name], self.weightings, _REACH, self.reference(edge))
         natural = plan.scales.natural
         if edge.target == OUTPUT:
             return plan
@@ -127,14 +126,14 @@ class Safeguarded(Propagation):
 
     def _finish(self, rates: Sequence[Array]) -> tuple[Array, list[Any]]:
         rate = self._rate(rates)
-        slopes = [self.parts.slope(rate) * c for c in combination(self.study, rates)]
-        return self.floor + self.parts.worst_case(rate), slopes
+        gradients = [self.parts.gradient(rate) * c for c in combination(self.study, rates)]
+        return self.floor + self.parts.worst_case(rate), gradients
 
     def forecaster(self) -> SafeguardedForecaster:
         return SafeguardedForecaster(self.study, self.settings, self.importance, self.parts)
 
     def findings(self) -> list[str]:
-        listed = [*self.importance.flaws, *(clip.note(share) for clip, share in self.clips), *self._dwelling_warnings()]
+        listed = [*self.importance.flaws, *(clip.note(share) for clip, share in self.clips)]
         listed += [*self._fitted, *notes.untested_runs(self.study, self.comparisons)]
         if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
             listed.append(Note("shape_unused"))
@@ -149,14 +148,6 @@ class Safeguarded(Propagation):
     def _fitted(self) -> list[str]:
         study = self.study
         return [note for name in study.measured for note in signs_of_fitting(study, name, on_bench(study, name))]
-
-    def _dwelling_warnings(self) -> Iterator[str]:
-        study, importance, covered = self.study, self.importance, ~self.importance.uncovered
-        for name in study.measured if covered.any() else ():
-            points = study.inputs_of(name, importance.particles)[covered]
-            labels = study.labels(study.components[name].inputs)
-            if gap := find_dwelling(study.inputs_of(name), points, labels, importance.field_rows):
-                yield Note("dwelling", component=name, share=gap.share * covered.mean(), gaps=[gap.ranges])
 
     def _assumptions(self) -> Iterator[str]:
         yield from notes.common_assumptions(self.study, self.importance.fitted.sizes)

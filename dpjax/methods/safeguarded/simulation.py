@@ -12,12 +12,12 @@ from dpjax.surrogates.training import Measurements
 from dpjax.system import columns
 from dpjax.system.study import Study
 
-_RUNS = 5_000  # of the simulation that are searched and emulated, which bounds the cost
+_RUNS = 5_000  # of the simulation that are searched and fitted, which bounds the cost
 _EXACT = 1e-9  # an error or distance below this is rounding, and then the benches prove nothing
 
 
 def simulated_rate(study: Study, importance: Importance) -> tuple[float, float]:
-    """The simulation's failure rate once its inputs follow the field, and the runs that it is worth."""
+    """The simulation's failure rate once its inputs follow the field, and its effective sample size."""
     fails, inputs = study.failure.fails(study.simulation), study.graph.inputs
     if not fails.any():
         return 0.0, len(fails)
@@ -80,7 +80,7 @@ def _doubt(study: Study, importance: Importance) -> float:
 def unrefuted_rate(study: Study, importance: Importance, simulated: float, measured: float) -> float:
     """How much of the `simulated` rate stands, where the benches allow at most the lower `measured` one.
 
-    Without this, a gloomy model would outweigh any amount of data. It gives way only as far as the
+    Without this, a pessimistic model would outweigh any amount of data. It gives way only as far as the
     benches both contradict the models and have rows where the simulation fails.
     """
     least = min(simulated, measured + (1 - importance.uncovered.mean()) * _unvisited_share(study, importance))

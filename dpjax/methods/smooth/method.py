@@ -81,8 +81,8 @@ class Smooth(Method):
         xp = namespace(margins)
         return xp.where(xp.isnan(margins).any(), 1.0, self.analysis.f_max(xp.nan_to_num(margins)))
 
-    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_slopes: bool, memo: Any = None) -> Value:
-        if not with_slopes:
+    def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
+        if not with_gradient:
             return Value(self._f_max(self._margins(log_scales)), {}, False, {})
         if self._is_at_fit(log_scales):
             return Value(np.float64(self.floor), {name: 0 * log_scales[name] for name in self.tunable}, False, {})

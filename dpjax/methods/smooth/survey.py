@@ -90,12 +90,8 @@ def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
     sample, uncertain = survey.screening.sample, np.isin(list(fitted.parts), fitted.uncertain)
     parts = np.tile(1e-30 * uncertain + 1e-60, (len(sample.weights), 1))
     if uncertain.sum() > 1 and len(parts):
-        systems = (
-            1
-            + np.argsort(-np.round(survey.rates(survey.stretched_flips(survey.margins, 1.0))[0], 14), kind="stable")[
-                :_BLAMED_SYSTEMS
-            ]
-        )
+        rates = survey.rates(survey.stretched_flips(survey.margins, 1.0))[0]
+        systems = 1 + np.argsort(-np.round(rates, 14), kind="stable")[:_BLAMED_SYSTEMS]
         chosen, alone = np.argsort(-survey.contested, kind="stable")[:_BLAMED_RUNS], np.eye(len(uncertain))[uncertain]
         draws = Draws.beside_central(np.tile(systems, len(alone)), alone.repeat(len(systems), 0), survey.draws.widening)
         central = sample.margins[chosen]

@@ -8,7 +8,7 @@ from scipy.stats import beta, norm
 import dpjax
 from dpjax import RBF, Failure, problems
 from dpjax.diagnostics.coverage import Domain
-from tests.helpers import DATA, codes, unit_study
+from tests.helpers import DATA, unit_study
 
 SAMPLES = norm.ppf((np.arange(100) + 0.5) / 100)
 EVEN = (np.arange(100) + 0.5) / 100
@@ -24,7 +24,7 @@ def test_the_shifted_study_stays_above_its_truth(cli):
 
 @pytest.mark.parametrize("lengthscale", [1e-8, 1e-4, 1e-2, 1.0, 1e4])
 def test_no_lengthscale_buys_a_false_bound(lengthscale):
-    """The field lies inside the bench but mostly at its failing end, so only the witness can see it."""
+    """The field lies inside the bench but mostly at its failing end, so only the weights can see it."""
     study = unit_study(EVEN, np.sqrt(EVEN), simulated=np.linspace(0, 1, 500), failure=Failure("y", above=0.8))
     assert dpjax.bound(study, kernels={"input->unit": RBF(lengthscale)}).f_max > 1 - 0.8**2
 
@@ -106,12 +106,18 @@ def test_a_failure_that_only_the_simulation_knows_of_counts():
     assert dpjax.bound(unit_study(bench, EVEN, pocket, simulated=np.linspace(0, 1, 500))).f_max > 0.08
 
 
-@pytest.mark.parametrize(("set_point", "warned"), [(0.5, True), (0.505, False)], ids=["between rows", "on a row"])
-def test_a_field_that_dwells_between_two_rows_is_named(set_point, warned):
+@pytest.mark.parametrize(("set_point", "uncovered"), [(0.5, 0.2), (0.505, 0.0)], ids=["between rows", "on a row"])
+def test_a_field_that_dwells_between_two_rows_is_uncovered_until_a_planned_row_is_measured(set_point, uncovered):
     field = np.concatenate([np.linspace(0.01, 0.99, 80), set_point + np.linspace(-0.002, 0.002, 20)])
-    result = dpjax.bound(unit_study(EVEN, field, simulated=np.linspace(0, 1, 500)))
-    assert warned == any("'unit' in one narrow gap" in text and "x from 0.498" in text for text in result.warnings)
-    assert codes(result) - {"dwelling"} == {"matches_bench"}
+    study = unit_study(EVEN, field, simulated=np.linspace(0, 1, 500))
+    coverage = dpjax.bound(study).coverage["unit"]
+    assert coverage.uncovered == pytest.approx(uncovered, abs=0.015)
+    if uncovered:
+        assert coverage.gaps[0].ranges["x"] == pytest.approx((0.498, 0.502), abs=0.003)
+        planned = dpjax.plan(study, rows=1, costs={"field": np.inf}).points["unit"]["x"]
+        assert planned == pytest.approx([0.5], abs=0.001)
+        again = unit_study(np.append(EVEN, planned), field, simulated=np.linspace(0, 1, 500))
+        assert dpjax.bound(again).coverage["unit"].uncovered < 0.015
 
 
 def test_a_stated_radius_raises_the_bound_though_no_bench_row_fails():

@@ -41,20 +41,20 @@ def test_the_bound_of_a_chain_falls_toward_the_truth():
 def test_the_worst_case_over_cells_is_that_of_a_plain_program_over_rows(x64):
     study = noisy(300)
     result, plan = dpjax.bound(study, kernels={"input->unit": RBF(0.3)}), prepared(study, "safeguarded")
-    witness, cells = plan.importance.weights["unit"], plan.weightings["unit"].points.groups
-    anchor, bench = plan.plan.edges["input->unit"].data.anchor, study.benches["unit"]
+    importance_weights, cells = plan.importance.weights["unit"], plan.weightings["unit"].points.groups
+    reference, bench = plan.plan.edges["input->unit"].data.reference, study.benches["unit"]
     origin = np.median(np.concatenate([study.field["x"], study.simulation["x"]]))
     # The signed measure of weights less anchor, under the plain kernel matrix of all their points.
-    points = np.concatenate([bench["x"][:, 0], np.asarray(anchor.points)[:, 0] + origin])
+    points = np.concatenate([bench["x"][:, 0], np.asarray(reference.points)[:, 0] + origin])
     values, vectors = np.linalg.eigh(plain_gram(points, points[:1], 0.3))
     root = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-12]
-    weights = cp.multiply(cp.Variable(100, nonneg=True)[cells], witness)
-    distance = cp.norm(cp.hstack([weights, -np.asarray(anchor.weights)]) @ root)
+    weights = cp.multiply(cp.Variable(100, nonneg=True)[cells], importance_weights)
+    distance = cp.norm(cp.hstack([weights, -np.asarray(reference.weights)]) @ root)
     fails = study.failure.fails(bench)
     worst = cp.Problem(
         cp.Maximize(fails @ weights), [cp.sum(weights) == 1, distance <= result.edges["input->unit"].bound]
     ).solve(solver="CLARABEL")
-    assert worst > fails @ witness + 0.01
+    assert worst > fails @ importance_weights + 0.01
     assert result.worst_case[0].weights @ fails == pytest.approx(worst, rel=0.005)
     assert result.f_max > worst
     assert any("'unit' form at most 100 cells" in text for text in result.assumptions)
@@ -90,7 +90,7 @@ def test_a_regular_design_gets_the_same_cells_and_floor_in_any_units():
         assert plan.floor == pytest.approx(plans[0].floor, rel=1e-4)
 
 
-def test_enough_data_overrule_a_gloomy_model():
+def test_enough_data_overrule_a_pessimistic_model():
     study = problems.linear_gaussian(model_offset=1.5, bench_rows=1000, field_rows=1000).study
     assert study.failure.fails(study.simulation).mean() > 0.15
     assert 0.01 < floor(study) < 0.04
@@ -121,13 +121,13 @@ def test_in_a_failing_pocket_the_field_fails_as_its_nearest_rows_do(dimensions, 
 
 def test_a_pocket_takes_both_a_crowd_and_rows_that_stand_out():
     rng = np.random.default_rng(0)
-    bench, spread, even = *rng.random((2, 300, 6)), np.full(300, 1 / 300)
+    bench, spread = rng.random((2, 300, 6))
     dwelling = spread.copy()
     dwelling[:60, 2] = rng.normal(0.5, 0.002, 60)
     noise, band = rng.normal(size=(300, 1)), np.abs(bench[:, [2]] - 0.5) < 0.01
-    assert np.all(find_pockets(bench, even, noise, dwelling, 300, 1) == -1)
-    assert np.all(find_pockets(bench, even, noise + 5 * band, spread, 300, 1) == -1)
-    rows = find_pockets(bench, even, noise + 5 * band, dwelling, 300, 1)[:60]
+    assert np.all(find_pockets(bench, noise, dwelling, 300, 1) == -1)
+    assert np.all(find_pockets(bench, noise + 5 * band, spread, 300, 1) == -1)
+    rows = find_pockets(bench, noise + 5 * band, dwelling, 300, 1)[:60]
     assert np.array_equal(rows, np.argmin(np.abs(dwelling[:60, [2]] - bench[:, 2]), axis=1))
 
 

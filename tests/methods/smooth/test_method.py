@@ -114,12 +114,12 @@ def objective(noisy):
 
 def test_the_objective_is_the_bound_and_has_its_gradient(noisy, objective, x64):
     point = {name: values + 0.3 for name, values in objective.initial.items()}
-    value, slopes = jax.jit(jax.value_and_grad(objective))(point)
+    value, gradients = jax.jit(jax.value_and_grad(objective))(point)
     assert value == pytest.approx(smooth(noisy, kernels=objective.kernels(point)).f_max, rel=1e-5)
-    assert optax.tree.norm(slopes) > 1e-4
+    assert optax.tree.norm(gradients) > 1e-4
     for name in point:
         up, down = (objective(point | {name: point[name].astype(float) + step}) for step in (1e-4, -1e-4))
-        assert slopes[name][0] == pytest.approx(float(up - down) / 2e-4, rel=0.03, abs=1e-5)
+        assert gradients[name][0] == pytest.approx(float(up - down) / 2e-4, rel=0.03, abs=1e-5)
     assert "cusolver" in for_cuda(jax.value_and_grad(objective), point)
 
 
@@ -312,4 +312,4 @@ def test_matern_kernels_serve_the_other_methods(kernel, smoothness, x64):
         method.evaluate(method.initial | {"input->unit": np.log([0.8]) + step}, Accuracy.GRADIENT, True)
         for step in (0.01, 0.0, -0.01)
     )
-    assert here.slopes["input->unit"][0] == pytest.approx(float(up.f_max - down.f_max) / 0.02, rel=0.05, abs=2e-3)
+    assert here.gradients["input->unit"][0] == pytest.approx(float(up.f_max - down.f_max) / 0.02, rel=0.05, abs=2e-3)

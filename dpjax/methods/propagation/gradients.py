@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from dpjax.kernels.mmd import Gram, quadratic
-from dpjax.methods.propagation.edge_terms import edge_slope
+from dpjax.methods.propagation.edge_terms import edge_gradient
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.solvers.programs import Balls
 from dpjax.support.compilation import compiled, on_host
@@ -17,7 +17,11 @@ from dpjax.support.compilation import compiled, on_host
 
 @compiled
 def _pull_through(
-    weights: list[Array], solutions: list[tuple[Array, Gram]], balls: Balls, by_witness: Array, witness: Any
+    weights: list[Array],
+    solutions: list[tuple[Array, Gram]],
+    balls: Balls,
+    by_importance: Array,
+    importance_weights: Any,
 ) -> tuple[list[Array], list[Gram]]:
     """From derivatives by a node's optimal values to derivatives by each incoming B² and G."""
     zero = (jnp.zeros_like(balls.squares), jax.tree.map(jnp.zeros_like, balls.grams))
@@ -26,19 +30,23 @@ def _pull_through(
     )
     grams = []
     for i in range(len(balls.squares)):
-        gram, slope = jax.tree.map(lambda stacked, i=i: stacked[i], (balls.grams, by_gram))
-        if witness is not None:
-            share = by_witness[i] * by_square[i]
-            slope = jax.tree.map(lambda a, b, share=share: a + share * b, slope, jax.grad(quadratic)(gram, witness))
-        grams.append(slope)
+        gram, gradient = jax.tree.map(lambda stacked, i=i: stacked[i], (balls.grams, by_gram))
+        if importance_weights is not None:
+            share = by_importance[i] * by_square[i]
+            gradient = jax.tree.map(
+                lambda a, b, share=share: a + share * b, gradient, jax.grad(quadratic)(gram, importance_weights)
+            )
+        grams.append(gradient)
     return list(by_square), grams
 
 
-def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witness: bool = False) -> tuple[dict, dict]:
+def sweep_back(
+    plan: Plan, found: Walk, seeds: Mapping[str, Any], through_importance: bool = False
+) -> tuple[dict, dict]:
     """Derivatives by each edge's arriving B², and by its target's G, of Σ seeds · optimal values.
 
-    `seeds` is keyed by the node of a failure program, or by an edge. With `through_witness`, a radius
-    counts as passed on even where the witness has overruled it.
+    `seeds` is keyed by the node of a failure program, or by an edge. With `through_importance`, a radius
+    counts as passed on even where the importance weights have overruled it.
     """
     graph = plan.graph
     by_square, by_gram = {name: seed for name, seed in seeds.items() if name in plan.edges}, {}
@@ -48,11 +56,13 @@ def sweep_back(plan: Plan, found: Walk, seeds: Mapping[str, Any], through_witnes
             pairs.append((seeds[name], found.failures[name]))
         if not pairs:
             continue
-        duals = [(solution.square_slopes, solution.slopes[1]) for _, solution in pairs]
-        witness = plan.kept.get(name)
-        squares, grams = on_host(_pull_through([w for w, _ in pairs], duals, node.balls, node.by_witness, witness))
+        duals = [(solution.square_gradients, solution.gradients[1]) for _, solution in pairs]
+        importance_weights = plan.kept.get(name)
+        squares, grams = on_host(
+            _pull_through([w for w, _ in pairs], duals, node.balls, node.by_importance, importance_weights)
+        )
         for i, edge in enumerate(graph.into(name)):
-            by_square[edge.name] = squares[i] if through_witness else squares[i] * ~node.by_witness[i]
+            by_square[edge.name] = squares[i] if through_importance else squares[i] * ~node.by_importance[i]
             by_gram[edge.name] = grams[i]
     return by_square, by_gram
 
@@ -61,9 +71,9 @@ def gradient(plan: Plan, found: Walk) -> dict[str, Array]:
     """The derivative of F_max by the log-lengthscales of every tunable edge."""
     seeds = {name: (found.f_max < 1) * np.float64(1) * c for name, c in zip(found.failures, found.shares, strict=True)}
     by_square, by_gram = sweep_back(plan, found, seeds)
-    slopes = {}
+    gradients = {}
     for name in (name for name, edge in plan.edges.items() if edge.tunable):
-        by_source = found.propagated[name].slopes[0] if name in found.propagated else None
+        by_source = found.propagated[name].gradients[0] if name in found.propagated else None
         parts = found.data[name], found.log_scales[name], found.terms[name]
-        slopes[name] = edge_slope(*parts, by_square[name], by_source, by_gram[name])
-    return slopes
+        gradients[name] = edge_gradient(*parts, by_square[name], by_source, by_gram[name])
+    return gradients
