@@ -39,8 +39,38 @@ class Winsoriser(NamedTuple):
         return inside + (points - inside) / (1 + abs(points - inside) / self.span)
 
 
+class Unskewer(NamedTuple):
+    """Where a bulk has one long side, that side is taken logarithmically. The short side is not."""
+
+    is_skewed: np.ndarray  # [columns]
+    origin: np.ndarray  # the bulk's end on its short side
+    unit: np.ndarray  # with the sign of the long side
+
+    @classmethod
+    def of(cls, table: np.ndarray) -> "Unskewer":
+        (low, high), middle = bulk(table), np.median(table, axis=0)
+        rising = high - middle > middle - low
+        short, long = np.minimum(high - middle, middle - low), np.maximum(high - middle, middle - low)
+        is_skewed = (long > _SKEWED * short) & (short > 0)
+        # A pile at one end must not make the unit so small that all else lies close together.
+        unit = np.where(is_skewed, np.maximum(short, long / _MOST_SKEWED), 1.0)
+        return cls(is_skewed, np.where(rising, low, high), np.where(rising, unit, -unit))
+
+    def __call__(self, values: Array) -> np.ndarray:
+        xp, lengths = namespace(self, values), (values - self.origin) / self.unit
+        even = xp.sign(self.unit) * xp.where(lengths > 0, xp.arcsinh(lengths), lengths)
+        return xp.where(self.is_skewed, even, values)
+
+    def back(self, even: np.ndarray) -> np.ndarray:
+        lengths = np.where(self.is_skewed, np.sign(self.unit) * even, 0.0)
+        return np.where(
+            self.is_skewed, self.origin + self.unit * np.where(lengths > 0, np.sinh(lengths), lengths), even
+        )
+
+
 def winsorised(*tables: np.ndarray) -> list[np.ndarray]:
-    even = unskewed(*tables)
+    unskew = Unskewer.of(tables[0])
+    even = [unskew(table) for table in tables]
     winsorise = Winsoriser.of(*even)
     return [winsorise(table) for table in even]
 
@@ -53,18 +83,3 @@ def without_outliers(*tables: np.ndarray) -> list[np.ndarray]:
     """The tables as they are, but for outliers."""
     winsorise = outlier_winsoriser(*tables)
     return [winsorise(table) for table in tables]
-
-
-def unskewed(*tables: np.ndarray) -> list[np.ndarray]:
-    """Where the first table's bulk has one long side, that side is taken logarithmically. The short side is not."""
-    (low, high), middle = bulk(tables[0]), np.median(tables[0], axis=0)
-    rising = high - middle > middle - low
-    short, long = np.minimum(high - middle, middle - low), np.maximum(high - middle, middle - low)
-    skewed, side = (long > _SKEWED * short) & (short > 0), np.where(rising, 1.0, -1.0)
-    # A pile at one end must not make the unit so small that all else lies close together.
-    unit = np.where(skewed, np.maximum(short, long / _MOST_SKEWED), 1.0)
-    lengths = [side * (each - np.where(rising, low, high)) / unit for each in tables]
-    return [
-        np.where(skewed, side * np.where(t > 0, np.arcsinh(t), t), each)
-        for t, each in zip(lengths, tables, strict=True)
-    ]

@@ -47,6 +47,11 @@ def side_by_side(columns: Sequence[Array]) -> Array:
     return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
+def any_positive(values: Array) -> Array:
+    """Along the first axis. Compiled, this product is many times as fast as `any`."""
+    return jax.numpy.ones(len(values), values.dtype) @ jax.numpy.maximum(values, 0) > 0
+
+
 def where_rows(chosen: Array, new: Tree, old: Tree) -> Tree:
     """`where` on two like pytrees, whose arrays have the mask's axes first. It is quick for a mask that is sparse."""
 

@@ -104,6 +104,11 @@ class Compiled:
         self._is_storable = name.startswith("dpjax.") and "<" not in name
         self._fetched: dict[Any, Executable | None] = {}
 
+    @property
+    def has_code(self) -> bool:
+        """From the store, for some arguments."""
+        return bool(self._fetched)
+
     def _stored(self, arguments: tuple) -> Executable | None:
         if _store is None or not self._is_storable or jax.device_count() > 1:
             return None

@@ -1,7 +1,9 @@
 """`fit`: every discrete choice about a study, made once and on the host. What it returns is immutable."""
 
+import contextlib
 import dataclasses
 import functools
+import warnings
 from collections.abc import Mapping
 
 import jax
@@ -15,12 +17,14 @@ from dpjax.diagnostics.sensors import coarse_steps, find_clips
 from dpjax.errors import InputError, NoBoundError
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, System
+from dpjax.support.compilation import rehearse
 from dpjax.support.tiles import lengthened
 from dpjax.surrogates import selection
 from dpjax.surrogates.component import Bench, ClipEdge, ComponentPart, MeasuredRows, Surrogate
 from dpjax.surrogates.failure import region_of
 from dpjax.surrogates.fitted import ComponentFit, Fitted
 from dpjax.surrogates.learning import learn, needed_rows
+from dpjax.surrogates.likelihood import loss_and_derivatives
 from dpjax.surrogates.loops import feedback_in, with_polynomials
 from dpjax.surrogates.model_choice import OnBench, is_run_on_the_field, model_on_bench
 from dpjax.surrogates.models import Model, OnHost, function_of
@@ -122,8 +126,8 @@ def part_of(study: Study, name: str, surrogate: Surrogate, first_noise: int, own
 
 
 def _pays_to_compile(study: Study) -> bool:
-    """A whole program is compiled for each study anew. On a CPU, that pays only for a loop whose author chose JAX."""
-    is_jax_loop = study.loop is not None and any(map(study.is_in_jax, study.components))
+    """A whole program is compiled for each study anew. On a CPU, that pays only over the steps of a loop in JAX."""
+    is_jax_loop = bool(study.steps) and any(map(study.is_in_jax, study.components))
     return is_jax_loop or jax.default_backend() != "cpu" or jax.local_device_count() > 1
 
 
@@ -166,6 +170,15 @@ def _with_domains(fitted: Fitted, is_smooth: bool) -> Fitted:
     return fitted.with_domains(domains)
 
 
+def _get_ready(study: Study, streams: Mapping[str, Streams]) -> None:
+    """Start compiling all pieces of a fit side by side. Most components share them, so the first stands for all."""
+    if loss_and_derivatives.has_code or not study.measured:
+        return
+    name = study.measured[0]
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):  # it gets zeros for all results
+        rehearse(lambda: _as_read(study, name, streams[name], Chooser(study, may_grow=False).of(name)))
+
+
 def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None) -> Fitted:
     """The systems that a study's benches leave plausible. It needs 64-bit numbers.
 
@@ -174,6 +187,7 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
             taken as it reads, however few rows it has, and the fit only says where the field goes.
     """
     chooser, streams = chooser or Chooser(study, may_grow=is_smooth), streams_of(study)
+    _get_ready(study, streams)
     functions = _functions(study, [name for name, own in study.components.items() if own.exact or is_smooth])
     parts: list[ComponentPart] = []
     fits: dict[str, ComponentFit] = {}

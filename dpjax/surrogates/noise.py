@@ -15,7 +15,6 @@ from scipy.special import ndtr, softmax
 
 from dpjax.diagnostics.dependence import normal_scores
 from dpjax.support.arrays import Array
-from dpjax.surrogates.streams import spread_evenly
 
 # Degrees of freedom of the Student's t whose tail is assumed. Rows cannot choose it: one log-normal sample in ten looks
 # so light that a fitted tail gives a false bound.
@@ -79,7 +78,7 @@ def _quantiles(
     ranks = np.unique(np.clip(np.round(levels * (len(scores) + 1)), 1, len(scores)).astype(int))
     sizes = np.concatenate([[1.0], np.diff(ranks) / rows_as_one, [1.0]])
     pieces = np.vstack([sizes, rng.gamma(sizes, size=(systems - 1, len(sizes)))])
-    uniform = spread_evenly(rng, systems - 1, 4)[rng.permutation(systems - 1)]
+    uniform = np.column_stack([rng.permutation(systems - 1) + 0.5 for _ in range(4)]) / (systems - 1)
     pieces[1:, [-1, 0]] = -np.log(uniform[:, :2])
     pieces /= pieces.sum(axis=1, keepdims=True)
     inner = np.array([np.interp(levels, ends, ordered[ranks - 1]) for ends in np.cumsum(pieces[:, :-1], axis=1)])

@@ -8,7 +8,6 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from dpjax.system import columns
 from dpjax.system.study import Study
@@ -21,6 +20,8 @@ _NORMALS = 4_096  # per system and fit. Operating points that are so many apart 
 
 def spread_evenly(rng: np.random.Generator, count: int, width: int) -> np.ndarray:
     """[count, width] uniform numbers that fill their cube more evenly than chance: Sobol's, with a digital shift."""
+    from scipy.stats import qmc  # slow to load, and the default method does without it
+
     points = qmc.Sobol(width, scramble=False, bits=_BITS).random_base2((count - 1).bit_length())[:count]
     return (((points * 2**_BITS).astype(int) ^ rng.integers(2**_BITS, size=width)) + 0.5) / 2**_BITS
 

@@ -143,6 +143,8 @@ class Search:
             with self._stopping_between_steps():
                 if len(start):
                     strategy(self, start, rng)
+            # An earlier version may have gone on for longer.
+            self.evaluations += self.replay[len(self.evaluations) : self.budget]
         except Finished as finished:
             reason = str(finished)
         except KeyboardInterrupt:

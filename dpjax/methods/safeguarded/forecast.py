@@ -97,9 +97,7 @@ class SafeguardedForecaster(Forecaster):
 
     def _outside(self, name: str, bench: np.ndarray) -> np.ndarray:
         reaching = self._study.inputs_of(name, self._importance.particles)
-        fitted = self._importance.fitted
-        dwelling = reaching if fitted.domain(name).dwellings else None
-        return fitted.domain_with(name, bench, reaching, dwelling).cut_at(True).outside(reaching)
+        return self._importance.fitted.domain_with(name, bench, reaching, reaching).cut_at(True).outside(reaching)
 
     def _bench_after(self, name: str, count: int) -> tuple[np.ndarray, float]:
         """Which of today's uncovered particles it still leaves, and its effective sample size."""
