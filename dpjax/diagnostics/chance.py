@@ -13,10 +13,10 @@ class Chance(NamedTuple):
     field_rows: float  # independent ones
 
     def most_share(self, places: int) -> float:
-        """Of the field, in any of so many places.
+        """The largest share of the field that any of so many places without a bench row holds by chance.
 
-        If bench and field were one sample, the k rows nearest to a place would all be the field's with the
-        probability (n / (n + V))ᵏ.
+        If V bench rows and n field rows were one sample, the k rows nearest to a place would all be the field's with
+        the probability (n / (n + V))ᵏ.
         """
-        run = np.log(places / self.false_alarms) / np.log1p(self.bench_rows / self.field_rows)
-        return float(run / self.field_rows)
+        most_rows = np.log(places / self.false_alarms) / np.log1p(self.bench_rows / self.field_rows)
+        return float(most_rows / self.field_rows)

@@ -54,21 +54,22 @@ class Domain:
         field: np.ndarray,
         field_rows: float,
         all_inputs: int,
-        dwelling: np.ndarray | None = None,
+        unsmoothed: np.ndarray | None = None,
     ) -> "Domain":
         """Of a bench [rows, inputs], given a sample of what reaches it.
 
         Args:
             field_rows: The independent samples from which that one stems.
             all_inputs: Of all the study's benches, among which the false alarms are shared.
-            dwelling: The sample in which dwellings are sought. It is given unless smoothness is assumed.
+            unsmoothed: That sample's real values, for a method that assumes no smoothness. Dwellings are then sought in
+                them, and skewed signals are judged on their own scale.
         """
         field = evenly(field, JUDGED_RUNS)
         chance = Chance(FALSE_ALARMS / _KINDS / all_inputs, len(bench), min(field_rows, len(field)))
-        along, jointly = (line_of, Balls.of) if dwelling is None else (unskewed_line_of, Balls.unskewed)
+        along, jointly = (line_of, Balls.of) if unsmoothed is None else (unskewed_line_of, Balls.unskewed)
         lines = [along(own, reaching, chance) for own, reaching in zip(bench.T, field.T, strict=True)]
         design = Design.of(bench, field, chance.false_alarms * bench.shape[1])
-        dwellings = () if dwelling is None else find_dwellings(bench, dwelling, chance.field_rows, chance.most_share(1))
+        dwellings = () if unsmoothed is None else find_dwellings(bench, unsmoothed, chance)
         return cls(Gaps.of(lines), jointly(bench, field, chance), design, *ends_of(lines), dwellings)
 
     @classmethod

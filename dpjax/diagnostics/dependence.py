@@ -126,9 +126,11 @@ def column_sizes(
         # Residuals shrink wherever later rows were planned closer together, which is no dependence.
         return np.hstack([scores, np.abs(scores) * (residuals is None)])
 
-    def count(cause: str, series: np.ndarray, weights: np.ndarray, rows_as_one: Callable[[np.ndarray], float]) -> None:
+    def count(
+        cause: str, series: np.ndarray, weights: np.ndarray, rows_per_sample: Callable[[np.ndarray], float]
+    ) -> None:
         for index in np.flatnonzero(weights * np.ptp(series, axis=0)):
-            time, owner = min(1 + weights[index] * (rows_as_one(series[:, index]) - 1), rows), owners[index]
+            time, owner = min(1 + weights[index] * (rows_per_sample(series[:, index]) - 1), rows), owners[index]
             if rows / time < found[owner].rows:
                 settled = cause != "log" or rows / time >= _SETTLED or time < _SLOW
                 found[owner] = found[owner]._replace(rows=float(rows / time), cause=cause, settled=bool(settled))

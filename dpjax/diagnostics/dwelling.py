@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
+from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.features import TOUCHING, Standardiser, evenly, views
 from dpjax.diagnostics.winsorising import Winsoriser
 from dpjax.support.arrays import Array, namespace, pytree, static
@@ -58,8 +59,9 @@ def _crowded_balls(
     return balls
 
 
-def find_dwellings(bench: np.ndarray, field: np.ndarray, samples: float, least: float) -> tuple[Dwelling, ...]:
-    """Those that hold more than this `least` share of a field, which stems from so many independent `samples`."""
+def find_dwellings(bench: np.ndarray, field: np.ndarray, chance: Chance) -> tuple[Dwelling, ...]:
+    """Those that hold more of the field than chance explains."""
+    samples, least = chance.field_rows, chance.most_share(1)
     field, winsorise = evenly(field, _POINTS), Winsoriser.of(bench, field)
     standardise = Standardiser.of(winsorise(bench))
     rows, points, axes = standardise(winsorise(bench)), standardise(winsorise(field)), range(bench.shape[1])

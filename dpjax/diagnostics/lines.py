@@ -53,11 +53,14 @@ def _avoided(levels: np.ndarray, field: np.ndarray, close: float, chance: Chance
 
 
 def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance) -> Line:
+    """Outward from the last row lie the overhang, the domain's end and the limit. The *bulk* lacks the outer rows."""
     ordered, levels = np.sort(bench), np.unique(bench)
     inner = min(_TAIL_ROWS + 1, (len(ordered) - 1) // 4)
     low, high = ordered[inner], ordered[-1 - inner]
     bulk, rounding = high - low, 4 * np.spacing(max(abs(low), abs(high)))
     tails = np.array([low - ordered[min(inner, 1)], ordered[-1 - min(inner, 1)] - high])
+
+    # How far the domain reaches past each end.
     spans, least = _DRAWN if _is_drawn_from(ordered, field, chance) else _DESIGNED
     below, above = np.clip(spans * tails, least * bulk, _FURTHEST * bulk) + rounding
 
@@ -73,6 +76,7 @@ def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance) -> Line:
     reach = np.where(_avoided(levels, field, close[0], chance), np.minimum(close, reach), reach)
 
     gaps = np.column_stack([np.append(-np.inf, levels) + reach, np.append(levels, np.inf) - reach])
+    # An outlier sets no limit.
     lowest = min(max(levels[0], low - bulk) - _FURTHEST * bulk, levels[0] - below)
     highest = max(min(levels[-1], high + bulk) + _FURTHEST * bulk, levels[-1] + above)
     spanned = np.minimum(np.maximum(tails, bulk / len(ordered) / 2 + rounding), reach[[0, -1]])

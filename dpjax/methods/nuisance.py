@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from dpjax.errors import StudyError
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, Draws, Runs, System
 from dpjax.surrogates.fitted import Fitted
@@ -58,7 +59,14 @@ class Nuisance(NamedTuple):
     @classmethod
     def of(cls, fitted: Fitted, source: str = "field", widening: float = 1.0) -> "Nuisance":
         """For runs whose inputs were read in the table `source`."""
-        noisy = ([own for name in group if (own := fitted.noisy(name))] for group in fitted.study.shared_noise)
+        study = fitted.study
+        for name in (name for group in study.shared_noise for name in group):
+            if study.components[name].exact and study.is_keyed(name):
+                raise StudyError(
+                    f"shared_noise: component {name!r} is exact and takes its noise from a key, whose worst values "
+                    "cannot be found. Drop 'exact' and give runs of the part as its data."
+                )
+        noisy = ([own for name in group if (own := fitted.noisy(name))] for group in study.shared_noise)
         places = [sensor.place for sensor in sensors_of(fitted.study)]
         sensors = [column for column, place in enumerate(places) if place == source or place not in SOURCES]
         return cls([sum(group, []) for group in noisy if len(group) > 1], sensors, widening)
@@ -75,7 +83,7 @@ class Nuisance(NamedTuple):
         def margins(runs: Runs, widening: float = 1.0) -> np.ndarray:
             """Negative wherever a run counts as failing."""
             simulated = simulate(system, runs, Draws.central(widening))
-            is_lost = (simulated.room[0] < 0) | simulated.central.uncovered
+            is_lost = (simulated.to_distrust[0] < 0) | simulated.central.uncovered
             return np.minimum(simulated.to_failure[0], np.where(is_lost, -np.finfo(float).tiny, np.inf))
 
         plain = simulate(system, runs, CENTRAL)

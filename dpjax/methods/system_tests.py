@@ -62,7 +62,7 @@ def _predicted(fitted: Fitted, signals: list[str], runs: Runs, draws: Draws) -> 
         own = runs.take(block)
         simulated = simulate(fitted.system, own, draws)
         values = [
-            np.broadcast_to(simulated.signals[name], (*simulated.room.shape, simulated.signals[name].shape[2]))
+            np.broadcast_to(simulated.signals[name], (*simulated.to_distrust.shape, simulated.signals[name].shape[2]))
             for name in signals
         ]
         blocks.append(np.concatenate(values, axis=2))
@@ -121,7 +121,7 @@ def compare(fitted: Fitted) -> tuple[Comparison, ...]:
     tests, calm = _at_their_worst(fitted), fitted.runs({name: study.system_tests[name] for name in study.graph.field})
     signals = [signal for name in study.components for signal in study.outputs_of(name) if signal in tests]
     central = simulate(fitted.system, calm, CENTRAL)
-    if not len(rows := np.flatnonzero(~central.central.uncovered & (central.room[0] >= 0))):
+    if not len(rows := np.flatnonzero(~central.central.uncovered & (central.to_distrust[0] >= 0))):
         return ()
     measured, versions = columns.stack(tests, signals)[rows], _repeats(fitted, signals, calm.take(rows), rng)
     least = _ROUNDING * columns.spread(columns.stack(study.simulation, signals))

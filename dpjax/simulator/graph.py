@@ -12,7 +12,7 @@ from dpjax.support.arrays import Array, namespace
 class Pass(NamedTuple):
     signals: dict[str, Signal]  # the inputs, and every part's outputs
     to_failure: Array  # [systems, runs]
-    room: Array  # [systems, runs]
+    to_distrust: Array  # [systems, runs]
     broken: Array  # [systems, runs]: some model gave no number
     reports: tuple[Report, ...]
 
@@ -21,15 +21,19 @@ def run_graph(system: System, inputs: Mapping[str, Signal], runs: Runs, draws: D
     """A run ends at the first model that fails in it."""
     xp = namespace(runs.offsets)
     signals, reports = dict(inputs), []
-    room, broken = np.ones((1, 1)), np.zeros((1, 1), bool)
+    to_distrust, broken = np.ones((1, 1)), np.zeros((1, 1), bool)
     for index, part in enumerate(system.parts):
         response = part(signals, runs, draws.of_part(index), active & ~broken)
         signals |= response.outputs
-        room, broken = xp.minimum(room, response.room), broken | response.broken
+        to_distrust, broken = xp.minimum(to_distrust, response.to_distrust), broken | response.broken
         reports.append(response.report)
     shape = len(draws.systems), runs.size
-    to_failure, room, broken = (xp.broadcast_to(values, shape) for values in (system.margin(signals), room, broken))
-    return Pass(signals, to_failure, room, broken, tuple(reports))
+    # A run whose margin is no number fails.
+    to_failure, to_distrust = (
+        xp.where(xp.isnan(margin), -1.0, margin) for margin in (system.margin(signals), to_distrust)
+    )
+    to_failure, to_distrust, broken = (xp.broadcast_to(values, shape) for values in (to_failure, to_distrust, broken))
+    return Pass(signals, to_failure, to_distrust, broken, tuple(reports))
 
 
 def known_inputs(runs: Runs) -> dict[str, Signal]:

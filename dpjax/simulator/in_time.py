@@ -61,7 +61,7 @@ def _shown(progress: _Progress, now: Pass, step: Array | int, usual_step: Array)
 
 def _next_state(feedback: Feedback, progress: _Progress, now: Pass) -> tuple[dict[str, Signal], Array, Array]:
     """The state, the runs that go on, and those that have just diverged. One that has ended stays where it was."""
-    xp, diverged = namespace(now.room), np.zeros((1, 1), bool)
+    xp, diverged = namespace(now.to_distrust), np.zeros((1, 1), bool)
     for _, output in feedback.pairs:
         diverged = diverged | (xp.abs(now.signals[output].values) > feedback.furthest).any(axis=-1)
     going, state = progress.active & ~diverged & ~now.broken, {}
@@ -91,7 +91,7 @@ def over_time(system: System, feedback: Feedback, runs: Runs, draws: Draws, traj
         so_far = Simulated(
             signals={name: xp.where(nearer[..., None], failing[name], before.signals[name]) for name in failing},
             to_failure=xp.where(nearer, now.to_failure, before.to_failure),
-            room=xp.minimum(before.room, now.room),
+            to_distrust=xp.minimum(before.to_distrust, now.to_distrust),
             unsettled=before.unsettled | diverged,
             central=central,
         )

@@ -44,7 +44,7 @@ def _simulate(system: System, runs: Runs, draws: Draws, trajectories: bool) -> S
     xp = namespace(simulated)
     to_failure = xp.where(simulated.unsettled, xp.minimum(simulated.to_failure, -1.0), simulated.to_failure)
     return simulated._replace(
-        to_failure=xp.clip(to_failure, -_FURTHEST, _FURTHEST), room=xp.maximum(simulated.room, -_FURTHEST)
+        to_failure=xp.clip(to_failure, -_FURTHEST, _FURTHEST), to_distrust=xp.maximum(simulated.to_distrust, -_FURTHEST)
     )
 
 
@@ -56,7 +56,7 @@ def _once(system: System, runs: Runs, draws: Draws) -> Simulated:
         left_at=tuple(report.uncovered.astype(int) for report in now.reports),
     )
     values = {name: signal.values for name, signal in now.signals.items()}
-    return Simulated(values, now.to_failure, now.room, np.zeros(now.room.shape, bool), central)
+    return Simulated(values, now.to_failure, now.to_distrust, np.zeros(now.to_distrust.shape, bool), central)
 
 
 # As lambdas, these are left to JAX's own cache. Unlike dpjax's, it knows a user's traced model by what it computes.
@@ -73,8 +73,12 @@ def _batch(runs: Runs, draws: Draws, parts: int, systems: np.ndarray, cohorts: n
     if len(own.noise) > 1:
         own = own._replace(noise=own.noise[systems])
     numbers = lengthened(draws.systems, max(cohorts[-1] + 1, draws.systems.shape[1]), axis=1)[systems][:, cohorts]
-    is_rough = draws.is_rough or len(draws.systems) == 1  # so the central system alone needs no program of its own
-    return own, Draws(numbers, lengthened(draws.factors, parts, axis=1)[systems], np.float64(draws.widening), is_rough)
+    is_screening = (
+        draws.is_screening or len(draws.systems) == 1
+    )  # so the central system alone needs no program of its own
+    return own, Draws(
+        numbers, lengthened(draws.factors, parts, axis=1)[systems], np.float64(draws.widening), is_screening
+    )
 
 
 def _in_batches(system: System, runs: Runs, draws: Draws, trajectories: bool) -> Simulated:

@@ -48,7 +48,7 @@ class _Search(NamedTuple):
     radius: Array
     inverse: Array  # see `Leap`
     settled: Array
-    lost: Array  # it has diverged, or a model has failed
+    abandoned: Array  # it has diverged, or a model has failed
     outputs: dict[str, Signal]  # by fed-back input, from the last pass
     left_at: tuple[Array, ...]
 
@@ -108,9 +108,9 @@ def _with_central(active: Array) -> Array:
 
 def _iterate(loop: _Loop, search: _Search) -> _Search:
     xp, before = namespace(search.trial), search.accepted
-    finished = search.settled | search.lost
+    finished = search.settled | search.abandoned
     # No system has settled before the central one has.
-    searching = ~search.lost & ~(finished & finished[:1])
+    searching = ~search.abandoned & ~(finished & finished[:1])
     now, outputs = loop.run(search.trial, search.outputs, _with_central(searching))
     after = loop.scaled(outputs)
     residual = after - search.trial
@@ -136,7 +136,7 @@ def _iterate(loop: _Loop, search: _Search) -> _Search:
         radius=radius,
         inverse=xp.where(probed[..., None, None], ahead.inverse, search.inverse),
         settled=xp.where(searching, probed & (ahead.distance < SETTLED), search.settled),
-        lost=search.lost | (searching & failed & ~rejected),
+        abandoned=search.abandoned | (searching & failed & ~rejected),
         outputs={name: _kept(outputs[name], search.outputs[name], taken) for name in outputs},
         left_at=first_uncovered(search.left_at, now.reports, search.iteration),
     )
@@ -160,13 +160,13 @@ def _search(loop: _Loop) -> _Search:
         radius=np.full(no_runs.shape, _FIRST_RADIUS),
         inverse=no_matrix,
         settled=no_runs,
-        lost=no_runs,
+        abandoned=no_runs,
         outputs={name: _like(signal, signal) for name, signal in start.items()},
         left_at=(np.zeros(loop.runs.size, int),) * len(loop.system.parts),
     )
 
     def is_open(search: _Search) -> Array:
-        return (search.iteration < ITERATIONS) & ~(search.settled | search.lost).all()
+        return (search.iteration < ITERATIONS) & ~(search.settled | search.abandoned).all()
 
     if traced(loop):
         return jax.lax.while_loop(is_open, lambda search: _iterate(loop, search), search)
@@ -197,4 +197,6 @@ def at_steady_state(system: System, feedback: Feedback, runs: Runs, draws: Draws
     observable = {name: signal.observable for name, signal in now.signals.items()}
     values = {name: signal.values for name, signal in now.signals.items()}
     unsettled = ~search.settled & ~now.broken
-    return Simulated(values, now.to_failure, now.room, unsettled, Central(observable, now.reports, search.left_at))
+    return Simulated(
+        values, now.to_failure, now.to_distrust, unsettled, Central(observable, now.reports, search.left_at)
+    )

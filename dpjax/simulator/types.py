@@ -1,7 +1,7 @@
 """What `simulate` takes and gives. All of it is immutable pytrees.
 
-Arrays have the leading axes [systems, runs], or only [runs] where they are of the central system. The first has
-length 1 where all systems agree.
+Arrays have the leading axes [systems, runs], or only [runs] where they are of the central system. The systems' axis has
+length 1 where all systems agree. A *cohort* is 128 consecutive runs.
 """
 
 import dataclasses
@@ -23,8 +23,8 @@ class Draws:
     systems: Array  # [systems, 1], their numbers. Or [systems, cohorts], to give each cohort of runs others
     factors: Array  # [systems, parts or 1], on each part's departure from the central system
     widening: Array | float = 1.0  # a factor on all noise
-    # The departures need only be of about the right size, which costs far less. Such systems never set a rate.
-    is_rough: bool = static(default=False)
+    # Errors get their usual scale, and not that at each run, which costs far less. Such systems never set a rate.
+    is_screening: bool = static(default=False)
 
     @classmethod
     def central(cls, widening: float = 1.0) -> "Draws":
@@ -32,11 +32,15 @@ class Draws:
 
     @classmethod
     def beside_central(
-        cls, systems: np.ndarray, factors: Array | float = 1.0, widening: Array | float = 1.0, is_rough: bool = False
+        cls,
+        systems: np.ndarray,
+        factors: Array | float = 1.0,
+        widening: Array | float = 1.0,
+        is_screening: bool = False,
     ) -> "Draws":
         """These systems, after the central one."""
         numbers, own = systems if systems.ndim > 1 else systems[:, None], np.ones((len(systems), 1)) * factors
-        return cls(np.pad(numbers, ((1, 0), (0, 0))), np.pad(own, ((1, 0), (0, 0))), widening, is_rough)
+        return cls(np.pad(numbers, ((1, 0), (0, 0))), np.pad(own, ((1, 0), (0, 0))), widening, is_screening)
 
     def of_part(self, index: int) -> "Draws":
         return self if self.factors.shape[1] == 1 else dataclasses.replace(self, factors=self.factors[:, index, None])
@@ -92,7 +96,7 @@ class Report(NamedTuple):
 
 class Response(NamedTuple):
     outputs: Mapping[str, Signal]
-    room: Array  # [systems, runs]: the margin to where the part is no longer trusted at all
+    to_distrust: Array  # [systems, runs]: the margin to the inputs at which the part is no longer trusted at all
     broken: Array  # [systems, runs]
     report: Report
 
@@ -108,7 +112,7 @@ class Part(Protocol):
 
 
 class Region(Protocol):
-    """Of failure."""
+    """The values of some signals at which the system fails."""
 
     @property
     def signals(self) -> tuple[str, ...]: ...
@@ -158,11 +162,11 @@ class Central(NamedTuple):
 class Simulated(NamedTuple):
     signals: Signals  # [systems, runs, dimensions]. In time, the failure's signals where they came nearest to it
     to_failure: Array  # [systems, runs]: the margin. It is negative in a run that fails
-    room: Array  # [systems, runs]: the least of the parts'. A run without any counts as failing
+    to_distrust: Array  # [systems, runs]: the least of the parts'
     unsettled: Array  # [systems, runs]: it diverges, or has no stable steady state. It then fails
     central: Central
 
     @property
     def margins(self) -> Array:
-        """[systems, runs, 2]"""
-        return namespace(self.room, self.to_failure).stack([self.to_failure, self.room], axis=-1)
+        """[systems, runs, 2]: to failure, and to distrust. A run counts as failing if either is negative."""
+        return namespace(self.to_distrust, self.to_failure).stack([self.to_failure, self.to_distrust], axis=-1)

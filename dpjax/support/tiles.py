@@ -72,8 +72,13 @@ def _tile_by_tile(function: Compiled, shared: Any, cohorts: tuple[Any, Any], siz
 def tiled(size: int, one_by_one: bool = False) -> Callable[[OfCohort], OfCohort]:
     """Makes a function of one cohort into one of all systems and runs.
 
-    Its second argument then has the leading axes [systems, cohorts], and its third [systems, runs]. Those of length 1
-    are broadcast. Its results have [systems, runs].
+    The function is written for one cohort, and called with three pytrees, of which the first two may be None:
+
+    - what all runs share, such as a fit;
+    - what each cohort shares, with the leading axes [systems, cohorts], such as the number of its system;
+    - each run's own values, with the leading axes [systems, runs].
+
+    Axes of length 1 are broadcast. Its results have [systems, runs].
 
     Args:
         size: The cohorts in a tile.

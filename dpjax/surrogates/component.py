@@ -42,7 +42,9 @@ class Regressors(NamedTuple):
 
 class Outputs(NamedTuple):
     values: Columns
-    in_tail: dict[int, Array | None]  # by quantity: where its noise, or that of one before it, lies in the assumed tail
+    in_tail: dict[
+        int, Array | None
+    ]  # by quantity: where an assumed tail has taken it, or one before it, beyond its rows
     broken: Array | None  # where a model gave no number
     regressors: list[Regressors]  # of the outcomes' levels, and then of the quantities
 
@@ -55,14 +57,15 @@ class Surrogate:
     model: Model | None
     outcomes: tuple[Outcome, ...] = ()
     quantities: tuple[Quantity, ...] = ()
-    offsets: Mapping[int, float] | None = None  # of the outputs that have no other error, and no noise
+    constant_errors: Mapping[int, float] = dataclasses.field(default_factory=dict)  # of outputs that have no other
     watched: Model | None = None  # a model that is of no use to the fit. It still runs, to see where it fails
+    is_exact: bool = static(default=False)
     as_observed: bool = static(default=False)  # it hands on its observable values. Only the central system can
 
     def __call__(self, inputs: Columns, normals: Columns, draws: Draws, active: Array) -> Outputs:
         """`normals` has a column per output, and then one per outcome. An exact one has one if it is stochastic."""
-        xp, is_exact = namespace(inputs, draws), self.offsets is None
-        own_noise = normals[0] if is_exact and normals else None
+        xp = namespace(inputs, draws)
+        own_noise = normals[0] if self.is_exact and normals else None
         modelled = dict(self.model(inputs, own_noise, draws, active)) if self.model else {}
         central = tuple(column[:1] for column in inputs)
         watched = self.watched(central, None, draws, active[:1]) if self.watched else {}
@@ -71,7 +74,7 @@ class Surrogate:
             modelled = {column: xp.where(xp.isfinite(values), values, 0.0) for column, values in modelled.items()}
 
         values, in_tail, regressors = dict(modelled), {}, []
-        for column, offset in (self.offsets or {}).items():
+        for column, offset in self.constant_errors.items():
             values[column] = modelled.get(column, np.zeros((1, inputs[0].shape[1]))) + offset
         for number, outcome in enumerate(self.outcomes):
             model = tuple(modelled[column] for column in outcome.columns) if outcome.columns[0] in modelled else None
@@ -125,7 +128,7 @@ class ClipEdge:
     edge: float
     per_unit: float  # 1 over the output's range, with the sign of the side that is clipped
 
-    def room(self, outputs: Columns) -> Array:
+    def to_distrust(self, outputs: Columns) -> Array:
         return (self.edge - outputs[self.column]) * self.per_unit
 
 
@@ -144,15 +147,15 @@ class Bench:
         Where only the assumed tail of some noise takes a run past them, the fit is extrapolated instead. No row says
         that the signal ever goes there, and no plan could ask for one.
         """
-        xp, held, room = namespace(self.domain.limits), [], np.ones((1, 1))
+        xp, held, to_distrust = namespace(self.domain.limits), [], np.ones((1, 1))
         for column, tail, (low, high) in zip(inputs, in_tail, self.domain.limits.T, strict=True):
             within = xp.clip(column, low, high)
             margin = xp.minimum(column - low, high - column) / xp.maximum(high - low, _TINY)
             if tail is not None:
                 within, margin = xp.where(tail, column, within), xp.where(tail, 1.0, margin)
             held.append(within)
-            room = xp.minimum(room, margin)
-        return tuple(held), room
+            to_distrust = xp.minimum(to_distrust, margin)
+        return tuple(held), to_distrust
 
     def judged(self, observable: Columns, in_tail: list[Array | None]) -> Columns:
         """The central system's inputs, as coverage is judged on them. One in the assumed tail counts as covered."""
@@ -208,10 +211,11 @@ class ComponentPart:
         xp, given = namespace(runs.offsets), [signals[name] for name, _ in self.inputs]
         inputs = _shifted(sum((columns_of(signal.values) for signal in given), ()), runs.offsets, self.to_readings)
         seen = _shifted(sum((columns_of(signal.observable) for signal in given), ()), runs.offsets, self.to_readings)
-        tails = [signal.in_tail for signal in given for _ in range(signal.values.shape[-1])]
-        room, outside = np.ones((1, 1)), np.zeros(runs.size, bool)
+        input_tails = [signal.in_tail for signal in given for _ in range(signal.values.shape[-1])]
+        to_distrust, outside = np.ones((1, 1)), np.zeros(runs.size, bool)
         if self.bench is not None:
-            (inputs, room), seen = self.bench.trusted(inputs, tails), self.bench.judged(seen, tails)
+            inputs, to_distrust = self.bench.trusted(inputs, input_tails)
+            seen = self.bench.judged(seen, input_tails)
             outside = self.bench.domain.excludes(seen) & active[0]
 
         normals = tuple(runs.noise[..., column] for column in self.noises)
@@ -219,23 +223,21 @@ class ComponentPart:
         broken = np.zeros((1, runs.size), bool) if failed is None else failed & active
         if failed is not None and (xp is not np or failed.any()):
             values = tuple(xp.where(failed, other, column) for column, other in zip(values, self.fallback, strict=True))
-            room = xp.where(broken, -1.0, room)
+            to_distrust = xp.where(broken, -1.0, to_distrust)
 
-        tails = [
-            _any([own_tails.get(column), _any([signal.in_tail for signal in given])]) for column in range(len(values))
-        ]
+        tails = [_any([own_tails.get(column), *input_tails]) for column in range(len(values))]
         clipped = []
         if self.bench is not None:
             tails = [self.bench.beyond_all_rows(column, values[column], tail) for column, tail in enumerate(tails)]
             for clip in self.bench.clips:
-                room = xp.minimum(room, clip.room(values))
-                clipped.append(clip.room(values)[0] < 0)
+                to_distrust = xp.minimum(to_distrust, clip.to_distrust(values))
+                clipped.append(clip.to_distrust(values)[0] < 0)
         observable = self._observable(values, tails)
         if self.surrogate.as_observed:
             values, tails = tuple(column[None] for column in observable), [None] * len(tails)
         observable = _shifted(observable, runs.offsets, self.from_readings)
         outputs = self._signals(_shifted(values, runs.offsets, self.from_readings), observable, tails)
-        return Response(outputs, room, broken, Report(seen, outside, broken[0], tuple(clipped)))
+        return Response(outputs, to_distrust, broken, Report(seen, outside, broken[0], tuple(clipped)))
 
     def observed(self) -> "ComponentPart":
         """As one whose outputs keep to the values that its bench has shown."""

@@ -109,7 +109,7 @@ def _bench(study: Study, name: str, surrogate: Surrogate, own: ComponentFit) -> 
 
 
 def part_of(study: Study, name: str, surrogate: Surrogate, first_noise: int, own: ComponentFit | None) -> ComponentPart:
-    """Without a fit it is exact."""
+    """An exact component has no fit of its `own`."""
     inputs, outputs = study.components[name].inputs, study.outputs_of(name)
     noises = surrogate.width + len(surrogate.outcomes) if own else int(study.is_keyed(name))
     has_sensors = bool(sensors_of(study))
@@ -151,7 +151,7 @@ def _up_to_last_bench(fitted: Fitted) -> System:
     """For the inputs of that bench no model need run there, nor any after it."""
     *earlier, last = list(fitted.parts.values())[: list(fitted.parts).index(fitted.study.measured[-1]) + 1]
     width = last.surrogate.width
-    idle = Surrogate(width, None, offsets=dict.fromkeys(range(width), 0.0))
+    idle = Surrogate(width, None, constant_errors=dict.fromkeys(range(width), 0.0))
     return System((*earlier, dataclasses.replace(last, surrogate=idle)), None)
 
 
@@ -163,10 +163,14 @@ def _with_domains(fitted: Fitted, is_smooth: bool) -> Fitted:
     simulated = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), runs, CENTRAL)
     reports = dict(zip(study.components, simulated.central.reports, strict=False))
     # Observable values pile up on those that an earlier bench happens to have, and would seem to dwell there.
-    unmapped = {name: values[0] for name, values in simulated.signals.items()}
+    unmapped = {} if is_smooth else {name: values[0] for name, values in simulated.signals.items()}
+    # So do clipped readings, which count as failing already.
+    clipped = [flags for report in reports.values() for flags in report.clipped]
+    if clipped and not np.any(clipped, axis=0).all():
+        unmapped = columns.take(unmapped, ~np.any(clipped, axis=0))
     for name in study.measured:
-        dwelling = None if is_smooth else study.inputs_of(name, unmapped)
-        domains[name] = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs), dwelling)
+        unsmoothed = None if is_smooth else study.inputs_of(name, unmapped)
+        domains[name] = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs), unsmoothed)
     return fitted.with_domains(domains)
 
 
@@ -193,7 +197,7 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
     fits: dict[str, ComponentFit] = {}
     for name, component in study.components.items():
         if component.exact:
-            surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name])
+            surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name], is_exact=True)
         elif is_smooth:
             surrogate, fits[name] = _around_model(study, name, functions[name], streams[name], chooser.of(name))
         else:
@@ -223,7 +227,8 @@ def by_models(fitted: Fitted, chooser: Chooser) -> Fitted:
             function = function_of(study, name, trace=_pays_to_compile(study))
             model = model_on_bench(study, name, function, 1, chooser.of(name)).drawn(range(width), streams[name])
         without_noise = range(part.noises.stop, part.noises.stop)
-        return ComponentPart(part.inputs, part.outputs, without_noise, Surrogate(width, model), None, part.fallback)
+        exact = Surrogate(width, model, is_exact=True)
+        return ComponentPart(part.inputs, part.outputs, without_noise, exact, None, part.fallback)
 
     plain = fitted.with_parts(as_exact)
     system = dataclasses.replace(plain.system, as_one_program=is_one_program(study, list(plain.parts.values())))

@@ -14,7 +14,7 @@ from dpjax.simulator.types import CENTRAL, Runs, System
 from dpjax.support.arrays import columns_of
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.component import ComponentPart
-from dpjax.surrogates.learning import Tested
+from dpjax.surrogates.learning import BenchRegression
 from dpjax.surrogates.models import OffTable
 from dpjax.surrogates.regression import Regression
 from dpjax.surrogates.sensors import sensors_of
@@ -32,7 +32,7 @@ _MOST_RUNS, _MOST_CELLS = 125_000, 20_000_000  # at a time, over all systems. Th
 class ComponentFit(NamedTuple):
     """Of a measured component."""
 
-    tested: list[Tested]
+    tested: list[BenchRegression]
     measured: np.ndarray  # [rows, columns], with a drawn value for each clipped or coarse one
     size: SampleSize
     source: str  # of its model: "function", "table", or "none" where there is none, or it is calibrated or of no help
@@ -71,14 +71,14 @@ class Fitted(NamedTuple):
         return self.with_parts(changed)
 
     def domain_with(
-        self, name: str, bench: np.ndarray, reaching: np.ndarray, dwelling: np.ndarray | None = None
+        self, name: str, bench: np.ndarray, reaching: np.ndarray, unsmoothed: np.ndarray | None = None
     ) -> Domain:
         """The domain of validity that a measured component would have with these rows. See `Domain.of`."""
         study = self.study
         rows = columns.row_count(study.whole_field or study.simulation)
         independent = np.inf if study.remarks["field"].complete else self.field_size.rows if self.field_size else rows
         all_inputs = sum(study.inputs_of(other).shape[1] for other in study.measured)
-        return Domain.of(bench, reaching, independent, all_inputs, dwelling)
+        return Domain.of(bench, reaching, independent, all_inputs, unsmoothed)
 
     @property
     def clips(self) -> list[Clip]:
@@ -91,14 +91,12 @@ class Fitted(NamedTuple):
         return max(part.noises.stop for part in self.parts.values())
 
     def noisy(self, name: str) -> list[int]:
-        """Those of them that move a component's outputs by more than a trace."""
+        """The columns of `Runs.noise` that move a component's outputs by more than a trace."""
         part = self.parts[name]
         if part.bench is None:
             return list(part.noises)
         own = [quantity.column for quantity in part.surrogate.quantities if quantity.has_noise]
-        own += [
-            column for outcome in part.surrogate.outcomes for column in outcome.columns[: max(len(outcome.paths), 1)]
-        ]
+        own += [column for outcome in part.surrogate.outcomes for column in outcome.deciding]
         return [part.noises[column] for column in sorted(own)]
 
     @property
@@ -176,7 +174,7 @@ class Fitted(NamedTuple):
 
     def regressions(self, name: str) -> list[Regression]:
         """Those of a component that a measurement can narrow."""
-        return [own.regression for own in self.components[name].tested if not own.regression.training.is_exact]
+        return [own.regression for own in self.components[name].tested if not own.regression.training.model_matches]
 
     def regressions_at(self, name: str, inputs: np.ndarray) -> list[tuple[Regression, Located]]:
         """Each with these inputs [rows, dimensions] as it takes them."""

@@ -29,7 +29,7 @@ def needed_rows(study: Study, name: str) -> int:
     return max(_LEAST_ROWS, study.inputs_of(name).shape[1] + 3)
 
 
-class Tested(NamedTuple):
+class BenchRegression(NamedTuple):
     """A regression on the bench."""
 
     column: int  # among the component's outputs
@@ -39,7 +39,7 @@ class Tested(NamedTuple):
 
 class Learned(NamedTuple):
     surrogate: Surrogate
-    tested: list[Tested]  # the outcomes' levels, and then the other outputs
+    tested: list[BenchRegression]  # the outcomes' levels, and then the other outputs
     measured: np.ndarray  # [rows, columns], with a drawn value for each clipped or coarse one
     size: SampleSize
 
@@ -71,7 +71,7 @@ def _outcomes(study: Study, name: str, measured: np.ndarray, model: np.ndarray |
 
 def _regress_levels(
     outcome: _Levels, inputs: np.ndarray, measured: np.ndarray, model: OnBench, labels: list[str], regress: Regress
-) -> tuple[_Levels, list[Tested]]:
+) -> tuple[_Levels, list[BenchRegression]]:
     """With its commonest level first. Each level but the last is fitted on the rows that no earlier one took."""
     taken = np.all(measured[:, None, outcome.columns] == outcome.levels, axis=2)
     order = np.argsort(-taken.sum(axis=0), kind="stable")
@@ -84,12 +84,12 @@ def _regress_levels(
         probit = probit_of_model(levels, None if modelled is None else modelled[rows], level)
         own = Measurements.plain(inputs[rows], 1.0 * taken[rows, level])._replace(model=probit, is_outcome=True)
         column = outcome.columns[levels[level].argmax()]
-        tested.append(Tested(column, regress(f"bench {labels[column]}", own), rows))
+        tested.append(BenchRegression(column, regress(f"bench {labels[column]}", own), rows))
         rows = rows[~taken[rows, level]]
     return _Levels(outcome.columns, levels), tested
 
 
-def _size(name: str, streams: Streams, tested: list[Tested]) -> SampleSize:
+def _size(name: str, streams: Streams, tested: list[BenchRegression]) -> SampleSize:
     """Of the bench, by how its residuals hang together. Each counts by its share of its output's variance."""
     scores, shares = [np.zeros((len(streams.points), 0))], []
     for column, regression, rows in tested:
@@ -108,29 +108,35 @@ def _size(name: str, streams: Streams, tested: list[Tested]) -> SampleSize:
 
 
 def _drawn(
-    outcomes: list[_Levels], tested: list[Tested], model: OnBench, size: SampleSize, streams: Streams, width: int
+    outcomes: list[_Levels],
+    tested: list[BenchRegression],
+    model: OnBench,
+    size: SampleSize,
+    streams: Streams,
+    width: int,
 ) -> Surrogate:
     """With every plausible system's errors and noise."""
-    rows_as_one, drawn, offsets, quantities = len(streams.points) / size.rows, [], {}, []
+    rows_per_sample, drawn, constant_errors, quantities = len(streams.points) / size.rows, [], {}, []
     used = {int(column) for column, regression, _ in tested if regression.training.with_model}
 
-    def paths_of(own: Tested) -> Paths:
-        return Paths.draw(own.regression, streams, f"bench {own.column}", streams.points[own.rows], rows_as_one)
+    def paths_of(own: BenchRegression) -> Paths:
+        purpose = f"bench {streams.outputs[own.column]}"
+        return Paths.draw(own.regression, streams, purpose, streams.points[own.rows], rows_per_sample)
 
     for own_columns, levels, model_is_right in outcomes:
-        surprises = 1 - streams.quantiles(f"surprises {own_columns[0]}") ** (1 / size.rows)
+        surprises = 1 - streams.quantiles(f"surprises {streams.outputs[own_columns[0]]}") ** (1 / size.rows)
         paths = tuple(paths_of(own) for own in tested if own.column in own_columns)
         drawn.append(Outcome(tuple(own_columns.tolist()), model_is_right, levels, paths, np.append(0.0, surprises[1:])))
         if paths or model_is_right:
             used |= set(own_columns.tolist())
     for own in tested:
         training = own.regression.training
-        if training.is_exact:
-            offsets[own.column] = training.scaling.offset
+        if training.model_matches:
+            constant_errors[own.column] = training.scaling.offset
         elif not training.measured.is_outcome:
-            rng = streams.generator(f"noise {own.column}")
-            quantities.append(Quantity.of(own.column, own.regression, paths_of(own), rows_as_one, rng))
-    return Surrogate(width, model.drawn(used, streams), tuple(drawn), tuple(quantities), offsets)
+            rng = streams.generator(f"noise {streams.outputs[own.column]}")
+            quantities.append(Quantity.of(own.column, own.regression, paths_of(own), rows_per_sample, rng))
+    return Surrogate(width, model.drawn(used, streams), tuple(drawn), tuple(quantities), constant_errors)
 
 
 def learn(
@@ -159,13 +165,14 @@ def learn(
     for column in sorted(set(range(len(labels))).difference(*(outcome.columns for outcome in outcomes))):
         modelled = None if model.outputs is None else model.outputs[:, column]
         deviations = np.zeros(rows) if model.deviations is None else model.deviations[:, column]
-        own = Measurements(given, measured[:, column], modelled, deviations, point_of, is_unaided=modelled is None)
+        is_unaided = modelled is None or not np.ptp(modelled)
+        own = Measurements(given, measured[:, column], modelled, deviations, point_of, is_unaided=is_unaided)
         if own_clips := [clip for clip in clips if clip.column == column]:
             regress_others = functools.partial(regress, f"unclipped {labels[column]}")
             rng = streams.generator(f"clips {column}")
             measured[:, column] = imputed(own, own_clips, needed_rows(study, name), regress_others, rng)
         regression = regress(f"bench {labels[column]}", own._replace(values=measured[:, column]))
-        tested.append(Tested(column, regression, np.arange(rows)))
+        tested.append(BenchRegression(column, regression, np.arange(rows)))
         if regression.has_noise and column < len(labels) - 1:
             errors.append(left_by_model(regression.training.scaling, measured[:, column], modelled))
             given = np.column_stack([inputs, *errors[-EARLIER:]])

@@ -33,7 +33,7 @@ class OnBench(NamedTuple):
         if not (used and self.read):
             return self.function if used else None
         read = {column: self.read[column] for column in sorted(used)}
-        constants = {column: own.training.scaling.offset for column, own in read.items() if own.training.is_exact}
+        constants = {column: own.training.scaling.offset for column, own in read.items() if own.training.model_matches}
         paths = {
             column: Paths.draw(own, streams, f"table {column}", own.training.measured.point_of)
             for column, own in read.items()

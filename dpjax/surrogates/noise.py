@@ -19,6 +19,7 @@ from dpjax.support.arrays import Array
 # Degrees of freedom of the Student's t whose tail is assumed. Rows cannot choose it: one log-normal sample in ten looks
 # so light that a fitted tail gives a false bound.
 TAIL_DEGREES = 3
+_EXPONENTIAL = 0.01  # a tail index near enough to 0
 _GRID = np.linspace(-6.5, 6.5, 261)  # normal scores at which a distribution is kept
 _LEAST_ROWS, _MOST_REGIONS = 15, 64
 _DIFFERENT = 14.0  # χ² of two degrees, at which two parts of a bench get their own. Chance gives it to 1 in 10
@@ -55,37 +56,43 @@ def _regions(scores: np.ndarray, places: np.ndarray) -> list[tuple[np.ndarray, n
     return regions
 
 
-def _beyond(ordered: np.ndarray, shares: np.ndarray, shape: float, uniform: np.ndarray) -> np.ndarray:
-    """How far past the largest value the tail has fallen to these `shares` [systems, ...] of its probability.
+def _pareto_excess(ordered: np.ndarray, shares: np.ndarray, tail_index: float, of_scale: np.ndarray) -> np.ndarray:
+    """How far past the largest value the tail has fallen to these `shares` [systems, grid] of its probability.
 
-    The tail is a generalised Pareto distribution of this shape. Its scale is drawn given the largest values.
+    The tail is a generalised Pareto distribution with this index ξ. Its scale is drawn given the largest values, at
+    the quantile `of_scale` [systems − 1].
     """
     count = min(int(2 * np.sqrt(len(ordered))), len(ordered) - 1)
     excess = ordered[-count:] - ordered[-count - 1]
     if not excess.any():
         return np.zeros_like(shares)
     scales = np.mean(excess) * np.geomspace(0.05, 5, 200)
-    likely = softmax(-count * np.log(scales) - (1 + 1 / shape) * np.log1p(shape * excess / scales[:, None]).sum(axis=1))
-    scale = np.interp(np.append(0.5, uniform), np.cumsum(likely), scales)[:, None]
-    return (scale / shape + excess[-1]) * (np.minimum(shares, 1.0) ** -shape - 1)
+    fit = (1 + 1 / tail_index) * np.log1p(tail_index * excess / scales[:, None]).sum(axis=1)
+    scale = np.interp(np.append(0.5, of_scale), np.cumsum(softmax(-count * np.log(scales) - fit)), scales)[:, None]
+    return (scale / tail_index + excess[-1]) * (np.minimum(shares, 1.0) ** -tail_index - 1)
 
 
 def _quantiles(
-    scores: np.ndarray, rows_as_one: float, shape: float, systems: int, rng: np.random.Generator
+    scores: np.ndarray, rows_per_sample: float, in_logarithm: float, systems: int, rng: np.random.Generator
 ) -> np.ndarray:
     """[systems, grid]. The first system is the central one, in which every piece has its mean probability."""
     ordered, levels = np.sort(scores), ndtr(_GRID)
     ranks = np.unique(np.clip(np.round(levels * (len(scores) + 1)), 1, len(scores)).astype(int))
-    sizes = np.concatenate([[1.0], np.diff(ranks) / rows_as_one, [1.0]])
+    sizes = np.concatenate([[1.0], np.diff(ranks) / rows_per_sample, [1.0]])
     pieces = np.vstack([sizes, rng.gamma(sizes, size=(systems - 1, len(sizes)))])
-    uniform = np.column_stack([rng.permutation(systems - 1) + 0.5 for _ in range(4)]) / (systems - 1)
-    pieces[1:, [-1, 0]] = -np.log(uniform[:, :2])
+    # The tails decide the bound, so their draws are stratified. Their weights are Gamma(1), which is exponential.
+    upper, lower, upper_scale, lower_scale = ((rng.permutation(systems - 1) + 0.5) / (systems - 1) for _ in range(4))
+    pieces[1:, -1], pieces[1:, 0] = -np.log(upper), -np.log(lower)
     pieces /= pieces.sum(axis=1, keepdims=True)
     inner = np.array([np.interp(levels, ends, ordered[ranks - 1]) for ends in np.cumsum(pieces[:, :-1], axis=1)])
-    above, below = (
-        _beyond(ordered, levels[::-1] / pieces[:, -1:], shape, uniform[:, 2]),
-        _beyond(-ordered[::-1], levels / pieces[:, :1], shape, uniform[:, 3]),
-    )
+
+    of_upper, of_lower = levels[::-1] / pieces[:, -1:], levels / pieces[:, :1]
+    above = _pareto_excess(ordered, of_upper, 1 / TAIL_DEGREES, upper_scale)
+    below = _pareto_excess(-ordered[::-1], of_lower, 1 / TAIL_DEGREES, lower_scale)
+    if in_logarithm:
+        # The tail is assumed of the output itself. Large noise is further out if its logarithm's tail is exponential.
+        exponential = _pareto_excess(ordered, of_upper, _EXPONENTIAL, upper_scale)
+        above = np.maximum(np.log1p(in_logarithm * above) / in_logarithm, exponential)
     return inner + above - below
 
 
@@ -101,14 +108,21 @@ class Noise(NamedTuple):
         cls,
         scores: np.ndarray,
         places: np.ndarray,
-        rows_as_one: float,
-        shape: float,
+        rows_per_sample: float,
+        in_logarithm: float,
         systems: int,
         rng: np.random.Generator,
     ) -> "Noise":
-        """From each row's residual, and the `places` [rows, axes] on which its distribution may depend."""
+        """From each row's residual, and the `places` [rows, axes] on which its distribution may depend.
+
+        Args:
+            rows_per_sample: So many rows count as one independent one.
+            in_logarithm: The noise's deviation if the output is fitted by its logarithm, and else 0.
+        """
         boxes, own_scores = zip(*_regions(scores, places), strict=True)
-        quantiles = np.stack([_quantiles(own, rows_as_one, shape, systems, rng) for own in own_scores], axis=1)
+        quantiles = np.stack(
+            [_quantiles(own, rows_per_sample, in_logarithm, systems, rng) for own in own_scores], axis=1
+        )
         more = 4 ** max(int(np.ceil(np.log2(len(boxes)) / 2)), 1) - len(boxes)
         return cls(
             np.pad(np.array(boxes), ((0, more), (0, 0), (0, 0))),

@@ -14,7 +14,7 @@ from dpjax.support.arrays import Array, Columns, columns_of, namespace, pytree, 
 from dpjax.support.tiles import for_each_run, tiled
 from dpjax.surrogates.gp import noise_level
 from dpjax.surrogates.likelihood import NOISE_TREND_PRIOR
-from dpjax.surrogates.noise import TAIL_DEGREES, Noise
+from dpjax.surrogates.noise import Noise
 from dpjax.surrogates.paths import Paths, Values
 from dpjax.surrogates.regression import Regression
 from dpjax.surrogates.streams import SYSTEMS
@@ -29,7 +29,7 @@ _MOVED = 2.0  # times the largest residual on the bench: the furthest that an ob
 class _Scatter(NamedTuple):
     """A quantity's noise in each system."""
 
-    shape: Noise
+    distribution: Noise
     level: Array  # its logarithm, at the middle of the bench
     trends: np.ndarray  # [systems, width], of that logarithm
 
@@ -41,7 +41,7 @@ def _with_noise(
     """The values with their noise and without, and where that noise lies in the assumed tail."""
     (scaling, scatter, widening), (system, factor), ((points, baseline, mean, error), normal) = fixed, draw, runs
     places = ((baseline + scaling.unit * mean) / scaling.spread, *points)
-    noise, in_tail = scatter.shape.at(places, normal, system, factor)
+    noise, in_tail = scatter.distribution.at(places, normal, system, factor)
     trend = scatter.trends[0] + factor * (scatter.trends[system] - scatter.trends[0])
     noiseless = mean + factor * error
     noisy = noiseless + widening * noise_level(scatter.level, trend[: len(points)], points) * noise
@@ -63,17 +63,16 @@ class Quantity:
 
     @classmethod
     def of(
-        cls, column: int, regression: Regression, paths: Paths, rows_as_one: float, rng: np.random.Generator
+        cls, column: int, regression: Regression, paths: Paths, rows_per_sample: float, rng: np.random.Generator
     ) -> "Quantity":
         (measured, scaling, where, *_), scores = regression.training, regression.scores
         rows, width = measured.inputs.shape
         level = (where.baseline + scaling.unit * regression.predicted) / scaling.spread
         places = np.column_stack([level, where.points])
-        # An exponential tail of a logarithm is already a power law.
-        tail_shape = 0.01 if scaling.output.knees.any() else 1 / TAIL_DEGREES
-        noise = Noise.of(scores, places, rows_as_one, tail_shape, SYSTEMS + 1, rng)
+        in_logarithm = float(scaling.output.knees.any() * scaling.unit * np.exp(regression.hyperparameters.noise))
+        noise = Noise.of(scores, places, rows_per_sample, in_logarithm, SYSTEMS + 1, rng)
         squares = scores**2 / max(np.mean(scores**2), np.finfo(float).tiny)
-        deviation = (4 * rows / rows_as_one / max(np.var(squares), 2.0) + NOISE_TREND_PRIOR**-2) ** -0.5
+        deviation = (4 * rows / rows_per_sample / max(np.var(squares), 2.0) + NOISE_TREND_PRIOR**-2) ** -0.5
         normals = np.pad(rng.standard_normal((SYSTEMS, width + 1)), ((1, 0), (0, where.points.shape[1] - width)))
         hyperparameters = regression.hyperparameters
         scatter = _Scatter(noise, hyperparameters.noise, hyperparameters.noise_trend + deviation * normals[:, 1:])
@@ -93,9 +92,11 @@ class Quantity:
         return _with_noise(fixed, (draws.systems, draws.factors), (values, normal))
 
     def at(self, inputs: Columns, model: Array | None, normal: Array, draws: Draws) -> tuple[Array, Array]:
-        """Its values, and where their noise lies in the assumed tail."""
+        """Its values, and where only the assumed tail of their noise takes them beyond all that was measured."""
         assert self.support is not None
         values, noiseless, in_tail = self._noisy(self.paths.at(inputs, model, draws), normal, draws)
+        low, high = self.support.measured[0], self.support.measured[-1]
+        in_tail = in_tail & ((values < low) | (values > high)) & (noiseless >= low) & (noiseless <= high)
         if not self.support.has_gaps:
             return values, in_tail
         normals = draws.factors * namespace(values).take(self.rank_normals, draws.systems)
@@ -150,11 +151,21 @@ class Outcome:
             values, index = modelled, xp.argmin(abs(modelled[..., None, :] - self.levels).sum(axis=-1), axis=-1)
         else:
             values = xp.take(self.levels, index, axis=0)
-        if draws.is_rough:  # a jump shows no margin. The least sure system reveals every run that is near one
+        if draws.is_screening:  # a jump shows no margin. The least sure system reveals every run that is near one
             rate = xp.sign(draws.factors) * self.surprises.max()
         else:
             rate = for_each_run(draws.factors * xp.take(self.surprises, draws.systems), normals[0].shape[1])
-        other = (index + 1 + (ndtr(normals[-1]) * (len(self.levels) - 1)).astype(int)) % len(self.levels)
+        which, seen = ndtr(normals[-1]), len(self.paths) + 1
+        other = (index + 1 + (which * (len(self.levels) - 1)).astype(int)) % len(self.levels)
         # By the number that decided the first level, so that this is a least probability and not one more.
         surprised = ndtr(xp.where(index == 0, 1, -1) * normals[0]) < rate
-        return columns_of(xp.where(surprised[..., None], xp.take(self.levels, other, axis=0), values))
+        if 1 < seen < len(self.levels):
+            is_new = ndtr(-normals[len(self.paths)]) < rate
+            other = xp.where(is_new, seen + (which * (len(self.levels) - seen)).astype(int), other)
+            surprised = surprised | is_new
+        return columns_of(xp.where(surprised[..., None], xp.take(self.levels, other, axis=0, mode="clip"), values))
+
+    @property
+    def deciding(self) -> tuple[int, ...]:
+        """The columns whose noise decides the level: one for each path, and one for a level that was never seen."""
+        return self.columns[: min(len(self.paths) + 1, max(len(self.levels) - 1, 1))]

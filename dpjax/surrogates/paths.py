@@ -36,13 +36,15 @@ _FEW = 5  # systems, and spikes, are padded to so many, so that most batches sha
 
 
 def inflation(regression: Regression, in_loop: bool) -> float:
-    """It falls to 1 as the residuals become mere noise. Without a model, half of it always stays.
+    """It falls to 1 as the residuals become mere noise. Without a model that helps, it falls to its root.
 
     In a loop all of it does. There the gradients decide how an error grows, and leaving rows out tests only values.
     """
     if in_loop:
         return INFLATION
-    return INFLATION ** (1 - regression.noise_share / (1 + regression.training.measured.is_unaided))
+    measured = regression.training.measured
+    is_unaided = measured.is_unaided or (measured.model is not None and not regression.training.with_model)
+    return INFLATION ** (1 - regression.noise_share / (1 + is_unaided))
 
 
 class Multipliers(NamedTuple):
@@ -58,7 +60,10 @@ class Multipliers(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Each path as a weighted sum of kernels and features. The first is the mean, and the others are errors."""
+    """Each path as a weighted sum of kernels and features. The first is the mean, and the others are errors.
+
+    So the central system's "error" is the mean again. It always gets a factor of 0.
+    """
 
     on_kernels: Array  # [systems, inducing points]
     on_features: Array  # [systems, features]
@@ -151,8 +156,8 @@ def _scale(paths: "Paths", _: None, runs: tuple[Columns, Array]) -> Array:
         of_errors = posterior.deviations**2 @ (posterior.inverse_root.T @ whitened) ** 2
         return jnp.log(variance / jnp.maximum(of_errors, NEGLIGIBLE**2 * variance))[None] / 2
 
-    last = np.array([SYSTEMS + 1])
-    return jnp.exp(paths.polynomial.unless_outside(last, where, logarithm) if paths.polynomial else logarithm())[0]
+    row = np.array([SYSTEMS + 1])  # the polynomial's for that logarithm
+    return jnp.exp(paths.polynomial.unless_outside(row, where, logarithm) if paths.polynomial else logarithm())[0]
 
 
 @tiled(size=96)
@@ -175,7 +180,7 @@ class Paths:
 
     @classmethod
     def draw(
-        cls, regression: Regression, streams: Streams, purpose: str, points: np.ndarray, rows_as_one: float = 1.0
+        cls, regression: Regression, streams: Streams, purpose: str, points: np.ndarray, rows_per_sample: float = 1.0
     ) -> "Paths":
         """`points` numbers each row's operating point, for the streams. So many rows count as one independent one."""
         training, posterior = regression.training, regression.posterior
@@ -183,20 +188,19 @@ class Paths:
         # The hyperparameters were chosen on these rows, which makes their residuals too small.
         left = rows - min(width + 2, rows / 2)
         # Where the residuals hang together, noise averages out no better than over that many times fewer rows.
-        size = np.sqrt(rows / left * (1 + (rows_as_one - 1) * regression.noise_share))
-        degrees = max(left / rows_as_one, 2.0)
+        size = np.sqrt(rows / left * (1 + (rows_per_sample - 1) * regression.noise_share))
+        degrees = max(left / rows_per_sample, 2.0)
         normals = streams.normals(purpose, points[training.first_rows[: np.count_nonzero(counts)]])
         students = normals * np.sqrt(degrees / chdtri(degrees, streams.quantiles(purpose)))[:, None]
         students = np.pad(students, ((0, 0), (0, len(counts) - students.shape[1])))
 
         of_residuals = size * inflation(regression, bool(streams.study.loop)) * students
         if training.measured.is_outcome:
-            multipliers = Multipliers(of_residuals, np.zeros(SYSTEMS + 1), 1.0, 0.0)
+            multipliers = Multipliers(of_residuals, np.zeros(SYSTEMS + 1), least=1.0, residual_weight=0.0)
         else:
             exponential = -np.log(streams.quantiles(f"flattening {purpose}"))
-            multipliers = Multipliers(
-                of_residuals, _FLATTENED * regression.noise_share**_AVERAGED * exponential, 0.5, 1.0
-            )
+            of_refit = _FLATTENED * regression.noise_share**_AVERAGED * exponential
+            multipliers = Multipliers(of_residuals, of_refit, least=0.5, residual_weight=1.0)
         ranges, spikes = np.quantile(training.points, [0, 1], axis=0), Spikes.of(regression, students)
         expansion, study = _expansion(posterior, multipliers), streams.study
         if not study.loop or study.steps:  # a root is sought to far less than the rounding of float32
@@ -258,7 +262,7 @@ class Paths:
             error = values.error[..., 0]
         if len(systems) == 1:
             return values._replace(error=error)
-        error = error * (self.usual_scale if draws.is_rough else self._scale(inputs, model))
+        error = error * (self.usual_scale if draws.is_screening else self._scale(inputs, model))
         if self.spikes is not None:
             error = error + _of_spikes(self.spikes, systems, values.points)
         return values._replace(error=error)

@@ -67,14 +67,14 @@ class Regression(NamedTuple):
 
     @property
     def has_noise(self) -> bool:
-        return self.noise_share > _NOISY and not self.training.is_exact
+        return self.noise_share > _NOISY and not self.training.model_matches
 
     @property
     def residuals(self) -> np.ndarray:
         """Leave-one-out, in the output's own units."""
         training = self.training
         stretch = training.scaling.unit / training.scaling.output.derivative(training.measured.values)
-        return (training.errors - self.predicted) * stretch * (not training.is_exact)
+        return (training.errors - self.predicted) * stretch * (not training.model_matches)
 
     def locate(self, inputs: np.ndarray, model: np.ndarray | None = None) -> Located:
         """For inputs [rows, dimensions]."""
@@ -82,7 +82,7 @@ class Regression(NamedTuple):
 
     def moments(self, where: Located) -> np.ndarray:
         """[2, rows]: the process's mean and its variance."""
-        if self.training.is_exact:
+        if self.training.model_matches:
             return np.zeros((2, len(where.points)))
         return self.posterior.moments(where.points, where.feature)
 

@@ -105,7 +105,7 @@ def choose(measured: Measurements, may_grow: bool = True) -> Choice:
     """Unless it `may_grow`, it keeps to the first inducing points. What they cannot follow then counts as noise."""
     prior = _prior(measured)
     choice = Choice(Form(False, False, measured.model is not None), 0, 0, np.clip(prior.mean, *prior[1:3]))
-    if (training := TrainingSet.of(measured, choice.form)).is_exact:
+    if (training := TrainingSet.of(measured, choice.form)).model_matches:
         return choice
     if not measured.is_outcome:
         choice = _likeliest(measured)

@@ -4,6 +4,7 @@ Components that share a bench are one kind of part, used several times. They sha
 up, and do not average out.
 """
 
+import itertools
 from collections import Counter
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ class Streams(NamedTuple):
     study: Study
     sharing: tuple[str, ...]  # the components that have its bench, itself among them
     points: np.ndarray  # [bench rows], numbers for their operating points that all of those agree on
+    outputs: tuple[int, ...]  # the same for its output columns
 
     def generator(self, purpose: str) -> np.random.Generator:
         return self.study.generator(STREAM, self.sharing[0], f"{purpose} ")
@@ -46,28 +48,48 @@ class Streams(NamedTuple):
         return (np.append(SYSTEMS / 2, self.generator(f"size of {purpose}").permutation(SYSTEMS)) + 0.5) / SYSTEMS
 
 
-def _sharing_a_bench(study: Study) -> list[list[str]]:
-    """Two share one if most rows of the smaller table are also rows of the other."""
-    groups: list[tuple[Counter, list[str]]] = []
+def _readings(study: Study, name: str) -> list[Counter]:
+    """Per output column, each row's inputs in any order, with its reading."""
+    inputs = np.sort(study.inputs_of(name), axis=1)
+    outputs = columns.stack(study.benches[name], study.outputs_of(name))
+    return [Counter(map(bytes, np.column_stack([inputs, column]) + 0.0)) for column in outputs.T]
+
+
+def _matches(own: list[Counter], known: list[Counter]) -> dict[int, int]:
+    """From own columns to known ones. Two match if most rows of the smaller table are also rows of the other."""
+    matches: dict[int, int] = {}
+    for (column, a), (other, b) in itertools.product(enumerate(own), enumerate(known)):
+        if column not in matches and other not in matches.values() and 2 * (a & b).total() > min(a.total(), b.total()):
+            matches[column] = other
+    return matches
+
+
+def _sharing_a_bench(study: Study) -> list[dict[str, tuple[int, ...]]]:
+    """Groups of components, each with its `Streams.outputs`. One may carry only some of another's outputs."""
+    groups: list[tuple[list[Counter], dict[str, tuple[int, ...]]]] = []
     for name in study.measured:
-        inputs = study.inputs_of(name)
-        table = np.hstack([inputs, columns.stack(study.benches[name], study.outputs_of(name))]) + 0.0
-        rows = Counter((inputs.shape[1], row.tobytes()) for row in table)
-        for known, names in groups:
-            if 2 * (rows & known).total() > min(rows.total(), known.total()):
-                names.append(name)
+        own = _readings(study, name)
+        for known, members in groups:
+            if len(matches := _matches(own, known)) == min(len(own), len(known)):
+                for column in sorted(set(range(len(own))) - set(matches)):
+                    matches[column] = len(known)
+                    known.append(own[column])
+                members[name] = tuple(matches[column] for column in range(len(own)))
                 break
         else:
-            groups.append((rows, [name]))
-    return [names for _, names in groups]
+            groups.append((own, {name: tuple(range(len(own)))}))
+    return [members for _, members in groups]
 
 
 def streams_of(study: Study) -> dict[str, Streams]:
     """By measured component."""
     streams: dict[str, Streams] = {}
-    for names in _sharing_a_bench(study):
-        tables = [study.inputs_of(name) + 0.0 for name in names]
+    for members in _sharing_a_bench(study):
+        tables = [study.inputs_of(name) + 0.0 for name in members]
+        if len(tables) > 1:  # they may list their inputs in other orders
+            tables = [np.sort(table, axis=1) for table in tables]
         points = np.unique(np.concatenate(tables), axis=0, return_inverse=True)[1].ravel()
         pieces = np.split(points, np.cumsum([len(table) for table in tables])[:-1])
-        streams |= {name: Streams(study, tuple(names), piece) for name, piece in zip(names, pieces, strict=True)}
+        for (name, outputs), piece in zip(members.items(), pieces, strict=True):
+            streams[name] = Streams(study, tuple(members), piece, outputs)
     return streams

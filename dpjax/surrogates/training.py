@@ -80,7 +80,7 @@ class TrainingSet(NamedTuple):
     errors: np.ndarray  # [rows]
     first_rows: np.ndarray  # of each operating point, by rank
     model_variance: np.ndarray  # [operating points], as far as it is unusual
-    is_exact: bool  # the model has no error but an offset
+    model_matches: bool  # the model has no error but an offset
 
     @classmethod
     def of(cls, measured: Measurements, form: Form) -> "TrainingSet":
@@ -97,9 +97,15 @@ class TrainingSet(NamedTuple):
         # The usual variance is left to the process, or it would pass for noise. What exceeds it discounts a row.
         variance = (weight * measured.model_deviation * warp.derivative(model) / unit)[first_rows] ** 2
         unusual = np.maximum(variance - np.median(variance) * _USUAL_VARIANCE, 0.0)
-        is_exact = bool(np.std(errors) <= _EXACT * spread) and not measured.is_outcome
+        model_matches = bool(np.std(errors) <= _EXACT * spread) and not measured.is_outcome
         return cls(
-            measured, scaling, scaling.locate(inputs, model), (errors - offset) / unit, first_rows, unusual, is_exact
+            measured,
+            scaling,
+            scaling.locate(inputs, model),
+            (errors - offset) / unit,
+            first_rows,
+            unusual,
+            model_matches,
         )
 
     @property

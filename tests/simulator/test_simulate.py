@@ -90,7 +90,7 @@ from dpjax.simulator import simulate as module
 from tests.simulator.test_simulate import *
 jax.config.update("jax_enable_x64", True)
 (system, runs), used, program = system_and_runs(None, jnp.tanh), set(), module._programs[False]
-module._programs[False] = lambda *given: used.update((found := program(*given)).room.devices()) or found
+module._programs[False] = lambda *given: used.update((found := program(*given)).to_distrust.devices()) or found
 draws = Draws.beside_central(np.arange(1, 66))
 split, eager = (simulate(dataclasses.replace(system, as_one_program=e), runs, draws).to_failure for e in (True, False))
 module._programs[False] = program

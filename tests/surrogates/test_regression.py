@@ -70,7 +70,7 @@ def test_the_written_out_derivatives_are_those_of_autodiff(family, x64):
 def test_the_drawn_distributions_give_the_order_statistics_their_beta_distributions(x64):
     """The share of a distribution below the k-th of V values is Beta(k, V + 1 − k)."""
     scores, grid = np.sort(RNG(1).exponential(size=60)), np.linspace(-4, 4, 801)
-    noise = jax.tree.map(jnp.asarray, Noise.of(scores, np.zeros((60, 1)), 1.0, 1 / 3, SYSTEMS + 1, RNG(2)))
+    noise = jax.tree.map(jnp.asarray, Noise.of(scores, np.zeros((60, 1)), 1.0, 0.0, SYSTEMS + 1, RNG(2)))
     drawn, in_tail = jax.jit(jax.vmap(lambda system: noise.at([0 * grid], grid, system, 1.0)))(
         np.arange(1, SYSTEMS + 1)
     )

@@ -20,7 +20,8 @@ METHODS = ["safeguarded", "smooth", "paper"]
 
 
 def study_of(field, limit=7.5, **more):
-    unit = dpjax.Component("unit", "x", "y", {"x": BENCH, "y": BENCH}, model=lambda x: x)
+    bench = np.union1d(BENCH, LOADS)  # the default method needs a row at each class
+    unit = dpjax.Component("unit", "x", "y", {"x": bench, "y": bench}, model=lambda x: x)
     return dpjax.Study([unit], Failure("y", above=limit), field=field, **more)
 
 

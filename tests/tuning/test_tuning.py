@@ -236,7 +236,7 @@ def test_a_killed_command_resumes_to_the_same_result(cli, folder, tuned):
 
 
 @pytest.mark.processors
-@pytest.mark.parametrize("sloped", [False, True])
+@pytest.mark.parametrize("with_gradient", [False, True])
 def test_a_step_takes_over_only_what_has_not_changed(with_gradient, busy, x64):
     method = prepare(busy, Settings())
     first = method.evaluate(method.initial, Accuracy.SEARCH, with_gradient)

@@ -28,7 +28,12 @@ _EXACT = 1e-6  # of an output's spread: a smaller residual is rounding
 
 
 def _surprise(
-    bench: np.ndarray, residuals: np.ndarray, of_bench: np.ndarray, of_field: np.ndarray, samples: float, level: float
+    bench: np.ndarray,
+    residuals: np.ndarray,
+    of_bench: np.ndarray,
+    of_field: np.ndarray,
+    samples: float,
+    significance: float,
 ) -> np.ndarray:
     """Per point of the bench, by how many deviations the fit misses a crowded group of points around it, or 0.
 
@@ -47,7 +52,7 @@ def _surprise(
         # If the bench were drawn from the field, the samples that are nearest to a group would be negative binomial.
         odds = samples * of_bench[groups].mean(axis=1)
         chance = betainc(samples * of_field[groups].sum(axis=1), size, odds / (1 + odds))
-        crowded = chance * len(groups) < level
+        crowded = chance * len(groups) < significance
         np.maximum.at(surprise, groups[crowded], deviations[crowded, None])
     return surprise
 
@@ -70,14 +75,14 @@ def find_pockets(
     """
     bench, points = on_one_scale(bench, points)
     all_views = views(bench.shape[1])[::-1]
-    level = _FALSE_ALARMS / (benches * len(all_views))
+    significance = _FALSE_ALARMS / (benches * len(all_views))
     rows, most = np.full(len(points), -1), np.zeros(len(points))
     for view in all_views:
         distinct, levels, counts = np.unique(bench[:, view] + 0.0, axis=0, return_inverse=True, return_counts=True)
         levels, nearest = levels.ravel(), nearest_rows(distinct, points[:, view])
         merged = np.column_stack([np.bincount(levels, column) / np.sqrt(counts) for column in residuals.T])
         of_field = np.bincount(nearest, minlength=len(distinct)) / len(points)
-        surprise = _surprise(distinct, merged, counts / len(bench), of_field, field_rows, level)[nearest]
+        surprise = _surprise(distinct, merged, counts / len(bench), of_field, field_rows, significance)[nearest]
         rows, most = np.where(surprise > most, _in_turn(levels, nearest), rows), np.maximum(most, surprise)
     return rows
 

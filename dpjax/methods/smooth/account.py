@@ -14,7 +14,7 @@ from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.surrogates.fitted import Fitted
-from dpjax.surrogates.learning import Tested
+from dpjax.surrogates.learning import BenchRegression
 from dpjax.surrogates.noise import TAIL_DEGREES
 from dpjax.surrogates.paths import INFLATION, inflation
 from dpjax.system import columns
@@ -62,7 +62,7 @@ def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
     apart = {"beyond_clip": screening.shares.clipped, "without_model": without_model}
     first, outside, allowance, _, *practice = notes.terms(study, breakdown, screening.costs, **apart)
     # Where no run is contested, the excess is that of the runs that stray. Each bench then takes an equal part.
-    stakes = (survey.contested @ survey.parts + 1e-60)[np.isin(list(study.components), study.measured)]
+    stakes = (survey.contested @ survey.blame + 1e-60)[np.isin(list(study.components), study.measured)]
     envelopes = [
         Term(Note("envelope", component=name), float(breakdown.worst_case * stake / stakes.sum()))
         for name, stake in zip(study.measured, stakes, strict=True)
@@ -72,17 +72,17 @@ def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
 
 def widenings(analysis: Analysis, margins: np.ndarray, f_max: float) -> tuple[tuple[float, float], ...]:
     """Pairs of a factor on every envelope, and F_max there."""
-    widened = [analysis.widened(margins, factor) if margins.size else f_max for factor in _WIDENINGS]
+    widened = [analysis.with_wider_envelopes(margins, factor) if margins.size else f_max for factor in _WIDENINGS]
     return tuple(zip((1.0, *_WIDENINGS), np.maximum.accumulate([f_max, *widened]).tolist(), strict=True))
 
 
-def _tests(fitted: Fitted) -> Iterator[tuple[str, str, Tested]]:
+def _tests(fitted: Fitted) -> Iterator[tuple[str, str, BenchRegression]]:
     for name, own in fitted.components.items():
         labels = fitted.study.labels(fitted.study.outputs_of(name))
         yield from ((name, labels[tested.column], tested) for tested in own.tested)
 
 
-def _band(tested: Tested, measured: np.ndarray, confidence: float, in_loop: bool) -> list[np.ndarray]:
+def _band(tested: BenchRegression, measured: np.ndarray, confidence: float, in_loop: bool) -> list[np.ndarray]:
     """What the other rows predict for each row, and the ends of its envelope with the noise."""
     regression, training = tested.regression, tested.regression.training
     if not training.measured.is_outcome:

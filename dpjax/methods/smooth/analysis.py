@@ -30,21 +30,21 @@ class Analysis(NamedTuple):
     floor: float  # F_max at the fitted kernels
 
     @property
-    def lost(self) -> float:
+    def irrecoverable(self) -> float:
         """What counts as failing, and no further rows can bring back."""
         return self.failed_share + self.survey.screening.shares.clipped
 
     @property
     def uncovered(self) -> float:
-        return self.survey.screening.uncovered + self.lost
+        """All that counts as failing for want of evidence."""
+        return self.survey.screening.uncovered + self.irrecoverable
 
     def f_max(self, margins: Array) -> Array:
         """From the sampled runs' margins in every system."""
-        rates, variances = self.survey.rates(self.survey.flips(margins))
-        bound = self.survey.limit.over_systems(self.uncovered + rates, variances)
+        bound = self.survey.bound(self.uncovered, margins)
         return namespace(bound).maximum(bound, self.floor)
 
-    def widened(self, margins: np.ndarray, factor: float) -> float:
+    def with_wider_envelopes(self, margins: np.ndarray, factor: float) -> float:
         """F_max with every envelope so many times as wide. No model runs again."""
         survey, shares = self.survey, self.survey.screening.shares
         central, (rates, variances) = (
@@ -77,10 +77,9 @@ def analyse(study: Study, confidence: float, saved: Choices | None = None) -> An
     reaching: Table = {}
     for name, inputs in survey.screening.typical.in_proportion().reaching.items():
         reaching |= columns.unstack(inputs, study.components[name].inputs, study.simulation)
-    analysis = Analysis(
-        fitted, plain, comparisons, nuisance, survey, reaching, _failed_share(fitted, reaching, survey), 0.0
-    )
-    shares = survey.screening.shares
-    # The central system is plausible too.
-    central = analysis._replace(floor=survey.limit.of(analysis.uncovered + shares.failing + shares.straying))
-    return central._replace(floor=float(central.f_max(survey.margins))) if len(survey.parts) else central
+    failed, shares = _failed_share(fitted, reaching, survey), survey.screening.shares
+    uncovered = survey.screening.uncovered + failed + shares.clipped
+    floor = survey.limit.of(uncovered + shares.failing + shares.straying)  # the central system is plausible too
+    if survey.screening.sample.runs.size:
+        floor = max(floor, float(survey.bound(uncovered, survey.margins)))
+    return Analysis(fitted, plain, comparisons, nuisance, survey, reaching, failed, floor)

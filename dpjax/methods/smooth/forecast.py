@@ -23,37 +23,31 @@ _UNFORESEEN = 10.0  # times what the central system fails in an uncovered tail, 
 
 
 class SmoothForecaster(Forecaster):
-    def __init__(self, fitted: Fitted, survey: Survey, lost: float, f_max: float) -> None:
-        """`lost` is the share of failed runs and clips."""
-        self._fitted, self._study, self._lost, self._f_max = fitted, fitted.study, lost, f_max
+    def __init__(self, fitted: Fitted, survey: Survey, irrecoverable: float, f_max: float) -> None:
+        """`irrecoverable` is the share of failed runs and clips."""
+        self._fitted, self._study, self._irrecoverable, self._f_max = fitted, fitted.study, irrecoverable, f_max
         self._screening, self._limit, self._in_tail = survey.screening, survey.limit, survey.in_tail
-        screening, limit, shares, typical = (
-            survey.screening,
-            survey.limit,
-            survey.screening.shares,
-            survey.screening.typical,
-        )
+        screening, limit = survey.screening, survey.limit
+        shares, typical = screening.shares, screening.typical
         # A bench leaves out far more of a tail than fails. Only the central system can say how much of that does.
         outside = np.any([*typical.outside.values(), typical.broken], axis=0)
         failing_there = typical.weights @ (outside & typical.fails) / (typical.weights @ outside or 1.0)
         self._failing_outside = screening.uncovered * failing_there if self._in_tail else 0.0
         self._estimate = shares.failing + self._failing_outside
 
-        (rates, variances), others = survey.rates(survey.flips(survey.margins)), screening.uncovered + lost
-        self._excess = max(
-            float(limit.over_systems(others + rates, variances)) - limit.of(others + shares.failing), 0.0
-        )
+        rates, others = survey.rates(survey.flips(survey.margins))[0], screening.uncovered + irrecoverable
+        self._excess = max(float(survey.bound(others, survey.margins)) - limit.of(others + shares.failing), 0.0)
         least = np.quantile(rates, 1 - limit.confidence) - shares.straying - sum(screening.costs)
         self.least_rate = 1 - upper_limit(1 - float(np.clip(least, 0, shares.failing)), limit.size, limit.confidence)
 
         contested = survey.contested
         targets = np.argsort(-contested, kind="stable")[: min(_TARGETS, np.count_nonzero(contested))]
         self._stakes = contested[targets] / (contested[targets].sum() or 1.0)
-        self._parts = dict(zip(fitted.parts, survey.parts[targets].T, strict=True))
+        self._blame = dict(zip(fitted.parts, survey.blame[targets].T, strict=True))
         negligible = _NEGLIGIBLE * (self._estimate + (LEAST if self._in_tail else screening.heaviest))
         self._acquisitions = {}
         for name in fitted.components:
-            inputs, stakes = np.transpose(screening.sample.reaching[name])[targets], self._stakes * self._parts[name]
+            inputs, stakes = np.transpose(screening.sample.reaching[name])[targets], self._stakes * self._blame[name]
             self._acquisitions[name] = Acquisition(fitted, survey, name, inputs, self._excess * stakes, negligible)
 
     def points(self, component: str, count: int) -> np.ndarray:
@@ -70,7 +64,7 @@ class SmoothForecaster(Forecaster):
                 variances = (1 - by_rows) * variances + by_rows * before / (before + count)
             else:  # a bench that has shown no surprise makes one rarer in proportion to its rows
                 variances = (before / (before + count)) ** 2
-            squares -= self._parts[name] * (1 - variances)
+            squares -= self._blame[name] * (1 - variances)
             uncovered += sequence.uncovered[min(count, len(sequence.points))]
         return self._excess * self._stakes @ np.sqrt(np.maximum(squares, 0.0)) + uncovered
 
@@ -78,9 +72,9 @@ class SmoothForecaster(Forecaster):
         if self._in_tail:
             # The draws follow the failures, so their allowance is in proportion to the rate.
             shares = self._screening.shares
-            today = shares.failing + shares.straying + self._screening.uncovered + self._lost + LEAST
-            return float(self._limit.of(today) / today * (rate + self._lost + LEAST))
-        return self._limit._replace(size=self._limit.size + rows.get(FIELD, 0)).of(rate + self._lost)
+            today = shares.failing + shares.straying + self._screening.uncovered + self._irrecoverable + LEAST
+            return float(self._limit.of(today) / today * (rate + self._irrecoverable + LEAST))
+        return self._limit._replace(size=self._limit.size + rows.get(FIELD, 0)).of(rate + self._irrecoverable)
 
     def guide(self, rows: Rows) -> float:
         return self._bound(self._estimate + self._left_after(rows), rows)
@@ -112,7 +106,7 @@ class SmoothForecaster(Forecaster):
             return limit.of(rate) - then.of(rate - less)
 
         for name in self._study.measured:
-            gone = self._stakes @ (1 - np.sqrt(np.maximum(1 - self._parts[name], 0.0)))
+            gone = self._stakes @ (1 - np.sqrt(np.maximum(1 - self._blame[name], 0.0)))
             fixes.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", terms.worst_case * gone))
             if broken := self._screening.broken.get(name):
                 fixes.append(Fix(f"Make the model of {name} run at {region(broken.ranges)}", saving(broken.share)))

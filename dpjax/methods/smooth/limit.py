@@ -68,13 +68,15 @@ class Limit(NamedTuple):
     """
 
     size: float  # the independent rows that the field stands for
-    share: float  # of its copies that a failing row typically fails in
+    failing_fraction: float  # of its copies that a failing row typically fails in
     confidence: float
 
     def _beta(self, rates: Array | float, variances: Array | float) -> tuple[Array, Array]:
         counts = namespace(rates).clip(rates, 0.0, 1 - 1e-12) * self.size
-        spread = (self.share * counts + variances * self.size**2 + 1) / (counts + 1)
-        return (counts + 1) / spread, (self.size - counts) / spread
+        # Row r fails in the fraction p_r. With the added row, the count has the mean Σp + 1 and the variance Σp² + 1,
+        # to which that of the estimate adds. Their ratio is 1 for Clopper and Pearson.
+        dispersion = (self.failing_fraction * counts + variances * self.size**2 + 1) / (counts + 1)
+        return (counts + 1) / dispersion, (self.size - counts) / dispersion
 
     def of(self, rate: float) -> float:
         """For a single system."""

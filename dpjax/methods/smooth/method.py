@@ -19,7 +19,7 @@ from dpjax.methods.smooth.forecast import SmoothForecaster
 from dpjax.methods.smooth.kernels import EdgeKernels
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.results.result import Result
-from dpjax.support.arrays import Array, namespace, traced
+from dpjax.support.arrays import Array, traced
 from dpjax.support.binomial import upper_limit
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
@@ -75,11 +75,7 @@ class Smooth(Method):
         return self.analysis.survey.margins_in(self._edges.systems_at(self.analysis.fitted, log_scales))
 
     def _f_max(self, margins: Array) -> Array:
-        """A kernel whose posterior cannot be computed bounds nothing."""
-        if margins is self.analysis.survey.margins:
-            return np.float64(self.floor)
-        xp = namespace(margins)
-        return xp.where(xp.isnan(margins).any(), 1.0, self.analysis.f_max(xp.nan_to_num(margins)))
+        return np.float64(self.floor) if margins is self.analysis.survey.margins else self.analysis.f_max(margins)
 
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
         if not with_gradient:
@@ -115,7 +111,7 @@ class Smooth(Method):
             },
             **account.split(analysis, f_max),
             checks=account.checks(analysis),
-            caution=account.widenings(analysis, np.nan_to_num(margins), f_max),
+            caution=account.widenings(analysis, margins, f_max),
             worst_case=account.worst_case(analysis),
             assumptions=[
                 *account.assumptions(analysis),
@@ -161,7 +157,7 @@ class Smooth(Method):
         analysis, survey = self.analysis, self.analysis.survey
         if self.settings.planning and tail.can_be_sampled(self.study) and not survey.in_tail:
             survey = survey_field(analysis.fitted, analysis.nuisance, self.settings.confidence, once_covered=True)
-        return SmoothForecaster(analysis.fitted, survey, analysis.lost, self.floor)
+        return SmoothForecaster(analysis.fitted, survey, analysis.irrecoverable, self.floor)
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:

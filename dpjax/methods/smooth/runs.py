@@ -39,8 +39,9 @@ class FieldRuns(NamedTuple):
     blocks: Callable[[], Iterator[Block]]
     heaviest: float  # the share of the field that one more failing row could hold, unless a failing one holds more
     sampled: int  # see `Effort`
-    is_exact: bool = False  # they leave nothing to chance
+    is_exhaustive: bool = False  # they leave nothing to chance
     unseen: float = 0.0  # times all that fails, which that row may hold too
+    copies: int = 1  # of each row, where the rows are a sample
 
 
 def uniform_numbers(rng: np.random.Generator, runs: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -65,12 +66,12 @@ def field_runs(fitted: Fitted) -> FieldRuns:
     if not study.remarks["field"].complete:
         copies = min(effort.noise_runs // len(rows), fitted.most_runs(SCREENED_SYSTEMS)) if fitted.has_noise else 1
         blocks = functools.partial(_blocks, fitted, rows, shares, max(copies, 1))
-        return FieldRuns(blocks, float(shares.max()), effort.sampled)
+        return FieldRuns(blocks, float(shares.max()), effort.sampled, copies=copies)
     # Only noise and stated inputs are left to chance. For noise, each row is repeated by its share.
     if fitted.has_noise:
         repeats = np.ceil(shares * effort.noise_runs * (1 - 1e-9)).astype(int)
         rows, shares = rows.repeat(repeats), (shares / repeats).repeat(repeats)
-    is_exact = not (fitted.has_noise or study.stated_inputs)
+    is_exhaustive = not (fitted.has_noise or study.stated_inputs)
     return FieldRuns(
-        functools.partial(_blocks, fitted, rows, shares, 1), float(shares.max()), 2 * effort.sampled, is_exact
+        functools.partial(_blocks, fitted, rows, shares, 1), float(shares.max()), 2 * effort.sampled, is_exhaustive
     )

@@ -18,7 +18,10 @@ _NEAREST = 0.05  # of the runs, whose scatter stands for that of all
 
 
 def nearness(margins: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From 0 to about 1, for margins [2, screened systems, runs]. It is less for a light run, more for a heavy one."""
+    """From 0 to about 1, for both kinds of margin [2, screened systems, runs]. A heavy run gets more.
+
+    Its constants only steer the sampling. The estimate is unbiased whatever they are.
+    """
     central = margins[:, 0]
     scatter = np.abs(margins - central[:, None]).max(axis=1) / EXAGGERATION
     # A run's exaggerated system may have come out tame. Those of all runs that are nearest to the limit have not.
@@ -64,6 +67,6 @@ class Sampled(NamedTuple):
     def drawn(self, count: int) -> tuple["Sampled", np.ndarray]:
         """At most so many, and the number of runs that each stands for."""
         first = self.first(count + 1)
-        threshold = max(first.priority[count:].sum(), _FAR)
+        threshold = first.priority[count:].max(initial=_FAR)  # the highest priority that is left out
         sample = first.take(first.priority > threshold)
         return sample, np.maximum(threshold / sample.nearness, 1.0)

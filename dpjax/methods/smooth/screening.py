@@ -42,7 +42,11 @@ class Typical(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """Of the field, in the central system. They add up over blocks."""
+    """Of the field, in the central system. They add up over blocks.
+
+    A run is *lost* if it counts as failing. It then is in exactly one of `failing`, `straying`, `clipped`, `outside`
+    and `broken`. In F_max the first is the estimate, the second goes to the envelopes, and the rest is uncovered.
+    """
 
     failing: float  # and covered
     straying: float  # covered and passing, but taken to where a component is not trusted at all
@@ -77,7 +81,7 @@ class Screening(NamedTuple):
         return float(self.shares.outside.sum() + self.shares.broken.sum())
 
     @property
-    def failing_share(self) -> float:
+    def failing_fraction(self) -> float:
         """Of the heaviest weight, that a failing row typically fails with."""
         return self.shares.lost_squared / self.shares.lost / self.heaviest if self.shares.lost else 1.0
 
@@ -97,7 +101,7 @@ def beyond_residuals(fitted: Fitted, noise: np.ndarray) -> np.ndarray:
 
 def _first_losses(simulated: Simulated) -> tuple[np.ndarray, np.ndarray]:
     """[components, runs]: outside a bench, and broken."""
-    covered, outside, broken = np.ones(simulated.room.shape[1], bool), [], []
+    covered, outside, broken = np.ones(simulated.to_distrust.shape[1], bool), [], []
     for report in simulated.central.reports:
         broken.append(covered & report.broken)
         outside.append(covered & report.outside & ~report.broken)
@@ -109,7 +113,7 @@ def _shares(fitted: Fitted, block: Block, simulated: Simulated, outside: np.ndar
     """But for those of the nuisance parameters."""
     weights, central = block.weights, simulated.central
     covered = ~central.uncovered
-    fails, strays = covered & (simulated.to_failure[0] < 0), covered & (simulated.room[0] < 0)
+    fails, strays = covered & (simulated.to_failure[0] < 0), covered & (simulated.to_distrust[0] < 0)
     beyond = np.reshape([own for report in central.reports for own in report.clipped], (-1, len(weights))).astype(bool)
     clipped = beyond.any(axis=0) & covered & ~fails
     lost = (weights * (fails | strays | ~covered)).reshape(-1, block.copies).sum(axis=1)
@@ -157,7 +161,7 @@ def _typical(fitted: Fitted, block: Block, simulated: Simulated, outside: np.nda
 
 
 def _candidates(fitted: Fitted, block: Block, simulated: Simulated) -> Sampled:
-    margins, runs = np.stack([simulated.to_failure, simulated.room]), block.runs
+    margins, runs = np.stack([simulated.to_failure, simulated.to_distrust]), block.runs
     near = nearness(margins, ~simulated.central.uncovered, block.weights)
     reaching = {name: own.inputs for name, own in zip(fitted.study.components, simulated.central.reports, strict=True)}
     return Sampled(
@@ -177,7 +181,7 @@ def _screening_draws(fitted: Fitted, runs: int, widening: float, rng: np.random.
     if not fitted.uncertain:
         return Draws.central(widening)
     systems = np.tile(rng.integers(1, SYSTEMS + 1, cohorts_in(runs)), (2, 1))
-    return Draws.beside_central(systems, EXAGGERATION * np.array([[1.0], [-1.0]]), widening, is_rough=True)
+    return Draws.beside_central(systems, EXAGGERATION * np.array([[1.0], [-1.0]]), widening, is_screening=True)
 
 
 def screen(fitted: Fitted, nuisance: Nuisance, field: FieldRuns) -> Screening:
@@ -194,7 +198,7 @@ def screen(fitted: Fitted, nuisance: Nuisance, field: FieldRuns) -> Screening:
         shares = _shares(fitted, block, simulated, outside, broken)
         costs = weights.sum() * np.array(worst.costs)
         of_blocks.append(shares._replace(failing_anyway=weights.sum() * worst.failing_anyway, costs=costs))
-        is_lost = simulated.central.uncovered | (simulated.to_failure[0] < 0) | (simulated.room[0] < 0)
+        is_lost = simulated.central.uncovered | (simulated.to_failure[0] < 0) | (simulated.to_distrust[0] < 0)
         heaviest = max(heaviest, (weights * is_lost).reshape(-1, block.copies).sum(axis=1).max())
         for name, report, left, failed in zip(
             study.components, simulated.central.reports, outside, broken, strict=True

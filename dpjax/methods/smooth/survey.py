@@ -16,7 +16,8 @@ from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import Draws, Runs
 from dpjax.support.arrays import Array, namespace, traced
 from dpjax.surrogates.fitted import Fitted
-from dpjax.surrogates.streams import SYSTEMS
+from dpjax.surrogates.streams import STREAM, SYSTEMS
+from dpjax.system.columns import named_generator
 
 _EXACT = 1e9  # the effective size of runs that leave nothing to chance
 # Of the interquartile range of a run's margin over the systems. Within so much of 0 the run fails in part, which gives
@@ -38,11 +39,12 @@ def _margins(fitted: Fitted, runs: Runs, draws: Draws) -> Array:
 class Survey(NamedTuple):
     screening: Screening
     draws: Draws  # all systems
-    margins: np.ndarray  # [systems, sampled runs, 2], at the fitted kernels
+    margins: np.ndarray  # [systems but the central one, sampled runs, 2], at the fitted kernels
     smoothing: np.ndarray  # [sampled runs, 2]
     limit: Limit
     in_tail: bool  # the runs were drawn toward the failures
-    parts: np.ndarray  # [sampled runs, components], in the variance of the departures
+    blame: np.ndarray  # [sampled runs, components]: their shares in the variance of the departures
+    flipping_fraction: float = 0.0  # see `_flipping_fraction`
 
     def margins_in(self, fitted: Fitted) -> Array:
         """The same margins in other systems."""
@@ -64,11 +66,18 @@ class Survey(NamedTuple):
     def rates(self, flips: Array) -> tuple[Array, Array]:
         """Each system's, of the covered runs that fail, and the variance that sampling adds to it."""
         screening = self.screening
-        counts, weights = screening.stands_for, screening.sample.weights
-        # `Limit` allows for the chance in runs that are as heavy as those which fail in the central system.
-        heavier = np.maximum(weights / screening.heaviest - self.limit.share, 0.0) / self.limit.size
-        variances = abs(flips) @ (counts * weights * ((counts - 1) * weights + heavier))
-        return screening.shares.failing + screening.shares.straying + flips @ (counts * weights), variances
+        stands_for, weights = screening.stands_for, screening.sample.weights
+        # `Limit` takes rows to fail in the central system's fraction. A flipped run's row may fail in a larger one.
+        fractions = np.maximum(weights / screening.heaviest, self.flipping_fraction)
+        by_rows = np.maximum(fractions - self.limit.failing_fraction, 0.0) / self.limit.size
+        by_sampling = (stands_for - 1) * weights
+        variances = abs(flips) @ (stands_for * weights * (by_sampling + by_rows))
+        return screening.shares.failing + screening.shares.straying + flips @ (stands_for * weights), variances
+
+    def bound(self, uncovered: float, margins: Array) -> Array:
+        """The quantile of the rate over all systems, with this share counted as failing in each."""
+        rates, variances = self.rates(self.flips(margins))
+        return self.limit.over_systems(uncovered + rates, variances)
 
     @property
     def contested(self) -> np.ndarray:
@@ -85,23 +94,45 @@ class Survey(NamedTuple):
         return float(by_tail / max(total, 1 / self.limit.size))
 
 
+def _worst_systems(survey: Survey) -> np.ndarray:
+    """The numbers of those that fail most."""
+    rates = survey.rates(survey.stretched_flips(survey.margins, 1.0))[0]
+    return 1 + np.argsort(-np.round(rates, 14), kind="stable")[:_BLAMED_SYSTEMS]
+
+
+def _flipping_fraction(fitted: Fitted, survey: Survey) -> float:
+    """What a run that flips in a bad system adds to Σp² of `Limit`: its row's p there, plus that in the central one.
+
+    It is near 0 where other noise flips the run, and 1 where an error flips its whole row. New noise tells them apart.
+    """
+    screening, systems = survey.screening, _worst_systems(survey)
+    flipped = np.maximum(survey.stretched_flips(survey.margins[systems - 1], 1.0), 0.0)
+    flipped *= screening.stands_for * screening.sample.weights
+    if not flipped.any():
+        return 0.0
+    runs = screening.sample.runs
+    runs = runs._replace(noise=named_generator(STREAM, "new noise").standard_normal(runs.noise.shape))
+    draws = Draws.beside_central(np.append(0, systems), np.sign(np.append(0, systems))[:, None], survey.draws.widening)
+    fails = np.any(_margins(fitted, runs, draws) < 0, axis=-1)
+    return float(min(np.sum(flipped * (1.0 * fails[1:] + fails[0])) / flipped.sum(), 1.0))
+
+
 def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
-    """`Survey.parts`. Each component departs alone, in the systems that fail most."""
+    """`Survey.blame`. Each component departs alone, in the systems that fail most."""
     sample, uncertain = survey.screening.sample, np.isin(list(fitted.parts), fitted.uncertain)
-    parts = np.tile(1e-30 * uncertain + 1e-60, (len(sample.weights), 1))
-    if uncertain.sum() > 1 and len(parts):
-        rates = survey.rates(survey.stretched_flips(survey.margins, 1.0))[0]
-        systems = 1 + np.argsort(-np.round(rates, 14), kind="stable")[:_BLAMED_SYSTEMS]
+    blame = np.tile(1e-30 * uncertain + 1e-60, (len(sample.weights), 1))
+    if uncertain.sum() > 1 and len(blame):
+        systems = _worst_systems(survey)
         chosen, alone = np.argsort(-survey.contested, kind="stable")[:_BLAMED_RUNS], np.eye(len(uncertain))[uncertain]
         draws = Draws.beside_central(np.tile(systems, len(alone)), alone.repeat(len(systems), 0), survey.draws.widening)
         central = sample.margins[chosen]
         changes = _margins(fitted, sample.runs.take(chosen), draws) - central
         size = np.abs(central) + np.abs(survey.margins[:, chosen] - central).max(axis=0)
         squares = ((changes / np.where(size > 0, size, 1.0)) ** 2).reshape(len(alone), len(systems), -1, 2)
-        measured = parts[chosen] + squares.sum(axis=(1, 3)).T @ alone
+        measured = blame[chosen] + squares.sum(axis=(1, 3)).T @ alone
         measured /= measured.sum(axis=1, keepdims=True)
-        parts[:], parts[chosen] = measured.mean(axis=0), measured
-    return parts / parts.sum(axis=1, keepdims=True)
+        blame[:], blame[chosen] = measured.mean(axis=0), measured
+    return blame / blame.sum(axis=1, keepdims=True)
 
 
 def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_covered: bool = False) -> Survey:
@@ -110,11 +141,13 @@ def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_cov
     if in_tail := is_rare(fitted, nuisance, runs, once_covered):
         runs = tail_runs(fitted, nuisance)
     screening = screen(fitted, nuisance, runs)
-    size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exact else 1 / screening.heaviest
+    size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exhaustive else 1 / screening.heaviest
     draws = Draws.beside_central(np.arange(1, SYSTEMS + 1), widening=nuisance.widening)
     margins = np.asarray(_margins(fitted, screening.sample.runs, draws))
     ordered = np.sort(margins, axis=0)
     smoothing = _SMOOTHING * (ordered[3 * SYSTEMS // 4] - ordered[SYSTEMS // 4])
-    limit = Limit(size, screening.failing_share, confidence)
+    limit = Limit(size, screening.failing_fraction, confidence)
     survey = Survey(screening, draws, margins, smoothing, limit, in_tail, np.zeros(0))
-    return survey._replace(parts=_blamed(fitted, survey))
+    if runs.copies > 1:
+        survey = survey._replace(flipping_fraction=_flipping_fraction(fitted, survey))
+    return survey._replace(blame=_blamed(fitted, survey))

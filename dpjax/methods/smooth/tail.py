@@ -24,7 +24,7 @@ from dpjax.system.drawn import field_at
 from dpjax.system.study import Study
 
 _LEAST_DRAWS = 20_000  # fewer are taken as a wish for few runs of the models
-LEAST = 1e-9  # of F_max. The distributions of the noise end about there
+LEAST = 1e-9  # the lowest F_max that is reported. The distributions of the noise end about there
 _RARE = 1e-3  # of the field, above which plain draws do
 _AROUND, _WIDE, _ALONG = 50_000, 20_000, 20_000  # draws
 _WIDTHS = np.array([1.5, 2.0, 3.0])
@@ -92,13 +92,18 @@ class _Space(NamedTuple):
     def judge(self, points: np.ndarray) -> Judged:
         fitted, blocks = self.fitted, []
         systems = np.arange(1, _SYSTEMS + 1 if fitted.uncertain else 1)
-        draws = Draws.beside_central(systems, widening=self.nuisance.widening, is_rough=True)
+        draws = Draws.beside_central(systems, widening=self.nuisance.widening, is_screening=True)
         runs = self.runs(points, np.zeros((len(points), fitted.noises)))
         for block in fitted.blocks(runs.size, len(draws.systems)):
             simulated = simulate(fitted.system, self.nuisance.worst(fitted.system, runs.take(block)).runs, draws)
-            margins, uncovered = np.stack([simulated.to_failure, simulated.room], axis=1), simulated.central.uncovered
-            to_failure, room = margins[0] - _PESSIMISM * np.sqrt(np.sum((margins - margins[0]) ** 2, axis=0) / _SYSTEMS)
-            blocks.append((to_failure, uncovered | (room < 0), uncovered | np.any(margins[0] < 0, axis=0)))
+            margins, uncovered = (
+                np.stack([simulated.to_failure, simulated.to_distrust], axis=1),
+                simulated.central.uncovered,
+            )
+            to_failure, to_distrust = margins[0] - _PESSIMISM * np.sqrt(
+                np.sum((margins - margins[0]) ** 2, axis=0) / _SYSTEMS
+            )
+            blocks.append((to_failure, uncovered | (to_distrust < 0), uncovered | np.any(margins[0] < 0, axis=0)))
         return Judged(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
@@ -124,7 +129,7 @@ def is_rare(fitted: Fitted, nuisance: Nuisance, plain: FieldRuns, once_covered: 
     runs = nuisance.worst(fitted.system, next(plain.blocks()).runs.take(slice(_LEAST_DRAWS))).runs
     simulated = simulate(fitted.system, runs, Draws.central(nuisance.widening))
     fails = simulated.to_failure[0] < 0
-    lost = fails if once_covered else fails | (simulated.room[0] < 0) | simulated.central.uncovered
+    lost = fails if once_covered else fails | (simulated.to_distrust[0] < 0) | simulated.central.uncovered
     return bool(np.mean(lost) < _RARE)
 
 

@@ -54,7 +54,7 @@ def test_dependence_between_edges_is_not_lost_at_a_join():
 
 
 def test_a_field_wholly_outside_the_bench_exits_3_with_the_range_to_measure(cli, folder):
-    rows = "".join(f"0.1,1.0,{50 + index / 10}\n" for index in range(11))
+    rows = "".join(f"{index / 20},{1 + index / 20},{50 + index / 10}\n" for index in range(11))
     (folder / "field.csv").write_text("a,b,c\n" + rows)
     status, _, err = cli("tune", folder)
     assert status == 3
