@@ -75,7 +75,7 @@ def test_rows_that_a_systems_error_flips_whole_count_as_whole_rows():
         study = line_study(read, bench, rows=100, failure=Failure("y", above=1.6 + 2 * noise))
         return prepared(study, "smooth").analysis.survey.flipping_fraction
 
-    assert fraction(np.linspace(-4, 4, 12).repeat(2), 0.1) > 0.6
+    assert fraction(np.append(np.linspace(-4, 1, 60), [2.4, 3.2, 4]), 0.05) > 0.8
     assert 0 < fraction(np.linspace(-4, 4, 400), 3.0) < 0.3
 
 
