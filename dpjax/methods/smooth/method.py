@@ -39,7 +39,7 @@ class Smooth(Method):
     captions = {
         "edges": "A radius is the typical MMD between a field row and the best weighting of the component's bench, "
         "under its kernel. The component's plausible errors are in proportion to it.",
-        "outputs": "The simulation, and the field's outputs with the components' errors pushed toward failure. "
+        "outputs": "The field's outputs with the components' errors pushed toward failure, beside any simulated ones. "
         "Uncovered rows and the allowance for finite samples come on top of it.",
     }
 
