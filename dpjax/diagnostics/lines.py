@@ -36,11 +36,10 @@ def _is_drawn_from(ordered: np.ndarray, field: np.ndarray, chance: Chance) -> bo
     return bool(np.abs(below[0] - below[1]).max() < _ALIKE * np.sqrt(1 / len(ordered) + 1 / chance.field_rows))
 
 
-def _avoided(levels: np.ndarray, field: np.ndarray, close: float, chance: Chance) -> np.ndarray:
-    """For each gap between the levels, and past each end. There, field rows that are `close` to it do not count."""
+def _avoided(levels: np.ndarray, field: np.ndarray, bridged: np.ndarray, chance: Chance) -> np.ndarray:
+    """For each gap between the levels, and past each end. Field within the `bridged` distance does not count."""
     gap, distance = nearest_level(levels, field)
-    counted = distance > np.where((gap == 0) | (gap == len(levels)), close, 0.0)
-    shares = np.bincount(gap[counted], minlength=len(levels) + 1) / len(field)
+    shares = np.bincount(gap[distance > bridged[gap]], minlength=len(levels) + 1) / len(field)
     avoided = shares > chance.most_share(len(levels))
     avoided[[0, -1]] = shares[[0, -1]] > chance.most_share(2)
     # An even design is thin where the field is dense, but has no holes.
@@ -52,7 +51,7 @@ def _avoided(levels: np.ndarray, field: np.ndarray, close: float, chance: Chance
     return avoided
 
 
-def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance) -> Line:
+def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance, is_smooth: bool = True) -> Line:
     """Outward from the last row lie the overhang, the domain's end and the limit. The *bulk* lacks the outer rows."""
     ordered, levels = np.sort(bench), np.unique(bench)
     inner = min(_TAIL_ROWS + 1, (len(ordered) - 1) // 4)
@@ -71,22 +70,24 @@ def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance) -> Line:
     step = np.median(steps) if len(steps) else 0.0
     reach[1:][levels >= high], reach[:-1][levels <= low] = max(above, step), max(below, step)
     reach[[0, -1]] = below, above
-    # In a hole, a row covers no more than it would among evenly spaced neighbours.
-    close = np.pad(np.full(len(levels) - 1, 0.5), 1, constant_values=_SPACINGS) * bulk / len(ordered) + rounding
-    reach = np.where(_avoided(levels, field, close[0], chance), np.minimum(close, reach), reach)
+    # Smoothness carries a row as far into a hole as past a design's end. Without it, a row covers half of a spacing.
+    spacing = bulk / len(ordered)
+    bridged = np.pad(np.full(len(levels) - 1, _SPACINGS * is_smooth), 1, constant_values=_SPACINGS) * spacing
+    avoided = _avoided(levels, field, bridged + rounding, chance)
+    reach = np.where(avoided, np.minimum(np.maximum(bridged, spacing / 2) + rounding, reach), reach)
 
     gaps = np.column_stack([np.append(-np.inf, levels) + reach, np.append(levels, np.inf) - reach])
     # An outlier sets no limit.
     lowest = min(max(levels[0], low - bulk) - _FURTHEST * bulk, levels[0] - below)
     highest = max(min(levels[-1], high + bulk) + _FURTHEST * bulk, levels[-1] + above)
-    spanned = np.minimum(np.maximum(tails, bulk / len(ordered) / 2 + rounding), reach[[0, -1]])
+    spanned = np.minimum(np.maximum(tails, spacing / 2 + rounding), reach[[0, -1]])
     return Line(gaps[gaps[:, 0] < gaps[:, 1]], np.array([lowest, highest]), levels[[0, -1]] + spanned * [-1, 1])
 
 
 def unskewed_line_of(bench: np.ndarray, field: np.ndarray, chance: Chance) -> Line:
     """A long tail thins out by chance, which the allowance for finite samples is for. No fit could be trusted there."""
     unskew = Unskewer.of(bench)
-    return Line._make(map(unskew.back, line_of(unskew(bench), unskew(field), chance)))
+    return Line._make(map(unskew.back, line_of(unskew(bench), unskew(field), chance, is_smooth=False)))
 
 
 def ends_of(lines: list[Line]) -> tuple[np.ndarray, np.ndarray]:
