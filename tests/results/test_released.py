@@ -19,11 +19,11 @@ NUMBERS = json.loads((DATA / "format1" / "numbers.json").read_text())
 LOGS = ("format1/logged_and_wild-safeguarded", "format1/large")
 # Release 1.2.0 seeded its draws by the signals' names, and hashed every digit of them.
 UNTIED = [name for name in SAVED if name.startswith("format2/drawn")]
-QUICK = ("format1/result", "format2/join-safeguarded", "format4/join-safeguarded-5", "format5/join-safeguarded-5")
+QUICK = ("format1/result", "format2/join-safeguarded", "format4/join-safeguarded-5", "format5/join-safeguarded-6")
 
 
 def marks(name):
-    pinned = name.startswith("format4") and name.endswith("-5") and not any(w in name for w in ("logged", "collective"))
+    pinned = name.startswith("format5") and "collective" not in name
     return [pytest.mark.processors] * (pinned or name == "format2/join-smooth") + [pytest.mark.slow] * (
         name not in QUICK
     )
@@ -119,7 +119,7 @@ def test_a_statement_that_an_earlier_result_did_not_hash_counts_in_todays_bound(
         dpjax.verify(result, study.with_data("mixer", stated))
 
 
-@pytest.mark.parametrize("name", ["format3/drawn-safeguarded", "format4/drawn-paper", "format5/drawn-smooth-5"])
+@pytest.mark.parametrize("name", ["format3/drawn-safeguarded", "format4/drawn-paper", "format5/drawn-smooth-6"])
 @pytest.mark.parametrize(("change", "place"), [({"shift": 0.001}, "field"), ({"gain": 1.001}, "simulation")])
 def test_it_belongs_to_its_distribution_and_its_model(name, change, place):
     with pytest.raises(VerificationError, match=f"other data: .*{place}"):

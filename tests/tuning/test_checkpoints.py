@@ -14,7 +14,7 @@ from tests.released import SAVED, drawn, saved
 CHECKPOINTS = {"format1/checkpoint": "format1/result"} | {
     name: name for name in SAVED if (DATA / f"{name}.npz").exists()
 }
-QUICK = ("format1/checkpoint", "format4/join-safeguarded-5", "format5/join-safeguarded-5")
+QUICK = ("format1/checkpoint", "format4/join-safeguarded-5", "format5/join-safeguarded-6")
 
 
 @pytest.mark.parametrize(
