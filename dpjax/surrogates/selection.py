@@ -18,6 +18,9 @@ _EVIDENCE = 3.0
 _LIMITS = (*np.log([0.03, 1e-4, 1e-4, 1e-4, 1e-7]), -0.5), (*np.log([300, 1e4, 1e3, 1e3, 3]), 0.5)
 # A probit has units of its own, and a few events cannot show that it is a straight line.
 _OUTCOME_LIMITS = (*np.log([0.1, 0.3, 0.3, 0.3, 1]), 0.0), (*np.log([10, 30, 30, 30, 1]), 0.0)
+# Rows from which noise may hide a bump. Fewer leave the noise itself so open that it holds any, and an error on top of
+# it would only blur what they show.
+_HIDING_ROWS = 20
 _SMOOTHEST = 1  # among FAMILIES
 # The log-lengthscale above the usual one, and the log-noise, from which a descent starts.
 _NOISY_START, _WAVY_START = (0.5, np.log(0.2)), (np.log(0.15), np.log(0.01))
@@ -30,7 +33,8 @@ def _start(measured: Measurements, longer: float = 0.0, noise: float = 0.0) -> n
 
 def _prior(measured: Measurements) -> Prior:
     width, limits = padded_width(measured.inputs.shape[1]), _OUTCOME_LIMITS if measured.is_outcome else _LIMITS
-    return Prior(_start(measured), flat(limits[0], width), flat(limits[1], width), np.float64(measured.is_unaided))
+    may_hide = measured.is_unaided and len(measured.values) >= _HIDING_ROWS
+    return Prior(_start(measured), flat(limits[0], width), flat(limits[1], width), np.float64(may_hide))
 
 
 def packed(choice: Choice) -> np.ndarray:

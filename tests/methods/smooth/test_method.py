@@ -202,7 +202,8 @@ def test_a_flat_bench_is_no_licence_to_extrapolate():
         smooth(unit_study(np.linspace(-4, 4, 5), FIELD))
 
 
-def test_a_narrow_peak_behind_a_roughly_known_component_is_not_missed():
+@pytest.mark.parametrize(("frequency", "phase"), [(2.2, 0.0), (1.8, 2.1)])
+def test_a_narrow_peak_behind_a_roughly_known_component_is_not_missed(frequency, phase):
     """The first component is known only roughly. The second fails in a narrow range, and at neither end of it."""
     x, u = np.linspace(-4, 4, 9), np.linspace(-8, 8, 40)
 
@@ -210,7 +211,7 @@ def test_a_narrow_peak_behind_a_roughly_known_component_is_not_missed():
         return np.exp(-(((u - 0.6) / 0.1) ** 2))
 
     def first(x):
-        return 0.6 * np.sin(2.2 * x)
+        return 0.6 * np.sin(frequency * x + phase)
 
     parts = [
         Component("one", ["x"], ["u"], {"x": x, "u": first(x)}, model=np.zeros_like),
