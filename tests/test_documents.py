@@ -71,7 +71,7 @@ def test_the_tutorial_goes_from_a_missed_requirement_through_a_plan_to_a_met_one
         ("verify", 0),
         ("bound", 0),
     ]
-    assert dpjax.problems.example().truth < dpjax.load_result("result.json").f_max <= 0.12
+    assert dpjax.problems.example().truth < dpjax.load_result("result.json").f_max <= 0.11
     # The first impression: the gradient has something to do.
     tuned, began = (float(re.search(rf"{words} ([\d.]+)%", steps[1][2])[1]) for words in ("F_max =", "began at"))
     assert tuned < 0.75 * began

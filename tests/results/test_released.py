@@ -16,7 +16,9 @@ from tests.released import SAVED, STUDIES, TUNED, drawn, saved
 
 NUMBERS = json.loads((DATA / "format1" / "numbers.json").read_text())
 # Release 1.0.0 counted each row of a log as independent, which can give a bound that is too low.
-LOGS = ("format1/logged_and_wild-safeguarded", "format1/large")
+SUPERSEDED = dict.fromkeys(("format1/logged_and_wild-safeguarded", "format1/large"), "follow each other as in a log")
+# Release 1.4.0 took load classes for covered that lie between the bench's rows.
+SUPERSEDED["format4/collective-safeguarded-5"] = "outside its bench data. Measure it at x near 0"
 # Release 1.2.0 seeded its draws by the signals' names, and hashed every digit of them.
 UNTIED = [name for name in SAVED if name.startswith("format2/drawn")]
 QUICK = ("format1/result", "format2/join-safeguarded", "format4/join-safeguarded-5", "format5/join-safeguarded-6")
@@ -105,8 +107,8 @@ def test_a_result_verifies_also_when_saved_again(name, tmp_path):
     result, study = saved(name)
     result.save(tmp_path / "again.json")
     again = dpjax.load_result(tmp_path / "again.json")
-    if name in LOGS:
-        with pytest.raises(VerificationError, match="superseded.*follow each other as in a log"):
+    if name in SUPERSEDED:
+        with pytest.raises(VerificationError, match=f"superseded.*{SUPERSEDED[name]}"):
             dpjax.verify(again, study)
     else:
         dpjax.verify(again, study)

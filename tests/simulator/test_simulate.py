@@ -69,7 +69,7 @@ def test_a_run_does_not_depend_on_its_batch_or_on_the_other_systems(loop, x64):
 @pytest.mark.parametrize("loop", LOOPS)
 def test_is_smooth_in_jax_it_maps_and_lowers_for_cuda_with_its_gradient(loop, x64):
     system, runs = system_and_runs(LOOPS[loop], jnp.tanh)
-    assert system.as_one_program == (loop != "graph")
+    assert system.as_one_program == (loop == "time")
 
     def margins(limit):
         return simulate(
