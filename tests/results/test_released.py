@@ -168,7 +168,7 @@ def test_the_command_prints_both_bounds_or_the_reason(cli, folder, tmp_path):
     assert (found["verified"], found["superseded"], found["f_max_today"]) == (True, False, today)
 
     study = write_study(STUDIES["logged_and_wild"](), tmp_path)
-    status, out, err = cli("verify", study, DATA / f"{LOGS[0]}.json", "--json")
+    status, out, err = cli("verify", study, DATA / "format1/logged_and_wild-safeguarded.json", "--json")
     assert (status, json.loads(out)["verified"], json.loads(out)["superseded"]) == (1, False, True)
     assert "superseded" in err and percent_up(json.loads(out)["f_max_today"]) in err and "as in a log" in err
 
