@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 # Before JAX loads. Test processes and the commands that they start share compiled code and one core each.
@@ -11,7 +12,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("PJRT_NPROC", "1")
 # What a test itself compiles runs once, so it is not optimised. The package compiles with options of its own.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later ones lack this flag, and XLA aborts on a flag that it does not know
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
 if QUICK not in (flags := os.environ.get("XLA_FLAGS", "")):
     os.environ["XLA_FLAGS"] = f"{flags} {QUICK}".strip()
 

@@ -33,15 +33,22 @@ class _NotStored(Exception):
     """Ends a rehearsal at a function that it cannot get under way."""
 
 
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def _options() -> dict[str, Any] | None:
+    """Those that this XLA knows. The first went with JAX 0.11."""
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # another XLA need not know them
-        return None
-    return _CPU_OPTIONS
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
 
 
 def is_tracing() -> bool:
