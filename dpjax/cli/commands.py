@@ -200,9 +200,12 @@ def benchmark(options: Namespace) -> int:
     from dpjax.cli import devices
 
     rows = whole_number(options.rows, "--rows", 2, limits.TABLE_ROWS)
-    found = list(devices.timings(rows))
-    listed = {"rows": rows, "timings": [each._asdict() for each in found]}
-    print(json.dumps(listed) if options.json else devices.describe(found, rows))
+    timings = []
+    for timing in devices.timings(rows):
+        timings.append(timing)
+        print(f"timed {timing.work} on {timing.device}: {timing.seconds:.3f} s", file=sys.stderr)  # all take minutes
+    listed = {"rows": rows, "timings": [timing._asdict() for timing in timings]}
+    print(json.dumps(listed) if options.json else devices.describe(timings, rows))
     return 0
 
 
