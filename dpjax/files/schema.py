@@ -45,6 +45,7 @@ class ComponentKeys(Keys, total=False):
     repeats: bool
     calibrated: bool
     exact: bool
+    spread: Any
 
 
 class LimitKeys(Keys, total=False):
@@ -72,6 +73,7 @@ class RowKeys(Keys, total=False):
     weight: Any
     complete: Any
     time: Any
+    averaged: Any
 
 
 class TableKeys(RowKeys, total=False):

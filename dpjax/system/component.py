@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import InputError
+from dpjax.errors import InputError, choice, finite_number
 from dpjax.support.pickling import packed, unpacked
 from dpjax.system.columns import Table, labelled, numeric, row_count
 
@@ -32,6 +32,7 @@ class Component:
             their weight equally (Proposition 1, condition ii).
         calibrated: Its model was fitted to these bench rows, so agreement on them counts for nothing.
         exact: Its model is the part itself, as software is.
+        spread: Output name -> its standard deviation between units, as a data sheet gives it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Component:
     repeats: bool = False
     calibrated: bool = False
     exact: bool = False
+    spread: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         name = self.name
@@ -70,6 +72,18 @@ class Component:
             )
         if self.model is not None and not callable(self.model):
             raise InputError(f"component {name!r}: the model is not callable. Give a function of its inputs.")
+        object.__setattr__(self, "spread", self._checked_spread())
+
+    def _checked_spread(self) -> dict[str, float] | None:
+        place, sizes = f"component {self.name!r}", {}
+        if not isinstance(self.spread, Mapping | None):
+            raise InputError(f"{place}: 'spread' is {self.spread!r}. Give each output's name with its deviation.")
+        for signal, size in (self.spread or {}).items():
+            choice(signal, self.outputs, f"output in the 'spread' of {place}:")
+            sizes[signal] = finite_number(size, f"{place}: the spread of {signal!r}")
+            if sizes[signal] < 0:
+                raise InputError(f"{place}: the spread of {signal!r} is {size:g}. Give a deviation of 0 or more.")
+        return sizes or None
 
 
 class KeptModel:

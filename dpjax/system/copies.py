@@ -74,7 +74,7 @@ def thinned(study: Study, seed: int, dense: bool) -> Study:
         return columns.take(table, np.isin(groups, kept))
 
     small = copy.copy(study)
-    small.remarks = {place: each._replace(groups=None) for place, each in study.remarks.items()}
+    small.remarks = {place: each._replace(groups=None, steps=None) for place, each in study.remarks.items()}
     small.benches = study.benches | {
         name: thin(study.benches[name], study.graph.key(name), study.point_of_row(name) if dense else None)
         for name in study.measured

@@ -53,6 +53,7 @@ def _about_rows(remarks: Remarks, computed: Sequence[str]) -> dict[str, Any]:
         real_values=sorted(remarks.real_values),
         accuracy=dict(remarks.accuracy),
         complete=remarks.complete,
+        averaged=remarks.averaged > 1 and remarks.averaged,
     )
     if remarks.groups is not None:
         stated["group"] = columns.digest({"": remarks.groups})

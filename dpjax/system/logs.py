@@ -14,6 +14,7 @@ from dpjax.system.rows import Rows
 from dpjax.system.times import seconds
 
 IF_LOGGED = 'If the table is a log, whose next state is in the following row, name its time column: time = "t".'
+_BREAK = 10**6  # steps, for which a break in a log counts. No noise is remembered across one
 _JITTER = 0.1  # of the usual interval, by which another may differ and still be one step
 
 
@@ -56,13 +57,16 @@ def paired(
     place: str,
     signals: Sequence[str],
     labels: list[str],
-) -> tuple[Rows, Pairing | None]:
-    """With a column for each of the outputs in `following`. Groups may lie in turns, as with several units on a rig."""
+) -> tuple[Rows, Pairing | None, np.ndarray | None]:
+    """With a column for each of the outputs in `following`, and the number of each pair's step.
+
+    Groups may lie in turns, as with several units on a rig.
+    """
     if rows.time is None:
         headers = columns.Headers(columns.headers_of(rows.table, place), signals)
         for name in (name for name, state in following.items() if headers.matches(state) and not headers.matches(name)):
             raise InputError(f"{place}: there is no column {name!r}. Add it. {IF_LOGGED}")
-        return rows, None
+        return rows, None, None
     if not following:
         raise InputError(
             f"{place}: 'time' pairs each row with the next, for a component whose output a loop with 'steps' feeds "
@@ -91,4 +95,9 @@ def paired(
     accuracy = dict(rows.accuracy) | {name: rows.accuracy[of] for name, of in following.items() if of in rows.accuracy}
     accuracy = {name: size for name, size in accuracy.items() if name in names or name not in following.values()}
     pairing = Pairing(usual, len(steps), len(order) - len(steps))
-    return dataclasses.replace(rows, table=found, time=None, accuracy=accuracy), pairing
+    pairs = np.arange(len(steps))
+    return (
+        dataclasses.replace(rows, table=found, time=None, accuracy=accuracy),
+        pairing,
+        pairs + _BREAK * (steps - pairs),
+    )

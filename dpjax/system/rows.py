@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError, choice, concrete, finite_number
+from dpjax.errors import InputError, choice, concrete, finite_number, whole_number
 from dpjax.system import columns
 from dpjax.system.columns import Table
 
@@ -19,7 +19,7 @@ class Rows:
     """A table with a statement about its rows. Give it wherever a table goes.
 
     Args:
-        group: A column of trips, units or days. Rows with one value in it belong together.
+        group: A column of trips, units or days. Rows with one value in it belong together. Real use meets new ones.
         independent: The rows, or their groups, are independent whatever their order suggests.
         real_values: Values that look like fill or overload codes, or like a sensor's clip, and are measurements.
         failed_values: Codes that mark a failed run. Such a run counts as a failure of the system.
@@ -27,6 +27,7 @@ class Rows:
         weight: A column of the field. Each row stands for this much use, such as hours or distance.
         complete: The field is the use to be judged, such as a duty cycle, and no sample of it.
         time: A column of a bench in a `Loop`. The bench is a log, and a row's next state is the following row's.
+        averaged: Each row of a bench is the mean of so many readings, and the system sees single ones.
     """
 
     table: Any = dataclasses.field(repr=False)
@@ -39,6 +40,7 @@ class Rows:
     weight: str | None = None
     complete: bool = False
     time: str | None = None
+    averaged: int = 1
 
     def __post_init__(self) -> None:
         for key in (key for key in ("group", "weight", "time") if not isinstance(getattr(self, key), str | None)):
@@ -56,6 +58,7 @@ class Rows:
         for name in (name for name, size in sizes.items() if size < 0):
             raise InputError(f"the accuracy of {name!r} is {sizes[name]:g}. Give the offset's size, without a sign.")
         object.__setattr__(self, "accuracy", sizes)
+        object.__setattr__(self, "averaged", whole_number(self.averaged, "'averaged'", 1))
 
 
 class Remarks(NamedTuple):
@@ -69,6 +72,14 @@ class Remarks(NamedTuple):
     weights: np.ndarray | None = None  # [rows]
     failed_weight: float = 0.0  # of the rows that were taken out
     complete: bool = False
+    group: str | None = None  # the column of those groups
+    averaged: int = 1
+    steps: np.ndarray | None = None  # [rows], of a log: the number of each row's step
+    failed_in_groups: tuple[np.ndarray, np.ndarray] | None = None  # of all given rows: whether it failed, and its group
+
+    @property
+    def units(self) -> int:
+        return 1 if self.groups is None else int(self.groups.max()) + 1
 
 
 def is_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
@@ -82,7 +93,13 @@ def as_rows(given: Any) -> Rows:
 
 
 def read_rows(
-    given: Any, names: Sequence[str], place: str, most_rows: int, signals: Sequence[str], labels: Sequence[str]
+    given: Any,
+    names: Sequence[str],
+    place: str,
+    most_rows: int,
+    signals: Sequence[str],
+    labels: Sequence[str],
+    steps: np.ndarray | None = None,
 ) -> tuple[Table, Remarks]:
     rows = as_rows(given)
     for name in rows.accuracy:
@@ -106,6 +123,9 @@ def read_rows(
     groups = None if rows.group is None else np.unique(column(rows.group, True)[~failed], return_inverse=True)[1]
     accuracy = {name: rows.accuracy[name] for name in names if rows.accuracy.get(name)}
     remarks = Remarks(groups, rows.independent, tuple(rows.real_values), accuracy=accuracy, complete=rows.complete)
+    remarks = remarks._replace(
+        group=rows.group, averaged=rows.averaged, steps=None if steps is None else steps[~failed]
+    )
     if rows.weight is not None:
         weights = column(rows.weight, False)
         for row in np.flatnonzero(weights < 0):
@@ -117,5 +137,9 @@ def read_rows(
         remarks = remarks._replace(weights=weights[~failed], failed_weight=math.fsum(weights[failed]))
     if not failed.any():
         return table, remarks
+    if rows.group is not None:
+        remarks = remarks._replace(
+            failed_in_groups=(failed, np.unique(column(rows.group, True), return_inverse=True)[1])
+        )
     lost = {name: np.where(coded[name], np.nan, each)[failed] for name, each in table.items() if name not in labels}
     return columns.take(table, ~failed), remarks._replace(failed=lost or {"": np.zeros((failed.sum(), 1))})

@@ -1,4 +1,4 @@
-"""Checking what a study states about its practice: shared noise, the accuracy of sensors, and exact components."""
+"""Checking what a study states about its practice: shared noise, sensors, units, averaged rows and exact components."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -40,6 +40,18 @@ def check_accuracies(study: "Study") -> None:
                 raise InputError(
                     f"{place}: 'accuracy' is an offset, and {signal!r} is categorical or embedded. Leave it out."
                 )
+
+
+def check_units(study: "Study") -> None:
+    for place, remarks in study.remarks.items():
+        if remarks.averaged > 1 and not place.startswith("bench of"):
+            raise InputError(f"{place}: 'averaged' describes a bench's readings. Give single ones in this table.")
+    for name, component in study.components.items():
+        for signal in set(component.spread or ()) & {*study.levels, *study.series}:
+            raise InputError(
+                f"component {name!r}: 'spread' is a deviation, and {signal!r} is categorical or embedded. "
+                "Measure several units instead, and name their 'group'."
+            )
 
 
 def needs_a_model(component: str) -> InputError:

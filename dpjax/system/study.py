@@ -212,6 +212,7 @@ class Study:
         check_one_interval(self.pairings)
         checks.check_widths(self)
         statements.check_accuracies(self)
+        statements.check_units(self)
         self._own_notes = list(checks.doubts(self))
 
     @property
@@ -326,8 +327,10 @@ class Study:
     def __repr__(self) -> str:
         return f"Study(components {quoted(self.graph.order)}; fails when {self.failure})"
 
-    def _read(self, given: Any, names: Sequence[str], place: str, named: str, most_rows: int) -> Table:
-        table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels))
+    def _read(
+        self, given: Any, names: Sequence[str], place: str, named: str, most_rows: int, steps: np.ndarray | None = None
+    ) -> Table:
+        table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels), steps)
         return table
 
     def _simulate(self, field: Table, table: Any, benches: Mapping[str, Table], seed: int) -> Table:
@@ -379,7 +382,7 @@ class Study:
         return [*self.components[name].inputs, *(s for s in self.components[name].outputs if s in carried)]
 
     def _read_bench(self, name: str, data: Any) -> Table:
-        component, named, wanted = self.components[name], _data_of(name), self._on_bench(name)
+        component, named, wanted, steps = self.components[name], _data_of(name), self._on_bench(name), None
         if data is None and not component.exact:
             raise InputError(
                 f"component {name!r} has no data. Give its bench measurements, or state that it is 'exact' if its "
@@ -387,10 +390,12 @@ class Study:
             )
         if data is not None:
             following = following_of(self.graph, component.outputs)
-            data, self.pairings[name] = paired(as_rows(data), wanted, following, named, self._signals, [*self.levels])
+            data, self.pairings[name], steps = paired(
+                as_rows(data), wanted, following, named, self._signals, [*self.levels]
+            )
         if component.exact and self._models[name].function is None:
             raise statements.needs_a_model(name)
-        return {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS)
+        return {} if data is None else self._read(data, wanted, bench_place(name), named, sizes.BENCH_ROWS, steps)
 
     def _checked_bench(self, name: str, table: Table) -> Table:
         """From the table as it was read. The simulation stands in for that of an exact component."""
