@@ -3,7 +3,8 @@
 One principle decides. A bench covers the space between and just beyond its rows, unless it has avoided a place: one
 that is empty of the bench, wider than its spacing explains, and fuller of the field than chance explains. Such places
 are sought past each input's ends and in its gaps (`lines`), over all inputs (`balls`), and in the design (`designs`).
-Where smoothness is not assumed, so are narrow ones (`dwelling`).
+Where smoothness is not assumed, so are narrow ones (`dwelling`). Where it is, the surroundings of lone rows that
+refute it are not covered (`doubt`).
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import numpy as np
 from dpjax.diagnostics.balls import Balls
 from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.designs import Design
+from dpjax.diagnostics.doubt import Doubts
 from dpjax.diagnostics.dwelling import Dwelling, find_dwellings
 from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.lines import Gaps, ends_of, line_of, unskewed_line_of
@@ -25,6 +27,11 @@ from dpjax.support.tiles import padded_columns, tiled
 FALSE_ALARMS = 0.05
 _KINDS = 5
 JUDGED_RUNS = 4_000  # of what reaches a bench, on which its domain is judged
+
+
+def chance_for(bench_rows: int, field_rows: float, all_inputs: int) -> Chance:
+    """For a field of so many independent rows, and so many inputs of all the study's benches."""
+    return Chance(FALSE_ALARMS / _KINDS / all_inputs, bench_rows, min(field_rows, JUDGED_RUNS))
 
 
 @tiled(size=48, one_by_one=True)
@@ -46,31 +53,32 @@ class Domain:
     # [2, inputs], within the domain, and as far past the bench's ends as its outer rows span. See `cut_at`.
     overhangs: np.ndarray
     dwellings: tuple[Dwelling, ...] = ()
+    doubts: Doubts | None = None
 
     @classmethod
     def of(
         cls,
         bench: np.ndarray,
         field: np.ndarray,
-        field_rows: float,
-        all_inputs: int,
+        chance: Chance,
         unsmoothed: np.ndarray | None = None,
+        lone_rows: np.ndarray | None = None,
     ) -> "Domain":
         """Of a bench [rows, inputs], given a sample of what reaches it.
 
         Args:
-            field_rows: The independent samples from which that one stems.
-            all_inputs: Of all the study's benches, among which the false alarms are shared.
             unsmoothed: That sample's real values, for a method that assumes no smoothness. Dwellings are then sought in
                 them, and skewed signals are judged on their own scale.
+            lone_rows: The numbers of those that may be the flank of a peak, for a method that assumes smoothness.
         """
         field = evenly(field, JUDGED_RUNS)
-        chance = Chance(FALSE_ALARMS / _KINDS / all_inputs, len(bench), min(field_rows, len(field)))
+        chance = chance._replace(bench_rows=len(bench), field_rows=min(chance.field_rows, len(field)))
         along, jointly = (line_of, Balls.of) if unsmoothed is None else (unskewed_line_of, Balls.unskewed)
         lines = [along(own, reaching, chance) for own, reaching in zip(bench.T, field.T, strict=True)]
         design = Design.of(bench, field, chance.false_alarms * bench.shape[1])
         dwellings = () if unsmoothed is None else find_dwellings(bench, unsmoothed, chance)
-        return cls(Gaps.of(lines), jointly(bench, field, chance), design, *ends_of(lines), dwellings)
+        doubts = None if lone_rows is None else Doubts.of(bench, lone_rows, field)
+        return cls(Gaps.of(lines), jointly(bench, field, chance), design, *ends_of(lines), dwellings, doubts)
 
     @classmethod
     def unjudged(cls, bench: np.ndarray) -> "Domain":
@@ -111,6 +119,8 @@ class Domain:
         outside = _is_in_a_gap_or_ball((self.gaps, self.balls), None, padded_columns(with_system_axis))[0]
         for dwelling in self.dwellings:
             outside = outside | dwelling.holds(side_by_side(inputs))
+        if self.doubts is not None:
+            outside = outside | self.doubts.hold(side_by_side(inputs)).any(axis=0)
         return outside | self.design.unseen(side_by_side(inputs)).any(axis=0) if self.design.blind else outside
 
     def outside(self, points: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ _SLOW = 20.0  # rows that count as one, from which that can be the case
 
 class SampleSize(NamedTuple):
     rows: float  # independent ones
-    cause: str | None = None  # "log", "groups" or "weights", where they are fewer than the table's
+    cause: str | None = None  # "log", "groups", "weights", "drift" or "rough_sweep", where they are fewer
     sorted_by: str | None = None
     settled: bool = True
     spared: tuple[str, ...] = ()  # signals that have not settled, and count for less since they move the failure little
@@ -90,7 +90,14 @@ def _correlation_time(series: np.ndarray, tests: int) -> float:
     return float(1 + excess * (1 + np.sqrt(2 * share)))
 
 
-def _design_effect(series: np.ndarray, groups: np.ndarray) -> float:
+def follow_each_other(values: np.ndarray) -> bool:
+    """Whether some column of this table [rows, columns] is more alike in neighbouring rows than chance explains."""
+    varying = [normal_scores(column) for column in values.T if np.ptp(column)]
+    varying = [column for column in varying if np.ptp(column)]
+    return len(values) >= _LEAST_ROWS and any(_correlation_time(column, len(varying)) > 1 for column in varying)
+
+
+def design_effect(series: np.ndarray, groups: np.ndarray) -> float:
     """The variance of the mean with these groups, over that of independent rows."""
     sizes, centred = np.bincount(groups), series - series.mean()
     largest = np.sum(sizes**2) / len(series)  # where a group's rows are all alike
@@ -137,7 +144,7 @@ def column_sizes(
 
     series = watched(scores)
     if remarks.groups is not None:
-        count("groups", series, matters, functools.partial(_design_effect, groups=remarks.groups))
+        count("groups", series, matters, functools.partial(design_effect, groups=remarks.groups))
     if remarks.independent or rows < _LEAST_ROWS or not series.size:
         return found
     tests = len(matters) if keys else np.count_nonzero(np.ptp(series, axis=0))
@@ -156,8 +163,9 @@ def least_of(worths: Iterable[SampleSize]) -> SampleSize:
 
 
 def bench_size(study: Study, name: str, residuals: np.ndarray, shares: np.ndarray) -> SampleSize:
-    """A bench's inputs may follow any plan. What matters is whether its errors hang together."""
+    """A bench's inputs may follow any plan. What matters is whether the residuals of its fit still hang together."""
     signals = list(study.benches[name])
     values = columns.stack(study.benches[name], signals)
-    worths = column_sizes(values, study.labels(signals), study.remarks[bench_place(name)], residuals, shares)
+    remarks = study.remarks[bench_place(name)]._replace(groups=None)  # the fit has a term for those
+    worths = column_sizes(values, study.labels(signals), remarks, residuals, shares)
     return least_of(worths or [SampleSize(float(len(values)))])

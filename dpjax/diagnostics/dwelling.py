@@ -9,19 +9,22 @@ from scipy.spatial.distance import cdist
 from scipy.special import betainc
 
 from dpjax.diagnostics.chance import Chance
-from dpjax.diagnostics.features import TOUCHING, Standardiser, evenly, views
+from dpjax.diagnostics.features import TOUCHING, Standardiser, evenly, nearest_level, views_of_crowds
 from dpjax.diagnostics.winsorising import Winsoriser
 from dpjax.support.arrays import Array, namespace, pytree, static
 
 _PROBES, _POINTS = 200, 2_000  # centres of balls, and field points that are counted in them
 _WIDER = 4  # times as much of an even field lies in a ball's surroundings, itself included
 _STANDS_OUT = 1e-3  # the chance that an even field puts as much into a ball
-_MOST = 0.6  # of its surroundings lies in a dwelling. The peak of a smooth field has less
+_FEW_LEVELS, _ON_A_LEVEL = 50, 0.05  # of a grid, and of its step, within which the field is on a level
+# Of its surroundings lies in a dwelling, along one input and along several. The peak of a smooth field has less. Among
+# several, a set point in only one puts the field on a line, and half of it into a ball.
+_MOST = 0.6, 0.75
 
 
 @pytree
 class Dwelling:
-    """A ball, along one input or over all."""
+    """A ball, along some of the inputs."""
 
     axes: tuple[int, ...] = static()
     winsorise: Winsoriser
@@ -49,7 +52,8 @@ def _crowded_balls(
     chance = betainc(np.maximum(samples * share - 1, 1e-9), samples * (around - share) + 1, 1 / _WIDER)
     # A crowd that goes on behind the row has been measured by it.
     behind = np.mean(cdist(2 * rows[nearest] - centres, points) < radii, axis=1)
-    crowded = np.flatnonzero((chance < _STANDS_OUT) & (share > _MOST * around) & (share > _WIDER * behind))
+    most = _MOST[points.shape[1] > 1] * around
+    crowded = np.flatnonzero((chance < _STANDS_OUT) & (share > most) & (share > _WIDER * behind))
 
     balls, left = [], np.ones(len(points), bool)
     for ball in crowded[np.argsort(-share[crowded], kind="stable")]:
@@ -64,9 +68,20 @@ def find_dwellings(bench: np.ndarray, field: np.ndarray, chance: Chance) -> tupl
     samples, least = chance.field_rows, chance.most_share(1)
     field, winsorise = evenly(field, _POINTS), Winsoriser.of(bench, field)
     standardise = Standardiser.of(winsorise(bench))
-    rows, points, axes = standardise(winsorise(bench)), standardise(winsorise(field)), range(bench.shape[1])
+    rows, points = standardise(winsorise(bench)), standardise(winsorise(field))
     return tuple(
-        Dwelling(tuple(axes[view]), winsorise, standardise, centre, radius)
-        for view in views(len(axes))
+        Dwelling(tuple(view), winsorise, standardise, centre, radius)
+        for view in views_of_crowds(rows, points)
         for centre, radius in _crowded_balls(np.unique(rows[:, view], axis=0), points[:, view], samples, least)
     )
+
+
+def between_levels(bench: np.ndarray, field: np.ndarray, chance: Chance) -> np.ndarray:
+    """Along one input: the field between the few levels of a grid, unless chance explains as much."""
+    levels, counts = np.unique(bench, return_counts=True)
+    if not 1 < len(levels) <= min(_FEW_LEVELS, len(bench) / 2):
+        return np.zeros(len(field), bool)
+    gap, distance = nearest_level(levels, field)
+    between = distance > _ON_A_LEVEL * np.diff(levels, prepend=-np.inf, append=np.inf)[gap]
+    # A sample misses about as much of a stepped signal as it has met only once (Good and Turing).
+    return between & (np.mean(between) > np.sum(counts == 1) / len(bench) + chance.most_share(len(levels)))

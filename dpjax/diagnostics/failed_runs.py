@@ -4,8 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from dpjax.diagnostics.dependence import design_effect
 from dpjax.diagnostics.features import Standardiser, nearest_rows
 from dpjax.diagnostics.winsorising import winsorised
+from dpjax.support.binomial import upper_limit
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.study import Study, bench_place
@@ -18,7 +20,14 @@ def nearest_of(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
     return nearest_rows(standardise(rows), standardise(points))
 
 
-def failed_share(study: Study, reaching: Table, run: Collection[str] = ()) -> float:
+def _for_few_units(failed: np.ndarray, groups: np.ndarray, confidence: float) -> float:
+    """What their share may gain because the rows of a unit fail together, beyond what independent rows leave open."""
+    share, rows = float(failed.mean()), len(failed)
+    samples = rows / design_effect(1.0 * failed, groups) if groups.any() else rows
+    return upper_limit(share, samples, confidence) - upper_limit(share, rows, confidence)
+
+
+def failed_share(study: Study, reaching: Table, confidence: float, run: Collection[str] = ()) -> float:
     """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them.
 
     The simulation's also holds the runs in which a model failed, unless the method counts those on the field itself:
@@ -40,6 +49,8 @@ def failed_share(study: Study, reaching: Table, run: Collection[str] = ()) -> fl
                 nearest_of(np.concatenate([bench, runs[np.isfinite(runs).all(axis=1)]]), points) >= len(bench)
             )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
+        if in_groups := study.remarks[bench_place(name)].failed_in_groups:
+            shares[bench_place(name)] += _for_few_units(*in_groups, confidence)
     steps = study.steps or 1  # at each of which a component may fail
     broken = sum(e.failed / e.runs for name, e in study.broken.items() if name in study.measured and name not in run)
     return min(broken + sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)

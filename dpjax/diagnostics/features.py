@@ -11,6 +11,8 @@ from dpjax.system.columns import spread
 TOUCHING = 1e-3  # standard deviations within which a point counts as on a bench row
 FAR = 1e6  # standard deviations, at which distances are cut so that their squares stay exact enough
 MOST_LEVELS, ROWS_PER_LEVEL = 10, 5  # a signal with so few values, each so often, is stepped
+_BINS = 20  # along one input, in which a crowd is sought
+_ALIKE = 0.25  # of the most crowded axis. One with less has no part in that crowd
 _NUDGE = 1e-9
 _JITTER = 1e-7  # on eigenvalues of a kernel matrix, far above their rounding
 
@@ -72,6 +74,24 @@ def nearest_rows(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
 def views(dimensions: int) -> list[slice]:
     """Each column alone, then all together. Among many dimensions, distances hide what happens in one."""
     return [slice(index, index + 1) for index in range(dimensions)] + [slice(None)] * (dimensions > 1)
+
+
+def _crowding(values: np.ndarray, edges: np.ndarray) -> float:
+    """The most by which the share of the values in two neighbouring bins exceeds that in the bins beside them."""
+    return float(np.convolve(np.histogram(values, edges)[0] / len(values), [-0.5, -0.5, 1, 1, -0.5, -0.5]).max())
+
+
+def views_of_crowds(bench: np.ndarray, field: np.ndarray) -> list[list[int]]:
+    """The axes of each of the `views`, and the two or three along which the field is most crowded, unlike the bench."""
+    axes, excess = list(range(bench.shape[1])), []
+    for own, reaching in zip(bench.T, field.T, strict=True):
+        edges = np.linspace(own.min(), own.max(), _BINS + 1)
+        excess.append(round(_crowding(reaching, edges) - _crowding(own, edges), 9))
+    order = np.argsort(excess, kind="stable")[::-1]
+    alike = np.count_nonzero(np.array(excess) > _ALIKE * max(excess))
+    crowded = [sorted(order[:count].tolist()) for count in (2, 3) if count <= alike and count < len(axes)]
+    every = [axes[view] for view in views(len(axes))]
+    return [*every[: len(axes)], *crowded, *every[len(axes) :]]
 
 
 class SmoothFeatures:

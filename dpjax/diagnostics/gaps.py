@@ -15,7 +15,7 @@ from dpjax.system.study import Study
 _WORTHWHILE = 0.2  # of the span of the bench's bulk. The next field rows will not lie where these few did
 _NAMED = 1e-3  # of the weight of a gap's heaviest run, below which a run has no say in where the gap ends
 _DIGITS = 9
-JOINTLY = -1  # in place of the number of a gap along one input. Lower numbers are the dwellings
+JOINTLY = -1  # in place of the number of a gap along one input. Lower numbers are the dwellings and the doubts
 
 
 class Extent(NamedTuple):
@@ -43,8 +43,9 @@ class Extent(NamedTuple):
 def members(domain: Domain, outside: np.ndarray) -> dict[int, np.ndarray]:
     """By the number of a gap, which of these points [rows, inputs] lie in it. All are outside the domain."""
     masks = dict(enumerate(domain.gaps.hold(outside.T)))
-    for number, dwelling in enumerate(domain.dwellings, start=1):
-        masks[JOINTLY - number] = dwelling.holds(outside) & ~np.any(list(masks.values()), axis=0)
+    narrow = [dwelling.holds(outside) for dwelling in domain.dwellings]
+    for number, inside in enumerate([*narrow, *(domain.doubts.hold(outside) if domain.doubts else ())], start=1):
+        masks[JOINTLY - number] = inside & ~np.any(list(masks.values()), axis=0)
     masks[JOINTLY] = ~np.any(list(masks.values()), axis=0)
     return {number: mask for number, mask in masks.items() if mask.any()}
 
@@ -56,11 +57,13 @@ def extents(domain: Domain, outside: np.ndarray, weights: np.ndarray) -> dict[in
 def named_gaps(study: Study, component: str, domain: Domain, in_blocks: list[dict[int, Extent]]) -> tuple[Gap, ...]:
     """Largest first, from the `extents` in each block of runs."""
     gaps, labels = [], study.labels(study.components[component].inputs)
+    narrow: list[Iterable[int]] = [dwelling.axes for dwelling in domain.dwellings]
+    narrow += map(np.flatnonzero, domain.doubts.shrink) if domain.doubts else ()
     for number in sorted(set().union(*in_blocks)):
         whole, least = Extent.joined(own[number] for own in in_blocks if number in own), least_values(study, component)
         possible = Extent(whole.share, np.maximum(whole.low, least), np.maximum(whole.high, least))
         if number < JOINTLY:  # only a row within it helps
-            gaps.append(possible.as_gap(labels, domain.dwellings[JOINTLY - number - 1].axes))
+            gaps.append(possible.as_gap(labels, narrow[JOINTLY - number - 1]))
         else:
             gap = possible.as_gap(labels, None if number == JOINTLY else [domain.gaps.axis[number]])
             gaps.append(_worth_measuring(study, component, gap))

@@ -1,4 +1,4 @@
-"""A loop in time. Each system keeps its errors from step to step, so they add up. Only the noise is new."""
+"""A loop in time. Each system keeps its errors from step to step, so they add up. So does slow noise."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from dpjax.simulator.graph import Pass, first_state, first_uncovered, known_inpu
 from dpjax.simulator.types import Central, Draws, Feedback, Runs, Signal, Signals, Simulated, System
 from dpjax.support.arrays import Array, namespace, special, traced, where_rows
 from dpjax.support.counters import seeds_of, uniform_at
+from dpjax.support.tiles import for_each_run
 
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over the unit interval
 
@@ -20,6 +21,7 @@ class _Progress(NamedTuple):
     active: Array  # [systems, runs]
     so_far: Simulated
     uncovered_steps: Array  # [runs], in the central system
+    slow: Array | None  # [systems, runs, noises], standard normal
 
 
 def _inputs_at(feedback: Feedback, runs: Runs, step: Array | int) -> dict[str, Signal]:
@@ -28,8 +30,22 @@ def _inputs_at(feedback: Feedback, runs: Runs, step: Array | int) -> dict[str, S
     return known_inputs(runs._replace(inputs={**runs.inputs, **now}))
 
 
+def _noise_at(
+    feedback: Feedback, draws: Draws, seeds: Array, slow: Array | None, step: Array | int
+) -> tuple[Array, Array | None]:
+    """The noise of this step, and the slow part of the next one's."""
+    xp, ndtri = namespace(seeds, step), special(seeds, step).ndtri
+    white = ndtri(uniform_at(seeds, step))
+    if feedback.memory is None or slow is None:
+        return white, None
+    share, kept = (for_each_run(xp.take(own, draws.systems, axis=0), seeds.shape[1]) for own in feedback.memory)
+    later = kept * slow + xp.sqrt(1 - kept**2) * ndtri(uniform_at(seeds, feedback.steps + step))
+    return xp.sqrt(share) * slow + xp.sqrt(1 - share) * white, later
+
+
 def _start(system: System, feedback: Feedback, runs: Runs, systems: int) -> _Progress:
     shape, state = (systems, runs.size), first_state(feedback, runs, systems)
+    slow = None if feedback.memory is None else namespace(runs).broadcast_to(runs.noise, (*shape, runs.noise.shape[2]))
     central = Central(
         observable={name: signal.observable for name, signal in state.items()},
         reports=tuple(part.blank_report(runs.size) for part in system.parts),
@@ -37,7 +53,7 @@ def _start(system: System, feedback: Feedback, runs: Runs, systems: int) -> _Pro
     )
     nearest = {name: np.zeros((*shape, 1)) for name in (system.failure.signals if system.failure else ())}
     so_far = Simulated(nearest, np.full(shape, np.inf), np.ones(shape), np.zeros(shape, bool), central)
-    return _Progress(state, np.ones(shape, bool), so_far, np.zeros(runs.size, int))
+    return _Progress(state, np.ones(shape, bool), so_far, np.zeros(runs.size, int), slow)
 
 
 def _shown(progress: _Progress, now: Pass, step: Array | int, usual_step: Array) -> tuple[Central, Array]:
@@ -73,14 +89,14 @@ def _next_state(feedback: Feedback, progress: _Progress, now: Pass) -> tuple[dic
 
 
 def over_time(system: System, feedback: Feedback, runs: Runs, draws: Draws, trajectories: bool) -> Simulated:
-    """A run's noise only seeds that of its steps. So it has the same noise in whatever batch it is."""
+    """A run's noise starts the slow part of its steps' noise, and seeds the rest. So no batch has a say in it."""
     seeds = seeds_of(runs.noise)
     evenly_spread = (np.arange(runs.size) * _GOLDEN % 1 * feedback.steps).astype(int)
     usual_step = evenly_spread if runs.last_step is None else runs.last_step
 
     def advance(progress: _Progress, step: Array | int) -> tuple[_Progress, Signals | None]:
         xp, before = namespace(step), progress.so_far
-        noise = special(seeds, step).ndtri(uniform_at(seeds, step))
+        noise, slow = _noise_at(feedback, draws, seeds, progress.slow, step)
         inputs = _inputs_at(feedback, runs, step) | progress.state
         now = run_graph(system, inputs, runs._replace(noise=noise), draws, progress.active)
 
@@ -97,7 +113,7 @@ def over_time(system: System, feedback: Feedback, runs: Runs, draws: Draws, traj
         )
         if runs.last_step is not None:
             going = going & (step < runs.last_step)
-        return _Progress(state, going, so_far, uncovered_steps), failing if trajectories else None
+        return _Progress(state, going, so_far, uncovered_steps, slow), failing if trajectories else None
 
     progress = _start(system, feedback, runs, len(draws.systems))
     if traced((system, runs, draws)):

@@ -121,6 +121,13 @@ class Region(Protocol):
         """It is negative where they fail."""
 
 
+class Persistence(NamedTuple):
+    """How each column of the noise lasts in time. Each array is [all plausible systems, noises]."""
+
+    shares: Array  # of its variance, that are slow. The rest is new at every step
+    correlations: Array  # of the slow part, from one step to the next
+
+
 @pytree
 class Feedback:
     """A loop. Its *state* is the fed-back inputs, side by side in the order of `pairs`."""
@@ -131,6 +138,7 @@ class Feedback:
     scale: Array  # [state]: the spread of each dimension
     furthest: Array | float  # a state beyond which a run has diverged
     start_offsets: Array  # [sensors, state]: from the start as it was read to the real one
+    memory: Persistence | None = None
 
 
 @pytree

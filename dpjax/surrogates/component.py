@@ -19,6 +19,7 @@ from dpjax.support.arrays import Array, Columns, columns_of, namespace, pytree, 
 from dpjax.support.tiles import tiled
 from dpjax.surrogates.models import Model
 from dpjax.surrogates.outputs import Outcome, Quantity, left_by_model, probit_of_model
+from dpjax.surrogates.units import Units
 
 EARLIER = 8  # outputs of a component on whose noise the next may depend
 _TINY = np.finfo(float).tiny ** 0.5
@@ -59,12 +60,21 @@ class Surrogate:
     quantities: tuple[Quantity, ...] = ()
     constant_errors: Mapping[int, float] = dataclasses.field(default_factory=dict)  # of outputs that have no other
     watched: Model | None = None  # a model that is of no use to the fit. It still runs, to see where it fails
+    units: Units | None = None
     is_exact: bool = static(default=False)
     as_observed: bool = static(default=False)  # it hands on its observable values. Only the central system can
 
     def __call__(self, inputs: Columns, normals: Columns, draws: Draws, active: Array) -> Outputs:
-        """`normals` has a column per output, and then one per outcome. An exact one has one if it is stochastic."""
+        """`normals` has a column per output, then one per outcome, and then those of the units.
+
+        An exact one has one in place of the first two kinds, if it is stochastic.
+        """
         xp = namespace(inputs, draws)
+        amounts: dict[int, Array] = {}
+        offsets: dict[int, Array] = {}
+        if self.units is not None:
+            amounts, offsets = self.units(normals[-self.units.normals :], draws)
+            normals = normals[: -self.units.normals]
         own_noise = normals[0] if self.is_exact and normals else None
         modelled = dict(self.model(inputs, own_noise, draws, active)) if self.model else {}
         central = tuple(column[:1] for column in inputs)
@@ -82,20 +92,21 @@ class Surrogate:
             probits = (probit_of_model(outcome.levels, together, level) for level in range(len(outcome.paths)))
             regressors += [Regressors(inputs, probit) for probit in probits]
             own = tuple(normals[column] for column in (*outcome.columns, self.width + number))
-            levels = outcome.at(inputs, model, own, draws)
+            levels = outcome.at(inputs, model, own, amounts, draws)
             values |= dict(zip(outcome.columns, levels, strict=True))
             inputs = (*inputs, *levels)
         errors: Columns = ()
         tail: Array | None = None
         for quantity in self.quantities:
             given, column = Regressors((*inputs, *errors[-EARLIER:]), modelled.get(quantity.column)), quantity.column
-            values[column], own_tail = quantity.at(*given, normals[column], draws)
+            values[column], own_tail, of_unit = quantity.at(*given, normals[column], amounts.get(column), draws)
             regressors.append(given)
             in_tail[column] = tail = _any([tail, own_tail if quantity.has_noise else None])
             if self.as_observed:
                 values[column] = quantity.observable(values[column], tail is not None and tail)
             if quantity.has_noise and quantity is not self.quantities[-1]:
-                errors = (*errors, left_by_model(quantity.paths.scaling, values[column], given.model))
+                errors = (*errors, left_by_model(quantity.paths.scaling, values[column], given.model, of_unit))
+        values |= {column: values[column] + offset for column, offset in offsets.items()}
         return Outputs(tuple(values[column] for column in range(self.width)), in_tail, broken, regressors)
 
     def regressors_at(self, inputs: Columns, noises: int) -> list[Regressors]:

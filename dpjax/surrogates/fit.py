@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from dpjax.diagnostics.calibration import on_bench, signs_of_fitting
-from dpjax.diagnostics.coverage import JUDGED_RUNS, Domain
+from dpjax.diagnostics.coverage import Domain
 from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.field_size import field_size
 from dpjax.diagnostics.sensors import coarse_steps, find_clips
@@ -21,6 +21,7 @@ from dpjax.support.compilation import rehearse
 from dpjax.support.tiles import lengthened
 from dpjax.surrogates import selection
 from dpjax.surrogates.component import Bench, ClipEdge, ComponentPart, MeasuredRows, Surrogate
+from dpjax.surrogates.drawing import stated_spreads
 from dpjax.surrogates.failure import region_of
 from dpjax.surrogates.fitted import ComponentFit, Fitted
 from dpjax.surrogates.learning import learn, needed_rows
@@ -32,6 +33,7 @@ from dpjax.surrogates.regression import Regress, Regression
 from dpjax.surrogates.sensors import offset_sizes, sensors_of, to_readings
 from dpjax.surrogates.streams import Streams, streams_of
 from dpjax.surrogates.training import Choice, Measurements
+from dpjax.surrogates.units import Units
 from dpjax.system import columns
 from dpjax.system.study import Study, bench_place
 
@@ -55,7 +57,7 @@ class Chooser:
         return functools.partial(self._regress, component)
 
     def _regress(self, component: str, key: str, measured: Measurements) -> Regression:
-        content = tuple(np.asarray(values, float).tobytes() for values in measured)
+        content = tuple(np.asarray(values, float).tobytes() for values in jax.tree.leaves(measured))
         if self._saved is not None:
             self._known[content] = selection.unpacked(self._saved[component][key], measured)
         elif content not in self._known:
@@ -66,10 +68,9 @@ class Chooser:
 
 def _as_read(study: Study, name: str, streams: Streams, regress: Regress) -> tuple[Surrogate, ComponentFit]:
     """From the bench alone, with its readings as they stand."""
-    surrogate, tested, measured, size = learn(study, name, OnBench(), streams, regress)
-    return surrogate, ComponentFit(
-        tested, measured, size, "none", streams.sharing, list(find_clips(study, name)), {}, []
-    )
+    surrogate, learned = learn(study, name, OnBench(), streams, regress, is_smooth=False)
+    clips = list(find_clips(study, name))
+    return surrogate, ComponentFit(*learned, "none", streams, clips, {}, [])
 
 
 def _around_model(
@@ -84,13 +85,13 @@ def _around_model(
     is_calibrated = study.components[name].calibrated
     model = OnBench() if is_calibrated else model_on_bench(study, name, function, needed, regress)
     clips, steps = list(find_clips(study, name)), coarse_steps(study, name, model.outputs)
-    surrogate, tested, measured, size = learn(study, name, model, streams, regress, clips, steps)
+    surrogate, learned = learn(study, name, model, streams, regress, clips, steps)
     source = model.source if surrogate.model else "none"
     if source != "function" and is_run_on_the_field(study, name):
         surrogate = dataclasses.replace(surrogate, watched=function)
     exactly = model.outputs if model.source == "function" else on_bench(study, name)
     signs = list(signs_of_fitting(study, name, model.outputs if exactly is None else exactly))
-    return surrogate, ComponentFit(tested, measured, size, source, streams.sharing, clips, steps, signs)
+    return surrogate, ComponentFit(*learned, source, streams, clips, steps, signs)
 
 
 def _bench(study: Study, name: str, surrogate: Surrogate, own: ComponentFit) -> Bench:
@@ -112,6 +113,7 @@ def part_of(study: Study, name: str, surrogate: Surrogate, first_noise: int, own
     """An exact component has no fit of its `own`."""
     inputs, outputs = study.components[name].inputs, study.outputs_of(name)
     noises = surrogate.width + len(surrogate.outcomes) if own else int(study.is_keyed(name))
+    noises += surrogate.units.normals if surrogate.units else 0
     has_sensors = bool(sensors_of(study))
     return ComponentPart(
         inputs=tuple((signal, study.simulation[signal].shape[1]) for signal in inputs),
@@ -159,19 +161,19 @@ def _with_domains(fitted: Fitted, is_smooth: bool) -> Fitted:
     """Each judged on what reaches its bench in the central system."""
     if not fitted.components:
         return fitted
-    study, runs, domains = fitted.study, fitted.typical_runs(JUDGED_RUNS, "domains"), {}
-    simulated = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), runs, CENTRAL)
+    study, domains, reaching = fitted.study, {}, {}
+    simulated = simulate(fitted.system if study.loop else _up_to_last_bench(fitted), fitted.judged_runs(), CENTRAL)
     reports = dict(zip(study.components, simulated.central.reports, strict=False))
-    # Observable values pile up on those that an earlier bench happens to have, and would seem to dwell there.
-    unmapped = {} if is_smooth else {name: values[0] for name, values in simulated.signals.items()}
-    # So do clipped readings, which count as failing already.
-    clipped = [flags for report in reports.values() for flags in report.clipped]
-    if clipped and not np.any(clipped, axis=0).all():
-        unmapped = columns.take(unmapped, ~np.any(clipped, axis=0))
+    # Observable values pile up on those that an earlier bench happens to have, and would seem to dwell there. So do
+    # clipped readings, which count as failing already. A loop in time shows only observable ones.
+    real = {name: values[0] for name, values in simulated.signals.items()}
+    is_clipped = np.any([flags for report in reports.values() for flags in report.clipped], axis=0)
     for name in study.measured:
-        unsmoothed = None if is_smooth else study.inputs_of(name, unmapped)
-        domains[name] = fitted.domain_with(name, study.inputs_of(name), np.transpose(reports[name].inputs), unsmoothed)
-    return fitted.with_domains(domains)
+        observable = np.transpose(reports[name].inputs)
+        reaching[name] = observable if study.steps else study.inputs_of(name, real)
+        unclipped = reaching[name][~is_clipped] if is_clipped.any() and not is_clipped.all() else reaching[name]
+        domains[name] = fitted.domain_with(name, study.inputs_of(name), observable, None if is_smooth else unclipped)
+    return fitted.with_domains(domains)._replace(reaching=reaching)
 
 
 def _get_ready(study: Study, streams: Mapping[str, Streams]) -> None:
@@ -197,7 +199,10 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
     fits: dict[str, ComponentFit] = {}
     for name, component in study.components.items():
         if component.exact:
-            surrogate = Surrogate(len(study.labels(study.outputs_of(name))), functions[name], is_exact=True)
+            width = len(study.labels(study.outputs_of(name)))
+            own_streams = Streams(study, (name,), np.zeros(0, int), tuple(range(width)))
+            units = Units.of([], stated_spreads(study, name), np.inf, own_streams)
+            surrogate = Surrogate(width, functions[name], units=units, is_exact=True)
         elif is_smooth:
             surrogate, fits[name] = _around_model(study, name, functions[name], streams[name], chooser.of(name))
         else:
@@ -208,7 +213,9 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
     for name, own in fits.items():
         labels, first_row = study.labels(study.outputs_of(name)), parts[list(study.components).index(name)].fallback
         steps |= {labels[column]: (first_row[column], step) for column, step in own.steps.items()}
-    system = System(tuple(parts), region_of(study, steps), feedback_in(study), is_one_program(study, parts))
+    system = System(
+        tuple(parts), region_of(study, steps), feedback_in(study, parts, fits), is_one_program(study, parts)
+    )
     fitted = Fitted(study, system, fits, None, chooser.made)
     if study.loop:
         fitted = fitted.with_parts(functools.partial(with_polynomials, fitted))

@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpjax.diagnostics.coverage import Domain
+from dpjax.diagnostics.chance import Chance
+from dpjax.diagnostics.coverage import JUDGED_RUNS, Domain, chance_for
 from dpjax.diagnostics.dependence import SampleSize
 from dpjax.diagnostics.sensors import Clip
+from dpjax.diagnostics.sweeps import Sweep
 from dpjax.simulator.simulate import simulate
-from dpjax.simulator.types import CENTRAL, Runs, System
-from dpjax.support.arrays import columns_of
+from dpjax.simulator.types import CENTRAL, Draws, Runs, System
+from dpjax.support.arrays import Array, columns_of, traced
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.component import ComponentPart
-from dpjax.surrogates.learning import BenchRegression
+from dpjax.surrogates.drawing import BenchRegression, WhatLasts
 from dpjax.surrogates.models import OffTable
 from dpjax.surrogates.regression import Regression
 from dpjax.surrogates.sensors import sensors_of
-from dpjax.surrogates.streams import STREAM
+from dpjax.surrogates.streams import STREAM, Streams
 from dpjax.surrogates.warps import Located
 from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
@@ -30,16 +32,24 @@ _MOST_RUNS, _MOST_CELLS = 125_000, 20_000_000  # at a time, over all systems. Th
 
 
 class ComponentFit(NamedTuple):
-    """Of a measured component."""
+    """Of a measured component. It begins with the fields of `Learned`."""
 
     tested: list[BenchRegression]
     measured: np.ndarray  # [rows, columns], with a drawn value for each clipped or coarse one
     size: SampleSize
+    lasting: WhatLasts
+    sweep: Sweep | None
+    drifting: list[int]
     source: str  # of its model: "function", "table", or "none" where there is none, or it is calibrated or of no help
-    sharing: tuple[str, ...]  # the components that have its bench
+    streams: Streams
     clips: Sequence[Clip]
     steps: Mapping[int, float]  # of its coarse sensors, by column
     signs_of_fitting: Sequence[str]
+
+    @property
+    def lone_rows(self) -> np.ndarray:
+        """Of the bench, in any output."""
+        return np.array(sorted({row for own in self.tested for row in own.rows[own.regression.lone_rows]}), int)
 
 
 class Fitted(NamedTuple):
@@ -48,6 +58,7 @@ class Fitted(NamedTuple):
     components: dict[str, ComponentFit]  # the measured ones
     field_size: SampleSize | None  # unless the field is complete, or wholly stated
     choices: dict[str, dict[str, np.ndarray]]  # packed, by component and by the name of the fit
+    reaching: Mapping[str, np.ndarray] = {}  # by measured component, its real inputs [runs, width] in `judged_runs`
 
     @property
     def parts(self) -> dict[str, ComponentPart]:
@@ -73,12 +84,16 @@ class Fitted(NamedTuple):
     def domain_with(
         self, name: str, bench: np.ndarray, reaching: np.ndarray, unsmoothed: np.ndarray | None = None
     ) -> Domain:
-        """The domain of validity that a measured component would have with these rows. See `Domain.of`."""
+        """That of a measured component, if it had these rows. They begin with its own. See `Domain.of`."""
+        return Domain.of(bench, reaching, self.chance(name), unsmoothed, self.components[name].lone_rows)
+
+    def chance(self, name: str) -> Chance:
+        """Of a measured component's bench."""
         study = self.study
         rows = columns.row_count(study.whole_field or study.simulation)
         independent = np.inf if study.remarks["field"].complete else self.field_size.rows if self.field_size else rows
         all_inputs = sum(study.inputs_of(other).shape[1] for other in study.measured)
-        return Domain.of(bench, reaching, independent, all_inputs, unsmoothed)
+        return chance_for(len(self.components[name].measured), independent, all_inputs)
 
     @property
     def clips(self) -> list[Clip]:
@@ -97,7 +112,18 @@ class Fitted(NamedTuple):
             return list(part.noises)
         own = [quantity.column for quantity in part.surrogate.quantities if quantity.has_noise]
         own += [column for outcome in part.surrogate.outcomes for column in outcome.deciding]
+        if units := part.surrogate.units:
+            own += [len(part.noises) - units.normals + column for column in units.mattering]
         return [part.noises[column] for column in sorted(own)]
+
+    @property
+    def lasting_noises(self) -> list[int]:
+        """The columns of `Runs.noise` that may stay as they are over many runs of one real system."""
+        lasting: list[int] = []
+        for name, part in self.parts.items():
+            lasting += part.noises[-part.surrogate.units.normals :] if part.surrogate.units else []
+            lasting += [part.noises[column] for column in self.components[name].lasting.memories] if part.bench else []
+        return lasting
 
     @property
     def uncertain(self) -> list[str]:
@@ -106,7 +132,7 @@ class Fitted(NamedTuple):
         return [
             name
             for name, own in surrogates.items()
-            if own.outcomes or own.quantities or isinstance(own.model, OffTable)
+            if own.outcomes or own.quantities or isinstance(own.model, OffTable) or (own.units and not own.is_exact)
         ]
 
     @property
@@ -146,6 +172,10 @@ class Fitted(NamedTuple):
             columns.take(field, np.arange(rows).repeat(count // rows if self.has_noise else 1)), purpose
         )
 
+    def judged_runs(self) -> Runs:
+        """Those on which the benches' domains are judged."""
+        return self.typical_runs(JUDGED_RUNS, "domains")
+
     def most_runs(self, systems: int) -> int:
         """To simulate at a time, in so many systems."""
         cells = self.noises + sum(width for part in self.parts.values() for _, width in part.inputs)
@@ -162,6 +192,15 @@ class Fitted(NamedTuple):
         runs = self.random_runs(field, "margins")
         blocks = self.blocks(runs.size, 1)
         return np.concatenate([simulate(self.system, runs.take(block), CENTRAL).to_failure[0] for block in blocks])
+
+    def margins_in(self, runs: Runs, draws: Draws) -> Array:
+        """[systems, runs, 2], but for the central system."""
+        if not runs.size:
+            return np.zeros((len(draws.systems) - 1, 0, 2))
+        if traced(self.system):
+            return simulate(self.system, runs, draws).margins[1:]
+        blocks = self.blocks(runs.size, len(draws.systems))
+        return np.concatenate([simulate(self.system, runs.take(block), draws).margins[1:] for block in blocks], axis=1)
 
     def alone(self, name: str, inputs: np.ndarray, noise: np.ndarray | None = None) -> Table:
         """One component's observable outputs in the central system, at these inputs [rows, dimensions]."""

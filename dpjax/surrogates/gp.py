@@ -1,7 +1,8 @@
 """A Gaussian process: its covariance, its posterior, and its leave-one-out residuals.
 
 The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus noise. The features φ are a constant, the
-inputs, and the model's output. So the process may tilt and rescale the model, or discard it.
+inputs, and the model's output. So the process may tilt and rescale the model, or discard it. A bench with several
+units, or with slow noise, has the terms of `lasting` too.
 """
 
 from collections.abc import Iterable
@@ -17,7 +18,8 @@ from jax.typing import DTypeLike
 from dpjax.kernels.families import RBF, Kernel, Matern32, Matern52, squared_distances
 from dpjax.support.arrays import Array, namespace, pytree, static
 from dpjax.support.compilation import compiled
-from dpjax.support.tiles import tiled
+from dpjax.support.tiles import padded_width, tiled
+from dpjax.surrogates.lasting import Lasting, Origins, unit_kernels
 
 FAMILIES = (Matern52(), RBF(), Matern32())
 # Of the prior variance. It keeps the Cholesky factor exact to 1e-6, and is part of every variance.
@@ -27,7 +29,7 @@ _NOISE_TREND_ENDS = (-2.5, 2.5)  # standard deviations of an input, beyond which
 
 
 class Hyperparameters(NamedTuple):
-    """Logarithms, but for the last. Lengths are in standard deviations of the inputs."""
+    """Logarithms, but for the noise's trend. Lengths are in standard deviations of the inputs."""
 
     lengthscales: Array  # [width]
     amplitude: Array
@@ -35,11 +37,14 @@ class Hyperparameters(NamedTuple):
     rescaling: Array  # of the model
     noise: Array
     noise_trend: Array  # [width], of the noise's logarithm
+    lasting: Lasting | None = None
 
     @classmethod
     def of(cls, flat: Array) -> "Hyperparameters":
-        width = (len(flat) - 4) // 2
-        return cls._make([flat[:width], *flat[width : width + 4], flat[width + 4 :]])
+        width = padded_width((len(flat) - 4 - len(Lasting._fields)) // 2)
+        end = 2 * width + 4
+        lasting = Lasting._make(flat[end:]) if len(flat) > end else None
+        return cls._make([flat[:width], *flat[width : width + 4], flat[width + 4 : end], lasting])
 
     def features(self, points: Array, model: Array) -> Array:
         """[points, width + 2], each times its slope."""
@@ -90,10 +95,14 @@ class Data(NamedTuple):
     counts: Array  # [rows], of those measurements
     scatter: Array  # [rows], their sum of squares about that mean
     model_variance: Array  # [rows], with which the model is known there
+    origins: Origins | None = None
 
     def padded(self) -> "Data":
-        more = -len(self.points) % _ROW_STEP
-        return Data(np.pad(self.points, ((0, more), (0, 0))), *(np.pad(values, (0, more)) for values in self[1:]))
+        def longer(values: Array) -> Array:
+            more = -len(self.points) % _ROW_STEP
+            return np.pad(values, [(0, more), (0, 0)][: values.ndim]) if np.ndim(values) else values
+
+        return jax.tree.map(longer, self)
 
 
 class Process(NamedTuple):
@@ -126,6 +135,20 @@ class Process(NamedTuple):
         smooth = jnp.exp(2 * hyperparameters.amplitude) * self.near(data.points, points)
         return (smooth + linear) * (data.counts > 0)[:, None]
 
+    def unit_covariance(self, points: Array, model: Array) -> Array:
+        """[inducing points, points], of one unit's effect."""
+        lasting, data = self.hyperparameters.lasting, self.data
+        assert lasting is not None
+        kernels = unit_kernels(self.near(data.points, points), (data.points, data.model), (points, model))
+        return jnp.tensordot(lasting.unit_variances, kernels, 1) * (data.counts > 0)[:, None]
+
+    def lasting_covariances(self, points: Array, model: Array, origins: Origins) -> tuple[Array, Array]:
+        """[inducing points, rows]: of the units' effects, and of slow noise."""
+        lasting, own = self.hyperparameters.lasting, self.data.origins
+        assert lasting is not None and own is not None
+        slow = jnp.exp(2 * lasting.slow) * own.correlation(origins, lasting.memory) * (self.data.counts > 0)[:, None]
+        return own.contrast(origins) * self.unit_covariance(points, model), slow
+
     def prior_variance(self, points: Array, model: Array) -> Array:
         features = self.hyperparameters.features(points, model)
         return jnp.exp(2 * self.hyperparameters.amplitude) + jnp.sum(features**2, axis=1)
@@ -135,10 +158,6 @@ class Process(NamedTuple):
         hyperparameters, _, data = self
         of_mean = hyperparameters.noise_at(data.points) ** 2 / jnp.where(data.counts > 0, data.counts, 1)
         return jnp.where(data.counts > 0, of_mean + data.model_variance + hyperparameters.jitter, 1.0)
-
-    def covariance(self) -> Array:
-        signal = self.cross_covariance(self.data.points, self.data.model) * (self.data.counts > 0)
-        return signal + jnp.diag(self.noise_variance())
 
 
 def inverse_root_of(matrix: Array) -> Array:
@@ -153,6 +172,7 @@ class Posterior(NamedTuple):
     # [inducing points], when each is left out in turn. They are 0 in the padding:
     residuals: Array
     deviations: Array  # of those residuals
+    slow: Array | None  # the covariance of slow noise among them
 
     def variance(self, whitened: Array, points: Array, model: Array) -> Array:
         """Of the mean. `whitened` is the inverse root times the cross covariance."""
@@ -163,18 +183,40 @@ class Posterior(NamedTuple):
         """[2, points]: the mean and its variance."""
         return np.concatenate(_moments(self, None, (points[None], model[None])))
 
+    def of_rows(self, points: np.ndarray, model: np.ndarray, origins: Origins) -> np.ndarray:
+        """[3, rows]: the same with the lasting terms, and then the effect of each row's unit."""
+        return np.concatenate(_of_rows(self, None, tuple(own[None] for own in (points, model, *origins[:2]))))
+
 
 @compiled
 def condition(process: Process) -> Posterior:
-    inverse_root, is_real = inverse_root_of(process.covariance()), process.data.counts > 0
-    weights, precision = (inverse_root @ process.data.values) @ inverse_root, jnp.sum(inverse_root**2, axis=0)
-    return Posterior(process, inverse_root, weights, is_real * weights / precision, is_real * precision**-0.5)
+    data, is_real, slow = process.data, process.data.counts > 0, None
+    signal = process.cross_covariance(data.points, data.model)
+    if data.origins is not None:
+        of_units, slow = process.lasting_covariances(data.points, data.model, data.origins)
+        signal, slow = signal + of_units + slow, slow * is_real
+    inverse_root = inverse_root_of(signal * is_real + jnp.diag(process.noise_variance()))
+    weights, precision = (inverse_root @ data.values) @ inverse_root, jnp.sum(inverse_root**2, axis=0)
+    return Posterior(process, inverse_root, weights, is_real * weights / precision, is_real * precision**-0.5, slow)
 
 
 @tiled(size=8, one_by_one=True)
 def _moments(posterior: Posterior, _: None, where: tuple[Array, Array]) -> tuple[Array, Array]:
     cross = posterior.process.cross_covariance(*where)
     return posterior.weights @ cross, posterior.variance(posterior.inverse_root @ cross, *where)
+
+
+@tiled(size=8, one_by_one=True)
+def _of_rows(posterior: Posterior, _: None, rows: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
+    process, (points, model, groups, times) = posterior.process, rows
+    lasting, own = process.hyperparameters.lasting, process.data.origins
+    assert lasting is not None and own is not None
+    of_units, slow = process.lasting_covariances(points, model, Origins(groups, times, own.units))
+    cross, (offset, tilt, curve) = process.cross_covariance(points, model) + of_units + slow, lasting.unit_variances
+    of_unit = (1 - 1 / own.units) * (offset + tilt * (jnp.sum(points**2, axis=1) + model**2) + curve)
+    prior = process.prior_variance(points, model) + of_unit + jnp.exp(2 * lasting.slow)
+    variance = jnp.maximum(prior - jnp.sum((posterior.inverse_root @ cross) ** 2, axis=0), 0.0)
+    return posterior.weights @ cross, variance + process.hyperparameters.jitter, posterior.weights @ of_units
 
 
 @compiled
@@ -187,4 +229,5 @@ def joint(posterior: Posterior, points: Array, model: Array) -> tuple[Array, Arr
     )
     prior = jnp.exp(2 * hyperparameters.amplitude) * process.near(points, points) + linear @ linear.T
     covariance = prior + hyperparameters.jitter * jnp.eye(len(points)) - whitened.T @ whitened
-    return covariance, hyperparameters.noise_at(points) ** 2 + hyperparameters.jitter
+    slow = 0.0 if hyperparameters.lasting is None else jnp.exp(2 * hyperparameters.lasting.slow)
+    return covariance, hyperparameters.noise_at(points) ** 2 + slow + hyperparameters.jitter

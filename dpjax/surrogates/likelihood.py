@@ -10,10 +10,12 @@ from dpjax.kernels.families import squared_distances
 from dpjax.support.arrays import Array
 from dpjax.support.compilation import Compiled
 from dpjax.surrogates.gp import Correlation, Data, Hyperparameters, Process, inverse_root_of
+from dpjax.surrogates.lasting import Lasting, unit_kernels
 
 # The deviations of weak priors. They matter where the bench says little, and give every fit one best point.
 NOISE_TREND_PRIOR = 0.2
 _PRIOR = (1.5, 4.0, 10.0, 10.0, 30.0, NOISE_TREND_PRIOR)  # in the order of `Hyperparameters`
+_LASTING_PRIOR = Lasting(unit_size=30.0, tilt=4.0, curve=4.0, slow=30.0, memory=2.5)
 _HIDDEN = 1.5  # the loss per factor of e by which an unaided fit's amplitude is below half of its noise
 # Repeats that read alike show that there is no noise. But below this share of the rows, they may be copies of a row.
 _COPIES, _ALIKE = 0.1, 1e-24
@@ -34,6 +36,7 @@ class Prior(NamedTuple):
     # 1 where no model vouches for the shape. A bump that noise hides in part can send the amplitude to 0, and then no
     # system has it. So such a fit needs evidence for an amplitude below half of the noise.
     unaided: float
+    slow: float  # 1 where the fit has slow noise
 
 
 def _penalty(point: Array, data: Data, prior: Prior) -> Array:
@@ -44,8 +47,32 @@ def _penalty(point: Array, data: Data, prior: Prior) -> Array:
     are_copies = read_alike & (degrees @ read_alike < _COPIES * data.counts.sum())
     repeats = jnp.where(are_copies, 0, degrees) @ jnp.log(noise) + jnp.sum(data.scatter / noise**2) / 2
     hidden = jax.nn.softplus(4 * (hyperparameters.noise - hyperparameters.amplitude - np.log(2))) / 4
-    apart = (point - prior.mean) / flat(_PRIOR, data.points.shape[1])
-    return repeats + prior.unaided * _HIDDEN * hidden + jnp.sum(apart**2) / 2
+    penalty, widths = repeats + prior.unaided * _HIDDEN * hidden, flat(_PRIOR, data.points.shape[1])
+    if (lasting := hyperparameters.lasting) is not None and data.origins is not None:
+        # The prior of a lasting size is flat in its logarithm, down to the least that the white noise lets one see
+        # (Box and Tiao, 1973). So no fit says that the size is 0.
+        rows, units = data.counts.sum(), data.origins.units
+        for size, averaged, weight in (
+            (lasting.unit_size, rows / units, units > 1),
+            (lasting.slow, rows**0.5, prior.slow),
+        ):
+            penalty += weight * jax.nn.softplus(2 * (hyperparameters.noise - size) - jnp.log(averaged))
+        widths = np.append(widths, _LASTING_PRIOR)
+    return penalty + jnp.sum(((point - prior.mean) / widths) ** 2) / 2
+
+
+def _lasting_terms(fitted: Lasting, near: Array, data: Data) -> Array:
+    """[5, rows, rows]: those of the units, that of slow noise, and its derivative by the memory."""
+    assert data.origins is not None
+    origins, rows = data.origins, (data.points, data.model)
+    slow = jax.jvp(lambda memory: origins.correlation(origins, memory), (fitted.memory,), (jnp.ones(()),))
+    return jnp.concatenate([origins.contrast(origins) * unit_kernels(near, rows, rows), jnp.stack(slow)])
+
+
+def _lasting_variances(lasting: Lasting, fitted: Lasting) -> Array:
+    """On those terms, near the fitted hyperparameters."""
+    slow = jnp.exp(2 * lasting.slow) * jnp.stack([1.0, lasting.memory - fitted.memory])
+    return jnp.concatenate([lasting.unit_variances, slow])
 
 
 def _by_lengthscales(scaled: Array, weighted: Array) -> Array:
@@ -67,26 +94,35 @@ def loss_and_derivatives(point: Array, family: Array, data: Data, prior: Prior) 
     scaled = jnp.exp(-hyperparameters.lengthscales) * data.points
     squared, both_real = squared_distances(scaled, scaled), jnp.outer(is_real, is_real)
     near, decay = jax.jvp(correlation.profile, (squared,), (jnp.ones_like(squared),))
-    near, decay = near * both_real, decay * both_real * (squared > 0) * -2 * jnp.exp(2 * hyperparameters.amplitude)
+    linear = 1 + data.points @ data.points.T
+    matrices = jnp.stack([near, linear, data.model[:, None] * data.model])
+    amplitudes = jnp.exp(2 * hyperparameters.amplitude)
+    if (fitted := hyperparameters.lasting) is not None and data.origins is not None:
+        matrices = jnp.concatenate([matrices, _lasting_terms(fitted, near, data)])
+        amplitudes += fitted.unit_variances[-1] * data.origins.contrast(data.origins)
+    matrices, decay = matrices * both_real, decay * both_real * (squared > 0) * -2 * amplitudes
 
-    def terms(point: Array) -> tuple[Array, Array, Array]:
-        """K = amplitude² near + features featuresᵀ + diag(noise)"""
+    def terms(point: Array) -> tuple[Array, Array]:
+        """K = Σ variances × matrices + diag(noise)"""
         own = Hyperparameters.of(point)
-        features = own.features(data.points, data.model) * is_real[:, None]
-        return jnp.exp(2 * own.amplitude), features, Process(own, correlation, data).noise_variance()
+        variances = jnp.exp(2 * jnp.stack([own.amplitude, own.slope, own.rescaling]))
+        if own.lasting is not None and fitted is not None:
+            variances = jnp.append(variances, _lasting_variances(own.lasting, fitted))
+        return variances, Process(own, correlation, data).noise_variance()
 
-    (variance, features, noise), pull_back = jax.vjp(terms, point)
-    inverse_root = inverse_root_of(variance * near + features @ features.T + jnp.diag(noise))
+    (variances, noise), pull_back = jax.vjp(terms, point)
+    inverse_root = inverse_root_of(jnp.sum(variances[:, None, None] * matrices, axis=0) + jnp.diag(noise))
     weights = (inverse_root @ data.values) @ inverse_root
     loss = data.values @ weights / 2 - jnp.sum(jnp.log(jnp.diag(inverse_root)))
 
     by_covariance = (inverse_root.T @ inverse_root - jnp.outer(weights, weights)) / 2
-    (gradient,) = pull_back((jnp.vdot(by_covariance, near), 2 * by_covariance @ features, jnp.diag(by_covariance)))
+    by_variances = matrices.reshape(len(matrices), -1) @ by_covariance.ravel()
+    (gradient,) = pull_back((by_variances, jnp.diag(by_covariance)))
     gradient = gradient.at[: scaled.shape[1]].set(_by_lengthscales(scaled, by_covariance * decay).sum(axis=0))
 
     def covariance_times_weights(point: Array) -> Array:
-        variance, features, noise = terms(point)
-        return variance * (near @ weights) + features @ (weights @ features) + noise * weights
+        variances, noise = terms(point)
+        return variances @ (matrices @ weights) + noise * weights
 
     moved = jax.jacfwd(covariance_times_weights)(point)
     moved = inverse_root @ moved.at[:, : scaled.shape[1]].set(_by_lengthscales(scaled, decay * weights))

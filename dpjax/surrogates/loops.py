@@ -1,17 +1,18 @@
 """What a fit needs for a loop: the scale of its state, and polynomials in place of its sample paths."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dpjax.simulator.steady import SETTLED
-from dpjax.simulator.types import Feedback
+from dpjax.simulator.types import Feedback, Persistence
 from dpjax.support.arrays import columns_of
 from dpjax.surrogates.component import ComponentPart
-from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.fitted import ComponentFit, Fitted
 from dpjax.surrogates.polynomials import standing_in
 from dpjax.surrogates.sensors import SOURCES, offset_sizes, sensors_of
-from dpjax.surrogates.streams import STREAM, spread_evenly
+from dpjax.surrogates.streams import STREAM, SYSTEMS, spread_evenly
 from dpjax.system import columns
 from dpjax.system.simulating import feedback_of
 from dpjax.system.study import Study
@@ -28,7 +29,18 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(middle > 0, middle, columns.spread(np.median(values, axis=0, keepdims=True)))
 
 
-def feedback_in(study: Study) -> Feedback | None:
+def _memory(parts: Sequence[ComponentPart], fits: Sequence[ComponentFit | None]) -> Persistence | None:
+    """A unit stays for a whole run, and slow noise goes from step to step as it did from row to row."""
+    shares, correlations = np.zeros((2, SYSTEMS + 1, parts[-1].noises.stop))
+    for part, own in zip(parts, fits, strict=True):
+        if units := part.surrogate.units:
+            shares[:, part.noises[-units.normals :]] = correlations[:, part.noises[-units.normals :]] = 1.0
+        for column, memory in own.lasting.memories.items() if own else ():
+            shares[:, part.noises[column]], correlations[:, part.noises[column]] = memory
+    return Persistence(shares, correlations) if shares.any() else None
+
+
+def feedback_in(study: Study, parts: Sequence[ComponentPart], fits: Mapping[str, ComponentFit]) -> Feedback | None:
     if (loop := study.loop) is None:
         return None
     fed_back = [
@@ -43,7 +55,8 @@ def feedback_in(study: Study) -> Feedback | None:
         offset_sizes(study, SOURCES, [start]) if isinstance(start, str) else np.zeros((len(sensors_of(study)), 1))
         for start in loop.start.values()
     ]
-    return feedback_of(loop, study.in_time, scale, largest, np.hstack(offsets))
+    memory = _memory(parts, [fits.get(name) for name in study.components]) if loop.steps else None
+    return dataclasses.replace(feedback_of(loop, study.in_time, scale, largest, np.hstack(offsets)), memory=memory)
 
 
 def with_polynomials(fitted: Fitted, name: str, part: ComponentPart) -> ComponentPart:

@@ -160,6 +160,6 @@ class OffTable:
         outputs = {column: value + np.zeros((1, inputs[0].shape[1])) for column, value in self.constants.items()}
         for column, paths in self.paths.items():
             own = CENTRAL if column in self.averaged else draws
-            _, baseline, mean, error = paths.at(inputs, None, own)
+            _, baseline, mean, error, _ = paths.at(inputs, None, own)
             outputs[column] = paths.scaling.value(baseline, mean + own.factors * error)
         return dict(sorted(outputs.items()))

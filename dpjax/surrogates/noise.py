@@ -40,14 +40,14 @@ def _best_split(scores: np.ndarray, places: np.ndarray, least: int) -> tuple[flo
     return best
 
 
-def _regions(scores: np.ndarray, places: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _regions(scores: np.ndarray, places: np.ndarray, rows_per_sample: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """A box [2, axes] for each part of the bench whose noise differs from the rest, with its scores."""
     least, regions = max(_LEAST_ROWS, len(scores) // _MOST_REGIONS), []
     waiting = [(np.outer([-np.inf, np.inf], np.ones(places.shape[1])), np.arange(len(scores)))]
     while waiting:
         box, rows = waiting.pop(0)
         evidence, axis, threshold = _best_split(scores[rows], places[rows], least)
-        if evidence <= _DIFFERENT:
+        if evidence <= _DIFFERENT * rows_per_sample:
             regions.append((box, scores[rows]))
             continue
         lower, upper, is_above = box.copy(), box.copy(), places[rows, axis] > threshold
@@ -119,7 +119,7 @@ class Noise(NamedTuple):
             rows_per_sample: So many rows count as one independent one.
             in_logarithm: The noise's deviation if the output is fitted by its logarithm, and else 0.
         """
-        boxes, own_scores = zip(*_regions(scores, places), strict=True)
+        boxes, own_scores = zip(*_regions(scores, places, rows_per_sample), strict=True)
         quantiles = np.stack(
             [_quantiles(own, rows_per_sample, in_logarithm, systems, rng) for own in own_scores], axis=1
         )

@@ -5,6 +5,7 @@ errors are large where the fit has been wrong. They are then scaled to the poste
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -20,9 +21,12 @@ from dpjax.support.arrays import Array, Columns, columns_of, pytree
 from dpjax.support.compilation import compiled
 from dpjax.support.tiles import COHORT, lengthened, padded_columns, tiled
 from dpjax.surrogates.gp import Correlation, Posterior, Process, condition
+from dpjax.surrogates.lasting import Origins
 from dpjax.surrogates.polynomials import Polynomial
 from dpjax.surrogates.regression import NEGLIGIBLE, Regression
+from dpjax.surrogates.sizes import Sizes
 from dpjax.surrogates.streams import SYSTEMS, Streams
+from dpjax.surrogates.units import Modes
 from dpjax.surrogates.warps import Located, Scaling
 
 # A posterior is exact only if the component was drawn from the process. This factor allows for its not being so. It is
@@ -57,12 +61,15 @@ class Multipliers(NamedTuple):
     # outcomes follows from their mean. So they have one size, and a weight of 0 on the residuals themselves.
     least: float
     residual_weight: float
+    slow: Array | None = None  # [systems, inducing points]: slow noise, as each system might have put it on the bench
+    modes: Modes | None = None
 
 
 class Expansion(NamedTuple):
     """Each path as a weighted sum of kernels and features. The first is the mean, and the others are errors.
 
-    So the central system's "error" is the mean again. It always gets a factor of 0.
+    So the central system's "error" is the mean again. It always gets a factor of 0. Any modes of the units
+    come last.
     """
 
     on_kernels: Array  # [systems, inducing points]
@@ -87,9 +94,24 @@ def _expansion(posterior: Posterior, multipliers: Multipliers) -> Expansion:
         is_real, data.counts * posterior.deviations**2, 1
     )
     errors = multipliers.of_residuals * sizes + jnp.outer(multipliers.of_refit, posterior.residuals * noise_shares)
+    if multipliers.slow is not None:
+        errors += multipliers.slow
     weights = (errors.at[0].set(data.values) @ posterior.inverse_root.T) @ posterior.inverse_root * is_real
     features = hyperparameters.features(data.points, data.model)
-    return Expansion(jnp.exp(2 * hyperparameters.amplitude) * weights, weights @ features)
+    expansion = Expansion(jnp.exp(2 * hyperparameters.amplitude) * weights, weights @ features)
+    if multipliers.modes is None:
+        return expansion
+    return Expansion(*map(jnp.vstack, zip(expansion, multipliers.modes.expanded(posterior), strict=True)))
+
+
+def _slow_noise(origins: Origins, sizes: Sizes, rng: np.random.Generator) -> np.ndarray:
+    """[systems, rows]"""
+    noise, order = rng.standard_normal((len(origins.groups), SYSTEMS + 1)), origins.order
+    for before, row in itertools.pairwise(order):
+        if origins.groups[before] == origins.groups[row]:
+            kept = sizes.correlation ** (origins.times[row] - origins.times[before])
+            noise[row] = kept * noise[before] + np.sqrt(1 - kept**2) * noise[row]
+    return (noise * sizes.slow).T
 
 
 class Spikes(NamedTuple):
@@ -119,6 +141,7 @@ class Values(NamedTuple):
     baseline: Array  # see `Located`
     mean: Array
     error: Array
+    modes: Array | None = None  # [MODES], of the units
 
 
 @tiled(size=48, one_by_one=True)
@@ -127,7 +150,8 @@ def _unscaled(paths: "Paths", chosen: Array, runs: tuple[Columns, Array]) -> Val
 
     Leaving a row out tests no extrapolation, so an error grows by its own size per deviation outside the bench.
     """
-    where, chosen = paths.locate(*runs), jnp.append(0, chosen)
+    modes = np.arange(SYSTEMS + 1, len(paths.expansion.on_kernels))
+    where, chosen = paths.locate(*runs), jnp.concatenate([np.append(0, modes), chosen])
     process, (on_kernels, on_features) = paths.posterior.process, paths.expansion
 
     def by_kernels() -> Array:
@@ -138,7 +162,8 @@ def _unscaled(paths: "Paths", chosen: Array, runs: tuple[Columns, Array]) -> Val
     values = paths.polynomial.unless_outside(chosen, where, by_kernels) if paths.polynomial else by_kernels()
     beyond = (own - own.clip(low, high) for own, (low, high) in zip(where.points.T, paths.ranges.T, strict=True))
     growth = 1 + jnp.sqrt(sum(distance**2 for distance in beyond) + np.finfo(float).tiny ** 0.5)
-    return Values(tuple(where.points.T[: len(runs[0])]), where.baseline, values[0], (values[1:] * growth).T)
+    of_units, errors = values[1 : 1 + len(modes)].T if len(modes) else None, values[1 + len(modes) :] * growth
+    return Values(tuple(where.points.T[: len(runs[0])]), where.baseline, values[0], errors.T, of_units)
 
 
 def _or_zeros(model: Array | None, inputs: Columns) -> Array:
@@ -153,10 +178,13 @@ def _scale(paths: "Paths", _: None, runs: tuple[Columns, Array]) -> Array:
     def logarithm() -> Array:
         whitened = posterior.inverse_root @ posterior.process.cross_covariance(where.points, where.feature)
         variance = posterior.variance(whitened, where.points, where.feature)
-        of_errors = posterior.deviations**2 @ (posterior.inverse_root.T @ whitened) ** 2
+        weights = posterior.inverse_root.T @ whitened
+        of_errors = posterior.deviations**2 @ weights**2
+        if posterior.slow is not None:
+            of_errors += jnp.sum(weights * (posterior.slow @ weights), axis=0)
         return jnp.log(variance / jnp.maximum(of_errors, NEGLIGIBLE**2 * variance))[None] / 2
 
-    row = np.array([SYSTEMS + 1])  # the polynomial's for that logarithm
+    row = np.array([-1])  # the polynomial's for that logarithm
     return jnp.exp(paths.polynomial.unless_outside(row, where, logarithm) if paths.polynomial else logarithm())[0]
 
 
@@ -180,7 +208,14 @@ class Paths:
 
     @classmethod
     def draw(
-        cls, regression: Regression, streams: Streams, purpose: str, points: np.ndarray, rows_per_sample: float = 1.0
+        cls,
+        regression: Regression,
+        streams: Streams,
+        purpose: str,
+        points: np.ndarray,
+        rows_per_sample: float = 1.0,
+        sizes: Sizes | None = None,
+        modes: Modes | None = None,
     ) -> "Paths":
         """`points` numbers each row's operating point, for the streams. So many rows count as one independent one."""
         training, posterior = regression.training, regression.posterior
@@ -201,6 +236,11 @@ class Paths:
             exponential = -np.log(streams.quantiles(f"flattening {purpose}"))
             of_refit = _FLATTENED * regression.noise_share**_AVERAGED * exponential
             multipliers = Multipliers(of_residuals, of_refit, least=0.5, residual_weight=1.0)
+        slow, origins = None, posterior.process.data.origins
+        if training.measured.has_slow_noise and sizes and origins:
+            slow = np.zeros(students.shape)
+            slow[:, counts > 0] = _slow_noise(origins.take(counts > 0), sizes, streams.generator(f"slow {purpose}"))
+        multipliers = multipliers._replace(slow=slow, modes=modes)
         ranges, spikes = np.quantile(training.points, [0, 1], axis=0), Spikes.of(regression, students)
         expansion, study = _expansion(posterior, multipliers), streams.study
         if not study.loop or study.steps:  # a root is sought to far less than the rounding of float32
@@ -225,8 +265,8 @@ class Paths:
         )
 
     def of_all(self, inputs: Columns, model: Array | None) -> tuple[Array, Array]:
-        """For columns [1, runs], by the kernels: the mean and all errors [runs, systems], and the scale of those."""
-        everyone, without_growth = np.arange(SYSTEMS + 1)[None, None], self.ranges + [[-FAR], [FAR]]
+        """For columns [1, runs], by the kernels: all of the expansion [runs, paths], and the errors' scale."""
+        everyone, without_growth = np.arange(len(self.expansion.on_kernels))[None, None], self.ranges + [[-FAR], [FAR]]
         exact = dataclasses.replace(self, polynomial=None, ranges=without_growth)
         return exact._unscaled(inputs, model, everyone).error[0], exact._scale(inputs, model)[0]
 

@@ -30,7 +30,7 @@ def _powers(width: int, count: int) -> list[tuple[int, ...]]:
 @pytree
 class Polynomial:
     box: np.ndarray  # [2, inputs], in the process's coordinates
-    # [sets, 1 + terms], the first for the model's output. The sets are the mean, each error, and their log(scale).
+    # [sets, 1 + terms], the first for the model's output. The sets are the mean, each error, any modes, and log(scale).
     coefficients: Array
     nodes: tuple[Columns, np.ndarray | None] | None = None  # the inputs that it was fitted at, and the model there
     projections: np.ndarray | None = None  # [2, 1 + terms, nodes], from the paths there and from log(scale)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dpjax.support.tiles import padded_width
 from dpjax.surrogates.gp import FAMILIES, Data, Hyperparameters
+from dpjax.surrogates.lasting import Lasting
 from dpjax.surrogates.likelihood import Prior, descend, flat
 from dpjax.surrogates.training import SIZES, Choice, Form, Measurements, TrainingSet
 
@@ -24,17 +25,36 @@ _HIDING_ROWS = 20
 _SMOOTHEST = 1  # among FAMILIES
 # The log-lengthscale above the usual one, and the log-noise, from which a descent starts.
 _NOISY_START, _WAVY_START = (0.5, np.log(0.2)), (np.log(0.15), np.log(0.01))
+# With lasting terms:
+_LASTING_START = Lasting(unit_size=np.log(0.5), tilt=-2.0, curve=-2.0, slow=np.log(0.5), memory=np.log(10.0))
+_LASTING_LIMITS = (
+    Lasting(np.log(1e-5), -20, -20, np.log(1e-5), np.log(0.3)),
+    Lasting(np.log(1e3), 20, 20, np.log(30), 0),  # `prior_of` sets the longest memory
+)
+_LEAST_WHITE = np.log(1e-4)  # of the noise. Their sample covariance cancels below that
+_LASTING_SIZE = 2  # an index into SIZES. Each unit needs inducing points of its own
 
 
 def _start(measured: Measurements, longer: float = 0.0, noise: float = 0.0) -> np.ndarray:
     width = measured.inputs.shape[1]
-    return flat((np.log(np.sqrt(width)) + longer, 0.0, -1.0, -1.0, noise, 0.0), padded_width(width))
+    start = flat((np.log(np.sqrt(width)) + longer, 0.0, -1.0, -1.0, noise, 0.0), padded_width(width))
+    return start if measured.origins is None else np.append(start, _LASTING_START)
 
 
-def _prior(measured: Measurements) -> Prior:
-    width, limits = padded_width(measured.inputs.shape[1]), _OUTCOME_LIMITS if measured.is_outcome else _LIMITS
+def prior_of(measured: Measurements) -> Prior:
+    width, origins, is_slow = padded_width(measured.inputs.shape[1]), measured.origins, measured.has_slow_noise
+    lowest, highest = (flat(own, width) for own in (_OUTCOME_LIMITS if measured.is_outcome else _LIMITS))
+    if origins is not None:
+        # A memory that is longer than a unit's rows is that unit's offset.
+        low, high = _LASTING_LIMITS[0], _LASTING_LIMITS[1]._replace(memory=np.log(np.bincount(origins.groups).max()))
+        has_term = np.repeat([bool(origins.units > 1), is_slow], [3, 2])
+        lowest, highest = np.append(lowest, low), np.append(highest, np.where(has_term, high, low))
+        at = Hyperparameters.of(np.arange(len(lowest)))
+        lowest[at.noise] = max(lowest[at.noise], _LEAST_WHITE)
+        if is_slow:  # it could explain a level or a trend away, whose doubt would then be lost
+            lowest[at.slope] = 0.0
     may_hide = measured.is_unaided and len(measured.values) >= _HIDING_ROWS
-    return Prior(_start(measured), flat(limits[0], width), flat(limits[1], width), np.float64(may_hide))
+    return Prior(_start(measured), lowest, highest, np.float64(may_hide), np.float64(is_slow))
 
 
 def packed(choice: Choice) -> np.ndarray:
@@ -43,7 +63,7 @@ def packed(choice: Choice) -> np.ndarray:
 
 def unpacked(saved: np.ndarray, measured: Measurements) -> Choice:
     """Within the limits of a fit, whatever the file holds."""
-    form, prior = Form(*map(bool, saved[:3])), _prior(measured)
+    form, prior = Form(*map(bool, saved[:3])), prior_of(measured)
     hyperparameters = np.clip(saved[5:], prior.lowest, prior.highest)
     return Choice(form, int(saved[3]) % len(FAMILIES), int(saved[4]) % len(SIZES), hyperparameters)
 
@@ -55,7 +75,7 @@ class _Tried(NamedTuple):
 
 def _descended(training: TrainingSet, data: Data, choice: Choice, tolerance: float = _SETTLED) -> _Tried:
     measured, scaling = training.measured, training.scaling
-    loss, point = descend(choice.hyperparameters, choice.family, data, _prior(measured), tolerance)
+    loss, point = descend(choice.hyperparameters, choice.family, data, prior_of(measured), tolerance)
     stretches = scaling.unit / scaling.output.derivative(measured.values[measured.point_of < SIZES[0]])
     return _Tried(loss + np.sum(np.log(stretches)), choice._replace(hyperparameters=point))
 
@@ -98,7 +118,7 @@ def _likeliest(measured: Measurements) -> Choice:
 def _has_enough_points(training: TrainingSet, choice: Choice) -> bool:
     """Whether the other rows differ from the inducing points by noise more than by what the process leaves open."""
     size = SIZES[choice.size]
-    if size >= min(len(training.first_rows), SIZES[-1]):
+    if size >= min(len(training.first_rows), SIZES[-1]) or training.measured.origins is not None:
         return True
     variance = training.moments(choice, training.unpooled(choice.size))[1, size:]
     noise = Hyperparameters.of(choice.hyperparameters).noise_at(training.points[size:])
@@ -107,17 +127,40 @@ def _has_enough_points(training: TrainingSet, choice: Choice) -> bool:
 
 def choose(measured: Measurements, may_grow: bool = True) -> Choice:
     """Unless it `may_grow`, it keeps to the first inducing points. What they cannot follow then counts as noise."""
-    prior = _prior(measured)
+    prior = prior_of(measured)
     choice = Choice(Form(False, False, measured.model is not None), 0, 0, np.clip(prior.mean, *prior[1:3]))
     if (training := TrainingSet.of(measured, choice.form)).model_matches:
         return choice
     if not measured.is_outcome:
         choice = _likeliest(measured)
         training = TrainingSet.of(measured, choice.form)
+    if measured.origins is not None and len(training.first_rows) > SIZES[0]:
+        choice = choice._replace(size=_LASTING_SIZE)
+    if not measured.is_outcome:
+        if choice.size:
+            choice = _descended(training, training.unpooled(choice.size), choice).choice
         while may_grow and not _has_enough_points(training, choice):
             choice = choice._replace(size=choice.size + 1)
             choice = _descended(training, training.unpooled(choice.size), choice).choice
-    if measured.is_outcome or SIZES[choice.size] < len(training.first_rows):
+    if measured.is_outcome or (SIZES[choice.size] < len(training.first_rows) and not measured.has_slow_noise):
         for _ in range(3):  # pooling depends on the fit, so the two take turns
             choice = _descended(training, training.pooled(choice).data, choice).choice
     return choice
+
+
+def prefers_slow_noise(in_order: Measurements, without: Choice) -> bool:
+    """Whether the first rows are likelier with slow noise than in the best fit `without` it.
+
+    Any gain will do. In a sweep slow noise and a rough function look alike, and the first is the cautious reading.
+    """
+    prior, data = prior_of(in_order), TrainingSet.of(in_order, without.form).unpooled(1)
+    fresh, rest = _start(in_order, *_NOISY_START), -2  # the last two are those of slow noise
+    known = np.append(without.hyperparameters, fresh[len(without.hyperparameters) :])
+    starts, none = (np.append(known[:rest], fresh[rest:]), fresh), prior.lowest[rest:]
+    white = prior._replace(
+        mean=np.append(prior.mean[:rest], none), highest=np.append(prior.highest[:rest], none), slow=np.float64(0)
+    )
+    slow_loss, white_loss = (
+        min(descend(start, without.family, data, own, _RANKED)[0] for start in starts) for own in (prior, white)
+    )
+    return slow_loss < white_loss

@@ -47,6 +47,20 @@ class Streams(NamedTuple):
         """[systems], evenly spread from 0 to 1."""
         return (np.append(SYSTEMS / 2, self.generator(f"size of {purpose}").permutation(SYSTEMS)) + 0.5) / SYSTEMS
 
+    def spread_quantiles(self) -> np.ndarray:
+        """[systems], of the units' spread."""
+        return self._spread_and_first_mean()[:, 0]
+
+    def mean_quantiles(self, column: int, mode: int) -> np.ndarray:
+        """[systems], of the units' mean, in one mode of an output."""
+        if (self.outputs[column], mode) == (0, 0):
+            return self._spread_and_first_mean()[:, 1]
+        return np.append(0.5, self.quantiles(f"units {self.outputs[column]} {mode}")[1:])
+
+    def _spread_and_first_mean(self) -> np.ndarray:
+        """These decide together, so the pairs are spread evenly too."""
+        return np.vstack([[0.5, 0.5], spread_evenly(self.generator("spread of units"), SYSTEMS, 2)])
+
 
 def _readings(study: Study, name: str) -> list[Counter]:
     """Per output column, each row's inputs in any order, with its reading."""

@@ -2,6 +2,9 @@
 
 The process rests on *inducing points*: all operating points of a small bench, and well-spread ones of a large bench.
 Every row is pooled into its nearest one, so all rows count at a cost that does not grow with them.
+
+With several units, an operating point and its pool are those of one unit. Under slow noise no two rows are alike, so
+none is pooled: those that are no inducing points only test the fit.
 """
 
 from typing import NamedTuple
@@ -12,11 +15,13 @@ from scipy.special import log_ndtr
 from dpjax.diagnostics.features import Standardiser, farthest_first, nearest_rows
 from dpjax.support.tiles import padded
 from dpjax.surrogates.gp import Correlation, Data, Hyperparameters, Posterior, Process, condition
+from dpjax.surrogates.lasting import Origins, ranked_rows
 from dpjax.surrogates.warps import Coordinates, Located, Scaling, Warp
 
 SIZES = (150, 300, 600, 1_000)  # of the set of inducing points, which are tried in turn. Each run costs their square
 _EXACT = 1e-9  # of an output's spread: a model this close to every measurement differs by rounding only
 _USUAL_VARIANCE = 4.0  # times the median variance of a model that was read off a table
+_OTHER_UNIT = 1e6  # lengthscales, at which its points lie when rows are pooled
 _SWEEPS = 16  # of expectation propagation, each of which goes half of the way
 
 
@@ -30,10 +35,33 @@ class Measurements(NamedTuple):
     point_of: np.ndarray  # [rows], from `ranked_points`
     is_outcome: bool = False  # the values are 0 or 1, and the process is the probit of their probability
     is_unaided: bool = False  # they are a bench's, and no model vouches for their shape
+    origins: Origins | None = None  # where the fit has lasting terms
+    has_slow_noise: bool = False
 
     @classmethod
     def plain(cls, inputs: np.ndarray, values: np.ndarray) -> "Measurements":
         return cls(inputs, values, None, np.zeros(len(values)), ranked_points(inputs))
+
+    def take(self, rows: np.ndarray) -> "Measurements":
+        return self._replace(
+            inputs=self.inputs[rows],
+            values=self.values[rows],
+            model=None if self.model is None else self.model[rows],
+            model_deviation=self.model_deviation[rows],
+            point_of=np.unique(self.point_of[rows], return_inverse=True)[1],
+            origins=self.origins and self.origins.take(rows),
+        )
+
+    def with_origins(self, origins: Origins, has_slow_noise: bool = False) -> "Measurements":
+        """For a fit with lasting terms. Without slow noise, those need several units."""
+        if origins.units == 1 and not has_slow_noise:
+            return self
+        point_of = ranks = ranked_rows(origins)
+        if not has_slow_noise:
+            keys = np.column_stack([origins.groups, self.inputs + 0.0])[np.argsort(ranks)]
+            _, first, point_of = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            point_of = np.argsort(np.argsort(first))[point_of.ravel()][ranks]
+        return self._replace(point_of=point_of, origins=origins, has_slow_noise=has_slow_noise)
 
 
 class Form(NamedTuple):
@@ -59,6 +87,7 @@ class Pooled(NamedTuple):
     data: Data
     inducing_of: np.ndarray  # [rows]
     values: np.ndarray  # [rows], as they would be at their inducing points
+    is_pooled: np.ndarray  # [rows]
 
 
 def ranked_points(inputs: np.ndarray) -> np.ndarray:
@@ -119,14 +148,18 @@ class TrainingSet(NamedTuple):
 
     def moments(self, choice: Choice, data: Data) -> np.ndarray:
         """[2, operating points]: the posterior's mean and variance."""
-        return choice.posterior(data).moments(self.points, self.rows.feature[self.first_rows])
+        where, origins = (self.points, self.rows.feature[self.first_rows]), self.measured.origins
+        if origins is None:
+            return choice.posterior(data).moments(*where)
+        return choice.posterior(data).of_rows(*where, origins.take(self.first_rows))[:2]
 
     def _data(self, inducing_of: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Data:
         counts = np.bincount(inducing_of, weights)
         means, first = np.bincount(inducing_of, weights * values) / counts, self.first_rows[: len(counts)]
         scatter = np.bincount(inducing_of, weights * (values - means[inducing_of]) ** 2)
         points, feature = self.rows.points[first], self.rows.feature[first]
-        return Data(points, feature, means, counts, scatter, self.model_variance[: len(counts)]).padded()
+        origins = self.measured.origins and self.measured.origins.take(first)
+        return Data(points, feature, means, counts, scatter, self.model_variance[: len(counts)], origins).padded()
 
     def unpooled(self, size: int) -> Data:
         """Only the rows at the inducing points themselves."""
@@ -137,31 +170,36 @@ class TrainingSet(NamedTuple):
         """A row is moved to its inducing point along the fitted mean."""
         point_of, size = self.measured.point_of, min(SIZES[choice.size], len(self.first_rows))
         scaled = self.points / np.exp(Hyperparameters.of(choice.hyperparameters).lengthscales)
+        groups = np.zeros(len(scaled))
+        if self.measured.origins is not None:
+            groups = self.measured.origins.groups[self.first_rows]
+            scaled = np.column_stack([scaled, _OTHER_UNIT * groups])
         inducing_of = np.concatenate([np.arange(size), nearest_rows(scaled[:size], scaled[size:])])[point_of]
+        is_pooled = point_of < size if self.measured.has_slow_noise else groups[inducing_of] == groups[point_of]
         if self.measured.is_outcome:
-            return self._propagated(choice, inducing_of)
-        pooled = Pooled(self.unpooled(choice.size), inducing_of, self.errors)
-        if size < len(self.first_rows):
+            return self._propagated(choice, inducing_of, is_pooled)
+        data, values = self.unpooled(choice.size), self.errors
+        if np.any(point_of[is_pooled] >= size):
             for _ in range(2):
-                mean = self.moments(choice, pooled.data)[0]
+                mean = self.moments(choice, data)[0]
                 values = self.errors - mean[point_of] + mean[inducing_of]
-                pooled = Pooled(self._data(inducing_of, values, np.ones(len(values))), inducing_of, values)
-        return pooled
+                data = self._data(inducing_of, values, 1.0 * is_pooled)
+        return Pooled(data, inducing_of, values, is_pooled)
 
-    def _propagated(self, choice: Choice, inducing_of: np.ndarray) -> Pooled:
+    def _propagated(self, choice: Choice, inducing_of: np.ndarray, is_pooled: np.ndarray) -> Pooled:
         """Each outcome as the Gaussian measurement that tells as much (Rasmussen and Williams, section 3.6)."""
         point_of, signs = self.measured.point_of, 2 * self.measured.values - 1
         precision, pull, mean = np.full(len(signs), 0.1), 0.1 * signs, np.zeros(len(self.first_rows))
         for _ in range(_SWEEPS):
             values = pull / precision - mean[point_of] + mean[inducing_of]
-            data = self._data(inducing_of, values, precision)
+            data, counted = self._data(inducing_of, values, precision * is_pooled), precision * is_pooled
             mean, variance = self.moments(choice, data)
-            cavity_variance = variance[point_of] / np.maximum(1 - variance[point_of] * precision, 0.01)
-            cavity_mean = mean[point_of] + cavity_variance * (precision * mean[point_of] - pull)
+            cavity_variance = variance[point_of] / np.maximum(1 - variance[point_of] * counted, 0.01)
+            cavity_mean = mean[point_of] + cavity_variance * (counted * mean[point_of] - pull * is_pooled)
             score = signs * cavity_mean / np.sqrt(1 + cavity_variance)
             ratio = np.exp(-(score**2) / 2 - log_ndtr(score)) / np.sqrt(2 * np.pi)
             bend = ratio * (score + ratio)
             site_precision = np.maximum(bend / (1 + cavity_variance * (1 - bend)), 1e-8)
             site_mean = cavity_mean + signs * np.sqrt(1 + cavity_variance) / (score + ratio)
             precision, pull = (precision + site_precision) / 2, (pull + site_precision * site_mean) / 2
-        return Pooled(data._replace(scatter=0 * data.scatter), inducing_of, values)
+        return Pooled(data._replace(scatter=0 * data.scatter), inducing_of, values, is_pooled)

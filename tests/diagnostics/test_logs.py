@@ -101,9 +101,13 @@ def test_a_bench_that_drifts_is_worth_less(method):
         dpjax.bound(unit_study(bench, field, lambda x, noise=noise: x + noise, model=lambda x: x), method=method)
         for noise in (drift, rng.permutation(drift))
     )
-    assert drifting.coverage["unit"].effective_rows < 50 < 200 < steady.coverage["unit"].effective_rows
-    assert any("residuals of the bench of unit" in text for text in drifting.warnings)
-    assert drifting.breakdown.sampling + drifting.breakdown.worst_case > 0.05
+    costs = [own.breakdown.sampling + own.breakdown.worst_case for own in (drifting, steady)]
+    assert costs[0] > max(0.05, costs[1])
+    if method == "smooth":
+        assert [[note.code for note in own.warnings].count("slow_noise") for own in (drifting, steady)] == [1, 0]
+    else:
+        assert drifting.coverage["unit"].effective_rows < 50 < 200 < steady.coverage["unit"].effective_rows
+        assert any("residuals of the bench of unit" in text for text in drifting.warnings)
 
 
 def test_a_study_file_names_the_column_of_trips(folder):

@@ -247,12 +247,14 @@ def test_the_commands_read_every_key_and_report_a_refutation(cli, folder):
         runs = np.column_stack([a, b, c, u, u + 0.5 * (c + 0.2 * c**2)])
         np.savetxt(folder / "runs.csv", runs, delimiter=",", header="a,b,c,u,y", comments="")
 
-    assert len(json.loads(cli("check", study, "--json")[1])["questions"]) == 4
+    assert len(json.loads(cli("check", study, "--json")[1])["questions"]) == 6
     edit(study, "format = 1", 'format = 1\nsystem_tests = "runs.csv"\nshared_noise = [["left", "right"]]')
     edit(study, 'data = "left.csv"', 'data = { path = "left.csv", accuracy = { u = 0.3 } }\ncalibrated = true')
     write_runs(0.0)
     status, out, _ = cli("check", study, "--json")
-    assert status == 0 and list(json.loads(out)["system_tests"]) == ["u", "y"] and not json.loads(out)["questions"]
+    assert (
+        status == 0 and list(json.loads(out)["system_tests"]) == ["u", "y"] and len(json.loads(out)["questions"]) == 2
+    )
     status, _, err = cli("bound", study, "--method", "paper")
     assert status == 2 and "'accuracy', 'shared_noise', 'system_tests'. Use the default" in err
     write_runs(5.0)
@@ -265,12 +267,21 @@ def test_each_question_that_init_writes_can_be_answered_in_place(cli, tmp_path):
     cli("init", "--example", tmp_path)
     path = tmp_path / "study.toml"
     (tmp_path / "runs.csv").write_text("\n".join((tmp_path / "simulation.csv").read_text().splitlines()[:20]))
-    lines = [each for each in path.read_text().splitlines() if not each.startswith("data = ")]
-    keys = ("# system_tests", "# shared_noise", "# calibrated", "# data")
+    lines = path.read_text().splitlines()
+    keys = (
+        "# system_tests",
+        "# shared_noise",
+        "# calibrated",
+        "# spread",
+        "# data.averaged",
+        "# data.accuracy",
+        "# data.real",
+    )
     path.write_text("\n".join(each[2:] if each.startswith(keys) else each for each in lines))
     study = dpjax.load_study(path)
     assert study.system_tests and study.shared_noise and all(each.calibrated for each in study.components.values())
-    assert sum(bool(each.accuracy) for each in study.remarks.values()) == len(study.components)
+    assert all(each.spread for each in study.components.values())
+    assert sum(bool(each.accuracy) and each.averaged == 10 for each in study.remarks.values()) == len(study.components)
 
 
 def test_an_exact_component_in_a_file(tmp_path):

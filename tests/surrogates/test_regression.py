@@ -9,7 +9,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from dpjax.support.tiles import padded
 from dpjax.surrogates import gp
-from dpjax.surrogates.likelihood import Prior, flat, loss_and_derivatives
+from dpjax.surrogates.lasting import Origins
+from dpjax.surrogates.likelihood import Prior, _penalty, flat, loss_and_derivatives
 from dpjax.surrogates.noise import Noise
 from dpjax.surrogates.streams import SYSTEMS
 
@@ -37,7 +38,7 @@ def test_the_posterior_is_that_of_scikit_learn(x64):
 
 
 def test_the_loss_and_its_gradient_are_those_of_scikit_learns_likelihood(x64):
-    loss, gradient, _ = loss_and_derivatives(POINT, 0, DATA, Prior(POINT, POINT, POINT, np.float64(0)))
+    loss, gradient, _ = loss_and_derivatives(POINT, 0, DATA, Prior(POINT, POINT, POINT, *np.zeros(2)))
 
     def of_peer(point):
         return -peer(point).fit(POINTS, VALUES).log_marginal_likelihood_value_ - 15 * np.log(2 * np.pi)
@@ -48,23 +49,31 @@ def test_the_loss_and_its_gradient_are_those_of_scikit_learns_likelihood(x64):
         assert gradient[index] == pytest.approx((of_peer(POINT + step) - of_peer(POINT - step)) / 2e-5, rel=1e-4)
 
 
-@pytest.mark.parametrize("family", range(len(gp.FAMILIES)))
-def test_the_written_out_derivatives_are_those_of_autodiff(family, x64):
+@pytest.mark.parametrize(("family", "is_lasting"), [(0, True), (1, False), (2, False)])
+def test_the_written_out_derivatives_are_those_of_autodiff(family, is_lasting, x64):
     data = DATA._replace(model=np.sin(DATA.points[:, 0]), model_variance=0.01 * DATA.counts)
     point = flat((0.1, 0.2, -0.5, -0.3, -1.0, 0.15), 4)
+    if is_lasting:
+        point, rows = np.append(point, [-0.4, 0.3, -0.2, -0.6, 1.0]), np.arange(len(data.points))
+        data = data._replace(origins=Origins(rows % 3, 1.0 * rows, np.float64(3)))
+    prior = Prior(point, point, point, *np.zeros(2))
 
     def covariance(point):
-        return gp.Process(gp.Hyperparameters.of(point), gp.Correlation(family), data).covariance()
+        process = gp.Process(gp.Hyperparameters.of(point), gp.Correlation(family), data)
+        signal = process.cross_covariance(data.points, data.model)
+        if is_lasting:
+            signal += sum(process.lasting_covariances(data.points, data.model, data.origins))
+        return signal * (data.counts > 0) + jnp.diag(process.noise_variance())
 
     matrix, by_point = np.asarray(covariance(point)), np.asarray(jax.jit(jax.jacfwd(covariance))(point))
     inverse = np.linalg.inv(matrix)
     moved = np.einsum("ijk,j->ik", by_point, inverse @ data.values)
-    _, gradient, curvature = loss_and_derivatives(point, family, data, Prior(point, point, point, np.float64(0)))
-    assert np.asarray(gradient) == pytest.approx(
+    _, gradient, curvature = loss_and_derivatives(point, family, data, prior)
+    by_prior = jax.jit(jax.grad(_penalty))(point, data, prior), jax.jit(jax.hessian(_penalty))(point, data, prior)
+    assert np.asarray(gradient - by_prior[0]) == pytest.approx(
         np.einsum("ij,ijk", inverse, by_point) / 2 - data.values @ inverse @ moved / 2
     )
-    off_diagonal = ~np.eye(len(point), dtype=bool)  # the prior adds to the rest
-    assert np.asarray(curvature)[off_diagonal] == pytest.approx((moved.T @ inverse @ moved / 2)[off_diagonal], abs=1e-7)
+    assert np.asarray(curvature - by_prior[1]) == pytest.approx(moved.T @ inverse @ moved / 2, abs=1e-7)
 
 
 def test_the_drawn_distributions_give_the_order_statistics_their_beta_distributions(x64):
