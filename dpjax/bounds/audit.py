@@ -12,24 +12,25 @@ from dpjax.methods.registry import method_named, prepare_as
 from dpjax.results import wording
 from dpjax.results.result import Result
 from dpjax.system.copies import restated
-from dpjax.system.study import Study
+from dpjax.system.study import Study, bench_place
 
 _STATED = (
     "stated_field",
-    "draws",
-    "correlations",
+    "rank_correlations",
     "weighted_field",
     "complete_field",
-    "loop_in_time",
-    "steady_loop",
+    "fed_back_in_time",
+    "fed_back_until_settled",
     "logged_bench",
     "stated_radius",
-    "embedded",
     "real_values",
     "calibrated",
     "exact",
     "shared_noise",
     "accuracy",
+    "grouped",
+    "spread",
+    "averaged",
 )
 # The warnings in which each test reports.
 _TESTED = {
@@ -38,8 +39,9 @@ _TESTED = {
     "uncalibrated": ("matches_bench", "looks_fitted"),
     "independent_field": (),
     "dependent_field": ("log", "groups", "weights", "unsettled"),
+    "tested_sweep": ("drift",),
     "between_rows": ("outside",),
-    "within_draws": ("refuted", "outside"),
+    "within_draws": ("refuting_rows", "outside", "between_levels", "dwells_between_rows"),
 }
 _BY_SYSTEM_TESTS = ("as_on_bench", "independent_noise", "no_offsets")
 _MOST_SHARING = 16  # components. The time for their worst dependence grows as their square
@@ -108,10 +110,19 @@ def audit(result: Result, study: Study) -> Iterator[Line]:
 def questions(study: Study) -> list[str]:
     """What no bench can answer, and this study leaves unsaid."""
     parts = [study.components[name] for name in study.measured]
+    remarks = [study.remarks[bench_place(name)] for name in study.measured]
     unsaid = (
         (
             parts and not any(each.calibrated for each in parts),
             "Was a model fitted to its own bench rows? Then give that component calibrated = true.",
+        ),
+        (
+            any(each.units == 1 and not part.spread for part, each in zip(parts, remarks, strict=True)),
+            "Will other units be used than those on the benches? Then name each bench's group, or state a spread.",
+        ),
+        (
+            parts and all(each.averaged == 1 for each in remarks),
+            "Is a bench row the mean of several readings? Then state how many, as averaged.",
         ),
         (
             len(parts) > 1 and not study.shared_noise,

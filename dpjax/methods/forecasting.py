@@ -14,7 +14,7 @@ from dpjax.system import columns
 from dpjax.system.study import Study
 
 FIELD = "input"  # stands for the field among the components, none of which can have this name
-Rows = Mapping[str, int]  # new ones, by component or FIELD
+Rows = Mapping[str, int]  # new ones, by component or FIELD. New units stand under `unit_of` their component
 
 _COVERED = 0.5  # standard deviations around a new row, within which it is expected to cover the field
 _UNCOVERED_POINTS = 300
@@ -24,6 +24,10 @@ _PRACTICE = {
     "by_offsets": "Calibrate the sensors",
     "beyond_clip": "Measure again with a sensor that does not clip",
 }
+
+
+def unit_of(component: str) -> str:
+    return f"{component}->unit"  # no component can have such a name
 
 
 class Forecast(NamedTuple):
@@ -54,9 +58,18 @@ class Fix(NamedTuple):
 class Forecaster(abc.ABC):
     """Attributes:
     least_rate: A lower confidence limit on how often the system itself fails.
+    rows_per_unit: That a new unit takes, for each component of which more units would lower the bound.
     """
 
     least_rate: float
+    rows_per_unit: Mapping[str, int] = {}
+
+    def all_rows(self, rows: Rows) -> dict[str, int]:
+        """By table, with those that the new units take."""
+        tables = {name: count for name, count in rows.items() if name not in map(unit_of, self.rows_per_unit)}
+        return tables | {
+            name: rows.get(name, 0) + each * rows.get(unit_of(name), 0) for name, each in self.rows_per_unit.items()
+        }
 
     @abc.abstractmethod
     def points(self, component: str, count: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def common_assumptions(study: Study, sizes: Mapping[str, SampleSize]) -> Iterato
     if drawn := drawn_summary(study):
         yield Note("draws", signals=drawn)
     if study.correlations:
-        yield Note("correlations", pairs=study.correlations)
+        yield from (Note("rank_correlations", pairs=study.correlations), Note("gaussian_copula"))
     size, remarks = sizes.get("field"), study.remarks["field"]
     if remarks.weights is not None:
         yield Note("weighted_field")
@@ -39,7 +39,7 @@ def common_assumptions(study: Study, sizes: Mapping[str, SampleSize]) -> Iterato
     if size and size.spared:
         yield Note("slow_inputs", signals=size.spared)
     for place, each in sizes.items():
-        if each.sorted_by is not None:
+        if each.sorted_by is not None and place == "field":
             yield Note("sorted", table=place, signal=each.sorted_by)
     for name, radius in study.radii.items():
         yield Note("stated_radius", edge=name, radius=radius)
@@ -120,7 +120,7 @@ def table_warnings(
             yield Note("few_rows", component=name, rows=each.rows, worth=each.effective_rows)
     for place, size in sizes.items():
         rows = row_count(study.tables()[place])
-        if size.cause is not None and size.rows < _NEARLY_ALL * rows:
+        if size.cause not in (None, "drift") and size.rows < _NEARLY_ALL * rows:
             yield Note(size.cause, table=place, bench=place != "field", rows=rows, worth=size.rows, counted=counted)
         if not size.settled:
             yield Note("unsettled", table=place)

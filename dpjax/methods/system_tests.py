@@ -101,6 +101,11 @@ def _repeats(fitted: Fitted, signals: list[str], calm: Runs, rng: np.random.Gene
     for signs in _extremes(fitted, signals, calm, nuisance):
         in_step = {column: signs.noises[column] * noise[..., group[0]] for group in nuisance.groups for column in group}
         versions.append(with_offsets(with_noise(versions[0], in_step), signs.offsets))
+    if fitted.lasting_noises:  # all tests may be of one unit, and from one hour
+        of_first = {
+            column: noise[:, :: calm.size, column].repeat(calm.size, axis=1) for column in fitted.lasting_noises
+        }
+        versions += [with_noise(own, of_first) for own in versions]
     return [_predicted(fitted, signals, own, draws)[1:].reshape(SYSTEMS * copies, calm.size, -1) for own in versions]
 
 

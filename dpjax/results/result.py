@@ -31,6 +31,7 @@ class Result:
     coverage: dict[str, Coverage]
     assumptions: list[Note | str]
     warnings: list[Note | str]
+    f_max_with_gaps: float | None = None  # if the field in the gaps that its warnings name were to fail
     initial_f_max: float | None = None
     optimizer: str | None = None
     stopped: str | None = None  # "converged", "budget" or "interrupted"

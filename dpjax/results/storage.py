@@ -10,6 +10,7 @@ import numpy as np
 
 from dpjax.errors import InputError
 from dpjax.results.result import Result
+from dpjax.results.wording import claim
 from dpjax.support.atomic import PathLike, check_target, read_bytes, write_atomically
 from dpjax.support.sentences import Note
 
@@ -78,7 +79,7 @@ def checksum(result: Result) -> str:
 def overview(result: Result) -> dict[str, Any]:
     plain = _encode(dataclasses.replace(result, _certificates={}, history=()), _plain)
     del plain["certificates"], plain["sketches"]
-    return plain | {"history": [step.f_max for step in result.history]}
+    return plain | {"claim": claim(result), "history": [step.f_max for step in result.history]}
 
 
 def save_result(result: Result, path: PathLike) -> None:

@@ -66,6 +66,7 @@ def summarise(result: Result, required: float | None = None) -> str:
     """What there is to decide on comes first, and how it was computed last."""
     lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
     lines += [] if required is None else [wording.requirement(result, required)]
+    lines += [] if result.f_max_with_gaps is None else [textwrap.fill(wording.with_gaps(result), 110)]
     values = [wording.share(term.value, 2) for term in result.terms]
     width = max([9, *map(len, values)])
     lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]

@@ -2,9 +2,11 @@
 
 import math
 
+from dpjax.errors import quoted
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
 from dpjax.support.phrases import as_given, percent_up, share as share
+from dpjax.support.sentences import Note
 
 _RARE = 1e-4  # below which a percentage is hard to read
 ORIGINS = {
@@ -18,8 +20,10 @@ ORIGINS = {
 
 
 def claim(result: Result) -> str:
-    complete = any(getattr(each, "code", None) == "complete_field" for each in result.assumptions)
-    use = "over this use" if complete else "in real use"
+    assumed = {each.code: each.values for each in result.assumptions if isinstance(each, Note)}
+    use = "over this use" if "complete_field" in assumed else "in real use"
+    if units := assumed.get("measured_units"):
+        use += f", with the units{'' if units['all'] else ' of ' + quoted(units['components'])} that were measured,"
     sentence = f"The probability that {result.failure} {use} is at most {percent_up(result.f_max)}"
     if 0 < result.f_max < _RARE:
         step = 10 ** (math.floor(-math.log10(result.f_max)) - 2)
@@ -27,6 +31,14 @@ def claim(result: Result) -> str:
     if result.confidence is None:
         return f"{sentence}, by the method {result.method!r}, which makes no allowance for finite samples."
     return f"{sentence}, at {100 * result.confidence:.10g}% confidence, under the listed assumptions."
+
+
+def with_gaps(result: Result) -> str:
+    assert result.f_max_with_gaps is not None
+    return (
+        "Some of the field lies where no bench row has been, as the warnings say. With that counted as failing, "
+        f"F_max would be {percent_up(result.f_max_with_gaps)}."
+    )
 
 
 def tuning(result: Result) -> str:

@@ -44,20 +44,25 @@ SENTENCES = {
     "by_dependence": "worst dependence of the shared noise",
     "by_system_tests": "wider noise, to hold the system tests",
     "by_offsets": "sensor offsets within their accuracy",
+    "by_units": "allowance for having measured few units",
     "beyond_clip": "field beyond a sensor's clip, counted as failing",
     # Assumptions
     "as_on_bench": "Each component behaves in the system as it did on its bench, and depends only on its listed "
     "inputs.",
     "stated_field": "In real use, {signals:names} follow the stated distribution.",
     "draws": "The draws have: {signals:draws}.",
-    "correlations": "A Gaussian copula joins them, with these rank correlations and no others: {pairs:pairs}. It makes "
-    "joint extremes rarer than other copulas do.",
+    "rank_correlations": "They have these rank correlations, as stated: {pairs:pairs}.",
+    "gaussian_copula": "A Gaussian copula joins them, with no other correlations. It makes joint extremes rarer than "
+    "other copulas do.",
     "searched_tail": "No region of failure is both narrow and without a slope that leads to it. The search of the tail "
     "would miss such a region, and {draws:,} plain draws may too.",
-    "loop_in_time": "The loop feeds back {feedback:fed}, for {steps:,} steps, and the system fails if it does at any. "
-    "Each bench row spans one step. A component keeps no state but those signals, and its noise is new at every step.",
-    "steady_loop": "The loop feeds back {feedback:fed} until the signals settle, with one draw of the noise. The real "
-    "system comes to the same steady state as those passes do from their start.",
+    "fed_back_in_time": "The loop feeds back {feedback:fed}, for {steps:,} steps, and the system fails if it does at "
+    "any.",
+    "no_other_state": "Each bench row spans one step, and a component keeps no state but the fed-back signals.",
+    "fresh_noise": "The noise of {components:names} is new at every step. Only a log can show noise that lasts.",
+    "fed_back_until_settled": "The loop feeds back {feedback:fed} until the signals settle.",
+    "same_steady_state": "The real system comes to the same steady state as passes with one draw of the noise do from "
+    "their start.",
     "way_unseen": "On their way from the start, passes leave the bench of {components:names}. Out there lies no other "
     "steady state. Start nearer to the settled values to do without this.",
     "logged_bench": "The bench of {component!r} is a log, and one step lasts {interval:g} in its time. It gave "
@@ -83,6 +88,20 @@ SENTENCES = {
     "shared_noise": "The noise of {components:names} may depend on each other in any way, as stated.",
     "no_offsets": "No sensor has an offset{stated: beyond its stated accuracy|}.",
     "accuracy": "In the {table}, every reading of {signal} may be off by one offset of up to {size:g}, as stated.",
+    "measured_units": "Real use meets the very units of {components:names} that were measured. For a bound on others, "
+    "measure several and name their 'group', or state a 'spread'.",
+    "grouped": "The bench of {component!r} has {units:,} units or other groups. Real use meets new ones, as stated.",
+    "spread": "Between units of {component!r}, {signal} has a standard deviation of {size:g}, as stated.",
+    "normal_units": "The units of {components:names} differ as a normal or log-normal distribution does, and the "
+    "measured ones are a random sample of it. Stated spreads, and the units of different components, are independent "
+    "of each other.",
+    "single_readings": "Each bench row of {components:names} is a single reading, and no mean of several.",
+    "averaged": "Each bench row of {component!r} is the mean of {readings:,} readings, as stated.",
+    "like_means": "The noise of single readings of {component!r} has the shape of that of their means.",
+    "one_sweep": "The bench of {component!r} was swept along {signal}. It has no hysteresis, and no drift that passes "
+    "for an effect of that. `plan` asks for the points that would test this.",
+    "tested_sweep": "The bench of {component!r} was swept along {signal}. The points that were measured again show any "
+    "drift or hysteresis.",
     "between_rows": "Where a bench covers the field, the component behaves between its rows as it does at them.",
     "cells": "The bench rows of {components:names} form at most {cells} cells of neighbours. Within a cell, the field "
     "is spread as the fitted weights are.",
@@ -180,17 +199,32 @@ SENTENCES = {
     + _WORTH
     + " If their order means nothing, state that they are independent."
     + _IF_COMPLETE,
-    "groups": "The {rows:,} {bench:residuals|rows} of the {table} hang together within their groups, "
+    "groups": "The {rows:,} rows of the {table} hang together within their groups, "
     + _WORTH
     + " Add further groups."
     + _IF_COMPLETE,
+    "rough_sweep": "The {table} is a sweep, and what is rough in it may be noise that wanders. Its {rows:,} rows are "
+    "then worth {worth:.0f} independent ones. Measure the points that `plan` asks for again. If the table was only "
+    "sorted afterwards, state that its rows are independent.",
     "weights": "The {rows:,} rows of the {table} have unequal weights, " + _WORTH + _IF_COMPLETE,
     "unsettled": "The {table} has not settled: it changes over much of its length, as one season does. Conditions that "
     "it has not met may be missed altogether. Log for longer, or across more seasons or units.",
+    "slow_noise": "On the bench of component {component!r}, the noise of {signal} wanders, with a memory of about "
+    "{rows:.0f} rows. The bound allows for that. If the rows are of several units or days, name their 'group'. If "
+    "their order means nothing, state that they are independent.",
+    "drift": "On the bench of component {component!r}, {signals:list} came out otherwise when points of its sweep "
+    "were measured again. That is a drift or a hysteresis, and the bound allows for it as noise that lasts. Measure "
+    "in random order, or give the direction of the sweep as an input.",
+    "wider_than_stated": "The units of component {component!r} differ in {signal} by a deviation of up to "
+    "{measured:.3g}, which refutes the stated spread of {stated:g}. The bound rests on the units.",
     "failed_runs": "For the failed runs in {tables:tables}, {share:share} of the field counts as failing.",
-    "refuted": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other rows "
-    "predict in {rows:rows}. The envelope was widened to hold that nearby. Look for a step, a spike or a wrong "
-    "reading, and measure more rows around it.",
+    "refuting_rows": "The bench of component {component!r} refutes smoothness: {signal} is far from what the other "
+    "rows predict in {rows:rows}. The bound allows for a step there, and counts the field around a lone row as "
+    "failing. Look for a step, a spike or a wrong reading, and measure more rows around it.",
+    "dwells_between_rows": "{share:share} of the field dwells between the bench rows of component {component!r}, at "
+    "{gaps:gaps}. Only smoothness says what happens there. Measure a row in its middle.",
+    "between_levels": "{share:share} of the field lies between the few levels at which component {component!r} was "
+    "measured, at {gaps:gaps}. A ripple there would not show. Measure some rows between those levels.",
     "diverged": "{share:share} of the field diverges in the loop, and is counted as failing.",
     "unsettled_runs": "{share:share} of the field diverges or does not settle in the loop, and is counted as failing.",
     "left_in_time": "{share:share} of the field leaves the bench of {component!r} in the loop: the first runs at step "

@@ -9,7 +9,7 @@ import numpy as np
 from dpjax import limits
 from dpjax.errors import InputError, StudyError, quoted
 from dpjax.kernels.mmd import Pool
-from dpjax.methods import notes
+from dpjax.methods import lasting, notes
 from dpjax.methods.interface import LogScales, Settings
 from dpjax.methods.paper.grid import POINTS_PER_LENGTHSCALE, build_grid
 from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
@@ -21,7 +21,7 @@ from dpjax.results.records import Distribution
 from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.graph import OUTPUT, Edge
-from dpjax.system.study import Study
+from dpjax.system.study import Study, bench_place
 
 _REACH = (1e-6, 1e3)  # of tuning, as factors of the data's scale. The paper's own values go as low.
 _LEAST_EMBEDDED = 0.05  # that factor on an output edge whose embedding hides the grid's spacing
@@ -46,6 +46,9 @@ class Paper(Propagation):
             "accuracy": any(each.accuracy for each in study.remarks.values()),
             "shared_noise": study.shared_noise,
             "system_tests": study.system_tests,
+            "group": any(study.remarks[bench_place(name)].units > 1 for name in study.measured),
+            "spread": any(each.spread for each in study.components.values()),
+            "averaged": any(each.averaged > 1 for each in study.remarks.values()),
         }
         if keys := [key for key, given in stated.items() if given]:
             raise InputError(
@@ -105,7 +108,12 @@ class Paper(Propagation):
             "breakdown": None,
             "terms": (),
             "worst_case": (Distribution(signals, columns.stack(self.grid.points, signals), weights),),
-            "assumptions": [*notes.common_assumptions(self.study, {}), Note("inputs_are_rows"), *self.grid.assumptions],
+            "assumptions": [
+                *notes.common_assumptions(self.study, {}),
+                *lasting.unit_notes(self.importance.fitted),
+                Note("inputs_are_rows"),
+                *self.grid.assumptions,
+            ],
             "warnings": [*self._kernel_warnings(log_scales), *self.findings()],
         }
 

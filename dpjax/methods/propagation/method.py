@@ -49,7 +49,7 @@ class Propagation(Method):
         self.backend = backend_named(settings.backend, settings.derivative)
         self.importance = find_importance(study, settings.seed)
         self.study = self.importance.study
-        self.failed_share = failed_share(study, self.importance.particles)
+        self.failed_share = failed_share(study, self.importance.particles, settings.confidence)
         self.clips = clipped_shares(self.importance)
         self.coverage, self.reaching = self.importance.coverage, self.importance.particles
         self.weightings = {name: self.weighting(name) for name in study.components}

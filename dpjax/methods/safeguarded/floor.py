@@ -1,22 +1,28 @@
 """The part of the default bound that no lengthscale can change."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dpjax.methods.few_units import FewUnits
 from dpjax.methods.nuisance import Costs, Nuisance
 from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.safeguarded.pockets import through_pockets
 from dpjax.methods.safeguarded.simulation import simulated_rate, unrefuted_rate
+from dpjax.simulator.types import Draws, Runs
 from dpjax.support.binomial import upper_limit
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.streams import SYSTEMS
 from dpjax.system.columns import named_generator
 from dpjax.system.failure import Region
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
 _RUNS = 10_000  # on which the costs of the nuisance parameters are counted
+_RUNS_PER_SYSTEM = 2_000  # and that of having few units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +33,11 @@ class Floor:
     weighted_rate: float  # the failure rate of the importance weights, which the worst case is measured from
     effective_rows: float
     costs: Costs  # of the nuisance parameters, which are part of the estimate
+    few_units: FewUnits  # whose cost is a term of its own
 
     @property
     def total(self) -> float:
-        return self.estimate + self.uncovered + self.sampling
+        return self.estimate + self.uncovered + self.sampling + self.few_units.cost
 
     def worst_case(self, rate: Any) -> Any:
         """What a certified worst-case rate on the bench adds to the floor.
@@ -71,14 +78,26 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
     return [1.0] * len(rates)
 
 
+def _covered_runs(importance: Importance, count: int, seed: int) -> Runs:
+    covered = np.flatnonzero(~importance.uncovered | importance.uncovered.all())
+    runs = importance.runs.take(covered[np.arange(count) * len(covered) // count])
+    return runs._replace(noise=named_generator(seed, "nuisance").standard_normal(runs.noise.shape))
+
+
 def _nuisance_costs(importance: Importance, nuisance: Nuisance, seed: int) -> Costs:
     """As shares of the field."""
-    fitted, covered = importance.fitted, np.flatnonzero(~importance.uncovered)
-    if not nuisance.matters or not len(covered):
+    if not nuisance.matters or importance.uncovered.all():
         return Costs()
-    runs = importance.runs.take(covered[np.arange(_RUNS) * len(covered) // _RUNS])
-    runs = runs._replace(noise=named_generator(seed, "nuisance").standard_normal(runs.noise.shape))
-    return nuisance.worst(fitted.system, runs).costs.times(len(covered) / len(importance.uncovered))
+    costs = nuisance.worst(importance.fitted.system, _covered_runs(importance, _RUNS, seed)).costs
+    return costs.times(1 - importance.uncovered.mean())
+
+
+def _rate_in_systems(importance: Importance, confidence: float, seed: int, fitted: Fitted) -> float:
+    """Of the covered field. The systems are a sample too, so their quantile is taken one standard error higher."""
+    runs, draws = _covered_runs(importance, _RUNS_PER_SYSTEM, seed), Draws.beside_central(np.arange(1, SYSTEMS + 1))
+    rates = np.mean(np.any(fitted.margins_in(runs, draws) < 0, axis=-1), axis=1)
+    level = min(confidence + np.sqrt(confidence * (1 - confidence) / SYSTEMS), 1.0)
+    return float(np.quantile(rates, level) * (1 - importance.uncovered.mean()))
 
 
 def find_floor(
@@ -122,4 +141,5 @@ def find_floor(
         estimate = unrefuted_rate(study, importance, estimate, allowed)
     costs = _nuisance_costs(importance, nuisance, seed)
     estimate += sum(costs)
-    return Floor(estimate, uncovered, allowance(estimate), weighted_rate, rows, costs)
+    few_units = FewUnits(importance.fitted, functools.partial(_rate_in_systems, importance, confidence, seed))
+    return Floor(estimate, uncovered, allowance(estimate), weighted_rate, rows, costs, few_units)

@@ -168,7 +168,7 @@ class SafeguardedForecaster(Forecaster):
             sampling = self._bound(rate, 0.0, changed.effective_rows) - min(rate, 1.0)
             # The worst case is sampling noise in the radii, and shrinks with it.
             shrunk = excess * np.sqrt(floor.effective_rows / changed.effective_rows)
-            return result.f_max - min(rate + np.hypot(sampling, shrunk), 1.0)
+            return result.f_max - min(rate + np.hypot(sampling, shrunk) + floor.few_units.cost, 1.0)
 
         found, sizes = [], [_AMPLE, *(importance.coverage[name].effective_rows for name in study.measured)]
         for name, coverage in ((name, importance.coverage[name]) for name in study.measured):

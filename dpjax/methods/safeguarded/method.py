@@ -1,5 +1,6 @@
 """The default method: radii that always hold the importance weights, and a failure program on the last benches."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,7 +15,9 @@ from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.winsorising import winsorised
 from dpjax.kernels.blocks import Sample
 from dpjax.kernels.mmd import Pool
-from dpjax.methods import notes
+from dpjax.methods import lasting, notes
+from dpjax.methods.few_units import with_new_units
+from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.interface import LogScales
 from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
@@ -27,7 +30,7 @@ from dpjax.methods.safeguarded.floor import combination, failing_shares, find_fl
 from dpjax.methods.safeguarded.forecast import SafeguardedForecaster
 from dpjax.methods.scales import features_of, least_open_factor
 from dpjax.methods.system_tests import compare, widening_for
-from dpjax.results.records import Breakdown, Distribution
+from dpjax.results.records import Breakdown, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.failure import axes_of
@@ -129,8 +132,9 @@ class Safeguarded(Propagation):
         gradients = [self.parts.gradient(rate) * c for c in combination(self.study, rates)]
         return self.floor + self.parts.worst_case(rate), gradients
 
-    def forecaster(self) -> SafeguardedForecaster:
-        return SafeguardedForecaster(self.study, self.settings, self.importance, self.parts)
+    def forecaster(self) -> Forecaster:
+        of_rows = SafeguardedForecaster(self.study, self.settings, self.importance, self.parts)
+        return with_new_units(of_rows, self.parts.few_units)
 
     def findings(self) -> list[str]:
         listed = [*self.importance.flaws, *(clip.note(share) for clip, share in self.clips)]
@@ -141,6 +145,7 @@ class Safeguarded(Propagation):
             listed.append(Note("radius_only"))
         return [
             *listed,
+            *lasting.findings(self.importance.fitted),
             *notes.table_warnings(self.study, self.coverage, self.importance.fitted.sizes, self.failed_share),
         ]
 
@@ -152,6 +157,7 @@ class Safeguarded(Propagation):
     def _assumptions(self) -> Iterator[str]:
         yield from notes.common_assumptions(self.study, self.importance.fitted.sizes)
         yield from notes.practice_assumptions(self.study)
+        yield from lasting.assumptions(self.importance.fitted)
         yield Note("between_rows")
         pools = {name: self.weightings[name].points for name in self.study.measured}
         if pooled := [name for name, each in pools.items() if each.count < len(each.groups)]:
@@ -161,6 +167,10 @@ class Safeguarded(Propagation):
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         parts, rate = self.parts, self._rate([each.value for each in found.failures.values()])
         breakdown = Breakdown(parts.estimate, parts.uncovered, parts.sampling, float(parts.worst_case(rate)))
+        terms = notes.terms(self.study, breakdown, parts.costs, beyond_clip=min(self._clipped, parts.uncovered))
+        if parts.few_units.measured:
+            terms.append(Term(Note("by_units"), parts.few_units.cost))
+            breakdown = dataclasses.replace(breakdown, sampling=breakdown.sampling + parts.few_units.cost)
         worst = []
         for name, solution in found.failures.items():
             signals = self.study.edges[f"{name}->{OUTPUT}"]
@@ -168,9 +178,7 @@ class Safeguarded(Propagation):
             worst.append(Distribution(signals, columns.stack(self.study.benches[name], signals), weights))
         return {
             "breakdown": breakdown,
-            "terms": tuple(
-                notes.terms(self.study, breakdown, parts.costs, beyond_clip=min(self._clipped, parts.uncovered))
-            ),
+            "terms": tuple(terms),
             "worst_case": tuple(worst),
             "assumptions": list(self._assumptions()),
             "warnings": self.findings(),

@@ -1,7 +1,7 @@
 """Pockets: small regions where the field dwells and the bench rows behave unlike their neighbours.
 
 A resonance at a set point is one. Smooth weights and a smooth fit both average it away, however many rows there are.
-So the particles go through the system once more, and in a pocket each takes the outputs of its nearest bench row.
+So the particles go through the system once more, and in a pocket each takes the outputs of a near row there.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import betainc, ndtr
 
-from dpjax.diagnostics.features import nearest_rows, nudge, on_one_scale, views
+from dpjax.diagnostics.features import nearest_rows, nudge, on_one_scale, views_of_crowds
 from dpjax.diagnostics.winsorising import winsorised
 from dpjax.methods.propagation.importance import Importance
 from dpjax.simulator.simulate import simulate
@@ -23,6 +23,9 @@ from dpjax.system.columns import Table
 _DEVIATIONS = 3.0  # by which the fit must miss a pocket's rows; noise does so once in 370
 _FALSE_ALARMS = 0.05  # per study, that the field crowds onto such rows by chance
 _SIZES = (1, 2, 4, 8, 16, 32)  # bench rows in a pocket
+# A pocket ends somewhere between its rows and the next ordinary one. It is taken to hold points that are up to so many
+# times as far from it as from that one.
+_REACH = 4.0
 _DIGITS = 6  # kept of a surprise, so that rounding decides no tie
 _EXACT = 1e-6  # of an output's spread: a smaller residual is rounding
 
@@ -68,13 +71,13 @@ def _in_turn(levels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def find_pockets(
     bench: np.ndarray, residuals: np.ndarray, points: np.ndarray, field_rows: int, benches: int
 ) -> np.ndarray:
-    """The nearest bench row to each of `points` that lies in a pocket, and −1 for the others.
+    """For each of `points` that lies in a pocket, the most surprising row near it, and −1 for the others.
 
-    Pockets are sought jointly and along every signal, and the most surprising one wins. The fit's `residuals` have one
+    They are sought in each of the `views_of_crowds`, and the most surprising one wins. The fit's `residuals` have one
     row per row of `bench`. The study has `benches` components.
     """
     bench, points = on_one_scale(bench, points)
-    all_views = views(bench.shape[1])[::-1]
+    all_views = views_of_crowds(bench, points)[::-1]
     significance = _FALSE_ALARMS / (benches * len(all_views))
     rows, most = np.full(len(points), -1), np.zeros(len(points))
     for view in all_views:
@@ -82,7 +85,13 @@ def find_pockets(
         levels, nearest = levels.ravel(), nearest_rows(distinct, points[:, view])
         merged = np.column_stack([np.bincount(levels, column) / np.sqrt(counts) for column in residuals.T])
         of_field = np.bincount(nearest, minlength=len(distinct)) / len(points)
-        surprise = _surprise(distinct, merged, counts / len(bench), of_field, field_rows, significance)[nearest]
+        of_rows = _surprise(distinct, merged, counts / len(bench), of_field, field_rows, significance)
+        if of_rows.any():
+            ranks = range(1, min(2 * len(view) + 1, len(distinct)) + 1)
+            distances, near = KDTree(distinct).query(points[:, view] + nudge(len(view)), ranks)
+            within_reach = of_rows[near] * (distances <= _REACH * distances[:, :1])
+            nearest = near[np.arange(len(points)), within_reach.argmax(axis=1)]
+        surprise = of_rows[nearest]
         rows, most = np.where(surprise > most, _in_turn(levels, nearest), rows), np.maximum(most, surprise)
     return rows
 

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dpjax.diagnostics.features import evenly
-from dpjax.methods import notes
+from dpjax.methods import lasting, notes
 from dpjax.methods.smooth import loops
 from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.records import Breakdown, Check, Coverage, Distribution, Term
 from dpjax.support.sentences import Note
+from dpjax.surrogates.drawing import BenchRegression
 from dpjax.surrogates.fitted import Fitted
-from dpjax.surrogates.learning import BenchRegression
 from dpjax.surrogates.noise import TAIL_DEGREES
 from dpjax.surrogates.paths import INFLATION, inflation
 from dpjax.system import columns
@@ -63,10 +63,13 @@ def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
     first, outside, allowance, _, *practice = notes.terms(study, breakdown, screening.costs, **apart)
     # Where no run is contested, the excess is that of the runs that stray. Each bench then takes an equal part.
     stakes = (survey.contested @ survey.blame + 1e-60)[np.isin(list(study.components), study.measured)]
+    by_units = min(analysis.few_units.cost, breakdown.worst_case)
     envelopes = [
-        Term(Note("envelope", component=name), float(breakdown.worst_case * stake / stakes.sum()))
+        Term(Note("envelope", component=name), float((breakdown.worst_case - by_units) * stake / stakes.sum()))
         for name, stake in zip(study.measured, stakes, strict=True)
     ]
+    if analysis.few_units.measured:
+        envelopes.append(Term(Note("by_units"), by_units))
     return {"breakdown": breakdown, "terms": (first, *envelopes, *practice, outside, allowance)}
 
 
@@ -142,7 +145,8 @@ def findings(analysis: Analysis, covered: Mapping[str, Coverage]) -> Iterator[st
     yield from (note for own in fitted.components.values() for note in own.signs_of_fitting)
     for name, label, tested in _tests(fitted):
         if len(rows := tested.regression.refuting_rows):
-            yield Note("refuted", component=name, signal=label, rows=rows + 1)
+            yield Note("refuting_rows", component=name, signal=label, rows=rows + 1)
+    yield from lasting.findings(fitted)
     least = min(analysis.floor / 10, notes.WORTH_MENTIONING)
     yield from notes.table_warnings(study, covered, fitted.sizes, analysis.failed_share, least=least)
     for name in study.measured:
@@ -163,12 +167,14 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
     if analysis.survey.in_tail:
         yield Note("searched_tail", draws=study.whole_field_rows)
     yield from notes.practice_assumptions(study)
+    yield from lasting.assumptions(fitted)
     for source in ("function", "table", "none"):
         if names := [name for name, own in fitted.components.items() if own.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
     yield Note("within_draws", caution=INFLATION)
-    for sharing in dict.fromkeys(own.sharing for own in fitted.components.values() if len(own.sharing) > 1):
-        yield Note("one_part", components=list(sharing))
+    for sharing in dict.fromkeys(own.streams.sharing for own in fitted.components.values()):
+        if len(sharing) > 1:
+            yield Note("one_part", components=list(sharing))
     yield Note("separate_errors")
     if noisy := _noisy(fitted):
         yield Note("noise_tails", components=noisy, degrees=TAIL_DEGREES)

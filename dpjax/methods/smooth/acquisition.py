@@ -180,7 +180,7 @@ class Acquisition:
             largest = max(in_gaps, key=lambda number: float(f"{weights[outside] @ in_gaps[number]:.9g}"))
             outside[outside] = in_gaps[largest]
             within, farthest = self._among(outside), 0
-            if largest != JOINTLY:
+            if largest > JOINTLY:
                 axis = domain.gaps.axis[largest]
                 levels = np.unique(np.append(self._bench[:, axis], points[:, axis]))
                 farthest = int(nearest_level(levels, within[:, axis])[1].argmax())

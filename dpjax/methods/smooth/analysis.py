@@ -1,10 +1,12 @@
 """The smooth method from end to end: fit the systems, simulate them, and reduce their runs to F_max."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from dpjax.diagnostics.failed_runs import failed_share
+from dpjax.methods.few_units import FewUnits
 from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.smooth.survey import Survey, survey_field
 from dpjax.methods.system_tests import compare, widening_for
@@ -28,6 +30,7 @@ class Analysis(NamedTuple):
     reaching: Table  # a sample of every component's observable inputs
     failed_share: float  # of the field, for the failed runs in the tables
     floor: float  # F_max at the fitted kernels
+    few_units: FewUnits
 
     @property
     def irrecoverable(self) -> float:
@@ -59,11 +62,15 @@ class Analysis(NamedTuple):
 def _failed_share(fitted: Fitted, reaching: Table, survey: Survey) -> float:
     study = fitted.study
     run = [name for name in study.components if study.callable_model(name) and is_run_on_the_field(study, name)]
-    if not (share := failed_share(study, reaching, run)):
+    if not (share := failed_share(study, reaching, survey.limit.confidence, run)):
         return 0.0
     # That share is counted on the benches' rows too, and is as uncertain as they leave it.
     rows = min((len(own.measured) for own in fitted.components.values()), default=survey.limit.size)
     return upper_limit(share, rows, survey.limit.confidence)
+
+
+def _bound_in(survey: Survey, uncovered: float, surveyed: Fitted, fitted: Fitted) -> float:
+    return float(survey.bound(uncovered, survey.margins if fitted is surveyed else survey.margins_in(fitted)))
 
 
 def analyse(study: Study, confidence: float, saved: Choices | None = None) -> Analysis:
@@ -82,4 +89,5 @@ def analyse(study: Study, confidence: float, saved: Choices | None = None) -> An
     floor = survey.limit.of(uncovered + shares.failing + shares.straying)  # the central system is plausible too
     if survey.screening.sample.runs.size:
         floor = max(floor, float(survey.bound(uncovered, survey.margins)))
-    return Analysis(fitted, plain, comparisons, nuisance, survey, reaching, failed, floor)
+    few_units = FewUnits(fitted, functools.partial(_bound_in, survey, uncovered, fitted))
+    return Analysis(fitted, plain, comparisons, nuisance, survey, reaching, failed, floor, few_units)

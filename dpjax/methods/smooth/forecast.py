@@ -105,9 +105,10 @@ class SmoothForecaster(Forecaster):
         def saving(less: float, then: Limit = limit) -> float:
             return limit.of(rate) - then.of(rate - less)
 
+        envelopes = sum(term.value for term in result.terms if getattr(term.label, "code", None) == "envelope")
         for name in self._study.measured:
             gone = self._stakes @ (1 - np.sqrt(np.maximum(1 - self._blame[name], 0.0)))
-            fixes.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", terms.worst_case * gone))
+            fixes.append(Fix(f"Narrow the envelope of {name}, by more rows or a better model", envelopes * gone))
             if broken := self._screening.broken.get(name):
                 fixes.append(Fix(f"Make the model of {name} run at {region(broken.ranges)}", saving(broken.share)))
             if (coverage := result.coverage[name]).gaps:

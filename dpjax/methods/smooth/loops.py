@@ -34,10 +34,15 @@ def trajectories(fitted: Fitted, by_models: Fitted | None) -> Trajectories:
     return Trajectories(_fan(fitted), _fan(by_models) if by_models else {})
 
 
-def assumptions(study: Study, shares: Shares) -> Iterator[str]:
-    if (loop := study.loop) is None:
+def assumptions(fitted: Fitted, shares: Shares) -> Iterator[str]:
+    if (loop := (study := fitted.study).loop) is None:
         return
-    yield Note("loop_in_time" if loop.steps else "steady_loop", feedback=loop.feedback, steps=loop.steps)
+    if loop.steps:
+        yield from (Note("fed_back_in_time", feedback=loop.feedback, steps=loop.steps), Note("no_other_state"))
+        if fresh := [name for name, own in fitted.components.items() if not own.lasting.memories]:
+            yield Note("fresh_noise", components=fresh)
+    else:
+        yield from (Note("fed_back_until_settled", feedback=loop.feedback), Note("same_steady_state"))
     for name, pairing in study.pairings.items():
         if pairing:
             yield Note("logged_bench", component=name, **pairing._asdict())

@@ -11,6 +11,8 @@ import numpy as np
 from dpjax.errors import InputError, StudyError, VerificationError
 from dpjax.kernels.families import Kernel, Matern52, kernel_name
 from dpjax.methods import notes
+from dpjax.methods.few_units import with_new_units
+from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Trajectories, Value
 from dpjax.methods.scales import Scales
 from dpjax.methods.smooth import account, loops, tail
@@ -18,6 +20,7 @@ from dpjax.methods.smooth.analysis import analyse
 from dpjax.methods.smooth.forecast import SmoothForecaster
 from dpjax.methods.smooth.kernels import EdgeKernels
 from dpjax.methods.smooth.survey import survey_field
+from dpjax.methods.smooth.unmeasured import find_unmeasured
 from dpjax.results.result import Result
 from dpjax.support.arrays import Array, traced
 from dpjax.support.binomial import upper_limit
@@ -52,6 +55,7 @@ class Smooth(Method):
         if not settings.planning:
             outside = sum(own.uncovered for own in self.coverage.values())
             notes.require_coverage(outside, self.coverage, account.design_flaws(analysis))
+        self._unmeasured = find_unmeasured(analysis.fitted)
         self._take_kernels(study.kernels)
 
     def _take_kernels(self, given: Mapping[str, Kernel]) -> None:
@@ -110,16 +114,28 @@ class Smooth(Method):
                 for name, end in ends.items()
             },
             **account.split(analysis, f_max),
+            f_max_with_gaps=self._with_gaps(margins, f_max),
             checks=account.checks(analysis),
             caution=account.widenings(analysis, margins, f_max),
             worst_case=account.worst_case(analysis),
             assumptions=[
                 *account.assumptions(analysis),
-                *loops.assumptions(self.study, analysis.survey.screening.shares),
+                *loops.assumptions(analysis.fitted, analysis.survey.screening.shares),
             ],
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=analysis.fitted.choices,
         )
+
+    def _with_gaps(self, margins: Array, f_max: float) -> float | None:
+        if not self._unmeasured.notes:
+            return None
+        lost, survey = self.analysis.uncovered + self._unmeasured.share, self.analysis.survey
+        rest = (
+            float(survey.bound(lost, margins))
+            if margins.size
+            else survey.limit.of(lost + survey.screening.shares.failing)
+        )
+        return min(max(rest, f_max + self._unmeasured.share), 1.0)
 
     @functools.cached_property
     def simulated(self) -> np.ndarray | None:
@@ -151,13 +167,16 @@ class Smooth(Method):
         return again
 
     def findings(self) -> list[str]:
-        return list(account.findings(self.analysis, self.coverage))
+        return [*self._unmeasured.notes, *account.findings(self.analysis, self.coverage)]
 
-    def forecaster(self) -> SmoothForecaster:
+    def forecaster(self) -> Forecaster:
         analysis, survey = self.analysis, self.analysis.survey
         if self.settings.planning and tail.can_be_sampled(self.study) and not survey.in_tail:
             survey = survey_field(analysis.fitted, analysis.nuisance, self.settings.confidence, once_covered=True)
-        return SmoothForecaster(analysis.fitted, survey, analysis.irrecoverable, self.floor)
+        if (few := analysis.few_units).measured:
+            survey = survey._replace(margins=np.asarray(survey.margins_in(few.with_more({}))))
+        of_rows = SmoothForecaster(analysis.fitted, survey, analysis.irrecoverable, self.floor - few.cost)
+        return with_new_units(of_rows, few)
 
     @classmethod
     def recommendation(cls, study: Study) -> str | None:

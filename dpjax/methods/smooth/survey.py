@@ -12,9 +12,8 @@ from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.runs import field_runs
 from dpjax.methods.smooth.screening import Screening, beyond_residuals, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
-from dpjax.simulator.simulate import simulate
-from dpjax.simulator.types import Draws, Runs
-from dpjax.support.arrays import Array, namespace, traced
+from dpjax.simulator.types import Draws
+from dpjax.support.arrays import Array, namespace
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import STREAM, SYSTEMS
 from dpjax.system.columns import named_generator
@@ -24,16 +23,6 @@ _EXACT = 1e9  # the effective size of runs that leave nothing to chance
 # F_max a gradient. It adds under 1% to that margin's variance.
 _SMOOTHING = 0.15
 _BLAMED_SYSTEMS, _BLAMED_RUNS = 8, 512  # on which each component's part in the departures is measured
-
-
-def _margins(fitted: Fitted, runs: Runs, draws: Draws) -> Array:
-    """[systems, runs, 2], but for the central system."""
-    if not runs.size:
-        return np.zeros((len(draws.systems) - 1, 0, 2))
-    if traced(fitted.system):
-        return simulate(fitted.system, runs, draws).margins[1:]
-    blocks = fitted.blocks(runs.size, len(draws.systems))
-    return np.concatenate([simulate(fitted.system, runs.take(block), draws).margins[1:] for block in blocks], axis=1)
 
 
 class Survey(NamedTuple):
@@ -48,7 +37,7 @@ class Survey(NamedTuple):
 
     def margins_in(self, fitted: Fitted) -> Array:
         """The same margins in other systems."""
-        return _margins(fitted, self.screening.sample.runs, self.draws)
+        return fitted.margins_in(self.screening.sample.runs, self.draws)
 
     def stretched_flips(self, margins: np.ndarray, factor: float) -> np.ndarray:
         """As `flips` but for whole runs, with every departure from the central system so many times as large."""
@@ -113,7 +102,7 @@ def _flipping_fraction(fitted: Fitted, survey: Survey) -> float:
     runs = screening.sample.runs
     runs = runs._replace(noise=named_generator(STREAM, "new noise").standard_normal(runs.noise.shape))
     draws = Draws.beside_central(np.append(0, systems), np.sign(np.append(0, systems))[:, None], survey.draws.widening)
-    fails = np.any(_margins(fitted, runs, draws) < 0, axis=-1)
+    fails = np.any(fitted.margins_in(runs, draws) < 0, axis=-1)
     return float(min(np.sum(flipped * (1.0 * fails[1:] + fails[0])) / flipped.sum(), 1.0))
 
 
@@ -126,7 +115,7 @@ def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
         chosen, alone = np.argsort(-survey.contested, kind="stable")[:_BLAMED_RUNS], np.eye(len(uncertain))[uncertain]
         draws = Draws.beside_central(np.tile(systems, len(alone)), alone.repeat(len(systems), 0), survey.draws.widening)
         central = sample.margins[chosen]
-        changes = _margins(fitted, sample.runs.take(chosen), draws) - central
+        changes = fitted.margins_in(sample.runs.take(chosen), draws) - central
         size = np.abs(central) + np.abs(survey.margins[:, chosen] - central).max(axis=0)
         squares = ((changes / np.where(size > 0, size, 1.0)) ** 2).reshape(len(alone), len(systems), -1, 2)
         measured = blame[chosen] + squares.sum(axis=(1, 3)).T @ alone
@@ -143,7 +132,7 @@ def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_cov
     screening = screen(fitted, nuisance, runs)
     size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exhaustive else 1 / screening.heaviest
     draws = Draws.beside_central(np.arange(1, SYSTEMS + 1), widening=nuisance.widening)
-    margins = np.asarray(_margins(fitted, screening.sample.runs, draws))
+    margins = np.asarray(fitted.margins_in(screening.sample.runs, draws))
     ordered = np.sort(margins, axis=0)
     smoothing = _SMOOTHING * (ordered[3 * SYSTEMS // 4] - ordered[SYSTEMS // 4])
     limit = Limit(size, screening.failing_fraction, confidence)
