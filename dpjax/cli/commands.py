@@ -164,7 +164,8 @@ def plan(options: Namespace) -> int:
     keep_compilations()
     goal = {name: getattr(options, name) for name in ("rows", "budget", "require")}
     with _about(options.study):
-        found = dpjax.plan(study, costs=dict(options.cost or ()), **goal, **_settings(options))
+        of_rows, of_units = dict(options.cost or ()), dict(options.unit_cost or ())
+        found = dpjax.plan(study, costs=of_rows, unit_costs=of_units, **goal, **_settings(options))
     files = [str(path) for path in found.write(options.out)] if options.out and found.cost else []
     if options.json:
         print(json.dumps(found.to_dict() | {"files": files}, allow_nan=False))

@@ -42,6 +42,7 @@ def _add_plan_options(command: argparse.ArgumentParser) -> None:
     goal("--require", type=_fraction, metavar="P", help="find the least cost that is likely to give F_max at most P")
     add = command.add_argument
     add("--cost", type=_cost, action="append", metavar="NAME=C", help="of one row of a component, or of the field")
+    add("--unit-cost", type=_cost, action="append", metavar="NAME=C", help="of another unit of a component")
     add("--out", type=Path, metavar="FOLDER", help="write each bench's operating points to FOLDER/<component>.csv")
 
 

@@ -19,6 +19,8 @@ _OTHER = re.compile(r"\.(md|rst|py|toml|ipynb|pdf|html|png|jpg|svg|docx|fmu|tdms
 _OTHER_NAMES = re.compile(r"(readme|license|licence|makefile|notice)(\.txt)?|\..*|~\$.*", re.IGNORECASE)
 _COUNTER = re.compile(r"id|index|no\.?|nr\.?|run|row|#|record|\w+[ _-](id|no\.?|nr\.?)", re.IGNORECASE)
 _CLOCK = re.compile(r"t|time|zeit|timestamp|x_value|sample|step|iter\w*|count\w*|case|trial", re.IGNORECASE)
+_NUMBER = r"([ _-]?(id|no\.?|nr\.?|number))?"
+_UNIT = re.compile(rf"(serial|s/?n|seriennummer|unit|specimen|panel|cell|part|device|dut){_NUMBER}", re.IGNORECASE)
 _SIMULATION, _FIELD = "^sim|simul", "field|^feld"
 _SYSTEM_TESTS = "^system[ _-]?(test|run)s?$"
 _MOST_LEVELS = 20  # of a text column that is taken for categorical
@@ -26,8 +28,18 @@ _MOST_LEVELS = 20  # of a text column that is taken for categorical
 
 class _Table(NamedTuple):
     name: str
-    source: str  # as TOML
+    location: dict[str, str]  # its path, and any sheet or group within that file
     cells: dict[str, list[Any]]  # the first ones, by the name of the signal
+
+    @property
+    def keys(self) -> list[str]:
+        """Its location, as TOML."""
+        return [f"{key} = {_toml(value)}" for key, value in self.location.items()]
+
+    @property
+    def source(self) -> str:
+        """The same, as one value."""
+        return f"{{ {', '.join(self.keys)} }}" if len(self.location) > 1 else _toml(self.location["path"])
 
     @property
     def columns(self) -> list[str]:
@@ -53,6 +65,12 @@ def _counts_rows(name: str, tables: list["_Table"]) -> bool:
     rising = len(found) > 1 and all(len(steps) > 1 and np.all(steps > 0) for steps in found)
     by_one = rising and all(np.all(steps == 1) for steps in found)
     return bool(_COUNTER.fullmatch(name) or by_one or rising and _CLOCK.fullmatch(name) and name != "T")
+
+
+def _repeats_labels(cells: list[Any]) -> bool:
+    """Whether they are texts or whole numbers, each of which stands in several rows."""
+    are_labels = all(isinstance(cell, str) or (isinstance(cell, int | float) and cell % 1 == 0) for cell in cells)
+    return are_labels and 1 < len(set(cells)) <= len(cells) / 2
 
 
 class _Part(NamedTuple):
@@ -87,10 +105,10 @@ def _find_tables(folder: Path, remarks: list[str]) -> list[_Table]:
         if not found:
             remarks.append(f"{path.name} is not used, since no table with a header was found in it.")
         for key, cells in found.items():
-            stem, source = path.stem, _toml(path.name)
+            stem, location = path.stem, {"path": path.name}
             if key is not None and len(found) > 1:
-                stem, source = key[1], f"{{ path = {source}, {key[0]} = {_toml(key[1])} }}"
-            tables.append(_Table(stem, source, {signal_name(name): each for name, each in cells.items()}))
+                stem, location[key[0]] = key[1], key[1]
+            tables.append(_Table(stem, location, {signal_name(name): each for name, each in cells.items()}))
     return tables
 
 
@@ -111,7 +129,7 @@ def _all_columns(tables: list[_Table]) -> _Table:
     for table in tables:
         for name in table.columns:
             firsts.setdefault(name.casefold(), (name, table.cells[name]))
-    return _Table("", "", dict(firsts.values()))
+    return _Table("", {}, dict(firsts.values()))
 
 
 def _connect(
@@ -154,9 +172,26 @@ def _shared_noise(names: list[str]) -> list[str]:
     return [question, f"# shared_noise = [{_toml(names[:2])}]"] if len(names) > 1 else []
 
 
-def _keys(table: _Table) -> str:
-    """Of its entry, as an inline table has them."""
-    return table.source[2:-2] if table.source.startswith("{") else f"path = {table.source}"
+def _data_lines(part: _Part, group: str | None, left_out: list[str]) -> list[str]:
+    """With a line for each key, so that each can be switched on alone.
+
+    A column that is named like a unit is taken for the group. Any other that could be one, such as a day or a
+    batch, is only proposed: many days on one unit say nothing of the next.
+    """
+    lines = [f"data.{key}" for key in part.table.keys]
+    if group is not None:
+        lines.append(f"data.group = {_toml(group)}  # real use meets other units than these")
+    else:
+        likely = next((name for name in left_out if _repeats_labels(part.table.cells[name])), "serial")
+        lines.append(
+            f"# data.group = {_toml(likely)}  # Are the rows of several units? Else the bound is about these alone."
+        )
+    return [
+        *lines,
+        "# data.averaged = 10  # Is each row the mean of several readings?",
+        f"# data.accuracy = {{ {_toml(part.outputs[0])} = 0.1 }}  # May a sensor be off?",
+        "# data.real_values = [0.0]  # Does an output really stop at some value, where a sensor might clip?",
+    ]
 
 
 def _study_text(folder: Path, signal: str | None, above: float | None, below: float | None, remarks: list[str]) -> str:
@@ -166,6 +201,11 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
     simulation = _take(tables, _SIMULATION, "simulation", folder) if is_simulated else _all_columns(tables)
     field = _take(tables, _FIELD, "field", folder)
     runs = [table for table in tables if re.search(_SYSTEM_TESTS, table.name, re.IGNORECASE)][:1]
+    signals = {name.casefold() for name in (simulation if is_simulated else field).cells if name not in counters}
+    units = {
+        name for table in tables for name in table.cells if _UNIT.fullmatch(name) and name.casefold() not in signals
+    }
+    counters |= units
     parts, left_over = _connect([table for table in tables if table not in runs], simulation, field, counters)
     if not parts:
         raise InputError(
@@ -173,8 +213,16 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
             "Add one table per component, with the same column names in all tables."
         )
     used = {name.casefold() for part in parts for name in (*part.inputs, *part.outputs)}
-    for part in parts:
-        for name in (name for name in part.table.cells if name.casefold() not in used):
+    left_out = [[name for name in part.table.cells if name.casefold() not in used] for part in parts]
+    # Of several, the one with the fewest units gives the most cautious bound.
+    groups = [
+        min((name for name in own if name in units), key=lambda name: len(set(part.table.cells[name])), default=None)
+        for part, own in zip(parts, left_out, strict=True)
+    ]
+    for part, own, group in zip(parts, left_out, groups, strict=True):
+        if group is not None:
+            remarks.append(f"The column {group!r} of {part.table.name} is taken to name its units. Check that.")
+        for name in (name for name in own if name != group):
             reason = "is not in the simulation"
             if name in counters or name not in part.table.columns:
                 reason = "counts the rows" if name in counters else "holds neither numbers nor a few levels"
@@ -194,8 +242,8 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         else '# simulation = "simulation.csv"  # one row per simulated run. Without it, use --method smooth',
         f"field = {field.source}  # real-world samples of the system inputs",
         "# Is it a log of trips? Or the use to be judged itself, such as a duty cycle with hours per row? Then:",
-        f'# field = {{ {_keys(field)}, group = "trip" }}',
-        f'# field = {{ {_keys(field)}, complete = true, weight = "hours" }}',
+        f'# field = {{ {", ".join(field.keys)}, group = "trip" }}',
+        f'# field = {{ {", ".join(field.keys)}, complete = true, weight = "hours" }}',
         *[f"categorical = {_toml(categorical)}  # levels, not quantities"] * bool(categorical),
         "# Are there runs of the whole real system, even a few?",
         f"system_tests = {runs[0].source}" if runs else '# system_tests = "runs.csv"',
@@ -209,16 +257,15 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         "# One section per component. `data` holds bench measurements of that component alone.",
         "# Inputs and outputs were inferred from the column names. Check them.",
     ]
-    for name, part in zip(names, parts, strict=True):
+    for name, part, group, own in zip(names, parts, groups, left_out, strict=True):
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
         lines += [f"[components.{key}]", f"inputs = {_toml(part.inputs)}", f"outputs = {_toml(part.outputs)}"]
         lines += [
-            f"data = {part.table.source}",
+            *_data_lines(part, group, own),
+            f"# spread = {{ {_toml(part.outputs[0])} = 0.5 }}  # Does a data sheet give the deviation between units?",
             "# repeats = true  # Are rows with equal inputs repeated measurements?",
             "# calibrated = true  # Was its model fitted to these rows?",
             "# exact = true  # Is its model the part itself, as software is? Then it needs `model`, and no data.",
-            "# May a sensor be off? Does an output really stop at some value, or does its sensor clip? Then:",
-            f"# data = {{ {_keys(part.table)}, accuracy = {{ {_toml(part.outputs[0])} = 0.1 }}, real_values = [0.0] }}",
         ]
         if (fmu := f"{part.table.name}.fmu") in (each.name for each in folder.iterdir()):
             lines.append(f"# model = {{ fmu = {_toml(fmu)}, stop_time = 1.0 }}  # needs --run-models")

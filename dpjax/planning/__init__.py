@@ -1,1 +1,1 @@
-"""What to measure next, and how much, for any method that has an forecaster."""
+"""What to measure next, and how much, for any method that has a forecaster."""

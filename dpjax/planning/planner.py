@@ -1,38 +1,70 @@
 """`plan`: a number of rows, a budget or a requirement in, and operating points out."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from dpjax.errors import InputError, choice, finite_number, whole_number
-from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows
+from dpjax.diagnostics.sweeps import sweep_of
+from dpjax.errors import InputError, choice, finite_number, quoted, whole_number
+from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows, unit_of
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room
 from dpjax.support.phrases import as_given, percent_up, share
 from dpjax.system import categories, columns
-from dpjax.system.study import Study
+from dpjax.system.study import Study, bench_place
 
 _LIKELY = 0.5  # of the way from the likely forecast to the high one, which a requirement must hold
 _MOST_MARGIN = 0.25  # of the likely forecast. Against a larger error, a second plan is cheaper than more rows now
+_UNIT_COST = 10.0  # rows, unless it is stated
 _PARTS = 8  # into which the last stride is cut
 
 
-def _costs(study: Study, stated: Mapping[str, float]) -> dict[str, float]:
-    """The field goes by "field", or by "input" if a component has that name."""
+def _checked_cost(cost: float, of: str) -> float:
+    if (cost if cost == math.inf else finite_number(cost, f"the cost of {of}")) <= 0:
+        raise InputError(f"the cost of {of} is {cost:g}. Give a number above 0, or inf if it cannot be measured.")
+    return float(cost)
+
+
+def _costs(study: Study, of_rows: Mapping[str, float], of_units: Mapping[str, float]) -> dict[str, float]:
+    """The field goes by "field", or by "input" if a component has that name. A unit's cost is without its rows'."""
     costs = dict.fromkeys([*study.components, FIELD], 1.0)
-    for name, cost in stated.items():
+    for name, cost in of_rows.items():
         if name not in costs:
             choice(name, [*study.components, "field"], "name in the costs:")
-        own = name if name in costs else FIELD
-        costs[own] = cost if cost == math.inf else finite_number(cost, f"the cost of {name!r}")
-        if costs[own] <= 0:
-            raise InputError(
-                f"the cost of {name!r} is {cost:g}. Give a number above 0, or inf if it cannot be measured."
-            )
+        costs[name if name in costs else FIELD] = _checked_cost(cost, repr(name))
+    costs |= {unit_of(name): _UNIT_COST * costs[name] for name in study.components}
+    for name, cost in of_units.items():
+        choice(name, study.components, "component in the costs of units:")
+        costs[unit_of(name)] = _checked_cost(cost, f"a unit of {name!r}")
     return costs
+
+
+def _prices(forecaster: Forecaster, costs: Mapping[str, float]) -> dict[str, float]:
+    """Of each row, and of each unit with the rows that it takes."""
+    with_rows = {
+        unit_of(name): costs[unit_of(name)] + rows * costs[name] for name, rows in forecaster.rows_per_unit.items()
+    }
+    return {**costs, **with_rows}
+
+
+def _row_counts(forecaster: Forecaster, prices: Mapping[str, float]) -> dict[str, float]:
+    """In place of those prices, for a plan of so many rows. What is ruled out stays so."""
+    of_units = {unit_of(name): float(rows) for name, rows in forecaster.rows_per_unit.items()}
+    return {name: of_units.get(name, 1.0) if math.isfinite(price) else price for name, price in prices.items()}
+
+
+def _to_repeat(study: Study, costs: Mapping[str, float], budget: float) -> dict[str, np.ndarray]:
+    """Rows of each sweep that has not been tested. They come before all others, if they fit half of the budget."""
+    repeats = {}
+    for name in study.measured:
+        sweep = sweep_of(study, name) if math.isfinite(costs[name]) else None
+        if sweep and not sweep.is_tested and (budget := budget - 2 * len(sweep.to_repeat) * costs[name]) >= 0:
+            repeats[name] = sweep.to_repeat
+    return repeats
 
 
 def _doubt(forecast: Forecast) -> float:
@@ -40,7 +72,7 @@ def _doubt(forecast: Forecast) -> float:
 
 
 def _reach(
-    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], require: float
+    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], first: Rows, require: float
 ) -> tuple[Rows | None, str]:
     """The least rows that are likely to meet the requirement, or None, and a sentence that says so."""
     wanted, most = as_given(require), {name: count * math.isfinite(costs[name]) for name, count in most.items()}
@@ -58,9 +90,9 @@ def _reach(
         return bool(forecast.likely + margin <= require)
 
     if enough({}):
-        return {}, f"Today's data are likely to meet {wanted} already. Run tune."
-    before: Rows = {}
-    for rows in path(forecaster, costs, most) if best.likely <= require else ():
+        return first, f"Today's data are likely to meet {wanted} already. Run tune."
+    before = first
+    for rows in itertools.islice(path(forecaster, costs, most, first=first), 1, None) if best.likely <= require else ():
         if enough(rows):
             # The last step was a stride, of which a part may do.
             (name,) = (name for name in rows if rows[name] > before.get(name, 0))
@@ -80,11 +112,41 @@ def _reach(
     )
 
 
-def _table(study: Study, name: str, points: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """In random order, so that a drift of the rig cannot pass for an effect of the inputs."""
-    shuffled = study.generator(seed, name, "order ").permutation(points)
-    table = categories.decoded(columns.unstack(shuffled, study.components[name].inputs, study.simulation), study.levels)
-    return {signal: values[:, 0] if values.shape[1] == 1 else values for signal, values in table.items()}
+def _table(
+    study: Study, name: str, repeated: np.ndarray, new: np.ndarray, units: int, seed: int
+) -> dict[str, np.ndarray]:
+    """In random order, so that a drift of the rig cannot pass for an effect of the inputs.
+
+    Points that are repeated come first, for the unit that had them. New units take the others in turn.
+    """
+    order = study.generator(seed, name, "order ").permutation(len(new))
+    order = order[np.argsort(order % max(units, 1), kind="stable")]
+    points = columns.unstack(np.vstack([repeated, new[order]]), study.components[name].inputs, study.simulation)
+    decoded = categories.decoded(points, study.levels)
+    table = {signal: values[:, 0] if values.shape[1] == 1 else values for signal, values in decoded.items()}
+    if units:
+        labels = [*["as before"] * len(repeated), *(f"new {number + 1}" for number in order % units)]
+        table.setdefault(study.remarks[bench_place(name)].group or "unit", np.array(labels))
+    return table
+
+
+def _advice(study: Study, repeats: Mapping[str, np.ndarray], units: Mapping[str, int]) -> Iterator[str]:
+    for name in study.series:
+        yield f"The points give {name!r} as the features of its embedding. Run series that have them."
+    for name, rows in repeats.items():
+        yield (
+            f"The bench of {name!r} is a sweep, and the plan's first {len(rows)} points repeat some of it. Measure "
+            f"them in that order, on the unit of its data row {rows[0] + 1}, and add all new rows at the table's "
+            "end. They test it for drift and hysteresis."
+        )
+    of_one = [name for name in study.measured if study.remarks[bench_place(name)].units == 1]
+    if ungrouped := [name for name in of_one if units[name]]:
+        yield f"Give the bench of {quoted(ungrouped)} a column of its units, and name that as its 'group'."
+    if unknown := [name for name in of_one if not study.components[name].spread]:
+        yield (
+            f"The bound is about the units of {quoted(unknown)} that were measured. For others, spread the rows over "
+            "five units or more and name their 'group', or state a 'spread'."
+        )
 
 
 def plan(
@@ -94,6 +156,7 @@ def plan(
     budget: float | None = None,
     require: float | None = None,
     costs: Mapping[str, float] | None = None,
+    unit_costs: Mapping[str, float] | None = None,
     method: str = "safeguarded",
     confidence: float = 0.95,
     seed: int = 0,
@@ -107,6 +170,7 @@ def plan(
         budget: What they may cost in all.
         require: The F_max to reach, with the least cost that is likely to do.
         costs: Component name, or "field" -> the cost of one row. The default is 1, and `inf` rules a table out.
+        unit_costs: Component name -> the cost of another unit, without its rows. The default is that of ten rows.
     """
     if sum(each is not None for each in (rows, budget, require)) != 1:
         raise InputError("a plan needs a number of rows, a budget or a requirement. Give exactly one of them.")
@@ -115,30 +179,38 @@ def plan(
     if require is not None and not 0 < finite_number(require, "require") <= 1:
         raise InputError(f"require is {require:g}. Give a fraction above 0, such as 0.01.")
     with working_on(study):
-        prices, most = _costs(study, costs or {}), room(study)
+        stated, most = _costs(study, costs or {}, unit_costs or {}), room(study)
         limit = budget if rows is None else whole_number(rows, "rows", 1)
         prepared = prepare(study, Settings(method, "jax", confidence, seed, planning=True))
         if (forecaster := prepared.forecaster()) is None:
             raise InputError(f"the method {method!r} cannot say what more rows would give. Plan with another one.")
+        most |= {unit_of(name): most[name] // (2 * each) for name, each in forecaster.rows_per_unit.items()}
+        most |= {name: most[name] // 2 for name in forecaster.rows_per_unit}  # the other half is for the units
+        prices = _prices(forecaster, stated)
+        spent = _row_counts(forecaster, prices) if rows else prices
+        repeats = _to_repeat(prepared.study, spent, limit or math.inf)
+        first = {name: len(again) for name, again in repeats.items()}
         if limit is not None:
-            counts = {name: 1.0 if math.isfinite(each) else each for name, each in prices.items()}
-            *_, shared = path(forecaster, prices if rows is None else counts, most, limit)
+            *_, shared = path(forecaster, spent, most, limit, first)
             found: Rows | None = shared
-            verdict = f"Measure {sum(shared.values()):,} more rows." if any(shared.values()) else "That buys no row."
+            total = sum(forecaster.all_rows(shared).values())
+            verdict = f"Measure {total:,} more rows." if total else "That buys no row."
         else:
-            found, verdict = _reach(forecaster, prices, most, require or 0.0)
-        added = found or {}
-        chosen = {name: added.get(name, 0) for name in study.components}
+            found, verdict = _reach(forecaster, prices, most, first, require or 0.0)
+        added, points = found or {}, {}
+        repeats = repeats if found else {}
+        chosen = {name: forecaster.all_rows(added).get(name, 0) for name in study.components}
+        units = {name: added.get(unit_of(name), 0) for name in study.components}
         forecast = forecaster.forecast(added)
-        points = {name: _table(prepared.study, name, forecaster.points(name, n), seed) for name, n in chosen.items()}
-    warnings = [
-        f"The points give {name!r} as the features of its embedding. Run series that have them."
-        for name in study.series
-    ]
+        for name, count in chosen.items():
+            repeated = prepared.study.inputs_of(name)[repeats.get(name, [])]
+            new = forecaster.points(name, count - len(repeated))
+            points[name] = _table(prepared.study, name, repeated, new, units[name], seed)
     return Plan(
         method=method,
         f_max=float(min(prepared.floor, 1.0)),
         rows=chosen,
+        units=units,
         field_rows=added.get(FIELD, 0),
         cost=float(effort(added, prices)),
         points=points,
@@ -146,6 +218,6 @@ def plan(
         require=require,
         reachable=None if require is None else found is not None,
         verdict=verdict,
-        warnings=[*study.notes, *warnings],
+        warnings=[*study.notes, *_advice(study, repeats, units)],
         _inputs=study.files,
     )

@@ -32,6 +32,7 @@ class Plan:
     method: str
     f_max: float  # the least that today's data can give
     rows: dict[str, int]  # new ones, by component
+    units: dict[str, int]  # new ones, on which that component's rows are to be measured
     field_rows: int
     cost: float
     points: dict[str, dict[str, np.ndarray]]  # component -> input -> its values
@@ -77,10 +78,11 @@ class Plan:
         return {name: getattr(self, name) for name in names if name not in ("points", "_inputs")}
 
     def __repr__(self) -> str:
-        counts = [*((name, str(count)) for name, count in self.rows.items()), ("(the field)", str(self.field_rows))]
+        counts = [(name, str(count), str(self.units[name] or "")) for name, count in self.rows.items()]
+        counts.append(("(the field)", str(self.field_rows), ""))
         lines = [textwrap.fill(summary.printable(self.verdict), 110)]
         if self.cost:
-            lines += ["", *summary.table(("measure", "new rows"), counts), ""]
+            lines += ["", *summary.table(("measure", "new rows", "on new units"), counts), ""]
             lines.append(
                 f"Forecast of F_max after tuning: {share(self.forecast[0], 2)} to {percent_up(self.forecast[1])}."
             )

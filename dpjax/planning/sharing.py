@@ -25,10 +25,14 @@ def effort(rows: Mapping[str, int], costs: Mapping[str, float]) -> float:
 
 
 def path(
-    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], budget: float = math.inf
+    forecaster: Forecaster,
+    costs: Mapping[str, float],
+    most: Mapping[str, int],
+    budget: float = math.inf,
+    first: Mapping[str, int] | None = None,
 ) -> Iterator[dict[str, int]]:
-    """Ever larger plans, from none to the budget. Each step goes where it lowers the bound most for its cost."""
-    rows = dict.fromkeys(most, 0)
+    """Ever larger plans, from the `first` rows to the budget. Each step goes where it gains most for its cost."""
+    rows = dict.fromkeys(most, 0) | dict(first or {})
     while True:
         yield rows
         spent, now, options = effort(rows, costs), forecaster.guide(rows), []
