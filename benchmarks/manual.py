@@ -27,11 +27,11 @@ def _headline_bounds() -> list[tuple[str, str, str]]:
         "shifts": "[A field that is shifted off the bench](docs/validity.md#what-the-confidence-is-worth)",
         "paper": "[The paper's eight systems](docs/validity.md#the-papers-systems), truth 1%. "
         "**Loose:** 100 rows prove no less than 3%",
-        "pockets": "[A failure hidden between bench rows](docs/validity.md#pockets). **Can be missed**",
+        "pockets": "[A failure in a pocket between bench rows](docs/validity.md#pockets)",
         "smooth-rigs": "[Five real rigs](docs/smooth.md#real-rigs), 100 rows per bench. **The peer is tighter**",
         "smooth-rare": f"[Failures of 10⁻⁵ to 10⁻⁸](docs/rare.md#measured). **The peer is {slower:.1f} times as fast**",
         "smooth-loops": "[Closed loops](docs/loops.md#measured)",
-        "smooth-units": "[A few units that stand for a fleet](docs/benches.md#errors-that-last). **Often false**",
+        "smooth-units-5": "[Five units that stand for a fleet](docs/units.md#how-many-units)",
     }
     rows = []
     for name, label in labels.items():

@@ -1,8 +1,9 @@
-"""Errors that last over a unit or a stretch of time, and features that fall between a bench's rows.
+"""Errors that last over a stretch of time, and features that fall between a bench's rows.
 
 Inputs are standard normal in the field. A `Sizes` suits the study to a method.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import dpjax
 from dpjax.problems import Problem
 
 Rng = np.random.Generator
-_TRUTH_ROWS = 400_000
+TRUTH_ROWS = 400_000
 
 
 class Sizes(NamedTuple):
@@ -27,7 +28,7 @@ class Sizes(NamedTuple):
 FOR_SMOOTH, FOR_DEFAULT = Sizes(0.01, 120, 20_000, True), Sizes(0.15, 300, 1_000, False)
 
 
-def _bench_inputs(rng: Rng, sizes: Sizes, width: int = 1) -> np.ndarray:
+def bench_inputs(rng: Rng, sizes: Sizes, width: int = 1) -> np.ndarray:
     if sizes.designed:
         points = 9 * stats.qmc.LatinHypercube(width, rng=rng).random(sizes.bench_rows) - 4.5
     else:
@@ -35,19 +36,21 @@ def _bench_inputs(rng: Rng, sizes: Sizes, width: int = 1) -> np.ndarray:
     return points[:, 0] if width == 1 else points
 
 
-def _single(sizes: Sizes, x: np.ndarray, y: np.ndarray, bench: Any, model: Callable[..., np.ndarray]) -> Problem:
+def single(
+    sizes: Sizes, x: np.ndarray, y: np.ndarray, bench: Any, model: Callable[..., np.ndarray], **stated: Any
+) -> Problem:
     """`x` and `y` are many real runs of the whole fleet."""
     limit = float(np.quantile(y, 1 - sizes.rate))
-    unit = dpjax.Component("unit", ["x"], ["y"], bench, model=model)
+    unit = dpjax.Component("unit", ["x"], ["y"], bench, model=model, **stated)
     study = dpjax.Study([unit], dpjax.Failure("y", above=limit), field={"x": x[: sizes.field_rows]})
     return Problem(study, float(np.mean(y > limit)), {}, {})
 
 
-def _curve(x: np.ndarray) -> np.ndarray:
+def curve(x: np.ndarray) -> np.ndarray:
     return x + 0.2 * np.sin(x)
 
 
-def _line(x: np.ndarray) -> np.ndarray:
+def line(x: np.ndarray) -> np.ndarray:
     return 0.9 * x
 
 
@@ -58,38 +61,33 @@ def _coloured(rng: Rng, shape: tuple[int, ...], correlation: float) -> np.ndarra
     return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], shocks, axis=-1)
 
 
-def specimens_problem(seed: int, units: int, grouped: bool, sizes: Sizes = FOR_SMOOTH) -> Problem:
-    """Each unit has an offset of its own. Their rows stand in turn with a `group`, and are shuffled without one."""
-    rng = np.random.default_rng([seed, 101])
-
-    def real(x: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        return _curve(x) + 0.6 * offsets + 0.1 * rng.normal(size=len(x))
-
-    serial, points = np.arange(sizes.bench_rows) * units // sizes.bench_rows, _bench_inputs(rng, sizes)
-    serial = serial if grouped else rng.permutation(serial)
-    table = {"x": points, "y": real(points, rng.normal(size=units)[serial]), "serial": serial}
-    x, offsets = rng.normal(size=(2, _TRUTH_ROWS))
-    return _single(sizes, x, real(x, offsets), dpjax.Rows(table, group="serial" if grouped else None), _line)
+def _noisy_bench(
+    rng: Rng, sizes: Sizes, points: np.ndarray, noise: np.ndarray, deviation: float, **stated: Any
+) -> Problem:
+    x, single_readings = rng.normal(size=(2, TRUTH_ROWS))
+    bench = dpjax.Rows({"x": points, "y": curve(points) + deviation * noise}, **stated)
+    return single(sizes, x, curve(x) + deviation * single_readings, bench, line)
 
 
-def _noisy_bench(rng: Rng, points: np.ndarray, noise: np.ndarray, deviation: float) -> Problem:
-    x, single_readings = rng.normal(size=(2, _TRUTH_ROWS))
-    bench = {"x": points, "y": _curve(points) + deviation * noise}
-    return _single(FOR_SMOOTH, x, _curve(x) + deviation * single_readings, bench, _line)
-
-
-def averaged_problem(seed: int) -> Problem:
-    """Each bench row is the mean of ten readings. The system sees single ones."""
+def averaged_problem(seed: int, sizes: Sizes = FOR_SMOOTH, readings: int = 10) -> Problem:
+    """Each bench row is the mean of several readings, as stated. The system sees single ones."""
     rng = np.random.default_rng([seed, 102])
-    points = _bench_inputs(rng, FOR_SMOOTH)
-    return _noisy_bench(rng, points, rng.normal(size=(10, len(points))).mean(axis=0), 0.8)
+    points = bench_inputs(rng, sizes)
+    return _noisy_bench(
+        rng, sizes, points, rng.normal(size=(readings, len(points))).mean(axis=0), 0.8, averaged=readings
+    )
 
 
-def sorted_sweep_problem(seed: int) -> Problem:
-    """The part's own noise is slow, and in a sorted sweep it passes for an effect of the input."""
+def sweep_problem(seed: int, correlation: float, is_sorted: bool = True, sizes: Sizes = FOR_SMOOTH) -> Problem:
+    """The part's own noise has this correlation from row to row. In a sorted sweep it passes for an effect of x."""
     rng = np.random.default_rng([seed, 103])
-    points = np.sort(_bench_inputs(rng, FOR_SMOOTH))
-    return _noisy_bench(rng, points, _coloured(rng, points.shape, 0.97), 0.6)
+    points = bench_inputs(rng, sizes)
+    noise, order = _coloured(rng, points.shape, correlation), np.argsort(points)
+    if is_sorted:
+        points = points[order]
+    elif not correlation:  # the very rows of the sorted sweep
+        noise = noise[np.argsort(order)]
+    return _noisy_bench(rng, sizes, points, noise, 0.6)
 
 
 def feature_problem(feature: str, seed: int) -> Problem:
@@ -103,7 +101,17 @@ def feature_problem(feature: str, seed: int) -> Problem:
     def real(x: np.ndarray) -> np.ndarray:
         return model(x) + hidden(x) + 0.03 * rng.normal(size=len(x))
 
-    return _single(FOR_SMOOTH, x, real(x), {"x": points, "y": real(points)}, model)
+    return single(FOR_SMOOTH, x, real(x), {"x": points, "y": real(points)}, model)
+
+
+def shown_resonance_problem(seed: int) -> Problem:
+    """The first of those resonances at which some bench row stands out by ten times the noise."""
+    problems = (feature_problem("resonance", 1_000 * seed + attempt) for attempt in itertools.count())
+    return next(
+        problem
+        for problem in problems
+        if np.max((bench := problem.study.benches["unit"])["y"][:, 0] - 0.3 * bench["x"][:, -1]) > 10 * 0.03
+    )
 
 
 _Feature = tuple[tuple[np.ndarray, np.ndarray], Callable[[np.ndarray], np.ndarray]]  # bench and field inputs; effect
@@ -111,36 +119,36 @@ _Feature = tuple[tuple[np.ndarray, np.ndarray], Callable[[np.ndarray], np.ndarra
 
 def _resonance(rng: Rng) -> _Feature:
     """With a half-width of 0.03 deviations, on 60 rows."""
-    inputs = _bench_inputs(rng, FOR_SMOOTH._replace(bench_rows=60), 2), rng.normal(size=(_TRUTH_ROWS, 2))
+    inputs = bench_inputs(rng, FOR_SMOOTH._replace(bench_rows=60), 2), rng.normal(size=(TRUTH_ROWS, 2))
     return inputs, lambda x: 2 / (1 + ((x[:, 0] - 0.7) / 0.03) ** 2)
 
 
 def _slanted_step(rng: Rng) -> _Feature:
     """In the sum of six inputs, where 1.5% of the field lies beyond."""
-    inputs = rng.normal(size=(FOR_SMOOTH.bench_rows, 6)), rng.normal(size=(_TRUTH_ROWS, 6))
+    inputs = rng.normal(size=(FOR_SMOOTH.bench_rows, 6)), rng.normal(size=(TRUTH_ROWS, 6))
     return inputs, lambda x: 2.0 * (x.sum(axis=1) > stats.norm.isf(0.015) * np.sqrt(6))
 
 
 def _glitch(rng: Rng) -> _Feature:
     """Of a hundred times the noise, in 1.2% of all runs."""
-    inputs = _bench_inputs(rng, FOR_SMOOTH, 2), rng.normal(size=(_TRUTH_ROWS, 2))
+    inputs = bench_inputs(rng, FOR_SMOOTH, 2), rng.normal(size=(TRUTH_ROWS, 2))
     return inputs, lambda x: 3.0 * (rng.random(len(x)) < 0.012)
 
 
 def _beside_a_load(rng: Rng, on_bench: np.ndarray, in_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    load = _bench_inputs(rng, FOR_SMOOTH._replace(bench_rows=len(on_bench)))
-    return rng.permutation(np.c_[on_bench, load]), np.c_[in_field, rng.normal(size=_TRUTH_ROWS)]
+    load = bench_inputs(rng, FOR_SMOOTH._replace(bench_rows=len(on_bench)))
+    return rng.permutation(np.c_[on_bench, load]), np.c_[in_field, rng.normal(size=TRUTH_ROWS)]
 
 
 def _ripple(rng: Rng) -> _Feature:
     """Of 24 periods a turn, where the bench steps the angle by one period."""
-    inputs = _beside_a_load(rng, np.tile(np.arange(0, 361, 15.0), 8), rng.uniform(0, 360, _TRUTH_ROWS))
+    inputs = _beside_a_load(rng, np.tile(np.arange(0, 361, 15.0), 8), rng.uniform(0, 360, TRUTH_ROWS))
     return inputs, lambda x: 0.2 * np.sin(np.radians(24 * x[:, 0]))
 
 
 def _skipped_integers(rng: Rng) -> _Feature:
     """Multiples of 4 below 20 are worse, and the bench has odd values and 20."""
-    inputs = _beside_a_load(rng, rng.choice([*range(1, 20, 2), 20], 200), rng.integers(1, 21, _TRUTH_ROWS))
+    inputs = _beside_a_load(rng, rng.choice([*range(1, 20, 2), 20], 200), rng.integers(1, 21, TRUTH_ROWS))
     return inputs, lambda x: 0.3 * np.isin(x[:, 0], [4, 8, 12, 16])
 
 
@@ -167,7 +175,7 @@ def logged_loop_problem(noise: str, seed: int, steps: int = 30, trials: int = 10
         later = lfilter([1.0], [1, -0.85], 0.1 * inputs + shocks, zi=0.85 * first[:, None])[0]
         return np.column_stack([first, later])
 
-    u = rng.normal(size=_TRUTH_ROWS // 2)
+    u = rng.normal(size=TRUTH_ROWS // 2)
     highest = states(np.zeros(len(u)), np.repeat(u[:, None], steps, axis=1))[:, 1:].max(axis=1)
     inputs = rng.uniform(-4.5, 4.5, (trials, 11))
     trial, time = np.indices(inputs.shape)

@@ -112,7 +112,19 @@ def _loop():
     return dpjax.Study([part], Failure("next", above=3.0), field={"u": _draws(20, 300)}, loop=loop)
 
 
+def _units():
+    """Four units with averaged rows, before a part with a stated spread."""
+    (x, u, noise), serial = _draws(21, 3, 48) * np.array([[1.5], [2.0], [0.125]]), np.arange(48) % 4
+    bench = dpjax.Rows({"x": x, "u": x + _draws(22, 4)[serial] / 4 + noise, "n": serial}, group="n", averaged=2)
+    parts = [
+        dpjax.Component("one", ["x"], ["u"], bench, model=lambda x: x),
+        dpjax.Component("two", ["u"], ["y"], {"u": u, "y": u + noise[::-1]}, model=lambda u: u, spread={"y": 0.25}),
+    ]
+    return dpjax.Study(parts, Failure("y", above=2.5), field={"x": _draws(23, 300)})
+
+
 STUDIES = {
+    "units": _units,
     "loop": _loop,
     "collective": _collective,
     "tail": _tail,

@@ -10,10 +10,11 @@ from benchmarks.scorecard import peers
 from benchmarks.scorecard.family import BOTH, Family
 from dpjax import problems
 from dpjax.problems import NAMES, Problem
-from studies import fields, lasting, planning, practice, practice_problems, rigs, unseen
+from studies import fields, lasting, planning, practice, practice_problems, rigs, units, unseen
 
 RATES = (0.05, 0.1, 0.2, 0.3, 0.4)
 _PRACTICE: dict[str, Any] = {"rate": 0.1, "field_rows": 1_000}
+_SIZES: dict[str, Any] = {"sizes": lasting.FOR_DEFAULT}
 _FUNCTIONS = {"function": tuple(practice.FUNCTIONS), "rows": practice_problems.ROWS}
 _HIDDEN: dict[str, Callable[[int], Problem]] = {
     "past the bench": lambda seed: unseen.cliff_problem(seed, 1, 100, simulated=False),
@@ -89,7 +90,7 @@ FAMILIES = {
     "pockets": _family("A pocket, 100 rows", 40, partial(unseen.pocket_problem, rows=100), {"dimensions": (1, 2)}),
     "pockets-300": _family(
         "A pocket, 300 rows, also beside three other inputs",
-        16,
+        40,
         partial(unseen.pocket_problem, rows=300),
         {"dimensions": (1, 2), "others": (0, 3)},
     ),
@@ -135,11 +136,26 @@ FAMILIES = {
         partial(practice_problems.cause_problem, rows=100, **_PRACTICE),
         {"cause": tuple(practice.CAUSES)},
     ),
-    "one-unit": _family(
-        "One unit stands for a fleet",
-        12,
-        partial(lasting.specimens_problem, units=1, grouped=False, sizes=lasting.FOR_DEFAULT),
+    "units": _family(
+        "3 to 30 units, with `group`",
+        48,
+        partial(units.units_problem, **_SIZES),
+        {"units": (3, 5, 10, 30), "effect": tuple(units.EFFECTS), "order": units.ORDERS},
     ),
+    "spread": _family(
+        "1 and 3 units, with `spread`", 40, partial(units.units_problem, stated="spread", **_SIZES), {"units": (1, 3)}
+    ),
+    "panels": _family("3, 5 and 10 real fatigue panels", 42, rigs.panels_problem, {"panels": (3, 5, 10)}, real=True),
+    "sorted-sweeps": _family(
+        "A sorted sweep with slow noise", 40, partial(lasting.sweep_problem, correlation=0.97, **_SIZES)
+    ),
+    "sound-sweeps": _family(
+        "A sorted sweep with white noise",
+        40,
+        partial(lasting.sweep_problem, correlation=0.0, **_SIZES),
+        peers=peers.shuffled("safeguarded", lasting.FOR_DEFAULT),
+    ),
+    "averaged-rows": _family("Means of ten readings, with `averaged`", 20, partial(lasting.averaged_problem, **_SIZES)),
     "plans": _family(
         "Flawed benches, after planned rows",
         7,

@@ -6,7 +6,7 @@ import dpjax
 from benchmarks.peers.bootstrap import bootstrap
 from benchmarks.scorecard.family import Case, Peer, tuned
 from dpjax.support.binomial import upper_limit
-from studies import planning
+from studies import lasting, planning, units
 
 
 def _last_bench(study: dpjax.Study, case: Case) -> float:
@@ -30,6 +30,20 @@ def _kriging(study: dpjax.Study, case: Case) -> float | None:
 
 def unplanned(method: str) -> dict[str, Peer]:
     return {"unplanned rows": lambda _, case: _bound(planning.build(method, **case)[2], method)}
+
+
+def textbook(count: int, is_stated: bool = False) -> dict[str, Peer]:
+    def bound(study: dpjax.Study, case: Case) -> float:
+        return units.textbook_bound(study, case["seed"], count, case.get("effect", "offset"), is_stated)
+
+    return {"the textbook": bound}
+
+
+def shuffled(method: str, sizes: lasting.Sizes) -> dict[str, Peer]:
+    def bound(_: dpjax.Study, case: Case) -> float | None:
+        return _bound(lasting.sweep_problem(case["seed"], 0.0, is_sorted=False, sizes=sizes).study, method)
+
+    return {"the same rows, shuffled": bound}
 
 
 LAST_BENCH: dict[str, Peer] = {"the last bench alone": _last_bench}

@@ -7,12 +7,26 @@ from benchmarks.scorecard import peers
 from benchmarks.scorecard.family import BOTH, Family
 from dpjax import problems
 from dpjax.problems import NAMES, Problem
-from studies import fields, lasting, loops, noisy, planning, practice, practice_problems, rare, rigs, rough, unseen
+from studies import (
+    fields,
+    lasting,
+    loops,
+    noisy,
+    planning,
+    practice,
+    practice_problems,
+    rare,
+    rigs,
+    rough,
+    units,
+    unseen,
+)
 
 _RATES = (0.01, 0.1)
 _PRACTICE = {"function": tuple(practice.FUNCTIONS), "rows": practice_problems.ROWS, "rate": _RATES}
 _CAUSES = {"cause": tuple(practice.CAUSES), "rate": _RATES, "rows": practice_problems.ROWS}
 _RIGS = {"name": tuple(rigs.RIGS)}
+_UNITS = {"effect": tuple(units.EFFECTS), "order": units.ORDERS}
 _STATED: dict[str, Callable[[int], Problem]] = {"switch": fields.switch_problem, "angle": fields.angle_problem}
 _REAL_USE = {"trips": rigs.trips_problem, "year": rigs.year_problem}
 
@@ -55,6 +69,7 @@ _FAMILIES = {
         lasting.feature_problem,
         {"feature": lasting.FEATURES},
     ),
+    "resonances": _family("A narrow resonance that some row shows", 40, lasting.shown_resonance_problem),
     "pockets": _family("A pocket, 100 rows", 10, partial(unseen.pocket_problem, rows=100), {"dimensions": (1, 2)}),
     "noise": _family(
         "Noise of four shapes, 100 rows, truth 0.3%",
@@ -124,8 +139,12 @@ _FAMILIES = {
     ),
     "slow-loop": _family("A steady loop that moves by 5·10⁻⁶ in a pass", 2, lasting.slow_loop_problem),
     "logged-loops": _family(
-        "A loop from a log, with noise that lasts", 6, lasting.logged_loop_problem, {"noise": ("coloured", "per unit")}
+        "A loop from a log of 30 trials, with coloured noise or an offset per trial",
+        28,
+        partial(lasting.logged_loop_problem, trials=30),
+        {"noise": ("coloured", "per unit")},
     ),
+    "wear": _family("Units that wear at their own rates, from a log", 15, units.wear_problem, {"units": (3, 5, 15)}),
     "sound-designs": _family(
         "A sound design, grids among them",
         24,
@@ -174,12 +193,39 @@ _FAMILIES = {
         partial(practice_problems.offset_problem, stated=False),
         {"offset": tuple(practice.OFFSETS), **_PRACTICE},
     ),
-    "units": _family(
-        "One to five units stand for a fleet", 24, lasting.specimens_problem, {"units": (1, 3, 5), "grouped": BOTH}
+    **{
+        f"units-{count}": _family(
+            f"{count} units, with `group`", 45, partial(units.units_problem, units=count), _UNITS, peers.textbook(count)
+        )
+        for count in (3, 5, 10, 30)
+    },
+    **{
+        f"spread-{count}": _family(
+            f"{count} {noun}, with `spread`",
+            40,
+            partial(units.units_problem, units=count, stated="spread"),
+            {"order": units.ORDERS},
+            peers.textbook(count, is_stated=True),
+        )
+        for count, noun in ((1, "unit"), (3, "units"))
+    },
+    "skewed-units": _family("5 to 30 log-normal units, truth 3%", 42, units.skewed_problem, {"units": (5, 10, 30)}),
+    "measured-units": _family(
+        "1 to 5 units with neither. The truth is their own",
+        24,
+        partial(units.units_problem, stated="nothing"),
+        {"units": (1, 3, 5), "order": ("in turn", "shuffled")},
     ),
-    "panels": _family("Three real fatigue panels, with `group`", 16, partial(rigs.panels_problem, panels=3), real=True),
-    "sorted-sweeps": _family("A sorted sweep with slow noise", 10, lasting.sorted_sweep_problem),
-    "averaged-rows": _family("Rows that are means of ten readings", 5, lasting.averaged_problem),
+    "unit-outcomes": _family("A yes or no, from 3 to 30 units", 20, units.detector_problem, {"units": (3, 5, 10, 30)}),
+    "panels": _family("3, 5 and 10 real fatigue panels", 42, rigs.panels_problem, {"panels": (3, 5, 10)}, real=True),
+    "sorted-sweeps": _family("A sorted sweep with slow noise", 40, partial(lasting.sweep_problem, correlation=0.97)),
+    "sound-sweeps": _family(
+        "A sorted sweep with white noise",
+        40,
+        partial(lasting.sweep_problem, correlation=0.0),
+        peers=peers.shuffled("smooth", lasting.FOR_SMOOTH),
+    ),
+    "averaged-rows": _family("Means of ten readings, with `averaged`", 20, lasting.averaged_problem),
     "plans": _family(
         "Eight systems and two random ones, after planned rows",
         10,

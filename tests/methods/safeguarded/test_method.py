@@ -7,7 +7,7 @@ from scipy.stats import beta, norm
 
 import dpjax
 from dpjax import RBF, Failure, problems
-from dpjax.diagnostics.coverage import Domain
+from dpjax.diagnostics.coverage import Domain, chance_for
 from tests.helpers import DATA, unit_study
 
 SAMPLES = norm.ppf((np.arange(100) + 0.5) / 100)
@@ -80,13 +80,13 @@ def test_a_bench_on_the_diagonal_does_not_cover_the_square(x64):
     rng = np.random.default_rng(0)
     bench = np.column_stack([EVEN, EVEN + rng.normal(0, 0.01, 100)])
     field = rng.random((100, 2))
-    assert Domain.of(bench, field, 100, 2).outside(field).mean() > 0.5
+    assert Domain.of(bench, field, chance_for(len(bench), 100, 2)).outside(field).mean() > 0.5
 
 
 def test_a_factorial_design_covers_a_field_between_its_levels(x64):
     bench = np.stack(np.meshgrid(*[np.linspace(-4, 4, 7)] * 2), axis=-1).reshape(-1, 2)
     field = np.random.default_rng(0).normal(size=(100, 2))
-    assert not Domain.of(bench, field, 100, 2).outside(field).any()
+    assert not Domain.of(bench, field, chance_for(len(bench), 100, 2)).outside(field).any()
 
 
 def test_with_no_failure_anywhere_the_bound_is_clopper_pearsons():

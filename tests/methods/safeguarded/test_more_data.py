@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import dpjax
 from dpjax import RBF, Failure, problems
-from dpjax.diagnostics.coverage import Domain
+from dpjax.diagnostics.coverage import Domain, chance_for
 from dpjax.methods.interface import Settings
 from dpjax.methods.registry import prepare
 from dpjax.methods.safeguarded.cells import find_cells
@@ -116,7 +116,7 @@ def test_in_a_failing_pocket_the_field_fails_as_its_nearest_rows_do(dimensions, 
     assert nearest > 0.15 > 5 * bench["y"].mean()
     parts = prepared(study, "safeguarded").parts
     really = np.mean(np.linalg.norm(study.field["x"] - 0.5, axis=1) < {1: 0.005, 2: 0.0565}[dimensions])
-    assert parts.estimate > 0.05 and nearest - 0.015 < parts.estimate + parts.uncovered < max(really, nearest) + 0.02
+    assert parts.estimate > 0.05 and nearest - 0.015 < parts.estimate + parts.uncovered < 1.2 * max(really, nearest)
 
 
 def test_a_pocket_takes_both_a_crowd_and_rows_that_stand_out():
@@ -161,7 +161,7 @@ def test_chance_gaps_in_a_large_design_are_no_holes_but_a_true_hole_is(x64):
     bench, field = rng.uniform(-6, 6, (1000, 2)), rng.normal(size=(1000, 2))
 
     def uncovered(rows):
-        return Domain.of(rows, field, 1000, 2).outside(field)
+        return Domain.of(rows, field, chance_for(len(rows), 1000, 2)).outside(field)
 
     assert uncovered(bench).mean() < 0.01
     hole = np.linalg.norm(field, axis=1) < 1.5

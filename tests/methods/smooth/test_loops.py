@@ -214,7 +214,7 @@ def test_a_result_is_tuned_saved_and_belongs_to_its_loop(tmp_path):
     dpjax.tune(study, method="smooth", steps=3, progress=False).save(tmp_path / "result.json")
     result = dpjax.load_result(tmp_path / "result.json")
     dpjax.verify(result, study)
-    assert "'next' as 'x', for 10 steps" in note(result, "loop_in_time") and "left_in_time" not in codes(result)
+    assert "'next' as 'x', for 10 steps" in note(result, "fed_back_in_time") and "left_in_time" not in codes(result)
     with pytest.raises(dpjax.VerificationError, match="statements"):
         dpjax.verify(result, study_of(half, 4.0, dataclasses.replace(TIMED, steps=11), bench_of(half, 0.1)))
 
