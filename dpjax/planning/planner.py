@@ -12,7 +12,7 @@ from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows, unit_of
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
-from dpjax.planning.sharing import effort, path, room
+from dpjax.planning.sharing import effort, path, room, row_counts
 from dpjax.support.phrases import as_given, percent_up, share
 from dpjax.system import categories, columns
 from dpjax.system.study import Study, bench_place
@@ -49,12 +49,6 @@ def _prices(forecaster: Forecaster, costs: Mapping[str, float]) -> dict[str, flo
         unit_of(name): costs[unit_of(name)] + rows * costs[name] for name, rows in forecaster.rows_per_unit.items()
     }
     return {**costs, **with_rows}
-
-
-def _row_counts(forecaster: Forecaster, prices: Mapping[str, float]) -> dict[str, float]:
-    """In place of those prices, for a plan of so many rows. What is ruled out stays so."""
-    of_units = {unit_of(name): float(rows) for name, rows in forecaster.rows_per_unit.items()}
-    return {name: of_units.get(name, 1.0) if math.isfinite(price) else price for name, price in prices.items()}
 
 
 def _to_repeat(study: Study, costs: Mapping[str, float], budget: float) -> dict[str, np.ndarray]:
@@ -179,15 +173,13 @@ def plan(
     if require is not None and not 0 < finite_number(require, "require") <= 1:
         raise InputError(f"require is {require:g}. Give a fraction above 0, such as 0.01.")
     with working_on(study):
-        stated, most = _costs(study, costs or {}, unit_costs or {}), room(study)
+        stated = _costs(study, costs or {}, unit_costs or {})
         limit = budget if rows is None else whole_number(rows, "rows", 1)
         prepared = prepare(study, Settings(method, "jax", confidence, seed, planning=True))
         if (forecaster := prepared.forecaster()) is None:
             raise InputError(f"the method {method!r} cannot say what more rows would give. Plan with another one.")
-        most |= {unit_of(name): most[name] // (2 * each) for name, each in forecaster.rows_per_unit.items()}
-        most |= {name: most[name] // 2 for name in forecaster.rows_per_unit}  # the other half is for the units
-        prices = _prices(forecaster, stated)
-        spent = _row_counts(forecaster, prices) if rows else prices
+        most, prices = room(study, forecaster), _prices(forecaster, stated)
+        spent = row_counts(forecaster, prices) if rows else prices
         repeats = _to_repeat(prepared.study, spent, limit or math.inf)
         first = {name: len(again) for name, again in repeats.items()}
         if limit is not None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from dpjax import limits
-from dpjax.methods.forecasting import FIELD, Forecaster
+from dpjax.methods.forecasting import FIELD, Forecaster, unit_of
 from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 
@@ -12,12 +12,23 @@ _GROWTH = 0.15  # of the effort so far, that one step spends
 _LOOKS = (1, 4)  # steps ahead, since a gap closes only after several rows
 
 
-def room(study: Study) -> dict[str, int]:
-    """How many rows each table can still take. A stated or complete field takes none, nor an exact component."""
-    found = {name: limits.BENCH_ROWS - row_count(study.benches[name]) for name in study.measured}
+def room(study: Study, forecaster: Forecaster) -> dict[str, int]:
+    """How many rows each table can still take, and how many new units.
+
+    A stated or complete field takes none, nor an exact component.
+    """
+    most = {name: limits.BENCH_ROWS - row_count(study.benches[name]) for name in study.measured}
     if study.field and not (study.field_is_stated or study.remarks["field"].complete):
-        found[FIELD] = max(limits.TABLE_ROWS - study.whole_field_rows, 0)
-    return found
+        most[FIELD] = max(limits.TABLE_ROWS - study.whole_field_rows, 0)
+    for name, rows in forecaster.rows_per_unit.items():  # half of that bench's room is for the new units
+        most[name], most[unit_of(name)] = most[name] // 2, most[name] // (2 * rows)
+    return most
+
+
+def row_counts(forecaster: Forecaster, prices: Mapping[str, float]) -> dict[str, float]:
+    """In place of these prices, for a plan of so many rows. What is ruled out stays so."""
+    of_units = {unit_of(name): float(rows) for name, rows in forecaster.rows_per_unit.items()}
+    return {name: of_units.get(name, 1.0) if math.isfinite(price) else price for name, price in prices.items()}
 
 
 def effort(rows: Mapping[str, int], costs: Mapping[str, float]) -> float:

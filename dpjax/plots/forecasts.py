@@ -8,7 +8,7 @@ from dpjax.errors import InputError
 from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import prepare_as
-from dpjax.planning.sharing import path, room
+from dpjax.planning.sharing import path, room, row_counts
 from dpjax.plots.canvas import BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.results.result import Result
 from dpjax.system.columns import row_count
@@ -61,17 +61,18 @@ def effort(result: Result, study: Study) -> Figure:
 
 
 def effort_of(result: Result, study: Study, forecaster: Forecaster) -> Figure:
-    most = room(study)
+    most = room(study, forecaster)
     budget = min(_EFFORT * sum(map(row_count, study.benches.values())), _MOST_EFFORT)
-    plans = list(path(forecaster, dict.fromkeys(most, 1.0), most, budget))[1:]
-    counts = [sum(rows.values()) for rows in plans]
+    plans = list(path(forecaster, row_counts(forecaster, dict.fromkeys(most, 1.0)), most, budget))[1:]
+    counts = [sum(forecaster.all_rows(rows).values()) for rows in plans]
     low, likely, high = np.reshape([forecaster.forecast(rows) for rows in plans], (-1, 3)).T
     figure, panels = new_panels(1, 1, 2.9)
     panel, highest = panels[0, 0], np.max(high, initial=result.f_max)
     panel.fill_between(counts, low, high, color=BLUE, alpha=0.2, linewidth=0, label="forecast range")
     panel.plot(counts, likely, color=BLUE, label="likely")
     panel.plot(0, result.f_max, "o", color=RED, label="this bound")
-    panel.set(xlabel="new rows, on the benches and in the field", ylabel="F_max", ylim=(0, 1.1 * highest))
+    where = "on the benches, on new units" if forecaster.rows_per_unit else "on the benches"
+    panel.set(xlabel=f"new rows, {where} and in the field", ylabel="F_max", ylim=(0, 1.1 * highest))
     as_percent(panel.yaxis)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import dpjax
-from dpjax import InputError
+from dpjax import InputError, plots
 from dpjax.bounds.audit import audit
 from dpjax.methods.interface import working_on
 from dpjax.results import wording
@@ -161,6 +161,12 @@ def test_a_plan_weighs_another_unit_against_more_rows(tmp_path):
     assert len(set(cheap.points["unit"]["serial"])) == cheap.units["unit"]
     assert len(cheap.points["unit"]["x"]) == cheap.rows["unit"]
     assert (cheap.write(tmp_path)[0]).read_text().startswith("x,serial\n")
+
+
+def test_the_reports_forecast_counts_on_new_units():
+    study = fleet([-0.5, 0.1, 0.4])
+    result = dpjax.bound(study, method="smooth")
+    assert plots.effort(result, study).axes[0].lines[0].get_ydata()[-1] < result.f_max / 3
 
 
 def test_a_result_with_units_verifies_and_is_tied_to_its_statements():
