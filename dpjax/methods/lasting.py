@@ -6,6 +6,7 @@ import numpy as np
 
 from dpjax.support.sentences import Note
 from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.regression import Regression
 from dpjax.system.study import bench_place
 
 _NOTABLE = 0.5  # times the white noise, from which slow noise gets a warning
@@ -48,6 +49,16 @@ def _refuted(fitted: Fitted, name: str) -> dict[str, float]:
     return {signals[column]: deviation for column, deviation in fitted.components[name].lasting.refuted.items()}
 
 
+def _notable_memory(regression: Regression, step: float) -> float | None:
+    """Of slow noise, in rows. None if it is small beside the white noise, or is the rounding to a sensor's `step`."""
+    (measured, scaling, *_), lasting = regression.training, regression.hyperparameters.lasting
+    if lasting is None or not measured.has_slow_noise:
+        return None
+    rounding = step * np.mean(scaling.output.derivative(measured.values)) / scaling.unit
+    least = _NOTABLE * max(float(np.exp(regression.hyperparameters.noise)), float(rounding))
+    return max(float(np.exp(lasting.memory)), 1.0) if np.exp(lasting.slow) > least else None
+
+
 def findings(fitted: Fitted) -> Iterator[Note]:
     study = fitted.study
     for name, own in fitted.components.items():
@@ -58,6 +69,5 @@ def findings(fitted: Fitted) -> Iterator[Note]:
         if own.drifting:
             yield Note("drift", component=name, signals=[labels[column] for column in own.drifting])
         for column, regression, _ in own.tested:
-            lasting, white = regression.hyperparameters.lasting, regression.hyperparameters.noise
-            if lasting and regression.training.measured.has_slow_noise and np.exp(lasting.slow - white) > _NOTABLE:
-                yield Note("slow_noise", component=name, signal=labels[column], rows=max(np.exp(lasting.memory), 1.0))
+            if memory := _notable_memory(regression, own.steps.get(column, 0.0)):
+                yield Note("slow_noise", component=name, signal=labels[column], rows=memory)
