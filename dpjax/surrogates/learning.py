@@ -92,11 +92,10 @@ def _size(name: str, streams: Streams, tested: list[BenchRegression]) -> SampleS
     """Of the bench, by how its residuals hang together. Each counts by its share of its output's variance."""
     scores, shares = [np.zeros((len(streams.points), 0))], []
     for column, regression, rows in tested:
-        measured, scaling = regression.training[:2]
+        measured = regression.training.measured
         if not measured.is_outcome:
-            residuals = (regression.training.errors - regression.predicted) * scaling.unit / scaling.spread
             scores.append(regression.scores)
-            shares.append(min(np.mean(residuals**2), 1.0))
+            shares.append(min(np.mean(regression.relative_residuals**2), 1.0))
         elif len(rows) == len(streams.points):
             # A random place within the outcome's share of the line, which is standard normal if the fit is right.
             signs, uniform = 2 * measured.values - 1, streams.generator(f"residuals {column}").random(len(rows))
@@ -118,9 +117,7 @@ def _origins(study: Study, name: str) -> Origins:
 
 def _is_negligible(regression: Regression) -> bool:
     """Of its residuals."""
-    training = regression.training
-    left = (training.errors - regression.predicted) * training.scaling.unit / training.scaling.spread
-    return training.model_matches or np.sqrt(np.mean(left**2)) < NEGLIGIBLE
+    return regression.training.model_matches or np.sqrt(np.mean(regression.relative_residuals**2)) < NEGLIGIBLE
 
 
 def _has_slow_noise(study: Study, name: str, without: Regression, in_order: Measurements) -> bool:

@@ -33,7 +33,7 @@ def _suspects(regression: Regression) -> np.ndarray:
     training = regression.training
     if training.model_matches:
         return np.zeros(0, int)
-    residuals = (training.errors - regression.predicted) * training.scaling.unit / training.scaling.spread
+    residuals = regression.relative_residuals
     leading = np.union1d(_leading(residuals), _leading(regression.scores))
     suspects = leading[np.abs(residuals[leading]) > _MATERIAL]
     if (origins := training.measured.origins) is None:

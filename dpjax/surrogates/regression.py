@@ -103,6 +103,12 @@ class Regression(NamedTuple):
         return (training.errors - self.predicted) * stretch * (not training.model_matches)
 
     @property
+    def relative_residuals(self) -> np.ndarray:
+        """Leave-one-out, as shares of the warped output's spread."""
+        training = self.training
+        return (training.errors - self.predicted) * training.scaling.unit / training.scaling.spread
+
+    @property
     def most_explained(self) -> float:
         """In deviations."""
         return _most_explained(self.scores, self.noise_share)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from dpjax.diagnostics.features import Standardiser, farthest_first, nearest_rows
+from dpjax.diagnostics.features import FAR, Standardiser, farthest_first, nearest_rows
 from dpjax.support.tiles import padded
 from dpjax.surrogates.gp import Correlation, Data, Hyperparameters, Posterior, Process, condition
 from dpjax.surrogates.lasting import Origins, ranked_rows
@@ -21,7 +21,6 @@ from dpjax.surrogates.warps import Coordinates, Located, Scaling, Warp
 SIZES = (150, 300, 600, 1_000)  # of the set of inducing points, which are tried in turn. Each run costs their square
 _EXACT = 1e-9  # of an output's spread: a model this close to every measurement differs by rounding only
 _USUAL_VARIANCE = 4.0  # times the median variance of a model that was read off a table
-_OTHER_UNIT = 1e6  # lengthscales, at which its points lie when rows are pooled
 _SWEEPS = 16  # of expectation propagation, each of which goes half of the way
 
 
@@ -173,7 +172,7 @@ class TrainingSet(NamedTuple):
         groups = np.zeros(len(scaled))
         if self.measured.origins is not None:
             groups = self.measured.origins.groups[self.first_rows]
-            scaled = np.column_stack([scaled, _OTHER_UNIT * groups])
+            scaled = np.column_stack([scaled, FAR * groups])  # so that no row is pooled into another unit
         inducing_of = np.concatenate([np.arange(size), nearest_rows(scaled[:size], scaled[size:])])[point_of]
         is_pooled = point_of < size if self.measured.has_slow_noise else groups[inducing_of] == groups[point_of]
         if self.measured.is_outcome:

@@ -100,11 +100,11 @@ def _residuals(own: ComponentFit) -> np.ndarray:
     """Leave-one-out [rows, regressions], each over its root mean square."""
     table = np.zeros((len(own.measured), max(len(own.tested), 1)))
     for column, (_, regression, rows) in zip(table.T, own.tested, strict=False):
-        measured, scaling = regression.training[:2]
+        measured = regression.training.measured
         if measured.is_outcome:
             column[rows] = measured.values - ndtr(regression.predicted / regression.deviations)
         else:
-            column[rows] = (regression.training.errors - regression.predicted) * scaling.unit / scaling.spread
+            column[rows] = regression.relative_residuals
     return table / np.maximum(np.sqrt(np.mean(table**2, axis=0)), _EXACT)
 
 
