@@ -47,15 +47,10 @@ def _in_order(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return is_in_order.sum(axis=0) * np.any(steps * is_in_order, axis=0)
 
 
-def _groups(study: Study, name: str) -> np.ndarray:
-    remarks, rows = study.remarks[bench_place(name)], len(study.inputs_of(name))
-    return remarks.groups if remarks.groups is not None and remarks.units < rows else np.zeros(rows, int)
-
-
 def sweep_of(study: Study, name: str) -> Sweep | None:
     """None also for a log of a loop, whose state sets its own order, and for rows that are stated to be independent."""
     remarks, inputs = study.remarks[bench_place(name)], study.inputs_of(name)
-    groups, least = _groups(study, name), max(_LEAST_ROWS, _LEAST_SHARE * len(inputs))
+    groups, least = remarks.shared_groups(len(inputs)), max(_LEAST_ROWS, _LEAST_SHARE * len(inputs))
     if remarks.independent or remarks.steps is not None or len(inputs) < least:
         return None
     lengths = np.array([_in_order(inputs[start:], groups[start:]) for start in range(_LEADING + 1)])
@@ -75,5 +70,6 @@ def sweep_of(study: Study, name: str) -> Sweep | None:
 
 def is_sorted_by_result(study: Study, name: str, outputs: np.ndarray) -> bool:
     """By an output [rows, columns] and by no input. Its order is then not that of the measurements."""
-    by_input, by_output = (_in_order(own, _groups(study, name)).max() for own in (study.inputs_of(name), outputs))
+    groups = study.remarks[bench_place(name)].shared_groups(len(outputs))
+    by_input, by_output = (_in_order(own, groups).max() for own in (study.inputs_of(name), outputs))
     return bool(by_output == len(outputs) > by_input)

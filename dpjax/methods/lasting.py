@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpjax.support.sentences import Note
+from dpjax.surrogates.drawing import signal_of_columns
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.regression import Regression
 from dpjax.system.study import bench_place
@@ -44,8 +45,7 @@ def assumptions(fitted: Fitted) -> Iterator[Note]:
 
 def _refuted(fitted: Fitted, name: str) -> dict[str, float]:
     """By signal, the deviation between its units."""
-    study = fitted.study
-    signals = [signal for signal in study.outputs_of(name) for _ in study.labels([signal])]
+    signals = signal_of_columns(fitted.study, name)
     return {signals[column]: deviation for column, deviation in fitted.components[name].lasting.refuted.items()}
 
 

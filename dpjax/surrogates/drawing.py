@@ -45,9 +45,14 @@ class WhatLasts(NamedTuple):
     memories: dict[int, Persistence]  # each of its arrays is [systems]
 
 
+def signal_of_columns(study: Study, name: str) -> list[str]:
+    """For each of a component's output columns."""
+    return [signal for signal in study.outputs_of(name) for _ in study.labels([signal])]
+
+
 def stated_spreads(study: Study, name: str) -> dict[tuple[int, ...], float]:
     """By the output columns of each signal that has one above 0."""
-    signals = np.array([signal for signal in study.outputs_of(name) for _ in study.labels([signal])])
+    signals = np.array(signal_of_columns(study, name))
     stated = study.components[name].spread or {}
     columns = {signal: tuple(np.flatnonzero(signals == signal).tolist()) for signal in study.outputs_of(name)}
     return {own: stated[signal] for signal, own in columns.items() if stated.get(signal) and own}
@@ -58,7 +63,7 @@ def _memories(
 ) -> Iterator[tuple[int, Persistence]]:
     """Where the bench cannot say how long noise lasts in a loop, every other system keeps it for a whole run."""
     remarks = study.remarks[bench_place(name)]
-    if remarks.groups is not None and remarks.units == len(remarks.groups):  # so any of it may be the unit's own
+    if remarks.has_a_unit_per_row:  # so any of it may be the unit's own
         noisy = [own.column for own in surrogate.quantities] + [at for own in surrogate.outcomes for at in own.deciding]
         yield from ((column, Persistence(1.0 * _EVERY_OTHER, 1.0 * _EVERY_OTHER)) for column in noisy)
         return

@@ -70,7 +70,9 @@ def _as_read(study: Study, name: str, streams: Streams, regress: Regress) -> tup
     """From the bench alone, with its readings as they stand."""
     surrogate, learned = learn(study, name, OnBench(), streams, regress, is_smooth=False)
     clips = list(find_clips(study, name))
-    return surrogate, ComponentFit(*learned, "none", streams, clips, {}, [])
+    return surrogate, ComponentFit(
+        **vars(learned), source="none", streams=streams, clips=clips, steps={}, signs_of_fitting=[]
+    )
 
 
 def _around_model(
@@ -91,7 +93,9 @@ def _around_model(
         surrogate = dataclasses.replace(surrogate, watched=function)
     exactly = model.outputs if model.source == "function" else on_bench(study, name)
     signs = list(signs_of_fitting(study, name, model.outputs if exactly is None else exactly))
-    return surrogate, ComponentFit(*learned, source, streams, clips, steps, signs)
+    return surrogate, ComponentFit(
+        **vars(learned), source=source, streams=streams, clips=clips, steps=steps, signs_of_fitting=signs
+    )
 
 
 def _bench(study: Study, name: str, surrogate: Surrogate, own: ComponentFit) -> Bench:

@@ -10,13 +10,12 @@ from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.coverage import JUDGED_RUNS, Domain, chance_for
 from dpjax.diagnostics.dependence import SampleSize
 from dpjax.diagnostics.sensors import Clip
-from dpjax.diagnostics.sweeps import Sweep
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, Draws, Runs, System
 from dpjax.support.arrays import Array, columns_of, traced
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.component import ComponentPart
-from dpjax.surrogates.drawing import BenchRegression, WhatLasts
+from dpjax.surrogates.learning import Learned
 from dpjax.surrogates.models import OffTable
 from dpjax.surrogates.regression import Regression
 from dpjax.surrogates.sensors import sensors_of
@@ -31,15 +30,10 @@ from dpjax.system.use import typical_rows
 _MOST_RUNS, _MOST_CELLS = 125_000, 20_000_000  # at a time, over all systems. They bound the memory
 
 
-class ComponentFit(NamedTuple):
-    """Of a measured component. It begins with the fields of `Learned`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class ComponentFit(Learned):
+    """What was learnt of a measured component, and what from."""
 
-    tested: list[BenchRegression]
-    measured: np.ndarray  # [rows, columns], with a drawn value for each clipped or coarse one
-    size: SampleSize
-    lasting: WhatLasts
-    sweep: Sweep | None
-    drifting: list[int]
     source: str  # of its model: "function", "table", or "none" where there is none, or it is calibrated or of no help
     streams: Streams
     clips: Sequence[Clip]

@@ -1,8 +1,8 @@
 """From a component's bench and model to its surrogate."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -33,7 +33,8 @@ def needed_rows(study: Study, name: str) -> int:
     return max(_LEAST_ROWS, study.inputs_of(name).shape[1] + 3)
 
 
-class Learned(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Learned:
     """Of a measured component, besides its surrogate."""
 
     tested: list[BenchRegression]  # the outcomes' levels, and then the other outputs
@@ -106,11 +107,9 @@ def _size(name: str, streams: Streams, tested: list[BenchRegression]) -> SampleS
 
 
 def _origins(study: Study, name: str) -> Origins:
-    """Where every row is of another unit, their differences are all in the noise."""
+    """Units are numbered as they first appear, whatever their labels."""
     remarks, rows = study.remarks[bench_place(name)], columns.row_count(study.benches[name])
-    groups = np.zeros(rows, int)
-    if remarks.groups is not None and remarks.units < rows:  # numbered as they first appear, whatever their labels
-        groups = np.unique(np.asarray(columns.first_rows(remarks.groups[:, None])), return_inverse=True)[1]
+    groups = np.unique(np.asarray(columns.first_rows(remarks.shared_groups(rows)[:, None])), return_inverse=True)[1]
     times = np.arange(rows) if remarks.steps is None else remarks.steps
     return Origins(groups, times.astype(float), np.float64(groups.max() + 1))
 

@@ -81,6 +81,14 @@ class Remarks(NamedTuple):
     def units(self) -> int:
         return 1 if self.groups is None else int(self.groups.max()) + 1
 
+    @property
+    def has_a_unit_per_row(self) -> bool:
+        return self.groups is not None and self.units == len(self.groups)
+
+    def shared_groups(self, rows: int) -> np.ndarray:
+        """Each row's. Where every row is of another unit, their differences are all in the noise, as on one unit."""
+        return np.zeros(rows, int) if self.groups is None or self.has_a_unit_per_row else self.groups
+
 
 def is_among(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     if values.dtype.kind != "f":
