@@ -5,7 +5,7 @@ PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 QUICK := -m "not slow"
 
 .PHONY: demo install test test-all test-processors test-haswell test-sandybridge test-newest test-lowest constraints
-.PHONY: lint docs notebooks scorecard speed limits figures
+.PHONY: lint docs notebooks scorecard speed limits designs figures
 
 demo: install example/study.toml
 	$(BIN)/dpjax tune example/study.toml --report example/report.html
@@ -62,7 +62,7 @@ notebooks: .venv/.developing
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 # docs/benchmarks.md lists what OPTIONS may hold, as in: make scorecard OPTIONS='--only pockets --first-seed 5000'
-scorecard speed limits: .venv/.measuring
+scorecard speed limits designs: .venv/.measuring
 	$(BIN)/python -m benchmarks.$@ $(OPTIONS)
 
 figures: .venv/.developing

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Callable
 
+from benchmarks.designs import tables as designs
 from benchmarks.harness.markdown import table
 from benchmarks.harness.records import ROOT, committed, in_group
 from benchmarks.limits import tables as limits
@@ -17,7 +18,7 @@ from benchmarks.scorecard.scores import Score
 from benchmarks.speed import tables as speed
 
 PAGES = (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-_SUITES = {"scorecard": scorecard, "speed": speed, "limits": limits}
+_SUITES = {"scorecard": scorecard, "speed": speed, "limits": limits, "designs": designs}
 _PLACE = re.compile(r"(<!-- table: ([\w. -]+) -->).*?<!-- end -->", re.DOTALL)
 
 

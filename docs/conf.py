@@ -45,10 +45,10 @@ def _mathml(writer: Any, node: nodes.Element) -> None:
 
 
 def _is_internal(app: Any, kind: str, name: str, member: Any, *_: Any) -> bool | None:
-    """Of a study's members, one is public."""
+    """Of a study's members, two are public."""
     return (
         getattr(getattr(member, "fget", member), "__qualname__", "").startswith("Study.")
-        and name != "with_data"
+        and name not in ("with_data", "with_parameters")
         or None
     )
 

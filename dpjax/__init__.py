@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dpjax.bounds.bounding import bound as bound
     from dpjax.bounds.objective import Objective as Objective
     from dpjax.bounds.ranking import priorities as priorities
+    from dpjax.design.optimizer import optimize as optimize
     from dpjax.errors import (
         DpjaxError as DpjaxError,
         InputError as InputError,
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from dpjax.system.distributions import distribution as distribution
     from dpjax.system.failure import Failure as Failure, Polygon as Polygon, Region as Region
     from dpjax.system.loop import Loop as Loop
+    from dpjax.system.parameters import Parameter as Parameter
     from dpjax.system.rows import Rows as Rows
     from dpjax.system.study import Study as Study
     from dpjax.tuning.sweeps import sweep as sweep
@@ -50,6 +52,7 @@ _HOMES = {
     "problems.baselines": ("mccp", "surr_model"),
     "bounds.bounding": ("bound",),
     "bounds.objective": ("Objective",),
+    "design.optimizer": ("optimize",),
     "errors": ("DpjaxError", "InputError", "NoBoundError", "VerificationError"),
     "files.study_file": ("load_study",),
     "kernels.families": ("IMQ", "RBF", "Kernel", "Matern32", "Matern52"),
@@ -65,6 +68,7 @@ _HOMES = {
     "system.distributions": ("distribution",),
     "system.failure": ("Failure", "Polygon", "Region"),
     "system.loop": ("Loop",),
+    "system.parameters": ("Parameter",),
     "system.rows": ("Rows",),
     "system.study": ("Study",),
     "tuning.sweeps": ("sweep",),

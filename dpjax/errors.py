@@ -87,6 +87,12 @@ def whole_number(value: Any, what: str, least: int, most: int = 2**63 - 1) -> in
     return int(value)
 
 
+def probability(value: Any, what: str) -> float:
+    if not 0 < (number := finite_number(value, what)) < 1:
+        raise InputError(f"{what} is {number:g}. Give a fraction between 0 and 1, such as 0.01.")
+    return number
+
+
 def confidence_level(value: Any) -> float:
     level = finite_number(value, "confidence")
     if not 0.5 <= level < 1:

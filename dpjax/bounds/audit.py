@@ -16,6 +16,7 @@ from dpjax.system.study import Study, bench_place
 
 _STATED = (
     "stated_field",
+    "parameters",
     "rank_correlations",
     "weighted_field",
     "complete_field",

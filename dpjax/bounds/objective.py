@@ -1,6 +1,7 @@
 """F_max as a function that JAX can differentiate, compile and map."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,72 +9,123 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dpjax.errors import InputError, concrete, quoted
+from dpjax.errors import InputError, choice, concrete, probability, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.methods.interface import Accuracy, Method, Settings, working_on
 from dpjax.methods.registry import prepare
-from dpjax.support.arrays import traced
+from dpjax.support.arrays import Tree, traced
 from dpjax.support.compilation import compiled, rounded_up
 from dpjax.system.study import Study
 
 LogScales = dict[str, Array]
+_ARGUMENTS = {
+    "lengthscales": "log-lengthscales for exactly these edges",
+    "parameters": "values for exactly these parameters",
+    "limits": "limits with exactly these keys",
+}
 
 
-def differentiable(method: Method, accuracy: Accuracy) -> Any:
-    """log-lengthscales -> F_max, in float64 inside whatever precision the caller uses.
+def _with_own_gradient(evaluate: Callable[[Any, Tree], tuple[Array, Tree]], data: Any, traceable: bool) -> Any:
+    """A function of a pytree, from one that takes `data` too and gives the value with its gradient.
 
     JAX applies its transformations after a function has returned, when float64 may be off again. So
     value and gradient are computed together behind custom rules, and no transformation looks inside.
     """
-
-    def value_and_gradients(free: LogScales) -> tuple[Array, LogScales]:
-        if not method.traceable and traced(free):
-            raise InputError("a cvxpylayers layer cannot run under jit or vmap. Use backend='jax'.")
-        kind = jnp.result_type(float, *free.values())
-        with jax.enable_x64(True):
-            # A lengthscale that is no number bounds nothing. No solver gets to see it.
-            sound = jnp.all(jnp.stack([True, *(jnp.all(jnp.isfinite(leaf)) for leaf in free.values())]))
-            scales = {name: jnp.where(sound, free[name].astype(jnp.float64), method.initial[name]) for name in free}
-            found = method.evaluate(method.initial | scales, accuracy, with_gradient=True)
-            bound, gradients = jnp.where(sound, found.f_max, 1.0), found.gradients
-            value = rounded_up(bound, kind)
-            return value, {name: jnp.where(bound < 1, gradients[name], 0).astype(free[name].dtype) for name in free}
-
-    both: Any = value_and_gradients
-    if method.traceable:
-        mapped = jax.custom_batching.custom_vmap(value_and_gradients)
+    both: Any = evaluate
+    if traceable:
+        mapped = jax.custom_batching.custom_vmap(evaluate)
 
         @mapped.def_vmap
-        def one_at_a_time(size: int, batched: Any, free: LogScales) -> tuple[Any, Any]:
+        def one_at_a_time(size: int, batched: Any, data: Any, free: Tree) -> tuple[Any, Any]:
             # Solves take unequal numbers of iterations, so a batch in lockstep would wait for its slowest.
-            full = {k: v if batched[0][k] else jnp.broadcast_to(v, (size, *v.shape)) for k, v in free.items()}
-            found = jax.lax.map(mapped, full)
-            return found, jax.tree.map(lambda _: True, found)
+            full = jax.tree.map(
+                lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+                free,
+                batched[1],
+            )
+            results = jax.lax.map(functools.partial(mapped, data), full)
+            return results, jax.tree.map(lambda _: True, results)
 
-        both = compiled(lambda free: mapped(free))
+        both = compiled(lambda data, free: mapped(data, free))
+
+    def in_float64(free: Tree) -> tuple[Array, Tree]:
+        free = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), free)  # no longer weakly typed
+        with jax.enable_x64(True):
+            return both(data, free)
 
     @jax.custom_jvp
-    def f_max(free: LogScales) -> Array:
-        return both(free)[0]
+    def function(free: Tree) -> Array:
+        return in_float64(free)[0]
 
-    @f_max.defjvp
-    def f_max_jvp(primals: tuple[LogScales], tangents: tuple[LogScales]) -> tuple[Array, Array]:
-        value, gradients = both(primals[0])
-        return value, sum((gradients[name] @ tangents[0][name] for name in gradients), jnp.zeros_like(value))
+    @function.defjvp
+    def function_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Array, Array]:
+        value, gradients = in_float64(primals[0])
+        moves = jax.tree.leaves(jax.tree.map(jnp.vdot, gradients, tangents[0]))
+        return value, sum(moves, jnp.zeros_like(value))
 
-    return f_max
+    return function
+
+
+def _where_sound(
+    evaluate: Callable[[Tree], tuple[Array, Tree]], free: Tree, initial: Tree, worst: float
+) -> tuple[Array, Tree]:
+    """In float64, and back in the caller's precision. What is no number gives the `worst` value, and is never run."""
+    leaves = jax.tree.leaves(free)
+    kind = jnp.result_type(np.float32, *leaves)
+    with jax.enable_x64(True):
+        sound = jnp.all(jnp.stack([True, *(jnp.all(jnp.isfinite(leaf)) for leaf in leaves)]))
+        value, gradients = evaluate(
+            jax.tree.map(lambda leaf, start: jnp.where(sound, leaf.astype(jnp.float64), start), free, initial)
+        )
+        value = jnp.where(sound & ~jnp.isnan(value), value, worst)
+        kept = jax.tree.map(
+            lambda own, leaf: jnp.where((value != worst) & jnp.isfinite(own), own, 0).astype(leaf.dtype),
+            gradients,
+            free,
+        )
+        return rounded_up(value, kind), kept
+
+
+def differentiable(method: Method, accuracy: Accuracy) -> Any:
+    """log-lengthscales -> F_max, in float64 inside whatever precision the caller uses."""
+
+    def at(scales: LogScales) -> tuple[Array, LogScales]:
+        value = method.evaluate(method.initial | scales, accuracy, with_gradient=True)
+        return jnp.minimum(value.f_max, 1.0), {name: value.gradients[name] for name in scales}
+
+    def evaluate(_: None, free: LogScales) -> tuple[Array, LogScales]:
+        if not method.traceable and traced(free):
+            raise InputError("a cvxpylayers layer cannot run under jit or vmap. Use backend='jax'.")
+        initial: dict[str, Any] = {name: method.initial[name] for name in free}
+        return _where_sound(at, free, initial, 1.0)
+
+    return _with_own_gradient(evaluate, None, method.traceable)
+
+
+def _by_autodiff(function: Callable[[Any, Tree], Array], data: Any, initial: Tree, worst: float) -> Any:
+    def evaluate(data: Any, free: Tree) -> tuple[Array, Tree]:
+        # Or XLA would try to work out, as it compiles a caller's `jit`, all that follows from the data alone.
+        at = jax.value_and_grad(functools.partial(function, jax.lax.optimization_barrier(data)))
+        return _where_sound(at, free, initial, worst)
+
+    return _with_own_gradient(evaluate, data, traceable=True)
 
 
 class Objective:
-    """The certified F_max as a pure function of the log-lengthscales. Arguments as for `tune`.
+    """F_max as a pure JAX function. The other arguments are those of `tune`.
 
-    Call it with a dict shaped like `initial`. `jax.grad` works with both back ends, and `jax.jit` and
-    `jax.vmap` with the JAX back end. Where a program is infeasible, or a lengthscale is not a
+    Call it with a pytree shaped like `initial`. `jax.grad` works with both back ends, and `jax.jit` and
+    `jax.vmap` with the JAX back end. Where a program is infeasible, or a value is not a
     finite number, it gives the trivial bound 1.
 
+    Args:
+        wrt: What it is a function of. "lengthscales": edge name -> their logarithms, for every edge that can be
+            tuned. "parameters": name -> value. "limits": the failure's signals -> "above" and "below". The last two
+            need the smooth method, and estimate what `bound` gives at those values.
+
     Attributes:
-        initial: Edge name -> log-lengthscales [dimensions], for every edge that can be tuned.
-        lowest, highest: The box within which `tune` searches, in the same form.
+        initial: The study's own values.
+        lowest, highest: The box within which `tune` or `optimize` searches, in the same form.
     """
 
     def __init__(
@@ -85,25 +137,54 @@ class Objective:
         confidence: float = 0.95,
         seed: int = 0,
         derivative: str = "envelope",
+        wrt: str = "lengthscales",
     ) -> None:
+        self._wrt = choice(wrt, _ARGUMENTS, "'wrt'")
+        # The benches may cover other values than the study's own.
+        settings = Settings(method, backend, confidence, seed, derivative, planning=wrt == "parameters")
         with working_on(study):
-            self._method = prepare(study, Settings(method, backend, confidence, seed, derivative))
-        self._function = differentiable(self._method, Accuracy.GRADIENT)
-        scales = {name: self._method.scales[name] for name in self._method.tunable}
-        self.initial = {name: jnp.asarray(each.initial) for name, each in scales.items()}
-        self.lowest = {name: jnp.asarray(each.lowest) for name, each in scales.items()}
-        self.highest = {name: jnp.asarray(each.highest) for name, each in scales.items()}
+            if wrt == "parameters" and not study.parameters:
+                raise InputError("the study has no parameters. Name the inputs that are chosen in its 'parameters'.")
+            self._method = prepare(study, settings)
+            self._of_study = None if wrt == "lengthscales" else self._method.as_function(wrt)
+        if own := self._of_study:
+            self._function, box = (
+                _by_autodiff(own.f_max, own.data, own.initial, 1.0),
+                [own.initial, own.lowest, own.highest],
+            )
+        else:
+            self._function = differentiable(self._method, Accuracy.GRADIENT)
+            scales = {name: self._method.scales[name] for name in self._method.tunable}
+            box = [
+                {name: getattr(edge, end) for name, edge in scales.items()} for end in ("initial", "lowest", "highest")
+            ]
+        self.initial, self.lowest, self.highest = jax.tree.map(jnp.asarray, box)
+        self._margins: dict[float, Any] = {}
+
+    def _shaped(self, values: Any, like: Any, place: str = "") -> Any:
+        if isinstance(like, Mapping):
+            if not isinstance(values, Mapping) or set(values) != set(like):
+                raise InputError(f"give a dict of {_ARGUMENTS[self._wrt]}: {quoted(like)}.")
+            return {name: self._shaped(values[name], like[name], name) for name in like}
+        given = 1.0 * jnp.asarray(values)
+        if given.shape != like.shape and not (given.size == 1 and given.ndim <= like.ndim):
+            raise InputError(f"{place!r} has shape {given.shape}. Give {like.size} {self._wrt.removesuffix('s')}(s).")
+        return jnp.broadcast_to(given, like.shape)
 
     def __call__(self, log_lengthscales: Mapping[str, Any]) -> Array:
-        if not isinstance(log_lengthscales, Mapping) or set(log_lengthscales) != set(self.initial):
-            raise InputError(f"give a dict of log-lengthscales for exactly these edges: {quoted(self.initial)}.")
-        free = {name: 1.0 * jnp.asarray(values) for name, values in log_lengthscales.items()}
-        for name, values in free.items():
-            if values.shape not in ((), (1,), self.initial[name].shape):
-                raise InputError(
-                    f"edge {name!r} has shape {values.shape}. Give {len(self.initial[name])} log-lengthscales."
-                )
-        return self._function({name: jnp.broadcast_to(free[name], start.shape) for name, start in self.initial.items()})
+        return self._function(self._shaped(log_lengthscales, self.initial))
+
+    def margin(self, values: Mapping[str, Any], rate: float) -> Array:
+        """The margin to failure that is guaranteed at this rate, by the parameters or the limits.
+
+        It is about 0 where F_max is that rate, and above 0 where F_max is less. Unlike F_max it has a gradient where
+        every run fails, and where none does. Its unit is the spread of the failure's signal on its bench.
+        """
+        if (own := self._of_study) is None:
+            raise InputError("a margin is by the parameters or by the limits. Give that as 'wrt'.")
+        if (rate := probability(rate, "rate")) not in self._margins:
+            self._margins[rate] = _by_autodiff(functools.partial(own.margin, rate=rate), own.data, own.initial, -np.inf)
+        return self._margins[rate](self._shaped(values, self.initial))
 
     def kernels(self, log_lengthscales: Mapping[str, Any]) -> dict[str, Kernel]:
         """The kernels at these values, for `dpjax.bound(study, kernels=...)`."""

@@ -27,6 +27,7 @@ from dpjax.support.cache import keep_compilations
 from dpjax.support.phrases import as_given
 from dpjax.system.columns import row_count
 from dpjax.system.drawn import drawn_summary
+from dpjax.system.parameters import values_of
 from dpjax.system.study import Study
 from dpjax.verification import examine
 
@@ -54,14 +55,16 @@ def init(options: Namespace) -> int:
     for side in ("above", "below"):
         if getattr(options, side) is not None:
             finite_number(getattr(options, side), f"--{side}")
-    if options.loop and options.signal:
-        raise InputError("the closed-loop example has a failure signal of its own. Drop --signal.")
-    failure = options.signal, options.above, options.below
-    path, complete, remarks = write_study(options.folder, options.example, options.loop, *failure)
+    if options.loop and options.parameters:
+        raise InputError("--loop and --parameters are two examples. Give one of them.")
+    example = "loop" if options.loop else "parameters" if options.parameters else "plain" if options.example else None
+    if (has_models := example in ("loop", "parameters")) and options.signal:
+        raise InputError("this example has a failure signal of its own. Drop --signal.")
+    path, complete, remarks = write_study(options.folder, example, options.signal, options.above, options.below)
     todo = "Read it" if complete else "Enter the limit under [failure]"
     for remark in remarks:
         print(summary.printable(remark))
-    further = " --method smooth --run-models" * options.loop
+    further = " --method smooth --run-models" * has_models
     print(f"Wrote {path}. {todo}, then run: dpjax check {shlex.quote(str(path))}{further}")
     return 0
 
@@ -80,6 +83,7 @@ def check(options: Namespace) -> int:
         found = {"failure": str(study.failure), "edges": edges, "coverage": covered, "warnings": warnings}
         compared = {each.signal: {"position": each.position, "spread": each.spread} for each in method.comparisons}
         found["drawn"] = {name: dict(zip(summary.DRAWN, each, strict=True)) for name, each in drawn.items()}
+        found["parameters"] = values_of(study.parameters)
         print(json.dumps(found | {"system_tests": compared, "questions": questions(study), "recommendations": others}))
         return 0
     lines = [
@@ -91,6 +95,7 @@ def check(options: Namespace) -> int:
         "",
         "Graph",
         *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
+        *summary.parameter_table(study.parameters),
         *summary.drawn_table(drawn),
         *summary.coverage_table(coverage),
         *summary.comparison_table(method.comparisons),
@@ -123,7 +128,7 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     keep_compilations()
     with _about(options.study):
         try:
-            result = solver(study, backend=options.backend, **_settings(options), **extra)
+            result = solver(study, **_settings(options), **extra)
         except Refuted as error:
             if options.report:
                 from dpjax.report.page import write_refutation
@@ -142,30 +147,36 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
         if options.save:
             result.save(options.save)
     if options.require is not None and not wording.meets(result, options.require):
-        print(
-            f"dpjax: F_max is {wording.percent_up(result.f_max)}, above the required {as_given(options.require)}.",
-            file=sys.stderr,
-        )
+        missed = f"F_max is {wording.percent_up(result.f_max)}, above the required {as_given(options.require)}."
+        causes = result.design.limited_by if result.design else ()
+        print("dpjax:", missed, *map(summary.printable, causes), file=sys.stderr)
         return 1
     return 0
 
 
 def bound(options: Namespace) -> int:
-    return _solve(options, dpjax.bound, reuse=options.reuse and storage.load_result(options.reuse))
+    return _solve(
+        options, dpjax.bound, backend=options.backend, reuse=options.reuse and storage.load_result(options.reuse)
+    )
 
 
 def tune(options: Namespace) -> int:
-    names = ("optimizer", "jumps", "steps", "starts", "workers", "scheduler", "checkpoint", "derivative")
+    names = ("backend", "optimizer", "jumps", "steps", "starts", "workers", "scheduler", "checkpoint", "derivative")
     return _solve(options, dpjax.tune, **{name: getattr(options, name) for name in names})
+
+
+def optimize(options: Namespace) -> int:
+    return _solve(options, dpjax.optimize, require=options.require, optimizer=options.optimizer, steps=options.steps)
 
 
 def plan(options: Namespace) -> int:
     study = load_study(options.study, run_models=options.run_models)
     keep_compilations()
+    design = options.design and storage.load_result(options.design)
     goal = {name: getattr(options, name) for name in ("rows", "budget", "require")}
     with _about(options.study):
         of_rows, of_units = dict(options.cost or ()), dict(options.unit_cost or ())
-        found = dpjax.plan(study, costs=of_rows, unit_costs=of_units, **goal, **_settings(options))
+        found = dpjax.plan(study, costs=of_rows, unit_costs=of_units, design=design, **goal, **_settings(options))
     files = [str(path) for path in found.write(options.out)] if options.out and found.cost else []
     if options.json:
         print(json.dumps(found.to_dict() | {"files": files}, allow_nan=False))
@@ -210,4 +221,4 @@ def benchmark(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {each.__name__: each for each in (init, check, bound, tune, plan, verify, benchmark)}
+COMMANDS = {each.__name__: each for each in (init, check, bound, tune, optimize, plan, verify, benchmark)}

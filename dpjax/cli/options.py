@@ -43,15 +43,21 @@ def _add_plan_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--cost", type=_cost, action="append", metavar="NAME=C", help="of one row of a component, or of the field")
     add("--unit-cost", type=_cost, action="append", metavar="NAME=C", help="of another unit of a component")
+    add("--design", type=Path, metavar="FILE.json", help="saved by optimize: measure where that lowers its cost")
     add("--out", type=Path, metavar="FOLDER", help="write each bench's operating points to FOLDER/<component>.csv")
 
 
 def _add_bound_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--backend", choices=("jax", "cvxpylayers"), default="jax", help="cvxpylayers: the slower reference solvers")
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--save", type=Path, metavar="FILE.json", help="save the result with its certificates")
     add("--require", type=_fraction, metavar="P", help="exit 1 unless F_max is at most P")
+
+
+def _add_optimize_options(command: argparse.ArgumentParser) -> None:
+    add, optimizers = command.add_argument, "gradient (default), adam, rprop, rmsprop, sgd, or bayes"
+    add("--optimizer", default="gradient", metavar="NAME", help=optimizers)
+    add("--steps", type=int, default=100, metavar="N", help="the most evaluations of a search (default 100)")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -67,6 +73,7 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="without tables, it gets the example")
     init.add_argument("--example", action="store_true", help="write the example, and fail if the folder holds tables")
     init.add_argument("--loop", action="store_true", help="write the closed-loop example in its place")
+    init.add_argument("--parameters", action="store_true", help="write the example with a design to choose")
     init.add_argument("--signal", help="the failure signal (default: the last output)")
     for side in ("above", "below"):
         init.add_argument(f"--{side}", type=float, metavar="LIMIT", help=f"the system fails {side} this value")
@@ -74,23 +81,28 @@ def parser() -> argparse.ArgumentParser:
     check = command("check", "validate a study and show its graph and bench coverage, without solving")
     bound = command("bound", "F_max at the stated or default kernels")
     tune = command("tune", "minimise F_max over the lengthscales, and report the bound there")
+    optimize = command("optimize", "choose the parameters: the least cost that meets --require, or the lowest F_max")
     verify = command("verify", "recheck all that a saved result claims against the data")
     plan = command("plan", "choose what to measure next, and forecast the bound after it")
     benchmark = command("benchmark", "time the kernels and a bound on every device that JAX finds")
     benchmark.add_argument("--rows", type=int, default=20_000, metavar="N", help="of the MMD (default 20000)")
-    for each in (check, bound, tune, verify, plan, benchmark):
+    for each in (check, bound, tune, optimize, verify, plan, benchmark):
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    for each in (check, bound, tune, verify, plan):
+    for each in (check, bound, tune, optimize, verify, plan):
         each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
         each.add_argument("--run-models", action="store_true", help="allow the study's Python files and FMUs to run")
     methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
-    for each in (check, bound, tune, plan):
+    for each in (check, bound, tune, optimize, plan):
         each.add_argument("--method", choices=METHODS, default="safeguarded", help=methods)
         each.add_argument("--confidence", type=_fraction, metavar="C", help="of the bound (default 0.95)")
         each.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result")
     verify.add_argument("result", type=Path, metavar="RESULT", help="a file written with --save")
-    _add_bound_options(bound)
-    _add_bound_options(tune)
+    for each in (bound, tune):
+        backends = "cvxpylayers: the slower reference solvers"
+        each.add_argument("--backend", choices=("jax", "cvxpylayers"), default="jax", help=backends)
+    for each in (bound, tune, optimize):
+        _add_bound_options(each)
+    _add_optimize_options(optimize)
     _add_plan_options(plan)
     bound.add_argument(
         "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.features import FAR, TOUCHING, Standardiser, evenly, farthest_first
 from dpjax.diagnostics.winsorising import Unskewer, Winsoriser
-from dpjax.support.arrays import Array, any_positive
+from dpjax.support.arrays import Array, any_positive, namespace
 from dpjax.support.randomness import seeded
 from dpjax.support.tiles import lengthened, padded
 
@@ -79,6 +79,18 @@ class Balls(NamedTuple):
         more = _STEP - len(balls.radii) % _STEP
         centres, radii = np.pad(balls.centres, ((0, more), (0, 0)), constant_values=FAR), np.pad(balls.radii, (0, more))
         return balls._replace(rows=rows, apart=np.float64(balls.apart), centres=centres, radii=radii)
+
+    def margin(self, points: Array) -> Array:
+        """For points [points, inputs]: how far they are from being excluded, in deviations. It has a gradient."""
+        xp = namespace(self, points)
+        scaled = self.standardise(self.winsorise(xp.pad(points, ((0, 0), (0, self.rows.shape[1] - points.shape[1])))))
+
+        def distances(centres: Array) -> Array:
+            squared = xp.sum(scaled**2, axis=1)[:, None] - 2 * scaled @ centres.T + xp.sum(centres**2, axis=1)
+            return xp.sqrt(xp.maximum(squared, TOUCHING**2))
+
+        to_avoided = xp.where(self.radii > 0, distances(self.centres) - self.radii, FAR).min(axis=1)
+        return xp.minimum(self.apart - distances(self.rows).min(axis=1), to_avoided)
 
     def exclude(self, by_axis: Array) -> Array:
         """For values [padded width, points], under a trace."""

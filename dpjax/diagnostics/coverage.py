@@ -8,6 +8,7 @@ refute it are not covered (`doubt`).
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from dpjax.diagnostics.doubt import Doubts
 from dpjax.diagnostics.dwelling import Dwelling, find_dwellings
 from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.lines import Gaps, ends_of, line_of, unskewed_line_of
-from dpjax.support.arrays import Array, Columns, any_positive, columns_of, pytree, side_by_side
+from dpjax.support.arrays import Array, Columns, any_positive, columns_of, namespace, pytree, side_by_side
 from dpjax.support.tiles import padded_columns, tiled
 
 # The chance that a study whose benches are all drawn from the field is told of any avoided place. It is shared out
@@ -122,6 +123,22 @@ class Domain:
         if self.doubts is not None:
             outside = outside | self.doubts.hold(side_by_side(inputs)).any(axis=0)
         return outside | self.design.unseen(side_by_side(inputs)).any(axis=0) if self.design.blind else outside
+
+    def margin(self, points: Array) -> Array:
+        """For points [points, inputs], about in deviations of the bench. It is negative outside, and has a gradient.
+
+        It is for the smooth method's domains, which have no dwellings.
+        """
+        xp, scale = namespace(self, points), self.design.standardise.scale
+        margins = [(self.gaps.margins(points.T) / scale[self.gaps.axis][:, None]).min(axis=0)]
+        margins += [self.balls.margin(points), *self.design.margins(points)]
+        if self.doubts is not None:
+            margins.append(self.doubts.margins(points).min(axis=0))
+        return xp.stack(margins).min(axis=0)
+
+    def without_gaps_along(self, axes: Sequence[int]) -> "Domain":
+        axis, low, high = self.gaps
+        return dataclasses.replace(self, gaps=Gaps(axis, *np.where(np.isin(axis, axes), 0.0, [low, high])))
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """The same for a table [rows, inputs]."""

@@ -124,6 +124,11 @@ class Design:
         factors = self._factors(points)
         return namespace(factors).array([view.leverage(factors) > view.most for view in self.blind], bool)
 
+    def margins(self, points: Array) -> list[Array]:
+        """For each blind view, a number [points] that is negative where it leaves a point unseen."""
+        factors = self._factors(points)
+        return [1 - namespace(factors).sqrt(view.leverage(factors) / view.most) for view in self.blind]
+
     def flaws(self, points: np.ndarray, labels: Sequence[str], component: str) -> Iterator[Note]:
         """Each kind of flaw that leaves more of the points unseen than a random bench would, with its inputs."""
         if not self.blind:

@@ -47,7 +47,10 @@ class Doubts(NamedTuple):
     def _stacked(cls, shapes: list[tuple[np.ndarray, np.ndarray]]) -> "Doubts":
         return cls(*map(np.array, zip(*shapes, strict=True)))
 
-    def hold(self, points: Array) -> Array:
-        """[doubts, points], for points [points, inputs]."""
+    def margins(self, points: Array) -> Array:
+        """[doubts, points], for points [points, inputs]. They are negative inside."""
         xp = namespace(self, points)
-        return xp.sum(((points - self.centres[:, None]) * self.shrink[:, None]) ** 2, axis=-1) < 1
+        return xp.sum(((points - self.centres[:, None]) * self.shrink[:, None]) ** 2, axis=-1) - 1
+
+    def hold(self, points: Array) -> Array:
+        return self.margins(points) < 0

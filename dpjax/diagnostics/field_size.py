@@ -122,7 +122,10 @@ def _by_dependence(study: Study, table: Table, measured: list[str], margins: Mar
 
 def field_size(study: Study, margins: Margins) -> SampleSize | None:
     """None if it is complete, or has neither measured rows nor weights."""
-    measured, remarks = [name for name in study.field if name not in study.stated_inputs], study.remarks["field"]
+    measured, remarks = (
+        [name for name in study.sampled_inputs if name not in study.stated_inputs],
+        study.remarks["field"],
+    )
     if remarks.complete or not (measured or study.use):
         return None
     table = study.tables()["field"]

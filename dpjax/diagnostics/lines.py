@@ -7,7 +7,7 @@ import numpy as np
 from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.features import nearest_level
 from dpjax.diagnostics.winsorising import Unskewer
-from dpjax.support.arrays import Array
+from dpjax.support.arrays import Array, namespace
 
 _TAIL_ROWS = 3  # whose span says how far a tail runs on unseen. The outermost row is left out, as it may be an outlier
 # The domain past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
@@ -36,10 +36,12 @@ def _is_drawn_from(ordered: np.ndarray, field: np.ndarray, chance: Chance) -> bo
     return bool(np.abs(below[0] - below[1]).max() < _ALIKE * np.sqrt(1 / len(ordered) + 1 / chance.field_rows))
 
 
-def _avoided(levels: np.ndarray, field: np.ndarray, bridged: np.ndarray, chance: Chance) -> np.ndarray:
+def _avoided(levels: np.ndarray, field: np.ndarray | None, bridged: np.ndarray, chance: Chance) -> np.ndarray:
     """For each gap between the levels, and past each end. Field within the `bridged` distance does not count."""
-    gap, distance = nearest_level(levels, field)
-    shares = np.bincount(gap[distance > bridged[gap]], minlength=len(levels) + 1) / len(field)
+    shares = np.ones(len(levels) + 1)
+    if field is not None:
+        gap, distance = nearest_level(levels, field)
+        shares = np.bincount(gap[distance > bridged[gap]], minlength=len(levels) + 1) / len(field)
     avoided = shares > chance.most_share(len(levels))
     avoided[[0, -1]] = shares[[0, -1]] > chance.most_share(2)
     # An even design is thin where the field is dense, but has no holes.
@@ -51,8 +53,11 @@ def _avoided(levels: np.ndarray, field: np.ndarray, bridged: np.ndarray, chance:
     return avoided
 
 
-def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance, is_smooth: bool = True) -> Line:
-    """Outward from the last row lie the overhang, the domain's end and the limit. The *bulk* lacks the outer rows."""
+def line_of(bench: np.ndarray, field: np.ndarray | None, chance: Chance, is_smooth: bool = True) -> Line:
+    """Outward from the last row lie the overhang, the domain's end and the limit. The *bulk* lacks the outer rows.
+
+    Without a field, it has every gap that would be avoided if all of the field lay there, as at a parameter's value.
+    """
     ordered, levels = np.sort(bench), np.unique(bench)
     inner = min(_TAIL_ROWS + 1, (len(ordered) - 1) // 4)
     low, high = ordered[inner], ordered[-1 - inner]
@@ -60,7 +65,7 @@ def line_of(bench: np.ndarray, field: np.ndarray, chance: Chance, is_smooth: boo
     tails = np.array([low - ordered[min(inner, 1)], ordered[-1 - min(inner, 1)] - high])
 
     # How far the domain reaches past each end.
-    spans, least = _DRAWN if _is_drawn_from(ordered, field, chance) else _DESIGNED
+    spans, least = _DRAWN if field is not None and _is_drawn_from(ordered, field, chance) else _DESIGNED
     below, above = np.clip(spans * tails, least * bulk, _FURTHEST * bulk) + rounding
 
     # How far the domain reaches from the nearest level, into each gap and past each end.
@@ -106,6 +111,12 @@ class Gaps(NamedTuple):
         axis = np.repeat(np.arange(len(lines)), [len(line.gaps) for line in lines])
         more = -len(axis) % _STEP
         return cls(np.pad(axis, (0, more)), *np.pad(np.vstack([line.gaps for line in lines]).T, ((0, 0), (0, more))))
+
+    def margins(self, by_axis: Array) -> Array:
+        """[gaps, points], for values [inputs, points]: how far each lies outside each gap."""
+        xp, along = namespace(self, by_axis), by_axis[self.axis]
+        outside = xp.maximum(self.low[:, None] - along, along - self.high[:, None])
+        return xp.where((self.low < self.high)[:, None], outside, np.inf)
 
     def hold(self, by_axis: Array) -> Array:
         """[gaps, points], for values [inputs, points]."""

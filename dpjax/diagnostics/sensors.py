@@ -9,7 +9,7 @@ from scipy.special import betainc
 from dpjax.diagnostics.features import Standardiser
 from dpjax.support.sentences import Note
 from dpjax.system import columns
-from dpjax.system.failure import Polygon, axes_of
+from dpjax.system.failure import Polygon, limits_of
 from dpjax.system.rows import is_among
 from dpjax.system.study import Study, bench_place
 
@@ -87,7 +87,7 @@ def _limits_on(study: Study, signal: str, side: int) -> list[float]:
     """Where the signal matters toward this side: at its limits, and everywhere if a component reads it."""
     if any(signal in each.inputs for each in study.components.values()) or isinstance(study.failure, Polygon):
         return [side * np.inf]
-    return [limit for axis in axes_of(study.failure) if axis.signal == signal for limit in axis.thresholds]
+    return [limit for axis in limits_of(study.failure) if axis.signal == signal for limit in axis.thresholds]
 
 
 def find_clips(study: Study, name: str) -> Iterator[Clip]:
@@ -113,7 +113,7 @@ def find_clips(study: Study, name: str) -> Iterator[Clip]:
             hides = any(side * (limit - value[0]) >= 0 for limit in _limits_on(study, signal, side))
             # A clip just past a limit hides no result, but it bends a fit where that matters most.
             guarded = (
-                axis.above if side > 0 else axis.below for axis in axes_of(study.failure) if axis.signal == signal
+                axis.above if side > 0 else axis.below for axis in limits_of(study.failure) if axis.signal == signal
             )
             if hides or any(limit is not None for limit in guarded):
                 step = resolution(values) * (counts[1:-1].max() > 1)

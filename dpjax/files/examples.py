@@ -25,6 +25,25 @@ feedback = {feedback}  # input = the output of the step before
 start = {start}  # a number, or a field signal
 steps = {steps}  # leave out for a steady state
 """
+_DESIGN = """\
+# A heat sink to size. Run: dpjax optimize study.toml --require 1% --method smooth --run-models
+format = 1
+field = "field.csv"  # the power and the air's temperature in real use
+
+[failure]
+signal = "heat"
+{limits}
+
+# Inputs that are chosen. Every command takes them at their values, and `optimize` chooses within their ranges.
+[parameters]
+{parameters}
+
+[components.sink]
+inputs = ["power", "air", "fins", "flow"]
+outputs = ["heat"]
+data = "sink.csv"  # its bench has varied both parameters
+model = {{ python = "models.py", function = "sink" }}
+"""
 
 
 def _write_tables(folder: Path, tables: Mapping[str, Table]) -> None:
@@ -64,3 +83,17 @@ def write_loop_example(folder: Path, limits: list[str]) -> str:
         lines += [f'model = {{ python = "models.py", function = "{name}" }}']
         lines += [f'data = "{name}.csv"  # measured alone, in open loop' if part.real else "exact = true", ""]
     return "\n".join(lines)
+
+
+def write_design_example(folder: Path, limits: list[str]) -> str:
+    """Its tables and model. It returns the text of its study file."""
+    from dpjax.problems import sink_model, sinks
+
+    study = sinks.heat_sink().study
+    _write_tables(folder, {"field": {name: study.field[name] for name in study.sampled_inputs}} | study.benches)
+    write_atomically(folder / "models.py", inspect.getsource(sink_model).encode())
+    parameters = [f"{name} = {_inline(vars(own))}" for name, own in study.parameters.items()]
+    return _DESIGN.format(limits="\n".join(limits or [f"above = {sinks.LIMIT}"]), parameters="\n".join(parameters))
+
+
+WITH_MODELS = {"loop": write_loop_example, "parameters": write_design_example}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dpjax.errors import InputError, MissingExtra, quoted
-from dpjax.files.examples import write_example, write_loop_example
+from dpjax.files.examples import WITH_MODELS, write_example
 from dpjax.files.tables import survey
 from dpjax.files.units import signal_name
 from dpjax.results.summary import printable
@@ -254,6 +254,10 @@ def _study_text(folder: Path, signal: str | None, above: float | None, below: fl
         f"signal = {_toml(signal or parts[-1].outputs[-1])}",
         *(_limits(above, below) or ["# above = 100.0  # <- remove the first # and enter your limit"]),
         "",
+        "# Is an input chosen, and not sampled, such as a size or a gain? `dpjax optimize` can then choose it.",
+        "# [parameters]",
+        "# gain = { value = 1.0, range = [0.2, 3.0], cost = 2.0 }",
+        "",
         "# One section per component. `data` holds bench measurements of that component alone.",
         "# Inputs and outputs were inferred from the column names. Check them.",
     ]
@@ -279,20 +283,20 @@ def _limits(above: float | None, below: float | None) -> list[str]:
 
 
 def write_study(
-    folder: Path, example: bool, loop: bool, signal: str | None, above: float | None, below: float | None
+    folder: Path, example: str | None, signal: str | None, above: float | None, below: float | None
 ) -> tuple[Path, bool, list[str]]:
-    """Its path, whether it has its limit, and what was left out. A folder without tables gets the example."""
-    target = folder / "study.toml"
+    """Its path, whether it has its limit, and what was left out. A folder without tables gets the plain example."""
+    target, with_models = folder / "study.toml", WITH_MODELS.get(example or "")
     remarks: list[str] = []
-    if target.exists() or (loop and (folder / "models.py").exists()) or ((example or loop) and _table_files(folder)):
+    if target.exists() or (with_models and (folder / "models.py").exists()) or (example and _table_files(folder)):
         raise InputError(
             f"{folder}: it already holds a study or tables, and nothing is overwritten. Name a new folder."
         )
     if not _table_files(folder):
         make_folder(folder)
         remarks.append("These tables are made up, as a worked example.")
-        if loop:
-            write_atomically(target, write_loop_example(folder, _limits(above, below)).encode())
+        if with_models:
+            write_atomically(target, with_models(folder, _limits(above, below)).encode())
             return target, True, remarks
         limit = write_example(folder)
         above = limit if above is None and below is None else above

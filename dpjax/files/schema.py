@@ -35,6 +35,7 @@ class StudyKeys(Keys, total=False):
     limits: Table
     shared_noise: Any
     loop: Table
+    parameters: Table
 
 
 class ComponentKeys(Keys, total=False):
@@ -62,6 +63,12 @@ class LoopKeys(Keys, total=False):
     feedback: Required[Any]
     start: Any
     steps: Any
+
+
+class ParameterKeys(Keys, total=False):
+    value: Required[Any]
+    range: Any
+    cost: Any
 
 
 class RowKeys(Keys, total=False):

@@ -20,6 +20,7 @@ from dpjax.kernels.families import BUILT_IN, Kernel
 from dpjax.support.atomic import PathLike
 from dpjax.system.component import Component
 from dpjax.system.failure import AnyFailure, Failure, Polygon, Region
+from dpjax.system.parameters import Parameter
 from dpjax.system.rows import Rows
 
 _NUMBERED = re.compile(r"(.*)\{(\d{1,6})\.\.(\d{1,6})\}(.*)")
@@ -34,19 +35,20 @@ def within(place: PathLike) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def read_failure(section: Table) -> AnyFailure:
-    def limit(value: Any, place: str) -> Failure:
-        return Failure(**checked(schema.LimitKeys, value, place))
-
+def _read_limits(section: Any, place: str) -> Failure | Region:
     for when in ("all", "any"):
-        if when in section:
-            listed = checked(keys_named((when,)), section, "[failure]")[when]
+        if isinstance(section, dict) and when in section:
+            listed = checked(keys_named((when,)), section, place)[when]
             listed = listed if isinstance(listed, list) else [listed]
-            return Region(when, [limit(each, f"[failure] {when}") for each in listed])
+            return Region(when, [_read_limits(limit, f"{place} {when}") for limit in listed])
+    return Failure(**checked(schema.LimitKeys, section, place))
+
+
+def read_failure(section: Table) -> AnyFailure:
     for side in ("inside", "outside"):
         if side in section:
             return Polygon(checked(keys_named(("signals", side)), section, "[failure]")["signals"], side, section[side])
-    return limit(section, "[failure]")
+    return _read_limits(section, "[failure]")
 
 
 class Entry(NamedTuple):
@@ -93,6 +95,13 @@ def read_model(value: Table, component: Component, folder: Path) -> tuple[Path, 
     signals = keys_named((), (*component.inputs, *component.outputs))
     variables = checked(signals, options.pop("variables", {}), f"{place} variables")
     return path, functools.partial(Fmu, ends, path, variables, parameters, options)
+
+
+def read_parameter(name: str, value: Any) -> Parameter:
+    place = f"[parameters] {name!r}"
+    fields = checked(schema.ParameterKeys, value if isinstance(value, dict) else {"value": value}, place)
+    with within(place):
+        return Parameter(**fields)
 
 
 def read_kernel(name: str, value: Any) -> Kernel:

@@ -23,6 +23,7 @@ from dpjax.system.field import DRAWS
 from dpjax.system.graph import Graph, build_graph
 from dpjax.system.logs import IF_LOGGED, following_of
 from dpjax.system.loop import Loop
+from dpjax.system.parameters import checked_parameters
 from dpjax.system.rows import Rows
 from dpjax.system.study import Study, field_signals, system_test_signals
 
@@ -53,10 +54,12 @@ def _read_component(name: str, value: Any) -> dict[str, Any]:
     return fields
 
 
-def _simulation(path: Path, reader: Reader, entry: Entry, graph: Graph, signals: list[str]) -> Rows:
+def _simulation(
+    path: Path, reader: Reader, entry: Entry, graph: Graph, signals: list[str], optional: list[str]
+) -> Rows:
     """A misspelt signal passes for a system input, and first shows here."""
     try:
-        return reader.read(entry, signals, limits.TABLE_ROWS)
+        return reader.read(entry, signals, limits.TABLE_ROWS, optional)
     except MissingColumn as error:
         if (unknown := error.name) not in graph.inputs:
             raise
@@ -104,6 +107,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         stated = each("distributions", read_distribution)
         for name in stated:
             choice(name, graph.field, "system input in [distributions]:")
+        parameters = checked_parameters(each("parameters", sections.read_parameter), graph)
         categorical = content.get("categorical", [])
         tables = {key: sections.read_entry(content[key], repr(key), path.parent) for key in _TABLES if key in content}
         benches = {
@@ -129,8 +133,9 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     simulation = None
     if "simulation" in tables:
         modelled = [signal for name in models for signal in outlines[name].outputs]
-        simulation = _simulation(path, reader, tables["simulation"], graph, [s for s in carried if s not in modelled])
-    wanted = [signal for signal in field_signals(graph, radii) if signal not in stated]
+        needed = [signal for signal in carried if signal not in (*modelled, *parameters)]
+        simulation = _simulation(path, reader, tables["simulation"], graph, needed, list(parameters))
+    wanted = [signal for signal in field_signals(graph, radii) if signal not in (*stated, *parameters)]
     field: Any = stated or None
     if wanted and "field" in tables:
         measured = reader.read(tables["field"], wanted, limits.FIELD_ROWS, whole_runs=True)
@@ -164,6 +169,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
             system_tests=runs,
             correlations=content.get("correlations", ()),
             loop=loop,
+            parameters=parameters,
         )
     files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
     files += [file for file, _ in models.values()]

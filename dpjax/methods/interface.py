@@ -6,7 +6,7 @@ import enum
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,6 +22,7 @@ from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
 from dpjax.system import identity
 from dpjax.system.columns import Table, row_count
+from dpjax.system.parameters import stated_cost, values_of
 from dpjax.system.study import Study
 from dpjax.version import __version__
 
@@ -36,12 +37,15 @@ class Settings:
     seed: int = 0
     derivative: str = "envelope"
     planning: bool = False  # benches that miss nearly all of the field are then no reason to stop
+    optimism: float | None = None  # that of `Design`, where a search has chosen the parameters
 
     def __post_init__(self) -> None:
         choice(self.backend, BACKENDS, "backend")
         if choice(self.derivative, DERIVATIVES, "derivative") == "implicit" and self.backend != "cvxpylayers":
             raise InputError("the implicit derivative is diffcp's. Choose the cvxpylayers back end with it.")
         object.__setattr__(self, "confidence", confidence_level(self.confidence))
+        if self.optimism is not None and not 0 <= self.optimism < 10:
+            raise InputError(f"the design's optimism is {self.optimism}, which no search gives.")
         object.__setattr__(self, "seed", whole_number(self.seed, "seed", 0))
 
 
@@ -72,6 +76,24 @@ class Trajectories(NamedTuple):
 
     plausible: Table
     simulated: Table  # empty where the study has no simulation
+
+
+class Function(NamedTuple):
+    """F_max as a JAX function of some of a study's numbers. Both functions take `data` and those numbers first."""
+
+    initial: Any  # a pytree of them
+    lowest: Any
+    highest: Any
+    data: Any  # a pytree of all else
+    f_max: Callable[[Any, Any], Any]
+    margin: Callable[..., Any]  # to failure, that is guaranteed at a `rate`
+
+
+def only_smooth(method: str, lack: str) -> InputError:
+    return InputError(
+        f"the method {method!r} {lack}. If every component responds smoothly, use --method smooth, "
+        "or in Python method='smooth'."
+    )
 
 
 class Method(abc.ABC):
@@ -134,6 +156,10 @@ class Method(abc.ABC):
     def forecaster(self) -> Forecaster | None:
         """For `plan` and the report's advice. None where the method cannot say what more rows would give."""
         return None
+
+    def as_function(self, of: str) -> Function:
+        """F_max by the study's "parameters", or by the "limits" of its failure."""
+        raise only_smooth(self.settings.method, f"has no gradient by the {of}")
 
     def trajectories(self) -> Trajectories | None:
         """For the report. None unless the study has a loop in time."""
@@ -205,6 +231,8 @@ class Method(abc.ABC):
             confidence=settings.confidence if self.states_confidence else None,
             seed=settings.seed,
             simulated_rate=None if self.simulated is None else float(np.mean(self.simulated)),
+            parameters=values_of(study.parameters),
+            cost=stated_cost(study.parameters, values_of(study.parameters)),
             coverage=self.coverage,
             comparisons=self.comparisons,
             warnings=[*study.notes, *warnings],

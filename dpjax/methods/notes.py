@@ -11,6 +11,7 @@ from dpjax.results.records import Breakdown, Comparison, Coverage, Term
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
 from dpjax.system.drawn import drawn_summary
+from dpjax.system.parameters import values_of
 from dpjax.system.study import Study
 
 SAYS_NOTHING = 0.999  # a bound above this is as good as 100%
@@ -32,9 +33,11 @@ def common_assumptions(study: Study, sizes: Mapping[str, SampleSize]) -> Iterato
     size, remarks = sizes.get("field"), study.remarks["field"]
     if remarks.weights is not None:
         yield Note("weighted_field")
-    if remarks.complete:
+    if study.parameters:
+        yield Note("parameters", values=values_of(study.parameters))
+    if remarks.complete and study.sampled_inputs:
         yield Note("complete_field")
-    elif study.field and not study.field_is_stated:
+    elif study.sampled_inputs and not study.field_is_stated:
         yield Note("dependent_field", worth=size.rows) if size and size.cause else Note("independent_field")
     if size and size.spared:
         yield Note("slow_inputs", signals=size.spared)

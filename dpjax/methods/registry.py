@@ -1,7 +1,8 @@
 """Every method by name. It loads none of them, so the command line can list them without waiting for JAX."""
 
+import dataclasses
 import importlib
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dpjax.errors import InputError, choice
 
@@ -28,8 +29,8 @@ def method_named(name: str) -> "type[Method]":
     return getattr(importlib.import_module(f"dpjax.methods.{module}"), attribute)
 
 
-def prepare(study: "Study", settings: "Settings") -> "Method":
-    """Call it within `working_on`."""
+def prepare(study: "Study", settings: "Settings", **options: Any) -> "Method":
+    """Call it within `working_on`. The options are those of the method's class."""
     from threadpoolctl import threadpool_limits
 
     from dpjax.support.progress import working
@@ -40,7 +41,12 @@ def prepare(study: "Study", settings: "Settings") -> "Method":
         raise InputError(study.objections[0])
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1), working("studying the tables"):
-        return method(unlabelled(study), settings)
+        return method(unlabelled(study), settings, **options)
+
+
+def at_design(result: "Result", study: "Study") -> "Study":
+    """The study at the values that `optimize` has chosen, if the result is from that."""
+    return study.with_parameters(result.parameters) if result.design else study
 
 
 def prepare_as(result: "Result", study: "Study") -> "Method":
@@ -48,4 +54,7 @@ def prepare_as(result: "Result", study: "Study") -> "Method":
     from dpjax.methods.interface import Settings
 
     settings = Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed)
-    return prepare(study, settings)
+    return prepare(
+        at_design(result, study),
+        dataclasses.replace(settings, optimism=result.design.optimism if result.design else None),
+    )

@@ -8,18 +8,21 @@ import numpy as np
 
 from dpjax.diagnostics.sweeps import sweep_of
 from dpjax.errors import InputError, choice, finite_number, quoted, whole_number
-from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows, unit_of
+from dpjax.methods.forecasting import FIELD, Forecast, Forecaster, Rows, allowed, unit_of
 from dpjax.methods.interface import Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room, row_counts
+from dpjax.results.result import Result
 from dpjax.support.phrases import as_given, percent_up, share
 from dpjax.system import categories, columns
+from dpjax.system.parameters import values_of
 from dpjax.system.study import Study, bench_place
 
 _LIKELY = 0.5  # of the way from the likely forecast to the high one, which a requirement must hold
 _MOST_MARGIN = 0.25  # of the likely forecast. Against a larger error, a second plan is cheaper than more rows now
 _UNIT_COST = 10.0  # rows, unless it is stated
+_AROUND = 0.05  # of a parameter's range: the least by which planned values spread to either side
 _PARTS = 8  # into which the last stride is cut
 
 
@@ -143,6 +146,25 @@ def _advice(study: Study, repeats: Mapping[str, np.ndarray], units: Mapping[str,
         )
 
 
+def _at_next_design(study: Study, result: Result) -> Study:
+    if not isinstance(result, Result) or result.design is None:
+        raise InputError("'design' is not a result of optimize. Give one, or plan without it.")
+    return study.with_parameters(result.design.next_parameters or result.parameters)
+
+
+def _around(study: Study, name: str, points: np.ndarray, design: Result, seed: int) -> np.ndarray:
+    """With each parameter spread from its chosen value to as far past the plan's, where the next design may lie."""
+    points, rng = points.copy(), study.generator(seed, name, "design ")
+    for axis, label in enumerate(study.labels(study.components[name].inputs)):
+        if label in study.parameters and (ends := study.parameters[label].range) and len(points):
+            value = study.parameters[label].value
+            reach = max(abs(value - design.parameters[label]), _AROUND * (ends[1] - ends[0]))
+            shares = (rng.permutation(len(points)) + 0.5) / len(points)
+            low, high = max(value - reach, ends[0]), min(value + reach, ends[1])
+            points[:, axis] = low + (high - low) * shares
+    return allowed(study, name, points)
+
+
 def plan(
     study: Study,
     *,
@@ -151,6 +173,7 @@ def plan(
     require: float | None = None,
     costs: Mapping[str, float] | None = None,
     unit_costs: Mapping[str, float] | None = None,
+    design: Result | None = None,
     method: str = "safeguarded",
     confidence: float = 0.95,
     seed: int = 0,
@@ -165,6 +188,8 @@ def plan(
         require: The F_max to reach, with the least cost that is likely to do.
         costs: Component name, or "field" -> the cost of one row. The default is 1, and `inf` rules a table out.
         unit_costs: Component name -> the cost of another unit, without its rows. The default is that of ten rows.
+        design: A result of `optimize`. The plan is then for a cheaper design nearby, which the benches cannot vouch
+            for yet.
     """
     if sum(each is not None for each in (rows, budget, require)) != 1:
         raise InputError("a plan needs a number of rows, a budget or a requirement. Give exactly one of them.")
@@ -173,6 +198,7 @@ def plan(
     if require is not None and not 0 < finite_number(require, "require") <= 1:
         raise InputError(f"require is {require:g}. Give a fraction above 0, such as 0.01.")
     with working_on(study):
+        study = study if design is None else _at_next_design(study, design)
         stated = _costs(study, costs or {}, unit_costs or {})
         limit = budget if rows is None else whole_number(rows, "rows", 1)
         prepared = prepare(study, Settings(method, "jax", confidence, seed, planning=True))
@@ -197,6 +223,7 @@ def plan(
         for name, count in chosen.items():
             repeated = prepared.study.inputs_of(name)[repeats.get(name, [])]
             new = forecaster.points(name, count - len(repeated))
+            new = new if design is None else _around(prepared.study, name, new, design, seed)
             points[name] = _table(prepared.study, name, repeated, new, units[name], seed)
     return Plan(
         method=method,
@@ -207,6 +234,7 @@ def plan(
         cost=float(effort(added, prices)),
         points=points,
         forecast=(float(forecast.low), float(forecast.high)),
+        parameters=values_of(study.parameters),
         require=require,
         reachable=None if require is None else found is not None,
         verdict=verdict,

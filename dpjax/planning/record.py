@@ -13,7 +13,7 @@ import numpy as np
 from dpjax.errors import InputError
 from dpjax.results import summary
 from dpjax.support.atomic import PathLike, check_target, make_folder, write_atomically
-from dpjax.support.phrases import percent_up, share
+from dpjax.support.phrases import percent_up, share, values
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 
@@ -37,6 +37,7 @@ class Plan:
     cost: float
     points: dict[str, dict[str, np.ndarray]]  # component -> input -> its values
     forecast: tuple[float, float]
+    parameters: dict[str, float]  # the design for which it is made
     require: float | None
     reachable: bool | None  # whether `require` is likely to be met after this plan
     verdict: str
@@ -50,9 +51,9 @@ class Plan:
             while any(path.stem.casefold() == stem.casefold() for path in files):
                 stem += "_"
             columns: dict[str, np.ndarray] = {}
-            for signal, values in table.items():
-                labels = [signal] if values.ndim == 1 else [f"{signal}[{i}]" for i in range(values.shape[1])]
-                columns |= zip(labels, np.atleast_2d(values.T), strict=True)
+            for signal, own in table.items():
+                labels = [signal] if own.ndim == 1 else [f"{signal}[{i}]" for i in range(own.shape[1])]
+                columns |= zip(labels, np.atleast_2d(own.T), strict=True)
             text = io.StringIO()
             rows = zip(*(each.tolist() for each in columns.values()), strict=True)
             csv.writer(text, lineterminator="\n").writerows([map(_cell, row) for row in (columns, *rows)])
@@ -81,6 +82,8 @@ class Plan:
         counts = [(name, str(count), str(self.units[name] or "")) for name, count in self.rows.items()]
         counts.append(("(the field)", str(self.field_rows), ""))
         lines = [textwrap.fill(summary.printable(self.verdict), 110)]
+        if self.parameters:
+            lines.append(textwrap.fill(summary.printable(f"The plan is for {values(self.parameters)}."), 110))
         if self.cost:
             lines += ["", *summary.table(("measure", "new rows", "on new units"), counts), ""]
             lines.append(

@@ -1,8 +1,21 @@
 """The report's pictures. Each function returns a Matplotlib figure, which also displays in a notebook."""
 
 from dpjax.plots.comparisons import system_tests
+from dpjax.plots.designs import parameters, trade_off
 from dpjax.plots.figures import coverage, graph, outputs, tuning
 from dpjax.plots.forecasts import caution, effort, envelopes
 from dpjax.plots.trajectories import fan
 
-__all__ = ["caution", "coverage", "effort", "envelopes", "fan", "graph", "outputs", "system_tests", "tuning"]
+__all__ = [
+    "caution",
+    "coverage",
+    "effort",
+    "envelopes",
+    "fan",
+    "graph",
+    "outputs",
+    "parameters",
+    "system_tests",
+    "trade_off",
+    "tuning",
+]

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError, NoBoundError
 from dpjax.methods.interface import Method, working_on
-from dpjax.methods.registry import method_named, prepare_as
+from dpjax.methods.registry import at_design, method_named, prepare_as
 from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
@@ -17,11 +17,11 @@ from dpjax.support.sentences import Note
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.copies import as_labelled
-from dpjax.system.failure import Polygon, axes_of
+from dpjax.system.failure import Polygon
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.system.study import Study
 
-_MOST_PANELS, _MOST_FED = 24, 9
+_MOST_PANELS, _MOST_FED, _MOST_LIMITS = 24, 9, 6
 
 
 def graph(result: Result) -> Figure:
@@ -58,11 +58,14 @@ def graph(result: Result) -> Figure:
 
 
 def outputs(result: Result, study: Study) -> Figure:
-    """The simulated and the worst-case distribution of each failure signal, as shares and as tails."""
-    limits = axes_of(study.failure)
+    """The simulated and the worst-case distribution at each of the first six limits, as shares and as tails."""
+    study = at_design(result, study)
+    limits = study.output_limits[:_MOST_LIMITS]
     figure, panels = new_panels(len(limits), 2, 3.1 * len(limits))
-    for limit, (shares, tails) in zip(limits, panels, strict=True):
-        worst = next(each for each in result.worst_case if limit.signal in each.signals)
+    for number, (limit, (shares, tails)) in enumerate(zip(limits, panels, strict=True)):
+        # A signal with several limits may have a worst case for each.
+        of_signal = [each for each in result.worst_case if limit.signal in each.signals]
+        worst = of_signal[min(sum(other.signal == limit.signal for other in limits[:number]), len(of_signal) - 1)]
         values, simulated = (worst.values[:, worst.signals.index(limit.signal)], study.simulation[limit.signal][:, 0])
         shown = np.concatenate([simulated, values[worst.weights > 1e-4 * worst.weights.max()], limit.thresholds])
         width = (np.ptp(shown) or 1.0) / 28

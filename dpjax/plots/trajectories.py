@@ -9,7 +9,7 @@ from dpjax.methods.interface import FAN, Trajectories, working_on
 from dpjax.methods.registry import prepare_as
 from dpjax.plots.canvas import BLUE, LITERAL, RED, new_panels, wrapped
 from dpjax.results.result import Result
-from dpjax.system.failure import Polygon, axes_of
+from dpjax.system.failure import Polygon
 from dpjax.system.study import Study
 
 _SHOWN = 3.0  # times the span of the limit and the inner band, beyond which runs that grow without end are cut off
@@ -24,7 +24,7 @@ def fan(result: Result, study: Study) -> Figure:
 
 
 def fan_of(trajectories: Trajectories, study: Study) -> Figure:
-    limits, middle = axes_of(study.failure), len(FAN) // 2
+    limits, middle = study.output_limits, len(FAN) // 2
     figure, panels = new_panels(len(limits), 1, 3.4 * len(limits))
     for limit, (panel,) in zip(limits, panels, strict=True):
         plausible, simulated = trajectories.plausible[limit.signal], trajectories.simulated.get(limit.signal)

@@ -22,7 +22,7 @@ from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
 from dpjax.system.study import Study
-from dpjax.verification import require_own_study
+from dpjax.verification import own_study
 
 SIGNATURE = b'content="dpjax report"'
 _WORTH_LISTING = 0.01  # of F_max
@@ -44,9 +44,10 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
         require: The highest F_max that is acceptable. The page says whether it is met.
     """
     require = None if require is None else finite_number(require, "require")
+    require = result.design.require if require is None and result.design else require
     check_target(path, study.files, SIGNATURE)
     try:
-        require_own_study(result, study)
+        study = own_study(result, study)
     except VerificationError as error:
         raise InputError(str(error)) from None
     with working_on(study):
@@ -59,7 +60,9 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
             "outputs": plots.outputs(result, study),
             "fan": trajectories and fan_of(trajectories, study),
             "coverage": coverage_of(result, study, reaching),
-            "tuning": plots.tuning(result) if len(result.history) > 1 else None,
+            "tuning": plots.tuning(result) if len(result.history) > 1 and not result.design else None,
+            "profiles": plots.parameters(result, study) if result.design else None,
+            "trade_off": plots.trade_off(result) if result.design and len(result.design.trade_off) > 1 else None,
             "envelopes": plots.envelopes(result) if result.checks else None,
             "caution": plots.caution(result) if result.caution else None,
             "system_tests": picture_of(result.comparisons) if result.comparisons else None,

@@ -107,9 +107,26 @@ class Comparison:
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One evaluation during tuning."""
+    """One evaluation during a search."""
 
     f_max: float | None  # an estimate and no bound, or None where a program was infeasible
     seconds: float  # since the search began
     lengthscales: dict[str, tuple[float, ...]]
     start: int = 0  # which start of a multi-start search
+    parameters: dict[str, float] = dataclasses.field(default_factory=dict)  # in a search for a design
+    cost: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """How `optimize` chose the parameters. Its costs are the search's estimates, and None where there is no cost."""
+
+    require: float | None
+    start: dict[str, float]
+    ranges: dict[str, tuple[float, float]]
+    has_own_cost: bool  # a function was given, in place of the study's costs
+    optimism: float  # the share by which the envelopes are widened, since the search went where the fit is kind
+    limited_by: tuple[Note | str, ...]
+    price_of_uncertainty: float | None = None  # of the cost, that unlimited measuring would save
+    trade_off: tuple[tuple[float, float], ...] = ()  # other requirements, each with its least cost
+    next_parameters: dict[str, float] | None = None  # a design that saves about half of that price, for `plan`

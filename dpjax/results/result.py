@@ -1,11 +1,11 @@
-"""What `bound` and `tune` return."""
+"""What `bound`, `tune` and `optimize` return."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from dpjax.results.records import Breakdown, Check, Comparison, Coverage, Distribution, EdgeResult, Step, Term
+from dpjax.results.records import Breakdown, Check, Comparison, Coverage, Design, Distribution, EdgeResult, Step, Term
 from dpjax.support.atomic import PathLike
 from dpjax.support.sentences import Note
 
@@ -31,6 +31,9 @@ class Result:
     coverage: dict[str, Coverage]
     assumptions: list[Note | str]
     warnings: list[Note | str]
+    parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+    cost: float | None = None
+    design: Design | None = None
     f_max_with_gaps: float | None = None  # if the field in the gaps that its warnings name were to fail
     initial_f_max: float | None = None
     optimizer: str | None = None

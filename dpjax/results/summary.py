@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dpjax.results import wording
 from dpjax.results.records import Comparison, Coverage
 from dpjax.results.result import Result
+from dpjax.system.parameters import Parameters
 
 DRAWN = ("mean", "deviation", "lowest", "highest")
 
@@ -41,6 +42,14 @@ def coverage_table(coverage: Mapping[str, Coverage]) -> list[str]:
     return ["", "Bench coverage", *table(("component", "rows", "effective", "field outside", "where"), rows)]
 
 
+def parameter_table(parameters: Parameters) -> list[str]:
+    rows = [
+        (name, f"{own.value:.10g}", "{:g} to {:g}".format(*own.range) if own.range else "", f"{own.cost or ''}")
+        for name, own in parameters.items()
+    ]
+    return ["", "Parameters", *table(("parameter", "value", "range", "cost"), rows)] if rows else []
+
+
 def drawn_table(drawn: Mapping[str, Sequence[float]]) -> list[str]:
     rows = [(name, *(f"{each:.4g}" for each in figures)) for name, figures in drawn.items()]
     return ["", "Drawn signals", *table(("signal", *DRAWN), rows)] if drawn else []
@@ -62,6 +71,13 @@ def verified(result: Result, today: Result) -> str:
     return "\n".join([f"Verified: {found}", settings, printable(wording.claim(result))])
 
 
+def _design(result: Result) -> list[str]:
+    lines = ["", textwrap.fill(" ".join(wording.design(result)), 110)] if result.design else [""]
+    columns = wording.parameters(result)
+    lines += table([*columns], [*zip(*columns.values(), strict=True)])
+    return lines + bullets("What limits the design", result.design.limited_by if result.design else [])
+
+
 def summarise(result: Result, required: float | None = None) -> str:
     """What there is to decide on comes first, and how it was computed last."""
     lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
@@ -72,6 +88,7 @@ def summarise(result: Result, required: float | None = None) -> str:
     lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]
     if result.simulated_rate is not None:
         lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
+    lines += _design(result) if result.parameters else []
     lines += (
         bullets("Warnings", result.warnings) + coverage_table(result.coverage) + comparison_table(result.comparisons)
     )

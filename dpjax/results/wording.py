@@ -5,10 +5,11 @@ import math
 from dpjax.errors import quoted
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
-from dpjax.support.phrases import as_given, percent_up, share as share
+from dpjax.support.phrases import as_given, percent_up, share as share, values
 from dpjax.support.sentences import Note
 
 _RARE = 1e-4  # below which a percentage is hard to read
+_NAMED = 4  # parameters, in a claim
 ORIGINS = {
     "field": "field samples",
     "stated": "stated",
@@ -25,6 +26,9 @@ def claim(result: Result) -> str:
     if units := assumed.get("measured_units"):
         use += f", with the units{'' if units['all'] else ' of ' + quoted(units['components'])} that were measured,"
     sentence = f"The probability that {result.failure} {use} is at most {percent_up(result.f_max)}"
+    if result.parameters:
+        named = values(result.parameters) if len(result.parameters) <= _NAMED else "its parameters at the listed values"
+        sentence = f"With {named}, the{sentence.removeprefix('The')}"
     if 0 < result.f_max < _RARE:
         step = 10 ** (math.floor(-math.log10(result.f_max)) - 2)
         sentence += f", or 1 in {int(1 / result.f_max / step) * step:,}"
@@ -53,6 +57,38 @@ def tuning(result: Result) -> str:
         f"Tuning ({result.optimizer}) began at {percent_up(result.initial_f_max)} "
         f"and {ending} after {count} evaluation{'s' * (count != 1)}."
     )
+
+
+def design(result: Result) -> list[str]:
+    """Sentences on a design that `optimize` has chosen."""
+    assert result.design is not None
+    own, sentences = result.design, []
+    if own.require is None or result.cost is None:
+        sentences.append("This design has the lowest F_max that the search found.")
+    elif meets(result, own.require):
+        sentences.append(f"This is the cheapest design that the search found for at most {as_given(own.require)}.")
+    if own.require is not None and not meets(result, own.require):
+        sentences = [f"The search found no design in the ranges for at most {as_given(own.require)}. This is its best."]
+    if result.cost is not None:
+        sentences.append(f"It costs {result.cost:.5g}.")
+    if result.cost is not None and (price := own.price_of_uncertainty) is not None:
+        part = f", or {share(price / result.cost)}," if 0 < price < result.cost else ""
+        sentences.append(
+            f"About {price:.2g} of that{part} is the price of uncertainty, which more measuring would save."
+        )
+    return sentences
+
+
+def parameters(result: Result) -> dict[str, list[str]]:
+    """The columns of their table."""
+    ranges, start = (result.design.ranges, result.design.start) if result.design else ({}, {})
+    columns = {
+        "parameter": list(result.parameters),
+        "value": [f"{value:.10g}" for value in result.parameters.values()],
+        "range": ["{:.10g} to {:.10g}".format(*ranges[name]) if name in ranges else "" for name in result.parameters],
+        "start": [f"{start[name]:.10g}" if name in ranges else "" for name in result.parameters],
+    }
+    return {name: cells for name, cells in columns.items() if any(cells)}
 
 
 def comparison(each: Comparison) -> tuple[str, ...]:

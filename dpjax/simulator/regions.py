@@ -1,5 +1,7 @@
 """Regions of failure as pytrees. A *margin* says how far signals [..., 1] are from one. It is negative inside it."""
 
+import dataclasses
+
 import numpy as np
 
 from dpjax.simulator.types import Region, Signals
@@ -38,6 +40,15 @@ class Combined:
         xp = namespace(margins)
         stacked = xp.stack(xp.broadcast_arrays(*margins))
         return stacked.max(axis=0) if self.needs_all else stacked.min(axis=0)
+
+
+def ways_to_fail(region: Region) -> list[Region]:
+    """The regions of which any one is a failure. A band has two."""
+    if isinstance(region, Combined) and not region.needs_all:
+        return [way for own in region.regions for way in ways_to_fail(own)]
+    if isinstance(region, OutsideBand) and np.isfinite(region.high - region.low):
+        return [dataclasses.replace(region, low=-np.inf), dataclasses.replace(region, high=np.inf)]
+    return [region]
 
 
 @pytree

@@ -7,7 +7,6 @@ the root, and in a slow loop, a run leaps (see `leaps`) within a trust region.
 The Jacobian is taken by finite differences, which serve every kind of model. The derivative of the root is implicit.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ import numpy as np
 from dpjax.simulator.graph import Pass, first_state, first_uncovered, known_inputs, run_graph
 from dpjax.simulator.leaps import leap
 from dpjax.simulator.types import Central, Draws, Feedback, Runs, Signal, Simulated, System
-from dpjax.support.arrays import Array, namespace, traced, where_rows
+from dpjax.support.arrays import Array, namespace, traced, where_rows, without_gradient
 
 ITERATIONS = 60  # within which a run must settle. Plain passes that shrink as below gain nine digits in so many
 _QUICK = 0.7  # the share of its last residual below which a pass counts as closing in
@@ -186,8 +185,7 @@ _derivative_of.defjvps(lambda tangent, *_: tangent)
 
 def at_steady_state(system: System, feedback: Feedback, runs: Runs, draws: Draws) -> Simulated:
     loop = _Loop(system, feedback, runs, draws)
-    frozen: Callable = jax.lax.stop_gradient if traced(loop) else lambda tree: tree
-    search = _search(frozen(loop))
+    search = _search(without_gradient(loop))
     root, all_runs = search.trial, np.ones((1, 1), bool)
     if traced(loop):
         # By the implicit function theorem, the root moves by (I − J)⁻¹ times what one pass from it does.

@@ -35,6 +35,10 @@ def special(*values: Any) -> ModuleType:
     return jax.scipy.special if traced(values) else scipy.special
 
 
+def without_gradient(tree: Tree) -> Tree:
+    return jax.lax.stop_gradient(tree) if traced(tree) else tree
+
+
 def columns_of(values: Array) -> Columns:
     return tuple(values[..., index] for index in range(values.shape[-1]))
 

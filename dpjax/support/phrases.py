@@ -38,6 +38,10 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
+def values(named: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in named.items())
+
+
 def _range(name: str, low: float, high: float) -> str:
     if LEVEL in name and {low, high} <= {0, 1}:
         return name if high else name.replace(LEVEL, " other than ")

@@ -45,11 +45,15 @@ SENTENCES = {
     "by_system_tests": "wider noise, to hold the system tests",
     "by_offsets": "sensor offsets within their accuracy",
     "by_units": "allowance for having measured few units",
+    "by_choice": "allowance for having chosen the design on these data",
     "beyond_clip": "field beyond a sensor's clip, counted as failing",
     # Assumptions
     "as_on_bench": "Each component behaves in the system as it did on its bench, and depends only on its listed "
     "inputs.",
     "stated_field": "In real use, {signals:names} follow the stated distribution.",
+    "parameters": "The parameters have exactly these values in real use: {values:values}.",
+    "held_out": "The design was chosen on about {share:.0%} of the field rows. The bound also holds on the rest.",
+    "optimism": "The search went where the fit is kind. Envelopes that are wider by {share:share} make up for that.",
     "draws": "The draws have: {signals:draws}.",
     "rank_correlations": "They have these rank correlations, as stated: {pairs:pairs}.",
     "gaussian_copula": "A Gaussian copula joins them, with no other correlations. It makes joint extremes rarer than "
@@ -118,6 +122,8 @@ SENTENCES = {
     "noise.",
     "within_draws": "Between its bench rows and just beyond them, each error is like a draw from a Gaussian process "
     "that is widened up to {caution:g} times. A step, spike or cliff that no bench row shows is not allowed for.",
+    "smooth_in_parameters": "The components respond smoothly to {parameters:names} too. A few bench rows at the very "
+    "values of the design would test that.",
     "separate_errors": "The smooth errors of components with different benches are independent of each other.",
     "one_part": "{components:names} share a bench, so they are one kind of part and have the same error.",
     "smooth_chances": "The probabilities of the outcomes of {components:names} change smoothly with their inputs.",
@@ -257,6 +263,21 @@ SENTENCES = {
     "trusted_checkpoint": "The checkpoint of start {start} is from an earlier release, and could not be tied to these "
     "data in full. It only guided the search.",
     "interrupted": "Tuning was interrupted. This is the best bound so far, and it is certified in full.",
+    "design_interrupted": "The search was interrupted. This is the best design so far, and its bound is computed in "
+    "full.",
+    # What limits a design
+    "at_range": "{parameter} is at the {upper:upper|lower} end of its range, {value:.6g}. A wider range would help.",
+    "at_bench": "{parameter} is at {value:.6g}, where the coverage of the bench of {components:names} ends. Measure at "
+    "{upper:higher|lower} values.",
+    "by_coverage": "The design takes the field to where the coverage of the bench of {component!r} ends. Measure "
+    "beyond it: `plan` chooses the points.",
+    "few_field_rows": "The field has too few rows: with no failure among them, they would prove {least:share}. Give "
+    "more, or state their distribution.",
+    "few_bench_rows": "The benches have too few rows. The best estimate of this design's failure rate is "
+    "{estimate:share}, but they cannot vouch for it. `plan` says what to measure.",
+    "by_failed_runs": "The failed runs in the tables count for {share:share} of the field, whatever the design.",
+    "by_system": "The system itself fails too often: in about {estimate:share} of real use, even at the best values "
+    "that were found. More rows would not mend that.",
 }
 
 
@@ -269,6 +290,7 @@ class _Wording(string.Formatter):
         "names": quoted,
         "list": phrases.listed,
         "numbers": lambda values: phrases.listed([f"{each:.15g}" for each in values]),
+        "values": phrases.values,
         "gaps": lambda gaps: "; ".join(map(phrases.region, gaps)),
         "draws": lambda signals: "; ".join(_DRAWN.format(name, *each) for name, each in signals.items()),
         "pairs": lambda pairs: "; ".join("{} and {}, {:g}".format(*each) for each in pairs),

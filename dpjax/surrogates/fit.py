@@ -31,10 +31,11 @@ from dpjax.surrogates.model_choice import OnBench, is_run_on_the_field, model_on
 from dpjax.surrogates.models import Model, OnHost, function_of
 from dpjax.surrogates.regression import Regress, Regression
 from dpjax.surrogates.sensors import offset_sizes, sensors_of, to_readings
-from dpjax.surrogates.streams import Streams, streams_of
+from dpjax.surrogates.streams import STREAM, Streams, streams_of
 from dpjax.surrogates.training import Choice, Measurements
 from dpjax.surrogates.units import Units
 from dpjax.system import columns
+from dpjax.system.copies import with_field_at
 from dpjax.system.study import Study, bench_place
 
 Choices = Mapping[str, Mapping[str, np.ndarray]]  # packed, by component and by the name of the fit
@@ -52,6 +53,12 @@ class Chooser:
         self.made: dict[str, dict[str, np.ndarray]] = {name: {} for name in study.components}
         self._saved, self._may_grow = saved, may_grow
         self._known: dict[tuple[bytes, ...], Choice] = {}
+
+    def for_another(self, study: Study) -> "Chooser":
+        """For a study that has many of the same measurements."""
+        other = Chooser(study, may_grow=self._may_grow)
+        other._known = self._known
+        return other
 
     def of(self, component: str) -> Regress:
         return functools.partial(self._regress, component)
@@ -189,14 +196,14 @@ def _get_ready(study: Study, streams: Mapping[str, Streams]) -> None:
         rehearse(lambda: _as_read(study, name, streams[name], Chooser(study, may_grow=False).of(name)))
 
 
-def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None) -> Fitted:
+def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None, stream: int = STREAM) -> Fitted:
     """The systems that a study's benches leave plausible. It needs 64-bit numbers.
 
     Args:
         is_smooth: Each measured component is taken to be its model plus a smooth error. If not, its bench alone is
             taken as it reads, however few rows it has, and the fit only says where the field goes.
     """
-    chooser, streams = chooser or Chooser(study, may_grow=is_smooth), streams_of(study)
+    chooser, streams = chooser or Chooser(study, may_grow=is_smooth), streams_of(study, stream)
     _get_ready(study, streams)
     functions = _functions(study, [name for name, own in study.components.items() if own.exact or is_smooth])
     parts: list[ComponentPart] = []
@@ -204,7 +211,7 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
     for name, component in study.components.items():
         if component.exact:
             width = len(study.labels(study.outputs_of(name)))
-            own_streams = Streams(study, (name,), np.zeros(0, int), tuple(range(width)))
+            own_streams = Streams(study, (name,), np.zeros(0, int), tuple(range(width)), stream)
             units = Units.of([], stated_spreads(study, name), np.inf, own_streams)
             surrogate = Surrogate(width, functions[name], units=units, is_exact=True)
         elif is_smooth:
@@ -220,10 +227,15 @@ def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None)
     system = System(
         tuple(parts), region_of(study, steps), feedback_in(study, parts, fits), is_one_program(study, parts)
     )
-    fitted = Fitted(study, system, fits, None, chooser.made)
+    fitted = Fitted(study, system, fits, None, chooser.made, steps)
     if study.loop:
         fitted = fitted.with_parts(functools.partial(with_polynomials, fitted))
     return _with_domains(fitted._replace(field_size=field_size(study, fitted.margins)), is_smooth)
+
+
+def at_other_values(fitted: Fitted, values: Mapping[str, float]) -> Fitted:
+    """The same plausible systems, with other parameters. Their benches' domains are judged anew."""
+    return _with_domains(fitted._replace(study=with_field_at(fitted.study, values)), is_smooth=True)
 
 
 def by_models(fitted: Fitted, chooser: Chooser) -> Fitted:

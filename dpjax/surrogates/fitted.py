@@ -15,6 +15,7 @@ from dpjax.simulator.types import CENTRAL, Draws, Runs, System
 from dpjax.support.arrays import Array, columns_of, traced
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.component import ComponentPart
+from dpjax.surrogates.failure import Steps
 from dpjax.surrogates.learning import Learned
 from dpjax.surrogates.models import OffTable
 from dpjax.surrogates.regression import Regression
@@ -52,6 +53,7 @@ class Fitted(NamedTuple):
     components: dict[str, ComponentFit]  # the measured ones
     field_size: SampleSize | None  # unless the field is complete, or wholly stated
     choices: dict[str, dict[str, np.ndarray]]  # packed, by component and by the name of the fit
+    steps: Steps
     reaching: Mapping[str, np.ndarray] = {}  # by measured component, its real inputs [runs, width] in `judged_runs`
 
     @property

@@ -4,15 +4,17 @@ Each takes one column [systems, runs] per input, and gives one per output, by it
 """
 
 import functools
+import itertools
+import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dpjax.simulator.types import CENTRAL, Draws
-from dpjax.support.arrays import Array, Columns, columns_of, pytree, side_by_side, static, traced
+from dpjax.support.arrays import Array, Columns, Tree, columns_of, namespace, pytree, side_by_side, static, traced
 from dpjax.surrogates.paths import Paths
 from dpjax.system import columns
 from dpjax.system.study import Study
@@ -45,10 +47,13 @@ class HostFunction:
         self._remembered: dict[bytes, np.ndarray] = {}
 
     @functools.cached_property
-    def as_traced(self) -> TracedModel | None:
+    def for_tracing(self) -> Model:
         """Plain arithmetic can be traced too. That pays only inside a larger program."""
         with jax.core.eval_context():
-            return self._study.traced_model(self._name)
+            if function := self._study.traced_model(self._name):
+                return InJax(function)
+        _CALLED_BACK[number := next(_NUMBERS)] = self
+        return CalledBack(self.width, np.uint32(number))
 
     def _call(self, inputs: Sequence[np.ndarray]) -> Columns:
         study, signals, end = self._study, {}, 0
@@ -92,46 +97,76 @@ class HostFunction:
         return np.nan_to_num(differences / (2 * steps[:, None, None]))
 
 
-def _called_back(function: Callable, shape: tuple[int, ...], by_axis: Array, active: Array) -> Array:
+# A compiled program finds its models here. So it serves every fit, and every model of the same shape.
+_CALLED_BACK: "weakref.WeakValueDictionary[int, HostFunction]" = weakref.WeakValueDictionary()
+_NUMBERS = itertools.count()
+
+
+def _called_back(method: Callable, shape: tuple[int, ...], number: Array, by_axis: Array, active: Array) -> Array:
     """JAX would cut 64-bit numbers short if they are off where the callback runs. So they travel as their bits."""
 
-    def on_bits(bits: Array, active: Array) -> np.ndarray:
-        values = function(np.ascontiguousarray(bits).view(np.float64)[..., 0], np.asarray(active))
+    def on_bits(number: Array, bits: Array, active: Array) -> np.ndarray:
+        inputs = np.ascontiguousarray(bits).view(np.float64)[..., 0]
+        values = method(_CALLED_BACK[int(np.asarray(number))], inputs, np.asarray(active))
         return np.ascontiguousarray(values, np.float64)[..., None].view(np.uint32)
 
     wanted, bits = jax.ShapeDtypeStruct((*shape, 2), np.uint32), jax.lax.bitcast_convert_type(by_axis, np.uint32)
     return jax.lax.bitcast_convert_type(
-        jax.pure_callback(on_bits, wanted, bits, active, vmap_method="sequential"), np.float64
+        jax.pure_callback(on_bits, wanted, number, bits, active, vmap_method="sequential"), np.float64
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _through_the_host(function: HostFunction, by_axis: Array, active: Array) -> Array:
-    return _called_back(function.at, (function.width, len(active)), by_axis, active)
+def _through_the_host(width: int, number: Array, by_axis: Array, active: Array) -> Array:
+    return _called_back(HostFunction.at, (width, len(active)), number, by_axis, active)
 
 
 @_through_the_host.defjvp
-def _by_differences(function: HostFunction, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    shape = len(primals[0]), function.width, len(primals[1])
-    jacobian = _called_back(function.jacobian, shape, *jax.lax.stop_gradient(primals))
-    return _through_the_host(function, *primals), jnp.sum(jacobian * tangents[0][:, None], axis=0)
+def _by_differences(width: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    shape = len(primals[1]), width, len(primals[2])
+    jacobian = _called_back(HostFunction.jacobian, shape, *jax.lax.stop_gradient(primals))
+    return _through_the_host(width, *primals), jnp.sum(jacobian * tangents[1][:, None], axis=0)
+
+
+def _point_by_point(function: Callable[[list[Array], Array], Any], inputs: Columns, active: Array) -> dict[int, Array]:
+    """For a function of one column [points] per input, and of the points that are needed."""
+    xp, shape = namespace(inputs, active), np.broadcast_shapes(*(column.shape for column in inputs))
+    flat = [xp.broadcast_to(column, shape).ravel() for column in inputs]
+    needed = xp.broadcast_to(active.any(axis=0) if shape[0] == 1 else active, shape).ravel()
+    return {number: column.reshape(shape) for number, column in enumerate(function(flat, needed))}
+
+
+@pytree
+class CalledBack:
+    """A `HostFunction` under a trace. It serves for as long as that lives."""
+
+    width: int = static()
+    number: Array
+
+    def __call__(self, inputs: Columns, normal: Array | None, draws: Draws, active: Array) -> dict[int, Array]:
+        def through_the_host(flat: list[Array], needed: Array) -> Array:
+            return _through_the_host(self.width, self.number, jnp.stack(flat), needed)
+
+        return _point_by_point(through_the_host, inputs, active)
 
 
 @pytree
 class OnHost:
     function: HostFunction = static()
 
-    def __call__(self, inputs: Columns, normal: Array | None, draws: Draws, active: Array) -> dict[int, Array]:
-        is_traced = traced((inputs, active))
-        if is_traced and self.function.as_traced:
-            return dict(enumerate(self.function.as_traced(inputs)))
-        xp, shape = jnp if is_traced else np, np.broadcast_shapes(*(column.shape for column in inputs))
-        flat = [xp.broadcast_to(column, shape).ravel() for column in inputs]
-        needed = xp.broadcast_to(active.any(axis=0) if shape[0] == 1 else active, shape).ravel()
-        outputs = (
-            _through_the_host(self.function, jnp.stack(flat), needed) if is_traced else self.function.at(flat, needed)
-        )
-        return {number: column.reshape(shape) for number, column in enumerate(outputs)}
+    def __call__(self, inputs: Columns, normal: Array | None, draws: Draws, active: Array) -> Mapping[int, Array]:
+        if traced((inputs, active)):
+            return self.function.for_tracing(inputs, normal, draws, active)
+        return _point_by_point(self.function.at, inputs, active)
+
+
+def for_tracing(tree: Tree) -> Tree:
+    """With its models as a trace takes them. Its structure then names no fit, so a program compiles only once."""
+
+    def is_on_host(node: Any) -> bool:
+        return isinstance(node, OnHost)
+
+    return jax.tree.map(lambda node: node.function.for_tracing if is_on_host(node) else node, tree, is_leaf=is_on_host)
 
 
 def function_of(study: Study, name: str, trace: bool) -> Model | None:

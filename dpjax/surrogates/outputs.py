@@ -187,6 +187,14 @@ class Outcome:
     # [systems]. The bench's next row may be unlike all before it, so no level is surer than 1 less this.
     surprises: np.ndarray
 
+    def score(
+        self, level: int, inputs: Columns, model: Array | None, amounts: Mapping[int, Array], draws: Draws
+    ) -> Array:
+        """The probit of a level's being taken, if no earlier one was."""
+        probit = self.paths[level].at(inputs, probit_of_model(self.levels, model, level), draws)
+        of_unit = _effect(probit, amounts.get(self.columns[level]))
+        return (probit.mean if of_unit is None else probit.mean + of_unit) + draws.factors * probit.error
+
     def at(
         self, inputs: Columns, model: Columns | None, normals: Columns, amounts: Mapping[int, Array], draws: Draws
     ) -> Columns:
@@ -194,11 +202,8 @@ class Outcome:
         xp, ndtr = namespace(normals), special(normals).ndtr
         normals, modelled = tuple(draws.widening * own for own in normals), side_by_side(model) if model else None
         index = np.full((1, 1), len(self.paths))
-        for level, paths in reversed(list(enumerate(self.paths))):
-            probit = paths.at(inputs, probit_of_model(self.levels, modelled, level), draws)
-            of_unit = _effect(probit, amounts.get(self.columns[level]))
-            mean = probit.mean if of_unit is None else probit.mean + of_unit
-            index = xp.where(mean + draws.factors * probit.error + normals[level] > 0, level, index)
+        for level in reversed(range(len(self.paths))):
+            index = xp.where(self.score(level, inputs, modelled, amounts, draws) + normals[level] > 0, level, index)
         if self.model_is_right and modelled is not None:
             values, index = modelled, xp.argmin(abs(modelled[..., None, :] - self.levels).sum(axis=-1), axis=-1)
         else:

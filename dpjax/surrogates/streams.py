@@ -14,7 +14,7 @@ from dpjax.system import columns
 from dpjax.system.study import Study
 
 SYSTEMS = 256  # plausible ones that are drawn, besides the central one, which has the number 0
-STREAM = 0  # of all draws. No seed takes its place, so that none can be tried for a lower bound
+STREAM = 0  # of all a bound's draws. No seed takes its place, so that none can be tried for a lower bound
 _BITS = 30
 _NORMALS = 4_096  # per system and fit. Operating points that are so many apart share one
 
@@ -34,9 +34,10 @@ class Streams(NamedTuple):
     sharing: tuple[str, ...]  # the components that have its bench, itself among them
     points: np.ndarray  # [bench rows], numbers for their operating points that all of those agree on
     outputs: tuple[int, ...]  # the same for its output columns
+    stream: int = STREAM  # a search for a design takes another
 
     def generator(self, purpose: str) -> np.random.Generator:
-        return self.study.generator(STREAM, self.sharing[0], f"{purpose} ")
+        return self.study.generator(self.stream, self.sharing[0], f"{purpose} ")
 
     def normals(self, purpose: str, points: np.ndarray) -> np.ndarray:
         """[systems, points]"""
@@ -95,7 +96,7 @@ def _sharing_a_bench(study: Study) -> list[dict[str, tuple[int, ...]]]:
     return [members for _, members in groups]
 
 
-def streams_of(study: Study) -> dict[str, Streams]:
+def streams_of(study: Study, stream: int = STREAM) -> dict[str, Streams]:
     """By measured component."""
     streams: dict[str, Streams] = {}
     for members in _sharing_a_bench(study):
@@ -105,5 +106,5 @@ def streams_of(study: Study) -> dict[str, Streams]:
         points = np.unique(np.concatenate(tables), axis=0, return_inverse=True)[1].ravel()
         pieces = np.split(points, np.cumsum([len(table) for table in tables])[:-1])
         for (name, outputs), piece in zip(members.items(), pieces, strict=True):
-            streams[name] = Streams(study, tuple(members), piece, outputs)
+            streams[name] = Streams(study, tuple(members), piece, outputs, stream)
     return streams

@@ -37,6 +37,11 @@ def check_settings(study: "Study") -> None:
                 f"radii: {name!r} has no kernel, and a radius means nothing without one. "
                 "State that edge's kernel and lengthscale too."
             )
+    for name in set(study.parameters) & {*study.levels, *study.embeddings}:
+        raise InputError(f"parameters: {name!r} is categorical or embedded, and must be one number. Drop either.")
+    for edge in study.radii:
+        for name in set(study.parameters) & set(study.edges[edge]):
+            raise InputError(f"radii: {edge!r} carries the parameter {name!r}. Give samples of its other signals.")
     for name in set(study.failure.signals) & set(study.embeddings):
         raise InputError(f"failure: {name!r} is an embedded series. Add an output that holds the limited value.")
     for name in set(study.levels) & {*study.failure.signals, *study.embeddings}:

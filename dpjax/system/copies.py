@@ -1,6 +1,7 @@
 """Copies of a study for dpjax's own use."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from dpjax import limits
 from dpjax.system import categories, columns, set_points
 from dpjax.system.columns import Table, named_generator
+from dpjax.system.parameters import at_values, with_columns
 from dpjax.system.study import Study
 
 
@@ -50,6 +52,16 @@ def restated(study: Study, **members: Any) -> Study:
     changed = copy.copy(study)
     vars(changed).update(members)
     return changed
+
+
+def with_field_at(study: Study, values: Mapping[str, float]) -> Study:
+    """As `with_parameters`, but its simulation stays as it is, so that no model runs."""
+    parameters = at_values(study.parameters, values)
+    field, whole_field = (
+        with_columns({name: table[name] for name in study.sampled_inputs}, parameters)
+        for table in (study.field, study.whole_field)
+    )
+    return restated(study, parameters=parameters, field=field, whole_field=whole_field)
 
 
 def with_runs(study: Study, name: str, inputs: np.ndarray, outputs: np.ndarray) -> Study:

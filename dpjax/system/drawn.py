@@ -4,13 +4,14 @@ import numpy as np
 
 from dpjax.system import categories, columns
 from dpjax.system.columns import Table
+from dpjax.system.parameters import with_columns
 from dpjax.system.study import Study
 
 
 def field_at(study: Study, scores: np.ndarray) -> Table:
     """Rows like the field's, for `scores` [rows, stated inputs]. A level that no table has lies off every bench."""
     assert study.copula is not None
-    table = study.copula(scores)
+    table = with_columns(study.copula(scores), study.parameters)
     table |= {name: columns.labelled(table[name], name, "field") for name in table if name in study.levels}
     table = categories.encoded(study.embedded(table, "field"), study.levels)
     return table | {name: np.nan_to_num(table[name], nan=2.0) for name in table if name in study.levels}

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpjax import limits
 from dpjax.errors import InputError, choice, concrete, finite_number, whole_number
-from dpjax.system.columns import Table, spread, stack
+from dpjax.system.columns import Table, row_count, spread, stack
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,34 +98,37 @@ class Failure:
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """The system fails when "all", or when "any", of two limits on different outputs are passed."""
+    """The system fails when "all", or when "any", of some limits are passed.
+
+    Each limit is a `Failure` or another `Region`. One on a system input is a condition, such as a hot day.
+    """
 
     when: Literal["all", "any"]
-    limits: Sequence[Failure]
+    limits: "Sequence[Failure | Region]"
 
     def __post_init__(self) -> None:
         choice(self.when, ("all", "any"), "way to combine failure limits")
+        is_listed = isinstance(self.limits, list | tuple) and len(self.limits) > 0
+        if not is_listed or not all(isinstance(limit, Failure | Region) for limit in self.limits):
+            raise InputError(f"failure: {self.when!r} has {self.limits!r}. Give a list of limits, or of regions.")
         object.__setattr__(self, "limits", tuple(self.limits))
-        if (
-            len(self.limits) != 2
-            or not all(isinstance(each, Failure) for each in self.limits)
-            or len(set(self.signals)) != 2
-        ):
-            raise InputError("failure: a region needs two limits on two different signals. Give exactly two.")
-        if any(each.monotone or each.lipschitz for each in self.limits):
+        if len(leaves := limits_of(self)) > limits.FAILURE_LIMITS:
+            raise InputError(f"failure: it has more than {limits.FAILURE_LIMITS} limits, the most. Combine some.")
+        if any(limit.monotone or limit.lipschitz for limit in leaves):
             raise InputError("failure: 'monotone' and 'lipschitz' apply to one output, not to a region. Remove them.")
 
     @property
     def signals(self) -> tuple[str, ...]:
-        return tuple(each.signal for each in self.limits)
+        return tuple(dict.fromkeys(signal for limit in self.limits for signal in limit.signals))
 
     def fails(self, table: Table) -> np.ndarray:
         """Whether each row of a table fails."""
-        passed = np.stack([each.fails(table) for each in self.limits])
+        passed = np.stack([limit.fails(table) for limit in self.limits])
         return np.asarray(passed.all(axis=0) if self.when == "all" else passed.any(axis=0))
 
     def __str__(self) -> str:
-        return (", and " if self.when == "all" else ", or ").join(map(str, self.limits))
+        worded = (f"({limit})" if isinstance(limit, Region) else str(limit) for limit in self.limits)
+        return (", and " if self.when == "all" else ", or ").join(worded)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,9 +176,26 @@ class Polygon:
 AnyFailure = Failure | Region | Polygon
 
 
-def axes_of(failure: AnyFailure) -> tuple[Failure, ...]:
-    """Per failure signal, the values at which failure sets in, and the grid's settings."""
+def limits_of(failure: AnyFailure) -> tuple[Failure, ...]:
+    """Every limit in it. Those of a polygon are its extent along each signal."""
     if isinstance(failure, Polygon):
         sides = zip(failure.signals, np.transpose(failure.corners), strict=True)
         return tuple(Failure(name, below=min(values), above=max(values)) for name, values in sides)
-    return tuple(failure.limits) if isinstance(failure, Region) else (failure,)
+    if isinstance(failure, Region):
+        return tuple(leaf for limit in failure.limits for leaf in limits_of(limit))
+    return (failure,)
+
+
+def alternatives_of(failure: AnyFailure) -> tuple[AnyFailure, ...]:
+    """The regions of which any one is a failure."""
+    if isinstance(failure, Region) and (failure.when == "any" or len(failure.limits) == 1):
+        return tuple(alternative for limit in failure.limits for alternative in alternatives_of(limit))
+    return (failure,)
+
+
+def may_fail(failure: AnyFailure, table: Table) -> np.ndarray:
+    """Whether each row fails, if every limit on a signal that the table lacks is passed."""
+    if isinstance(failure, Region):
+        passed = np.stack([may_fail(limit, table) for limit in failure.limits])
+        return np.asarray(passed.all(axis=0) if failure.when == "all" else passed.any(axis=0))
+    return failure.fails(table) if set(failure.signals) <= set(table) else np.ones(row_count(table), bool)

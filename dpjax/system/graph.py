@@ -32,6 +32,7 @@ class Graph:
     edges: tuple[Edge, ...]  # in the order of their targets
     inputs: tuple[str, ...]  # the system inputs that those components read
     unused: tuple[str, ...]  # the other components
+    conditions: tuple[str, ...] = ()  # the system inputs that have a limit. They are on no edge to OUTPUT
     loop: Loop | None = None  # as far as the failure depends on it. Its outputs are on the edges to OUTPUT
 
     @property
@@ -41,9 +42,9 @@ class Graph:
 
     @property
     def field(self) -> tuple[str, ...]:
-        """The signals that real use sets: the inputs that are not fed back, and the starts of the others."""
+        """The signals that real use sets: the inputs that are not fed back, the others' starts, and conditions."""
         starts = (self.loop.start.get(name, name) if self.loop else name for name in self.inputs)
-        return tuple(dict.fromkeys(each for each in starts if isinstance(each, str)))
+        return tuple(dict.fromkeys(each for each in (*starts, *self.conditions) if isinstance(each, str)))
 
     def key(self, name: str, among: Sequence[str] | None = None) -> str:
         """Of the random stream of a component, or of one `among` the inputs: its place, which no renaming changes."""
@@ -106,9 +107,14 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str],
     if not 1 <= len(components) <= limits.COMPONENTS:
         raise InputError(f"the study has {len(components)} components. Give from 1 to {limits.COMPONENTS}.")
     producers = _producers(components)
-    for signal in failure_signals:
-        if signal not in producers:
-            raise InputError(f"failure: no component outputs the signal {signal!r}. {suggestion(signal, producers)}")
+    conditions = tuple(signal for signal in failure_signals if signal not in producers)
+    if not (failure_signals := [signal for signal in failure_signals if signal in producers]):
+        raise InputError(
+            f"failure: no component outputs the signal {conditions[0]!r}. {suggestion(conditions[0], producers)}"
+        )
+    for signal in conditions:
+        if loop is not None and signal in loop.feedback:
+            raise InputError(f"failure: {signal!r} is fed back. Put the limit on {loop.feedback[signal]!r}.")
     if loop is not None:
         _check_loop(loop, components, producers)
     reads = {c.name: c.inputs for c in sorted(components, key=lambda c: c.name)} | {OUTPUT: failure_signals}
@@ -135,7 +141,7 @@ def build_graph(components: Sequence[Component], failure_signals: Sequence[str],
     order, edges, inputs = _wired(list(used), reads, producers)
     if loop is not None and not (loop := loop._of(inputs)):
         raise InputError("loop: the failure depends on none of the signals that are fed back. Check them, or drop it.")
-    if not (graph := Graph(order, edges, inputs, unused, loop)).field:
+    if not (graph := Graph(order, edges, inputs, unused, conditions, loop)).field:
         raise InputError(
             "loop: it reads nothing from the field. Start a fed-back input from a field signal. If that is always "
             "the same, give one row with complete = true."

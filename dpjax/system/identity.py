@@ -93,6 +93,7 @@ def statements(study: "Study") -> dict[str, Any]:
         categorical=study.levels,
         limits=study.limits,
         shared_noise=study.shared_noise,
+        parameters=study.parameters,
     )
 
 

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from dpjax.support.phrases import LEVEL
 from dpjax.system import categories, checks, columns, identity, repeatability, statements
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_key
-from dpjax.system.failure import AnyFailure
+from dpjax.system.distributions import is_distribution
+from dpjax.system.failure import AnyFailure, Failure, limits_of
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.logs import Pairing, check_one_interval, following_of, paired
 from dpjax.system.loop import Loop, at_step
+from dpjax.system.parameters import Parameter, at_values, checked_parameters, with_columns
 from dpjax.system.rows import Remarks, as_rows, read_rows
 from dpjax.system.use import LEAST_SHARES, Use
 
@@ -49,11 +51,11 @@ def _data_of(component: str) -> str:
 
 
 def field_signals(graph: Graph, radii: Mapping[str, float]) -> list[str]:
-    """The system inputs that need field samples: those on an edge with no stated radius."""
+    """The system inputs that need field samples: conditions, and those on an edge with no stated radius."""
     if graph.loop:
         return list(graph.field)
     edges = [edge for edge in graph.out_of(INPUT) if edge.name not in radii]
-    return list(dict.fromkeys(signal for edge in edges for signal in edge.signals))
+    return list(dict.fromkeys([*(signal for edge in edges for signal in edge.signals), *graph.conditions]))
 
 
 def system_test_signals(
@@ -63,6 +65,13 @@ def system_test_signals(
     needed = [*graph.field, *(signal for edge in graph.into(OUTPUT) for signal in edge.signals if signal in failing)]
     carried = dict.fromkeys(signal for edge in graph.edges for signal in edge.signals if edge.source != INPUT)
     return needed, [signal for signal in carried if signal not in (*needed, *categorical) and not graph.steps]
+
+
+class _AsRead(NamedTuple):
+    field: Table
+    simulation: Table | None
+    benches: Mapping[str, Table]
+    seed: int
 
 
 class Study:
@@ -90,11 +99,13 @@ class Study:
         system_tests: A table of runs of the whole real system: its inputs, the failure's signals, and any others.
         correlations: Triples of two stated signals and their rank correlation, which a Gaussian copula joins.
         loop: A `Loop`, if outputs come back as inputs. The simulation then has one row per pass.
+        parameters: Name -> a `Parameter`, for each system input that is chosen and not sampled.
 
     Attributes:
         benches, simulation, field: The checked tables, after embedding. Each column is [rows, d].
             The simulation stands in for the bench of an exact component. The rows of `field` have equal weight.
         edges: Edge name -> its signals.
+        parameters: As they were given.
 
     Its other members serve dpjax itself, and are not part of the public API.
     """
@@ -117,6 +128,7 @@ class Study:
         system_tests: Any = None,
         correlations: Sequence[tuple[str, str, float]] = (),
         loop: Loop | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
         if not isinstance(components, list | tuple) or not all(isinstance(c, Component) for c in components):
             raise InputError("'components' is not a list of dpjax.Component. Give one for each part of the system.")
@@ -142,6 +154,7 @@ class Study:
         self.limits = {name: _ends(name, ends) for name, ends in (limits or {}).items()}
         inputs = dict.fromkeys([*self.graph.inputs, *self.graph.field])
         self._signals = [*inputs, *(s for c in self.components.values() for s in c.outputs)]
+        self.parameters = checked_parameters(parameters, self.graph)
         checks.check_settings(self)
 
         self.remarks: dict[str, Remarks] = {}  # by "simulation", "field" or `bench_place`
@@ -151,16 +164,20 @@ class Study:
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed, draws = whole_number(seed, "seed", 0), whole_number(draws, "draws", 1, sizes.FIELD_ROWS)
-        self.has_simulation = simulation is not None  # as a table of its own, and not made from the field
         field = self._read_field(field, draws, seed)
         benches = {name: self._read_bench(name, each.data) for name, each in given.items()}
-        self._draw(field, simulation, benches, seed)
+        tables = _AsRead(field, self._read_simulation(simulation), benches, seed)
+        self.has_simulation = tables.simulation is not None  # as a table of its own, and not made from the field
+        self._as_read = tables if self.parameters else None  # for `with_parameters`
+        self._draw(*tables)
         self.benches = {name: self._checked_bench(name, table) for name, table in benches.items()}
         self.system_tests = {} if system_tests is None else self._read_system_tests(system_tests)
         self._finish([self.simulation, self.whole_field, *self.benches.values(), self.system_tests])
 
-    def _draw(self, field: Table, simulation: Any, benches: Mapping[str, Table], seed: int) -> None:
-        """The field and the simulation, which alone can be random."""
+    def _draw(self, field: Table, simulation: Table | None, benches: Mapping[str, Table], seed: int) -> None:
+        """The field and the simulation, which alone can be random, or depend on the parameters."""
+        field = with_columns(field, self.parameters)
+        simulation = None if simulation is None else with_columns(simulation, self.parameters)
         plain = set(field) - {*self.levels, *self.series}
         self.in_time = [name for name in field if name in plain and field[name].shape[1] == self.steps]  # one per step
         self.use = Use.of(field, self.remarks["field"])
@@ -190,6 +207,19 @@ class Study:
             component: changed._checked_bench(component, changed._read_bench(component, data))
         }
         changed._finish([changed.benches[component]])
+        return changed
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Study":
+        """A copy with some parameters at other values. The models run again there."""
+        changed = copy.copy(self)
+        changed.parameters = at_values(self.parameters, values)
+        if self._as_read is None or changed.parameters == self.parameters:
+            return changed
+        changed.remarks = dict(self.remarks)
+        changed._draw(*self._as_read)
+        exact = {name: changed._checked_bench(name, {}) for name in self.components if name not in self.measured}
+        changed.benches = self.benches | exact
+        changed._finish([changed.simulation, changed.whole_field])
         return changed
 
     def _finish(self, read: Sequence[Table]) -> None:
@@ -226,13 +256,23 @@ class Study:
         return [name for name, each in self.components.items() if not each.exact]
 
     @property
+    def output_limits(self) -> list[Failure]:
+        """All but the conditions."""
+        return [limit for limit in limits_of(self.failure) if limit.signal not in self.graph.conditions]
+
+    @property
     def series(self) -> list[str]:
         """The signals that are held as the features of an embedding."""
         return [name for name, each in self.embeddings.items() if each is not np.asarray]
 
     @property
+    def sampled_inputs(self) -> list[str]:
+        """The field's columns, but for the parameters."""
+        return [name for name in self.whole_field if name not in self.parameters]
+
+    @property
     def field_is_stated(self) -> bool:
-        return bool(self.stated_inputs) and len(self.stated_inputs) == len(self.whole_field)
+        return bool(self.stated_inputs) and len(self.stated_inputs) == len(self.sampled_inputs)
 
     @property
     def copula(self) -> Copula | None:
@@ -333,17 +373,29 @@ class Study:
         table, self.remarks[place] = read_rows(given, names, named, most_rows, self._signals, list(self.levels), steps)
         return table
 
-    def _simulate(self, field: Table, table: Any, benches: Mapping[str, Table], seed: int) -> Table:
+    def _given_in_simulation(self, is_table: bool) -> list[str]:
+        """The signals that no model, and no bench in its place, computes."""
+        carried = {signal for signals in self.edges.values() for signal in signals}
+        run = [part for name, part in self.components.items() if not is_table or self._models[name].function]
+        computed = {signal for part in run for signal in part.outputs}
+        return [signal for signal in self._signals if signal in carried - computed]
+
+    def _read_simulation(self, given: Any) -> Table | None:
+        """It needs no column for a parameter that it did not vary."""
+        if given is None:
+            return None
+        headers = columns.Headers(columns.headers_of(as_rows(given).table, "simulation"), self._signals)
+        lacking = [name for name in self.parameters if not headers.matches(name)]
+        wanted = [signal for signal in self._given_in_simulation(is_table=True) if signal not in lacking]
+        return self._read(given, wanted, "simulation", "simulation", sizes.TABLE_ROWS) if wanted else None
+
+    def _simulate(self, field: Table, table: Table | None, benches: Mapping[str, Table], seed: int) -> Table:
         """From a given table, or else from some field rows. `benches` are as they were read."""
         carried = {signal for signals in self.edges.values() for signal in signals}
         parts = {name: self._with_model(name) for name in self.components}
-        modelled = [name for name, part in parts.items() if part.model]
-        computed = {signal for name in parts if table is None or name in modelled for signal in parts[name].outputs}
-        wanted = [signal for signal in self._signals if signal in carried and signal not in computed]
+        modelled, signals = [name for name, part in parts.items() if part.model], table or {}
         self.broken: dict[str, Broken] = {}
         self._model_notes: list[str] = []
-        if table is not None:
-            signals = self._read(table, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
         if table is None or modelled:
             from dpjax.system.simulating import PlainSimulation, runs_from  # which loads JAX
 
@@ -351,6 +403,7 @@ class Study:
             plain = PlainSimulation(parts, self._models, streams, self.levels, {} if self.has_simulation else benches)
             if table is None:
                 inputs = plain.inputs(runs_from(field, self.use, self.graph.field), self.loop, self.in_time)
+                wanted = self._given_in_simulation(is_table=False)
                 signals = self._read(inputs, wanted, "simulation", "simulation", sizes.TABLE_ROWS)
             signals, self.broken = plain.completed(signals), plain.broken
         for name in filter(self.callable_model, modelled):
@@ -360,9 +413,16 @@ class Study:
         return self.embedded({name: values for name, values in signals.items() if name in carried}, "simulation")
 
     def _read_field(self, field: Any, draws: int, seed: int) -> Table:
-        wanted = field_signals(self.graph, self.radii)
+        wanted = [name for name in field_signals(self.graph, self.radii) if name not in self.parameters]
         self.stated_inputs: list[str] = []
-        self.remarks["field"], self._copula = Remarks(), KeptModel(None, "")
+        # Where all inputs are chosen, real use is one row.
+        self.remarks["field"], self._copula = Remarks(complete=bool(self.parameters)), KeptModel(None, "")
+        for name in self.parameters if isinstance(stated := as_rows(field).table, Mapping) else ():
+            if is_distribution(stated.get(name)):
+                raise InputError(
+                    f"{name!r} is a parameter, and has a distribution too. For scatter about a chosen value, give "
+                    "the scatter a name of its own, and add the two in an exact component."
+                )
         if not wanted and not self.correlations:
             return {}
         if field is None and wanted:

@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 from bayes_opt import BayesianOptimization, acquisition
 from scipy.stats import qmc
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
+from dpjax.tuning.candidates import REFIT_EVERY, best_candidate, first_kernel
 from dpjax.tuning.checkpoint import Evaluation
 from dpjax.tuning.search import Finished, Search, loss_of
-
-_REFIT_EVERY = 5
-_CANDIDATES = 500
-_SPREADS = (0.4, 0.2, 0.08, 0.03, 0.01)
 
 
 class _Improvement(acquisition.ExpectedImprovement):
@@ -30,26 +26,11 @@ class _Improvement(acquisition.ExpectedImprovement):
         self.rng = rng
 
     def suggest(self, gp: Any, target_space: Any, *_: Any, **__: Any) -> Any:
-        # Fitting the GP's own parameters is most of its cost, and they move slowly.
-        refit = len(target_space) % _REFIT_EVERY == 0 or not hasattr(gp, "kernel_")
+        refit = len(target_space) % REFIT_EVERY == 0 or not hasattr(gp, "kernel_")
         gp.set_params(kernel=getattr(gp, "kernel_", gp.kernel), optimizer="fmin_l_bfgs_b" if refit else None)
         gp.fit(target_space.params, target_space.target)
-        self.y_max, size = target_space.target.max(), target_space.dim
-
-        def best(candidates: np.ndarray) -> np.ndarray:
-            return candidates[np.nan_to_num(self.base_acq(*gp.predict(candidates, return_std=True))).argmax()]
-
-        def around(point: np.ndarray, spread: float) -> np.ndarray:
-            moved = self.rng.random((_CANDIDATES, size)) < self.rng.uniform(0.2, 1, (_CANDIDATES, 1))
-            return np.clip(point + spread * moved * self.rng.standard_normal((_CANDIDATES, size)), 0, 1)
-
-        incumbent = target_space.params[target_space.target.argmax()]
-        point = best(
-            np.vstack([self.rng.random((2 * _CANDIDATES, size)), around(incumbent, 0.2), around(incumbent, 0.03)])
-        )
-        for spread in _SPREADS:
-            point = best(np.vstack([point, around(point, spread)]))
-        return point
+        self.y_max, incumbent = target_space.target.max(), target_space.params[target_space.target.argmax()]
+        return best_candidate(lambda points: self.base_acq(*gp.predict(points, return_std=True)), incumbent, self.rng)
 
 
 def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> None:
@@ -60,10 +41,7 @@ def bayesian(search: Search, start: np.ndarray, rng: np.random.Generator) -> Non
     optimiser = BayesianOptimization(
         None, bounds, _Improvement(rng), random_state=seed, verbose=0, allow_duplicate_points=True
     )
-    # One lengthscale per dimension, starting long as suits many dimensions, and noise for the inexact solves.
-    matern = Matern(np.full(len(start), 0.3 * np.sqrt(len(start))), (0.02, 50.0), nu=2.5)
-    kernel = ConstantKernel(1.0, (0.05, 50.0)) * matern + WhiteKernel(1e-3, (1e-6, 0.1))
-    optimiser.set_gp_params(kernel=kernel, alpha=1e-6, normalize_y=True, n_restarts_optimizer=0)
+    optimiser.set_gp_params(kernel=first_kernel(len(start)), alpha=1e-6, normalize_y=True, n_restarts_optimizer=0)
 
     def register(found: Evaluation) -> None:
         # The package announces a repeated point on standard output, which belongs to the result.

@@ -1,16 +1,14 @@
 """What every optimiser shares: the objective, the box, the start, the budget and the record."""
 
-import contextlib
 import functools
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dpjax.methods.interface import Accuracy, Method
+from dpjax.support.interrupts import Interrupt
 from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
 
@@ -79,7 +77,7 @@ class Search:
         self.evaluations: list[Evaluation] = []
         self.replay = replay or []
         self._memo: Any = None
-        self._interrupted = False
+        self._interrupt = Interrupt()
         self._began = time.perf_counter() - (self.replay[-1].seconds if self.replay else 0.0)
 
     @property
@@ -88,7 +86,7 @@ class Search:
 
     def evaluate(self, point: Any, with_gradient: bool = True) -> Evaluation:
         point, index = self.space.clip(point), len(self.evaluations)
-        if self._interrupted:
+        if self._interrupt.was_asked:
             raise Finished("interrupted")
         if index < len(self.replay) and not np.allclose(self.replay[index].point, point, rtol=0, atol=1e-9):
             # Another version of the optimiser took another path. What it found still counts.
@@ -118,29 +116,11 @@ class Search:
                 gradient = np.nan_to_num(np.concatenate([[], *(found.gradients[name] for name in self.method.tunable)]))
         return Evaluation(point, value, gradient, time.perf_counter() - self._began)
 
-    @contextlib.contextmanager
-    def _stopping_between_steps(self) -> Iterator[None]:
-        """A first Ctrl-C waits for the step to end, since JAX's callbacks can swallow the exception."""
-        ours = threading.current_thread() is threading.main_thread()
-        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-
-        def note(*_: Any) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        signal.signal(signal.SIGINT, note)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
     def run(self, strategy: "Strategy", start: np.ndarray, rng: np.random.Generator) -> str:
         """Why the search stopped."""
         reason = "converged"
         try:
-            with self._stopping_between_steps():
+            with self._interrupt.deferred():
                 if len(start):
                     strategy(self, start, rng)
             # An earlier version may have gone on for longer.
@@ -149,7 +129,7 @@ class Search:
             reason = str(finished)
         except KeyboardInterrupt:
             reason = "interrupted"
-        return "interrupted" if self._interrupted else reason
+        return "interrupted" if self._interrupt.was_asked else reason
 
 
 Strategy = Callable[[Search, np.ndarray, np.random.Generator], None]

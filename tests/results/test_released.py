@@ -9,7 +9,7 @@ import dpjax
 from dpjax import VerificationError
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import SENTENCES
-from dpjax.verification import ALLOWANCE, require_own_study
+from dpjax.verification import ALLOWANCE, own_study
 from studies.files import write_study
 from tests.helpers import DATA, edit, rebuilt
 from tests.released import SAVED, STUDIES, TUNED, drawn, saved
@@ -82,7 +82,7 @@ def test_a_result_is_tied_to_its_study_or_says_to_compute_it_again(name):
         with pytest.raises(VerificationError, match="cannot be tied to this study.*Compute the bound again"):
             dpjax.verify(result, study)
         return
-    require_own_study(result, study)
+    own_study(result, study)
     component = study.measured[0]
     shorter = {signal: values[1:] for signal, values in study.benches[component].items()}
     with pytest.raises(VerificationError, match=f"other data: 'bench of {component}'"):

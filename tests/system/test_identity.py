@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import dpjax
-from dpjax import Component, Failure, Loop, Polygon, Region, Rows, Study
+from dpjax import Component, Failure, Loop, Parameter, Polygon, Region, Rows, Study
 from dpjax.system import identity
 from dpjax.tuning.sweeps import _file_name
 
@@ -48,6 +48,10 @@ def loop(time=None, **arguments):
     return study(components=[part], loop=Loop(**{"feedback": {"x": "y"}, "start": {"x": 0.0}, "steps": 3} | arguments))
 
 
+def chosen(value=0.0, **more):
+    return study(parameters={"w": Parameter(value, **more)})
+
+
 def failing(failure):
     return study(failure=failure)
 
@@ -78,6 +82,12 @@ CASES = {
         "system_tests": lambda: (study(), study(system_tests=TABLE)),
         "correlations": lambda: (stated(correlations=[("x", "w", 0.5)]), stated(correlations=[("x", "w", 0.5 + 1e-9)])),
         "loop": lambda: (study(components=[Component("part", ["x", "w"], ["y", "z"], TABLE)]), loop()),
+        "parameters": lambda: (study(field=TABLE | {"w": 0 * W}), chosen()),
+    },
+    Parameter: {
+        "value": lambda: (chosen(), chosen(1e-9)),
+        "range": lambda: (chosen(range=(0, 1)), chosen(range=(0, 2))),
+        "cost": lambda: (chosen(), chosen(cost=0.0)),
     },
     Component: {
         "name": lambda: (study(), study({"name": "other"})),

@@ -11,7 +11,7 @@ from dpjax.errors import StudyError
 from dpjax.solvers.programs import NO_LIMIT
 from dpjax.support.sentences import Note
 from dpjax.system.columns import Table, spread
-from dpjax.system.failure import AnyFailure, Failure, axes_of
+from dpjax.system.failure import AnyFailure, Failure, limits_of
 
 POINTS_PER_LENGTHSCALE = 5  # a coarser grid biases the bound downward
 _AUTOMATIC_POINTS = {1: 300, 2: 32}  # per axis, by the number of axes
@@ -82,7 +82,7 @@ def build_grid(failure: AnyFailure, tables: Sequence[Table], lengthscales: Mappi
     """
     assumptions: list[str] = []
     warnings: list[str] = []
-    axes, lines = axes_of(failure), {}
+    axes, lines = limits_of(failure), {}
     for limit in axes:
         seen = np.concatenate([table[limit.signal][:, 0] for table in tables if limit.signal in table])
         spanned = without_outliers(seen)[0]

@@ -20,6 +20,7 @@ from dpjax.methods.scales import features_of, has_collapsed
 from dpjax.results.records import Distribution
 from dpjax.support.sentences import Note
 from dpjax.system import columns
+from dpjax.system.failure import limits_of
 from dpjax.system.graph import OUTPUT, Edge
 from dpjax.system.study import Study, bench_place
 
@@ -50,6 +51,12 @@ class Paper(Propagation):
             "spread": any(each.spread for each in study.components.values()),
             "averaged": any(each.averaged > 1 for each in study.remarks.values()),
         }
+        signals = [limit.signal for limit in limits_of(study.failure)]
+        if study.graph.conditions or len(signals) > min(2, len(set(signals))):
+            raise StudyError(
+                "failure: the paper's method has a grid, for one limit on each of two outputs at most. "
+                "Use the default or the smooth method."
+            )
         if keys := [key for key, given in stated.items() if given]:
             raise InputError(
                 f"the paper's method cannot allow for {quoted(keys)}. Use the default or the smooth method."

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dpjax.errors import StudyError
 from dpjax.methods.few_units import FewUnits
 from dpjax.methods.nuisance import Costs, Nuisance
 from dpjax.methods.propagation.importance import Importance
@@ -16,8 +18,8 @@ from dpjax.simulator.types import Draws, Runs
 from dpjax.support.binomial import upper_limit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import SYSTEMS
-from dpjax.system.columns import named_generator
-from dpjax.system.failure import Region
+from dpjax.system.columns import named_generator, row_count
+from dpjax.system.failure import alternatives_of, may_fail
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
@@ -55,16 +57,40 @@ class Floor:
         return (1 - self.uncovered) * (rate - self.weighted_rate).clip(0.0)
 
 
+def _needs_all(study: Study) -> bool:
+    return len(alternatives_of(study.failure)) == 1
+
+
+def _failing_rows(study: Study) -> dict[str, np.ndarray]:
+    """Per component that outputs a failure signal. No bench shows another's signals, so those are taken to fail.
+
+    Each way to fail is charged to the one bench on which it is rarest. If there is only one way, all benches have it.
+    """
+    shown = {}
+    for edge in study.graph.into(OUTPUT):
+        conditions = set(study.components[edge.source].inputs) & set(study.graph.conditions)
+        shown[edge.source] = {signal: study.benches[edge.source][signal] for signal in (*edge.signals, *conditions)}
+    for signal in study.graph.conditions:
+        if not any(signal in table for table in shown.values()):
+            raise StudyError(
+                f"failure: no bench of a limited output has the condition {signal!r}, so the default method cannot "
+                "allow for it. Use --method smooth."
+            )
+    failing = {name: np.zeros(row_count(table), bool) for name, table in shown.items()}
+    for alternative in alternatives_of(study.failure):
+        rows = {name: may_fail(alternative, table) for name, table in shown.items()}
+        rarest = min(rows, key=lambda name: (rows[name].mean(), set(alternative.signals).isdisjoint(shown[name])))
+        for name in rows if _needs_all(study) else [rarest]:
+            failing[name] |= rows[name]
+    return failing
+
+
 def failing_shares(study: Study) -> dict[str, np.ndarray]:
     """Per component that outputs a failure signal, the share of each operating point's rows that fail."""
-    shares, edges = {}, study.graph.into(OUTPUT)
-    for edge in edges:
-        failure = study.failure
-        if isinstance(failure, Region) and len(edges) > 1:
-            failure = next(limit for limit in failure.limits if limit.signal in edge.signals)
-        groups = study.point_of_row(edge.source)
-        shares[edge.source] = np.bincount(groups, failure.fails(study.benches[edge.source])) / np.bincount(groups)
-    return shares
+    points = {name: study.point_of_row(name) for name in study.components}
+    return {
+        name: np.bincount(points[name], rows) / np.bincount(points[name]) for name, rows in _failing_rows(study).items()
+    }
 
 
 def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
@@ -72,10 +98,14 @@ def combination(study: Study, rates: Sequence[Any]) -> list[Any]:
 
     No bench shows two components failing together, so "any" takes the sum and "all" the least.
     """
-    if len(rates) == 2 and study.failure.when == "all":  # type: ignore[union-attr]
-        first = (rates[0] <= rates[1]) * 1.0
-        return [first, 1 - first]
-    return [1.0] * len(rates)
+    if not _needs_all(study):
+        return [1.0] * len(rates)
+    coefficients, is_taken = [], 0.0
+    for index, rate in enumerate(rates):
+        is_least = math.prod((rate <= later) * 1.0 for later in rates[index + 1 :])
+        coefficients.append((1 - is_taken) * is_least)
+        is_taken += coefficients[-1]
+    return coefficients
 
 
 def _covered_runs(importance: Importance, count: int, seed: int) -> Runs:

@@ -33,7 +33,7 @@ from dpjax.methods.system_tests import compare, widening_for
 from dpjax.results.records import Breakdown, Distribution, Term
 from dpjax.support.sentences import Note
 from dpjax.system import columns
-from dpjax.system.failure import axes_of
+from dpjax.system.failure import limits_of
 from dpjax.system.graph import OUTPUT, Edge
 
 # Of tuning, as factors of the data's scale. Beyond it no kernel has a gradient, even in tight clusters.
@@ -139,7 +139,7 @@ class Safeguarded(Propagation):
     def findings(self) -> list[str]:
         listed = [*self.importance.flaws, *(clip.note(share) for clip, share in self.clips)]
         listed += [*self._fitted, *notes.untested_runs(self.study, self.comparisons)]
-        if any(axis.monotone or axis.lipschitz for axis in axes_of(self.study.failure)):
+        if any(axis.monotone or axis.lipschitz for axis in limits_of(self.study.failure)):
             listed.append(Note("shape_unused"))
         if any(self.study.radii.values()):
             listed.append(Note("radius_only"))

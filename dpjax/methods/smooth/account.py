@@ -1,5 +1,6 @@
 """What a result of the smooth method says besides its bound."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -18,7 +19,6 @@ from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.noise import TAIL_DEGREES
 from dpjax.surrogates.paths import INFLATION, inflation
 from dpjax.system import columns
-from dpjax.system.failure import axes_of
 
 _WIDENINGS = (1.25, 1.5, 2.0, 2.5, 3.0)  # factors on the envelopes, for the report
 _MOSTLY = 0.5  # of the failures
@@ -50,8 +50,9 @@ def radii(analysis: Analysis) -> dict[str, float]:
     return found
 
 
-def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
+def split(analysis: Analysis, f_max: float, by_choice: float | None) -> dict[str, Any]:
     """What F_max adds to the central system's own limit is charged to the components, by their parts in it."""
+    f_max -= by_choice or 0.0
     study, survey, uncovered = analysis.fitted.study, analysis.survey, analysis.uncovered
     screening, estimate = survey.screening, float(survey.screening.shares.failing)
     limit = max(survey.limit.of(estimate + uncovered), estimate + uncovered)
@@ -70,7 +71,11 @@ def split(analysis: Analysis, f_max: float) -> dict[str, Any]:
     ]
     if analysis.few_units.measured:
         envelopes.append(Term(Note("by_units"), by_units))
-    return {"breakdown": breakdown, "terms": (first, *envelopes, *practice, outside, allowance)}
+    terms = [first, *envelopes, *practice, outside, allowance]
+    if by_choice is not None:
+        terms.append(Term(Note("by_choice"), by_choice))
+        breakdown = dataclasses.replace(breakdown, sampling=breakdown.sampling + by_choice)
+    return {"breakdown": breakdown, "terms": tuple(terms)}
 
 
 def widenings(analysis: Analysis, margins: np.ndarray, f_max: float) -> tuple[tuple[float, float], ...]:
@@ -115,10 +120,10 @@ def checks(analysis: Analysis) -> tuple[Check, ...]:
 
 
 def worst_case(analysis: Analysis) -> tuple[Distribution, ...]:
-    """Per failure signal, quantiles of each run's plausible value that lies nearest to a limit, far into both tails."""
+    """Per limit on an output, quantiles of each run's plausible value that lies nearest to it, far into both tails."""
     pictured, levels = [], ndtr(np.linspace(ndtri(LEAST), -ndtri(LEAST), 2 * _KEPT_ROWS + 1))
     typical = analysis.survey.screening.typical
-    for limit in axes_of(analysis.fitted.study.failure):
+    for limit in analysis.fitted.study.output_limits:
         (lowest, highest), (low, high) = typical.ranges[limit.signal].T, limit._band
         ends = np.where(high - highest <= lowest - low, highest, lowest)
         ends = np.quantile(ends, levels[1::2], weights=typical.weights, method="inverted_cdf")
@@ -172,6 +177,9 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
         if names := [name for name, own in fitted.components.items() if own.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
     yield Note("within_draws", caution=INFLATION)
+    read = {signal for name in study.measured for signal in study.components[name].inputs}
+    if on_benches := [name for name in study.parameters if name in read]:
+        yield Note("smooth_in_parameters", parameters=on_benches)
     for sharing in dict.fromkeys(own.streams.sharing for own in fitted.components.values()):
         if len(sharing) > 1:
             yield Note("one_part", components=list(sharing))

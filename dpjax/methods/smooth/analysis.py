@@ -13,7 +13,7 @@ from dpjax.methods.system_tests import compare, widening_for
 from dpjax.results.records import Comparison
 from dpjax.support.arrays import Array, namespace
 from dpjax.support.binomial import upper_limit
-from dpjax.surrogates.fit import Choices, Chooser, by_models, fit
+from dpjax.surrogates.fit import Chooser, by_models, fit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.model_choice import is_run_on_the_field
 from dpjax.system import columns
@@ -73,8 +73,7 @@ def _bound_in(survey: Survey, uncovered: float, surveyed: Fitted, fitted: Fitted
     return float(survey.bound(uncovered, survey.margins if fitted is surveyed else survey.margins_in(fitted)))
 
 
-def analyse(study: Study, confidence: float, saved: Choices | None = None) -> Analysis:
-    chooser = Chooser(study, saved)
+def analyse(study: Study, confidence: float, chooser: Chooser) -> Analysis:
     fitted = fit(study, chooser=chooser)
     plain = by_models(fitted, chooser) if study.loop and study.is_simulated else None
     comparisons = compare(fitted)
@@ -85,9 +84,6 @@ def analyse(study: Study, confidence: float, saved: Choices | None = None) -> An
     for name, inputs in survey.screening.typical.in_proportion().reaching.items():
         reaching |= columns.unstack(inputs, study.components[name].inputs, study.simulation)
     failed, shares = _failed_share(fitted, reaching, survey), survey.screening.shares
-    uncovered = survey.screening.uncovered + failed + shares.clipped
-    floor = survey.limit.of(uncovered + shares.failing + shares.straying)  # the central system is plausible too
-    if survey.screening.sample.runs.size:
-        floor = max(floor, float(survey.bound(uncovered, survey.margins)))
+    uncovered, floor = survey.screening.uncovered + failed + shares.clipped, survey.f_max(failed)
     few_units = FewUnits(fitted, functools.partial(_bound_in, survey, uncovered, fitted))
     return Analysis(fitted, plain, comparisons, nuisance, survey, reaching, failed, floor, few_units)

@@ -72,7 +72,7 @@ class Limit(NamedTuple):
     confidence: float
 
     def _beta(self, rates: Array | float, variances: Array | float) -> tuple[Array, Array]:
-        counts = namespace(rates).clip(rates, 0.0, 1 - 1e-12) * self.size
+        counts = namespace(self, rates).clip(rates, 0.0, 1 - 1e-12) * self.size
         # Row r fails in the fraction p_r. With the added row, the count has the mean Σp + 1 and the variance Σp² + 1,
         # to which that of the estimate adds. Their ratio is 1 for Clopper and Pearson.
         dispersion = (self.failing_fraction * counts + variances * self.size**2 + 1) / (counts + 1)
@@ -82,6 +82,16 @@ class Limit(NamedTuple):
         """For a single system."""
         return float(betaincinv(*self._beta(rate, 0.0), self.confidence))
 
+    def allows(self, f_max: float) -> float:
+        """The inverse of `of`. It is 0 where the rows are too few to prove so little."""
+        from scipy.optimize import brentq  # slow to load
+
+        return (
+            float(brentq(lambda rate: self.of(rate) - f_max, 0.0, f_max, xtol=1e-6 * f_max))
+            if self.of(0.0) < f_max
+            else 0.0
+        )
+
     def over_systems(self, rates: Array, variances: Array) -> Array:
         """The quantile of the rate over all systems, given each one's estimate and the variance of that."""
-        return _quantile_of_mixture(*self._beta(rates, variances), np.float64(self.confidence))
+        return _quantile_of_mixture(*self._beta(rates, variances), self.confidence * np.float64(1))

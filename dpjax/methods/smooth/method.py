@@ -13,11 +13,12 @@ from dpjax.kernels.families import Kernel, Matern52, kernel_name
 from dpjax.methods import notes
 from dpjax.methods.few_units import with_new_units
 from dpjax.methods.forecasting import Forecaster
-from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Trajectories, Value
+from dpjax.methods.interface import Accuracy, Function, LogScales, Method, Settings, Trajectories, Value
 from dpjax.methods.scales import Scales
-from dpjax.methods.smooth import account, loops, tail
+from dpjax.methods.smooth import account, chosen, loops, tail
 from dpjax.methods.smooth.analysis import analyse
 from dpjax.methods.smooth.forecast import SmoothForecaster
+from dpjax.methods.smooth.function import function_of
 from dpjax.methods.smooth.kernels import EdgeKernels
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.methods.smooth.unmeasured import find_unmeasured
@@ -26,7 +27,7 @@ from dpjax.support.arrays import Array, traced
 from dpjax.support.binomial import upper_limit
 from dpjax.support.phrases import percent_up
 from dpjax.support.sentences import Note
-from dpjax.surrogates.fit import Choices
+from dpjax.surrogates.fit import Chooser
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
@@ -46,17 +47,22 @@ class Smooth(Method):
         "Uncovered rows and the allowance for finite samples come on top of it.",
     }
 
-    def __init__(self, study: Study, settings: Settings, saved: Choices | None = None) -> None:
+    def __init__(self, study: Study, settings: Settings, chooser: Chooser | None = None) -> None:
         super().__init__(study, settings)
-        _check_scope(study)
-        self.analysis = analysis = analyse(study, settings.confidence, saved)
-        self.floor, self.reaching, self.comparisons = analysis.floor, analysis.reaching, analysis.comparisons
+        check_scope(study)
+        self.analysis = analysis = analyse(study, settings.confidence, chooser or Chooser(study))
+        self.reaching, self.comparisons = analysis.reaching, analysis.comparisons
         self.coverage = account.coverage(analysis)
         if not settings.planning:
-            outside = sum(own.uncovered for own in self.coverage.values())
-            notes.require_coverage(outside, self.coverage, account.design_flaws(analysis))
+            self.require_coverage()
+        self._by_choice = None if settings.optimism is None else chosen.cost_of_choosing(analysis, settings.optimism)
+        self.floor = analysis.floor + (self._by_choice or 0.0)
         self._unmeasured = find_unmeasured(analysis.fitted)
         self._take_kernels(study.kernels)
+
+    def require_coverage(self) -> None:
+        outside = sum(own.uncovered for own in self.coverage.values())
+        notes.require_coverage(outside, self.coverage, account.design_flaws(self.analysis))
 
     def _take_kernels(self, given: Mapping[str, Kernel]) -> None:
         self._edges = EdgeKernels.of(self.analysis.fitted, given)
@@ -79,7 +85,9 @@ class Smooth(Method):
         return self.analysis.survey.margins_in(self._edges.systems_at(self.analysis.fitted, log_scales))
 
     def _f_max(self, margins: Array) -> Array:
-        return np.float64(self.floor) if margins is self.analysis.survey.margins else self.analysis.f_max(margins)
+        if margins is self.analysis.survey.margins:
+            return np.float64(self.floor)
+        return self.analysis.f_max(margins) + (self._by_choice or 0.0)
 
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
         if not with_gradient:
@@ -113,13 +121,14 @@ class Smooth(Method):
                 name: method.edge_result(name, log_scales, bound=radii[end], origin="envelope")
                 for name, end in ends.items()
             },
-            **account.split(analysis, f_max),
+            **account.split(analysis, f_max, self._by_choice),
             f_max_with_gaps=self._with_gaps(margins, f_max),
             checks=account.checks(analysis),
             caution=account.widenings(analysis, margins, f_max),
             worst_case=account.worst_case(analysis),
             assumptions=[
                 *account.assumptions(analysis),
+                *chosen.assumptions(self.study, self.settings.optimism),
                 *loops.assumptions(analysis.fitted, analysis.survey.screening.shares),
             ],
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
@@ -141,6 +150,9 @@ class Smooth(Method):
     def simulated(self) -> np.ndarray | None:
         return loops.failing(self.analysis.by_models) if self.analysis.by_models else super().simulated
 
+    def as_function(self, of: str) -> Function:
+        return function_of(self.analysis, of)
+
     def trajectories(self) -> Trajectories | None:
         return loops.trajectories(self.analysis.fitted, self.analysis.by_models) if self.study.steps else None
 
@@ -157,7 +169,7 @@ class Smooth(Method):
         if any(fit.shape != own[place].shape or not np.all(np.isfinite(fit)) for place, fit in stated.items()):
             raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
         is_same = all(np.array_equal(fit, own[place]) for place, fit in stated.items())
-        method = self if is_same else Smooth(self.study, self.settings, saved._certificates)
+        method = self if is_same else Smooth(self.study, self.settings, Chooser(self.study, saved._certificates))
         again = method.describe(method.saved_scales(saved), saved)
         if not again.f_max >= _AS_HIGH * self.floor:
             raise VerificationError(
@@ -196,7 +208,7 @@ class Smooth(Method):
         )
 
 
-def _check_scope(study: Study) -> None:
+def check_scope(study: Study) -> None:
     if study.steps and study.shared_noise:
         raise InputError(
             "shared_noise: no method bounds every dependence between noises over a loop's steps. "

@@ -12,6 +12,8 @@ from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import STREAM, spread_evenly
 from dpjax.system import columns
 from dpjax.system.columns import named_generator
+from dpjax.system.study import Study
+from dpjax.system.use import Use
 
 SCREENED_SYSTEMS = 3  # that every run goes through: the central one, and an exaggerated one to either side
 
@@ -50,8 +52,10 @@ def uniform_numbers(rng: np.random.Generator, runs: int, width: int) -> tuple[np
     return numbers[:, 0], numbers[:, 1:]
 
 
-def _blocks(fitted: Fitted, rows: np.ndarray, shares: np.ndarray, copies: int) -> Iterator[Block]:
-    rng, count = named_generator(STREAM, "runs"), len(fitted.blocks(len(rows), SCREENED_SYSTEMS * copies))
+def blocks_of_rows(
+    fitted: Fitted, rows: np.ndarray, shares: np.ndarray, copies: int, stream: int = STREAM
+) -> Iterator[Block]:
+    rng, count = named_generator(stream, "runs"), len(fitted.blocks(len(rows), SCREENED_SYSTEMS * copies))
     for first in range(count):
         chosen = rng.permutation(np.arange(first, len(rows), count)).repeat(copies)
         uniform, of_noise = uniform_numbers(rng, len(chosen), fitted.noises)
@@ -59,13 +63,17 @@ def _blocks(fitted: Fitted, rows: np.ndarray, shares: np.ndarray, copies: int) -
         yield Block(runs, copies, shares[chosen] / copies, uniform)
 
 
+def use_of(study: Study) -> Use:
+    count = study.whole_field_rows
+    return study.use or Use(np.arange(count), np.full(count, 1 / count))
+
+
 def field_runs(fitted: Fitted) -> FieldRuns:
     """Of the field's own rows."""
-    study, effort, count = fitted.study, effort_for(fitted), fitted.study.whole_field_rows
-    rows, shares = study.use or (np.arange(count), np.full(count, 1 / count))
+    study, effort, (rows, shares) = fitted.study, effort_for(fitted), use_of(fitted.study)
     if not study.remarks["field"].complete:
         copies = min(effort.noise_runs // len(rows), fitted.most_runs(SCREENED_SYSTEMS)) if fitted.has_noise else 1
-        blocks = functools.partial(_blocks, fitted, rows, shares, max(copies, 1))
+        blocks = functools.partial(blocks_of_rows, fitted, rows, shares, max(copies, 1))
         return FieldRuns(blocks, float(shares.max()), effort.sampled, copies=copies)
     # Only noise and stated inputs are left to chance. For noise, each row is repeated by its share.
     if fitted.has_noise:
@@ -73,5 +81,8 @@ def field_runs(fitted: Fitted) -> FieldRuns:
         rows, shares = rows.repeat(repeats), (shares / repeats).repeat(repeats)
     is_exhaustive = not (fitted.has_noise or study.stated_inputs)
     return FieldRuns(
-        functools.partial(_blocks, fitted, rows, shares, 1), float(shares.max()), 2 * effort.sampled, is_exhaustive
+        functools.partial(blocks_of_rows, fitted, rows, shares, 1),
+        float(shares.max()),
+        2 * effort.sampled,
+        is_exhaustive,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.smooth.limit import Limit
+from dpjax.methods.smooth.ranks import smooth_step
 from dpjax.methods.smooth.runs import field_runs
 from dpjax.methods.smooth.screening import Screening, beyond_residuals, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
@@ -48,8 +49,8 @@ class Survey(NamedTuple):
     def flips(self, margins: Array) -> Array:
         """[systems, runs]: up to 1 where a run fails that passes in the central system, and to −1 for the reverse."""
         xp, is_smoothed = namespace(margins), self.smoothing > 0
-        across = xp.clip(xp.where(is_smoothed, margins, 0.0) / np.where(is_smoothed, self.smoothing, 1.0), -1, 1)
-        passing = xp.where(is_smoothed, 0.5 + across * (0.75 - 0.25 * across * across), margins >= 0)
+        across = xp.where(is_smoothed, margins, 0.0) / np.where(is_smoothed, self.smoothing, 1.0)
+        passing = xp.where(is_smoothed, smooth_step(across), margins >= 0)
         return np.all(self.screening.sample.margins >= 0, axis=-1) - passing[..., 0] * passing[..., 1]
 
     def rates(self, flips: Array) -> tuple[Array, Array]:
@@ -67,6 +68,13 @@ class Survey(NamedTuple):
         """The quantile of the rate over all systems, with this share counted as failing in each."""
         rates, variances = self.rates(self.flips(margins))
         return self.limit.over_systems(uncovered + rates, variances)
+
+    def f_max(self, failed_share: float) -> float:
+        """At the fitted kernels, with this share counted as failing for the tables' failed runs."""
+        shares = self.screening.shares
+        uncovered = self.screening.uncovered + failed_share + shares.clipped
+        central = self.limit.of(uncovered + shares.failing + shares.straying)  # that system is plausible too
+        return max(central, float(self.bound(uncovered, self.margins))) if self.margins.size else central
 
     @property
     def contested(self) -> np.ndarray:
@@ -124,7 +132,9 @@ def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
     return blame / blame.sum(axis=1, keepdims=True)
 
 
-def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_covered: bool = False) -> Survey:
+def survey_field(
+    fitted: Fitted, nuisance: Nuisance, confidence: float, once_covered: bool = False, with_blame: bool = True
+) -> Survey:
     """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
     runs = field_runs(fitted)
     if in_tail := is_rare(fitted, nuisance, runs, once_covered):
@@ -139,4 +149,4 @@ def survey_field(fitted: Fitted, nuisance: Nuisance, confidence: float, once_cov
     survey = Survey(screening, draws, margins, smoothing, limit, in_tail, np.zeros(0))
     if runs.copies > 1:
         survey = survey._replace(flipping_fraction=_flipping_fraction(fitted, survey))
-    return survey._replace(blame=_blamed(fitted, survey))
+    return survey._replace(blame=_blamed(fitted, survey)) if with_blame else survey

@@ -5,13 +5,14 @@ wide in all scores, or in one. Each run's weight is its density in the field ove
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from dpjax.methods.nuisance import Nuisance
+from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.runs import SCREENED_SYSTEMS, Block, FieldRuns, effort_for, uniform_numbers
 from dpjax.methods.smooth.search import Found, Judged, log_density, search
 from dpjax.simulator.simulate import simulate
@@ -25,13 +26,23 @@ from dpjax.system.study import Study
 
 _LEAST_DRAWS = 20_000  # fewer are taken as a wish for few runs of the models
 LEAST = 1e-9  # the lowest F_max that is reported. The distributions of the noise end about there
-_RARE = 1e-3  # of the field, above which plain draws do
+RARE = 1e-3  # of the field, above which plain draws do
 _AROUND, _WIDE, _ALONG = 50_000, 20_000, 20_000  # draws
 _WIDTHS = np.array([1.5, 2.0, 3.0])
 _INWARD = ((1.0, 0.8), (0.7, 0.2))  # a factor on a centre, and its share. Worse systems fail nearer to the origin
 _EVEN = 0.25  # of the draws around centres, which are shared out whatever their likelihood
-_UNSEEN = 0.05  # of the estimate. Weights have a long tail, so their own variance says too little
+UNSEEN = 0.05  # of the estimate. Weights have a long tail, so their own variance says too little
 _SYSTEMS, _PESSIMISM = 4, 2.0  # that the search runs, and by how many of their deviations it lowers a margin
+
+
+def _shares(found: Found) -> np.ndarray:
+    likely = softmax(np.log(found.arrived + 1e-12) - np.sum(found.centres**2, axis=1) / 4)
+    return (1 - _EVEN) * likely + _EVEN / len(likely)
+
+
+def _counts(plain: int, scale: float = 1.0) -> np.ndarray:
+    others = scale * np.array([_ALONG, *np.full(len(_WIDTHS), _WIDE // len(_WIDTHS)), _AROUND])
+    return np.append(plain, others.astype(int))
 
 
 class Proposal(NamedTuple):
@@ -41,11 +52,16 @@ class Proposal(NamedTuple):
 
     @classmethod
     def of(cls, found: Found, plain: int) -> "Proposal":
-        likely = softmax(np.log(found.arrived + 1e-12) - np.sum(found.centres**2, axis=1) / 4)
-        shares = (1 - _EVEN) * likely + _EVEN / len(likely)
-        counts = np.array([plain, _ALONG, *np.full(len(_WIDTHS), _WIDE // len(_WIDTHS)), _AROUND])
         centres = np.concatenate([factor * found.centres for factor, _ in _INWARD])
-        return cls(centres, np.concatenate([part * shares for _, part in _INWARD]), counts)
+        return cls(centres, np.concatenate([part * _shares(found) for _, part in _INWARD]), _counts(plain))
+
+    @classmethod
+    def along(cls, searches: Sequence[Found], radii: np.ndarray, plain: int, scale: float) -> "Proposal":
+        """In the directions that these have found, at each distance from the origin. It has `scale` times the draws."""
+        centres, shares = np.vstack([own.centres for own in searches]), np.hstack([*map(_shares, searches)])
+        directions = centres / np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1.0)
+        shares = np.tile(shares, len(radii)) / len(radii) / len(searches)
+        return cls(np.vstack([radius * directions for radius in radii]), shares, _counts(plain, scale))
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """The first of the `uniform` numbers [runs, 1 + dimensions] says which kind of draw each run is."""
@@ -68,11 +84,12 @@ class Proposal(NamedTuple):
         return np.exp(-logsumexp(ratios + np.log(self.counts)[:, None], axis=0)).clip(1e-100)
 
 
-class _Space(NamedTuple):
+class Scores(NamedTuple):
     """Its points hold the stated inputs' scores, and then the noises that matter."""
 
     fitted: Fitted
     nuisance: Nuisance
+    level: float = 0.0  # the margin below which the search takes a run to fail
 
     @property
     def noisy(self) -> list[int]:
@@ -103,12 +120,14 @@ class _Space(NamedTuple):
             to_failure, to_distrust = margins[0] - _PESSIMISM * np.sqrt(
                 np.sum((margins - margins[0]) ** 2, axis=0) / _SYSTEMS
             )
-            blocks.append((to_failure, uncovered | (to_distrust < 0), uncovered | np.any(margins[0] < 0, axis=0)))
+            blocks.append(
+                (to_failure - self.level, uncovered | (to_distrust < 0), uncovered | np.any(margins[0] < 0, axis=0))
+            )
         return Judged(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _blocks(space: _Space, proposal: Proposal) -> Iterator[Block]:
-    rng, total = named_generator(STREAM, "tail"), int(proposal.counts.sum())
+def blocks_of(space: Scores, proposal: Proposal, stream: int = STREAM) -> Iterator[Block]:
+    rng, total = named_generator(stream, "tail"), int(proposal.counts.sum())
     for block in space.fitted.blocks(total, SCREENED_SYSTEMS):
         uniform, numbers = uniform_numbers(rng, len(range(total)[block]), 1 + space.dimensions + space.fitted.noises)
         points = proposal.draw(numbers[:, : 1 + space.dimensions])
@@ -122,6 +141,13 @@ def can_be_sampled(study: Study) -> bool:
     return study.copula is not None and study.whole_field_rows >= _LEAST_DRAWS and not has_noise_in_time
 
 
+def limit_near(rate: float, study: Study, confidence: float) -> Limit:
+    """About that of a bound near this rate, where the field can be sampled."""
+    if rate < RARE:
+        return Limit(1 / (UNSEEN * rate), 0.0, confidence)
+    return Limit(study.whole_field_rows, 1.0, confidence)
+
+
 def is_rare(fitted: Fitted, nuisance: Nuisance, plain: FieldRuns, once_covered: bool) -> bool:
     """Whether the field's tail can be sampled, and needs to be, judging by the first plain draws."""
     if not can_be_sampled(fitted.study):
@@ -130,15 +156,15 @@ def is_rare(fitted: Fitted, nuisance: Nuisance, plain: FieldRuns, once_covered: 
     simulated = simulate(fitted.system, runs, Draws.central(nuisance.widening))
     fails = simulated.to_failure[0] < 0
     lost = fails if once_covered else fails | (simulated.to_distrust[0] < 0) | simulated.central.uncovered
-    return bool(np.mean(lost) < _RARE)
+    return bool(np.mean(lost) < RARE)
 
 
 def tail_runs(fitted: Fitted, nuisance: Nuisance) -> FieldRuns:
-    space = _Space(fitted, nuisance)
+    space = Scores(fitted, nuisance)
     found = search(space.judge, space.dimensions, named_generator(STREAM, "search"))
     proposal = Proposal.of(found, fitted.study.whole_field_rows)
     # A region that the search has met, and that the draws may miss, is allowed for as one more failing run.
     heaviest = float(np.max(proposal.weights(found.lost), initial=LEAST / 3))
     return FieldRuns(
-        functools.partial(_blocks, space, proposal), heaviest, 2 * effort_for(fitted).sampled, unseen=_UNSEEN
+        functools.partial(blocks_of, space, proposal), heaviest, 2 * effort_for(fitted).sampled, unseen=UNSEEN
     )

@@ -36,10 +36,13 @@ def _places(fitted: Fitted, name: str) -> Iterator[_Place]:
         if (between := between_levels(own, reaching, chance)).any():
             left &= ~between
             yield _Place(name, "between_levels", between, [axis])
-    for dwelling in find_dwellings(bench, points, chance):
-        if np.mean((inside := dwelling.holds(points)) & left) > chance.most_share(1):
+    # All of the field dwells at a parameter's value. That is listed as an assumption.
+    labels = fitted.study.labels(fitted.study.components[name].inputs)
+    sampled = [axis for axis, label in enumerate(labels) if label not in fitted.study.parameters]
+    for dwelling in find_dwellings(bench[:, sampled], points[:, sampled], chance) if sampled else ():
+        if np.mean((inside := dwelling.holds(points[:, sampled])) & left) > chance.most_share(1):
             left &= ~inside
-            yield _Place(name, "dwells_between_rows", inside, list(dwelling.axes))
+            yield _Place(name, "dwells_between_rows", inside, [sampled[axis] for axis in dwelling.axes])
 
 
 def find_unmeasured(fitted: Fitted) -> Unmeasured:

@@ -1,0 +1,1 @@
+"""Designs that `optimize` chooses, beside those of its peers."""

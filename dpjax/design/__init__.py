@@ -1,0 +1,1 @@
+"""Choosing a study's parameters: `optimize`. docs/design.md explains it."""
