@@ -20,6 +20,7 @@ from dpjax.system.study import Study
 
 _ATTEMPTS = 7
 _AIMED, _ENOUGH = 0.975, 0.93  # of the requirement
+_ROUNDING = 1e-4  # of a coordinate, that a rounded value may be off by
 _WORTH = 2e-3  # of a coordinate: the least move down the cost for which a bound is computed again
 
 
@@ -61,7 +62,8 @@ class Certifier(NamedTuple):
                 search.follow(trial.point, moved=0.0)
                 trial = search.trial_at(trial.point)
             stricter.append(_next(np.array(stricter), np.log([own.f_max / _AIMED / require for own in tried])))
-            search.aim = search.guarantee.stricter(aim, trial.margins, stricter[-1])
+            least_unit = _ROUNDING * float(np.linalg.norm(trial.gradient))
+            search.aim = search.guarantee.stricter(aim, trial.margins, stricter[-1], least_unit)
             before, trial = trial, on_boundary(search, trial)
             least = min((own.trial.cost for own in tried if own.f_max <= require), default=np.inf)
             if trial.cost > least - _WORTH * np.linalg.norm(trial.cost_gradient) or trial.point is before.point:
