@@ -21,6 +21,7 @@ from studies.plain import chain
 CAP = 4e9  # bytes
 _UNDER = 0.99  # of a limit on bytes, which a file is filled to
 _PAPER = ("--method", "paper")
+_MODELS = ("--method", "smooth", "--run-models")
 _LAYERS = (*_PAPER, "--backend", "cvxpylayers")
 _TOP = 'format = 1\nsimulation = "simulation.{0}"\nfield = "field.{0}"\n'
 _UNIT = '[failure]\nsignal = "y"\nabove = 1.645\n[components.unit]\noutputs = ["y"]\ndata = "unit.{0}"\ninputs = {1}\n'
@@ -109,6 +110,28 @@ def _long_loop(folder: Path, rng: np.random.Generator) -> None:
     (folder / "study.toml").write_text(text)
 
 
+def _exact(folder: Path, inputs: list[str], outputs: list[str], body: str, sections: str) -> None:
+    """One exact component, in a standard normal field."""
+    (folder / "models.py").write_text(f"def part(x, *others):\n    return {body}\n")
+    (folder / "study.toml").write_text(
+        f'format = 1\n[distributions]\nx = {{ type = "norm" }}\n{sections}\n[components.part]\nexact = true\n'
+        f'inputs = {["x", *inputs]}\noutputs = {outputs}\nmodel = {{ python = "models.py", function = "part" }}\n'
+    )
+
+
+def _parameters(folder: Path, rng: np.random.Generator) -> None:
+    names = [f"p{index}" for index in range(limits.PARAMETERS)]
+    lines = [f"{name} = {{ value = 1, range = [0.1, 4], cost = {rng.uniform(1, 4)} }}" for name in names]
+    sections = "\n".join(["[failure]", 'signal = "y"', "above = 4", "[parameters]", *lines])
+    _exact(folder, names, ["y"], "x + sum(1 / size for size in others) / len(others)", sections)
+
+
+def _failure_limits(folder: Path, rng: np.random.Generator) -> None:
+    names = [f"y{index}" for index in range(limits.FAILURE_LIMITS)]
+    listed = ", ".join(f'{{ signal = "{name}", above = {rng.uniform(2, 3)} }}' for name in names)
+    _exact(folder, [], names, f"(x,) * {len(names)}", f"[failure]\nany = [{listed}]")
+
+
 def _chain(*sizes: int, failure: str = "", **rows: int) -> Callable[..., Any]:
     return lambda folder, _: write_study(chain(*sizes, **rows), folder, failure=failure)
 
@@ -118,6 +141,7 @@ class Limit:
     label: str
     write: Callable[..., Any]
     options: tuple[str, ...] = ()
+    command: str = "bound"
 
 
 CASES = {
@@ -136,7 +160,11 @@ CASES = {
         for method, options in {"default": (), "smooth": ("--method", "smooth")}.items()
     },
     "components": Limit(f"{limits.COMPONENTS} components", _chain(limits.COMPONENTS)),
-    "loop": Limit(f"loop of {limits.LOOP_STEPS:,} steps", _long_loop, ("--method", "smooth", "--run-models")),
+    "loop": Limit(f"loop of {limits.LOOP_STEPS:,} steps", _long_loop, _MODELS),
+    "parameters": Limit(
+        f"{limits.PARAMETERS} parameters, in `optimize`", _parameters, (*_MODELS, "--require", "1%"), "optimize"
+    ),
+    "limits": Limit(f"{limits.FAILURE_LIMITS} limits", _failure_limits, _MODELS),
     "dimensions": Limit(f"edge of {limits.EDGE_DIMENSIONS} dimensions", _dimensions),
     "levels": Limit(f"{limits.LEVELS} levels", _levels),
     "series": Limit(f"series of {limits.SERIES_COLUMNS:,} columns", _series),
@@ -154,4 +182,4 @@ def measure(name: str) -> Record:
         folder, case = Path(temporary), CASES[name]
         case.write(folder, np.random.default_rng(0))
         largest = max(path.stat().st_size for path in folder.iterdir())
-        return run("bound", folder, *case.options, cache=folder / "cache", cap=CAP) | {"megabytes": largest / 1e6}
+        return run(case.command, folder, *case.options, cache=folder / "cache", cap=CAP) | {"megabytes": largest / 1e6}
