@@ -18,7 +18,7 @@ html_theme, html_math_renderer, html_show_copyright, html_copy_source = "furo", 
 
 # The sidebar stands here so that the Markdown needs no directives.
 _CONTENTS = {
-    "Guide": "tutorial benches units fields rare loops planning design lessons",
+    "Guide": "tutorial benches units fields rare loops planning questions design lessons",
     "Methods": "method smooth",
     "Reference": "study-file tables commands python reference glossary",
     "Measured": "validity speed benchmarks",

@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from dpjax.planning.planner import plan as plan
     from dpjax.planning.record import Plan as Plan
     from dpjax.problems.baselines import mccp as mccp, surr_model as surr_model
+    from dpjax.questions.comparing import Difference as Difference, compare as compare
+    from dpjax.questions.explaining import explain as explain
+    from dpjax.questions.explanation import Explanation as Explanation
+    from dpjax.questions.limit import limit_at as limit_at
     from dpjax.report.page import write_report as write_report
     from dpjax.results.result import Result as Result
     from dpjax.results.storage import load_result as load_result
@@ -60,6 +64,10 @@ _HOMES = {
     "bounds.ranking": ("priorities",),
     "planning.planner": ("plan",),
     "planning.record": ("Plan",),
+    "questions.comparing": ("Difference", "compare"),
+    "questions.explaining": ("explain",),
+    "questions.explanation": ("Explanation",),
+    "questions.limit": ("limit_at",),
     "report.page": ("write_report",),
     "results.result": ("Result",),
     "results.storage": ("load_result",),

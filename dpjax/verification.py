@@ -10,7 +10,7 @@ import numpy as np
 from dpjax.bounds.bounding import bound
 from dpjax.errors import InputError, NoBoundError, VerificationError, quoted
 from dpjax.methods.interface import Method, Settings, working_on
-from dpjax.methods.registry import at_design, method_named, prepare_as
+from dpjax.methods.registry import as_searched, method_named, prepare_as
 from dpjax.results.result import Result
 from dpjax.results.storage import checksum
 from dpjax.solvers.replay import ABSOLUTE_TOLERANCE
@@ -25,16 +25,16 @@ ALLOWANCE = 1.5
 _CLAIMED = 5e-3  # of F_max, by which its recheck may differ on another processor, and no more than other numbers
 _REMEDY = "Restore the original, or compute the bound again."
 # These tell how the result was found, and follow from no data. Only the checksum covers them.
-_RECORD = {"backend", "versions", "initial_f_max", "optimizer", "stopped", "history", "reused", "design"}
+_RECORD = {"backend", "versions", "initial_f_max", "optimizer", "stopped", "history", "reused", "design", "earlier"}
 _CHECKED_APART = {"f_max", "warnings", "hashes", "_certificates", "_sketches", "_checksum"}
 # Ratios of small numbers, which describe the solver and no part of the bound.
 _DIAGNOSTICS, _DIAGNOSTIC_TOLERANCE = {"gap", "tightness"}, 1e-3
 
 
 def own_study(result: Result, study: Study) -> Study:
-    """The study, at the values that a search has chosen. Raises `VerificationError` unless the result is tied to it."""
+    """The study, as a search has left it. Raises `VerificationError` unless the result is tied to it."""
     with contextlib.suppress(InputError):  # its statements then differ
-        study = at_design(result, study)
+        study = as_searched(result, study)
     changed = identity.changed(study, result.hashes, result._sketches or {})
     if {name: edge.signals for name, edge in result.edges.items()} != study.edges:
         changed.append("edges")
@@ -88,7 +88,7 @@ def _mismatch(place: str, stated: Any, proved: Any) -> VerificationError:
 
 
 def _recheck(result: Result, method: Method) -> None:
-    again = method.recheck(result)
+    again = dataclasses.replace(method.recheck(result), limit=result.limit)  # that has set the study's failure
     if result.design and result.design.has_own_cost:  # no file holds that function
         again = dataclasses.replace(again, cost=result.cost)
 

@@ -21,7 +21,7 @@ from tests.helpers import ROOT
 # A package imports only from those before it.
 LAYERS = ["errors", "limits", "version", "support", "embeddings", "kernels", "simulator", "system", "results"]
 LAYERS += ["solvers", "layers", "diagnostics", "surrogates", "methods", "bounds", "tuning", "design", "verification"]
-LAYERS += ["planning", "problems", "files", "plots", "report", "cli"]
+LAYERS += ["planning", "questions", "problems", "files", "plots", "report", "cli"]
 PACKAGE = ROOT / "dpjax"
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text())

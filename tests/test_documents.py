@@ -54,7 +54,7 @@ def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_goes_from_a_missed_requirement_through_a_plan_to_a_met_one(cli, tmp_path, monkeypatch):
+def test_the_tutorial_goes_from_a_missed_requirement_to_a_decision(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init", "--example", "tables")[0] == 0
     text, steps = (ROOT / "docs" / "tutorial.md").read_text().partition("## 3.")[2], []
@@ -70,7 +70,18 @@ def test_the_tutorial_goes_from_a_missed_requirement_through_a_plan_to_a_met_one
         ("tune", 0),
         ("verify", 0),
         ("bound", 0),
+        ("init", 0),
+        ("bound", 1),
+        *((command, 0) for command in ("explain", "limit", "compare", "optimize", "verify")),
     ]
+    # What it says of the commands' answers:
+    answers = {command: " ".join(out.split()) for command, _, out, _ in steps[6:]}
+    assert "cannot tell yet" in steps[1][2] and "fails too often: in at least 15" in answers["bound"]
+    assert "high air and high power" in answers["explain"] and re.search(
+        r"met for air of \S+ to 2[12]", answers["explain"]
+    )
+    assert answers["limit"].startswith("Limit = 67.") and answers["compare"].startswith("B fails less often")
+    assert "price of uncertainty" in (tmp_path / "design.html").read_text()
     assert dpjax.problems.example().truth < dpjax.load_result("result.json").f_max <= 0.11
     # The first impression: the gradient has something to do.
     tuned, began = (float(re.search(rf"{words} ([\d.]+)%", steps[1][2])[1]) for words in ("F_max =", "began at"))

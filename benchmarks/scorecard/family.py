@@ -71,4 +71,5 @@ class Family:
         peers = {name: peer(problem.study, case) for name, peer in self.peers.items()}
         if result is not None:
             peers[SIMULATION] = result.simulated_rate
-        return {"truth": problem.truth, "f_max": None if result is None else result.f_max, "peers": peers}
+        f_max, f_min = (None, None) if result is None else (result.f_max, result.f_min)
+        return {"truth": problem.truth, "f_max": f_max, "f_min": f_min, "peers": peers}

@@ -9,6 +9,7 @@ from benchmarks.harness.markdown import aligned, table, title
 from benchmarks.harness.records import Record, in_group
 from benchmarks.scorecard.families import FAMILIES
 from benchmarks.scorecard.peers import PAPERS_BASELINES
+from benchmarks.scorecard.questions import QUESTIONS
 from benchmarks.scorecard.scores import Score, moves
 from dpjax.problems import NAMES
 
@@ -68,6 +69,34 @@ def families(records: list[Record], *names: str) -> str:
         false = f"**{own.false}**" if own.is_false_too_often else own.false
         rows.append((family.title, f"`{name}`", false, own.median, f"{family.peer}: {peer}"))
     return table(("studies", "family", "false", "F_max over the truth", "peer"), rows)
+
+
+def questions(records: list[Record]) -> str:
+    rows = []
+    for name, question in QUESTIONS.items():
+        if answered := [run for run in in_group(records, name) if run["right"] is not None]:
+            right, refused = sum(run["right"] for run in answered), len(in_group(records, name)) - len(answered)
+            counted = f"{right} of {len(answered)}" + f", {refused} refused" * bool(refused)
+            rows.append(
+                (
+                    question.title,
+                    f"`{name}`",
+                    counted,
+                    question.size.format(np.median([run["size"] for run in answered])),
+                )
+            )
+    return table(("question", "family", "right", "in the median"), rows)
+
+
+def f_min(records: list[Record]) -> str:
+    """Over the families' runs that have one."""
+    rows = []
+    for method, label in METHODS.items():
+        names = [name for name, family in FAMILIES.items() if family.method == method]
+        if runs := [run for run in records if run["group"] in names and run.get("f_min") is not None]:
+            ratios = np.array([run["f_min"] / run["truth"] for run in runs])
+            rows.append((label, f"{np.sum(ratios > 1)} of {len(ratios):,}", f"{np.median(ratios):.2f}×"))
+    return table(("method", "`f_min` above the truth", "`f_min` over the truth, in the median"), rows)
 
 
 def _percent(runs: Sequence[Record], peer: str | None) -> str:

@@ -125,6 +125,12 @@ def smooth(records: list[Record]) -> str:
     return table(("studies", "count", "`tune`", "in XLA", "peer", "over the peer's time"), rows)
 
 
+def questions(records: list[Record]) -> str:
+    runs = in_group(records, "questions")
+    rows = [(run["case"]["kind"], *map(times, run["ratios"].values())) for run in runs]
+    return table(("time over that of `bound`", *(f"`{name}`" for name in runs[0]["ratios"])), rows)
+
+
 def mmd(records: list[Record]) -> str:
     rows = []
     for run in in_group(records, "mmd"):
@@ -150,6 +156,7 @@ def everything(records: list[Record]) -> str:
     """The tables that these records fill."""
     measured = {record["group"] for record in records}
     by_group = {"widths": widths, "sdp": sdp, "large-sdp": large_sdp, "back-ends": back_ends, "mmd": mmd, "fmus": fmus}
+    by_group["questions"] = questions
     parts = [f"Tuning the {METHODS[name]} method\n{tuning(records, name)}" for name in METHODS if "tuning" in measured]
     parts += [f"{group}\n{made(records)}" for group, made in by_group.items() if group in measured]
     if measured & set(_SMOOTH_PEERS):

@@ -171,8 +171,8 @@ class Objective:
             raise InputError(f"{place!r} has shape {given.shape}. Give {like.size} {self._wrt.removesuffix('s')}(s).")
         return jnp.broadcast_to(given, like.shape)
 
-    def __call__(self, log_lengthscales: Mapping[str, Any]) -> Array:
-        return self._function(self._shaped(log_lengthscales, self.initial))
+    def __call__(self, values: Mapping[str, Any]) -> Array:
+        return self._function(self._shaped(values, self.initial))
 
     def margin(self, values: Mapping[str, Any], rate: float) -> Array:
         """The margin to failure that is guaranteed at this rate, by the parameters or the limits.

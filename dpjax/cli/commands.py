@@ -18,7 +18,7 @@ from dpjax.errors import InputError, NoBoundError, StudyError, VerificationError
 from dpjax.files.scaffold import write_study
 from dpjax.files.study_file import load_study
 from dpjax.methods.interface import Settings, working_on
-from dpjax.methods.registry import METHODS, method_named, prepare
+from dpjax.methods.registry import METHODS, method_named, prepare, settings_of
 from dpjax.methods.system_tests import Refuted
 from dpjax.results import storage, summary, wording
 from dpjax.results.result import Result
@@ -41,14 +41,17 @@ def _about(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _settings(options: Namespace) -> dict[str, Any]:
-    if options.confidence is not None and not method_named(options.method).states_confidence:
+def _settings(options: Namespace, reused: Result | None = None) -> dict[str, Any]:
+    """What the options leave open is as in a reused result, or else the default."""
+    usual = Settings() if reused is None else settings_of(reused)
+    given = {name: getattr(options, name) for name in ("method", "seed", "confidence")}
+    settings = {name: getattr(usual, name) if value is None else value for name, value in given.items()}
+    if options.confidence is not None and not method_named(settings["method"]).states_confidence:
         raise InputError(
-            f"--confidence does not apply to --method {options.method}, which makes no such allowance. "
+            f"--confidence does not apply to --method {settings['method']}, which makes no such allowance. "
             "Drop one of them."
         )
-    confidence = Settings.confidence if options.confidence is None else options.confidence
-    return {"method": options.method, "seed": options.seed, "confidence": confidence}
+    return settings
 
 
 def init(options: Namespace) -> int:
@@ -74,7 +77,11 @@ def check(options: Namespace) -> int:
     keep_compilations()
     with _about(options.study), working_on(study):
         method = prepare(study, Settings(**_settings(options)))
-    others = [text for name in METHODS if name != options.method and (text := method_named(name).recommendation(study))]
+    others = [
+        text
+        for name in METHODS
+        if name != method.settings.method and (text := method_named(name).recommendation(study, method.has_noise))
+    ]
     warnings, coverage, drawn = [*study.notes, *method.findings()], method.coverage, drawn_summary(study)
     rows = "samples" if study.use is None else "rows"
     if options.json:
@@ -91,7 +98,8 @@ def check(options: Namespace) -> int:
         f"It has {row_count(study.simulation) if study.is_simulated else 'no'} simulated "
         f"{'passes' if study.loop else 'runs'} and "
         f"{study.whole_field_rows if study.field else 'no'} field {rows}.",
-        f"With these data, tuning cannot take --method {options.method} below {wording.share(min(method.floor, 1))}.",
+        f"With these data, tuning cannot take --method {method.settings.method} below "
+        f"{wording.share(min(method.floor, 1))}.",
         "",
         "Graph",
         *summary.table(("edge", "signals"), [(name, ", ".join(signals)) for name, signals in study.edges.items()]),
@@ -122,13 +130,14 @@ def _check_outputs(options: Namespace, study: Study) -> None:
             raise InputError(f"{first}: two options write to this file. Give each its own.")
 
 
-def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -> int:
+def _solve(options: Namespace, solver: Callable[..., Result], **extra: Any) -> int:
+    require = getattr(options, "require", None)
     study = load_study(options.study, run_models=options.run_models)
     _check_outputs(options, study)
     keep_compilations()
     with _about(options.study):
         try:
-            result = solver(study, **_settings(options), **extra)
+            result = solver(study, **_settings(options, extra.get("reuse")), **extra)
         except Refuted as error:
             if options.report:
                 from dpjax.report.page import write_refutation
@@ -138,17 +147,17 @@ def _solve(options: Namespace, solver: Callable[..., Result], **extra: object) -
     # Each output is tried even if one before it fails, as when a pipe closes early.
     with contextlib.ExitStack() as outputs:
         if options.report:
-            outputs.callback(dpjax.write_report, result, study, options.report, require=options.require)
+            outputs.callback(dpjax.write_report, result, study, options.report, require=require)
         if options.json:
             text = json.dumps(result.to_dict(), allow_nan=False)
         else:
-            text = summary.summarise(result, options.require)
+            text = summary.summarise(result, require, options.details)
         outputs.callback(print, text, flush=True)
         if options.save:
             result.save(options.save)
-    if options.require is not None and not wording.meets(result, options.require):
-        missed = f"F_max is {wording.percent_up(result.f_max)}, above the required {as_given(options.require)}."
-        causes = result.design.limited_by if result.design else ()
+    if require is not None and not wording.meets(result, require):
+        missed = f"F_max is {wording.percent_up(result.f_max)}, above the required {as_given(require)}."
+        causes = result.design.limited_by if result.design else [wording.why_missed(result, require)]
         print("dpjax:", missed, *map(summary.printable, causes), file=sys.stderr)
         return 1
     return 0
@@ -167,6 +176,33 @@ def tune(options: Namespace) -> int:
 
 def optimize(options: Namespace) -> int:
     return _solve(options, dpjax.optimize, require=options.require, optimizer=options.optimizer, steps=options.steps)
+
+
+def limit(options: Namespace) -> int:
+    return _solve(options, dpjax.limit_at, rate=options.rate)
+
+
+def explain(options: Namespace) -> int:
+    study = load_study(options.study, run_models=options.run_models)
+    keep_compilations()
+    with _about(options.study):
+        explained = dpjax.explain(study, by=options.by, require=options.require, **_settings(options))
+    with contextlib.ExitStack() as outputs:  # the text is printed even if a file cannot be written
+        outputs.callback(print, json.dumps(explained.to_dict(), allow_nan=False) if options.json else explained)
+        if options.out:
+            from dpjax.plots.explanations import write_picture
+
+            files = [*explained.write(options.out), write_picture(explained, options.out)]
+            print(summary.printable(f"Wrote {', '.join(map(str, files))}."), file=sys.stderr)
+    return 0
+
+
+def compare(options: Namespace) -> int:
+    studies = [load_study(path, run_models=options.run_models) for path in (options.study, options.other)]
+    keep_compilations()
+    difference = dpjax.compare(*studies, **_settings(options))
+    print(json.dumps(difference.to_dict(), allow_nan=False) if options.json else difference)
+    return 0
 
 
 def plan(options: Namespace) -> int:
@@ -221,4 +257,7 @@ def benchmark(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {each.__name__: each for each in (init, check, bound, tune, optimize, plan, verify, benchmark)}
+COMMANDS = {
+    each.__name__: each
+    for each in (init, check, bound, tune, optimize, limit, explain, compare, plan, verify, benchmark)
+}

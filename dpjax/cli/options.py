@@ -51,7 +51,14 @@ def _add_bound_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--report", type=Path, metavar="FILE.html", help="write a self-contained report")
     add("--save", type=Path, metavar="FILE.json", help="save the result with its certificates")
-    add("--require", type=_fraction, metavar="P", help="exit 1 unless F_max is at most P")
+    add("--details", action="store_true", help="also print each edge's radius and kernel")
+
+
+def _add_explain_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--by", metavar="INPUT", help="also give F_max along this input or parameter")
+    add("--require", type=_fraction, metavar="P", help="with --by: say where F_max is at most P")
+    add("--out", type=Path, metavar="FOLDER", help="write typical failures as a table, and the pictures")
 
 
 def _add_optimize_options(command: argparse.ArgumentParser) -> None:
@@ -82,30 +89,42 @@ def parser() -> argparse.ArgumentParser:
     bound = command("bound", "F_max at the stated or default kernels")
     tune = command("tune", "minimise F_max over the lengthscales, and report the bound there")
     optimize = command("optimize", "choose the parameters: the least cost that meets --require, or the lowest F_max")
+    limit = command("limit", "the tightest limit that is passed at most at a given rate")
+    explain = command("explain", "what drives the failures, where they lie, and typical ones")
+    compare = command("compare", "an interval for the failure rate of study B less that of study A")
     verify = command("verify", "recheck all that a saved result claims against the data")
     plan = command("plan", "choose what to measure next, and forecast the bound after it")
     benchmark = command("benchmark", "time the kernels and a bound on every device that JAX finds")
     benchmark.add_argument("--rows", type=int, default=20_000, metavar="N", help="of the MMD (default 20000)")
-    for each in (check, bound, tune, optimize, verify, plan, benchmark):
+    computing = (check, bound, tune, optimize, limit, explain, compare, plan)
+    for each in (*computing, verify, benchmark):
         each.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    for each in (check, bound, tune, optimize, verify, plan):
-        each.add_argument("study", type=Path, metavar="STUDY", help="the study file")
+    for each in (*computing, verify):
+        each.add_argument("study", type=Path, metavar="A" if each is compare else "STUDY", help="the study file")
         each.add_argument("--run-models", action="store_true", help="allow the study's Python files and FMUs to run")
     methods = "; ".join(f"{name}: {entry.about}" for name, entry in METHODS.items())
-    for each in (check, bound, tune, optimize, plan):
-        each.add_argument("--method", choices=METHODS, default="safeguarded", help=methods)
+    for each in computing:
+        each.add_argument("--method", choices=METHODS, help=methods)
         each.add_argument("--confidence", type=_fraction, metavar="C", help="of the bound (default 0.95)")
-        each.add_argument("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result")
+        each.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same result (default 0)")
     verify.add_argument("result", type=Path, metavar="RESULT", help="a file written with --save")
     for each in (bound, tune):
         backends = "cvxpylayers: the slower reference solvers"
         each.add_argument("--backend", choices=("jax", "cvxpylayers"), default="jax", help=backends)
     for each in (bound, tune, optimize):
         _add_bound_options(each)
+        each.add_argument("--require", type=_fraction, metavar="P", help="exit 1 unless F_max is at most P")
     _add_optimize_options(optimize)
+    _add_bound_options(limit)
+    limit.add_argument("--rate", type=_fraction, required=True, metavar="P", help="how often the limit may be passed")
+    _add_explain_options(explain)
+    compare.add_argument("other", type=Path, metavar="B", help="the other study file")
     _add_plan_options(plan)
     bound.add_argument(
-        "--reuse", type=Path, metavar="FILE.json", help="use a saved result's kernels, and solve only what changed"
+        "--reuse",
+        type=Path,
+        metavar="FILE.json",
+        help="use a saved result's method and kernels, and solve only what changed",
     )
     add = tune.add_argument
     optimizers = "gradient (default), bayes, random, adam, rprop, rmsprop, sgd, or jumps for those alone"

@@ -22,7 +22,7 @@ _MOSTLY = 0.3  # of F_max, from which a cause is named
 def _at_ends(search: Search, trial: Trial, is_met: bool) -> Iterator[Note]:
     space, study = search.space, search.guarantee.fitted.study
     wanted = trial.gradient
-    if is_met and search.by_cost:
+    if is_met and search.cost is not None:
         wanted = max(trial.multiplier(search.box), 0.0) * trial.gradient - trial.cost_gradient
     held, values = wanted - search.box.free(trial.point, wanted), space.values(trial.point)
     for axis in np.flatnonzero(np.abs(held) > _MATTERS * np.abs(wanted).max()):
@@ -51,12 +51,11 @@ def limited_by(search: Search, chosen: Certified, require: float | None) -> Iter
         elif require is not None and least <= wanted and estimate < wanted and analysis.uncovered < _MOSTLY * wanted:
             yield Note("few_field_rows", least=least)
     name, coverage = max(chosen.method.coverage.items(), key=lambda item: item[1].uncovered * bool(item[1].rows))
-    to_failure, to_distrust = search.guarantee.central_margins(chosen.trial.margins, search.aim)
-    if coverage.rows and (coverage.uncovered > _MOSTLY * wanted or to_distrust < min(to_failure, 0.05)):
+    if coverage.rows and (coverage.uncovered > _MOSTLY * wanted or chosen.is_at_coverage):
         yield Note("by_coverage", component=name)
     if is_met or f_max > 1.1 * least:
         yield from _at_ends(search, chosen.trial, is_met)
-    if require is not None and estimate >= require:
+    if require is not None and estimate >= require and not search.interrupt.was_asked:
         yield Note("by_system", estimate=estimate)
 
 
@@ -71,7 +70,7 @@ def with_other_costs(design: Design, search: Search, chosen: Certified, require:
     guarantee, box, aim = search.guarantee, search.box, search.aim._replace(offset=0.0)
     guarantee.take_all_rows()
     search.aim = aim._replace(rate=aim.rate * min(_FACTORS[0]))
-    search.follow(chosen.trial.point, moved=-1.0)
+    search.follow(chosen.trial.point, moved=None)
     start, is_met = search.trial_at(chosen.trial.point), chosen.f_max <= require
 
     points, factor = [(require, start.cost)], guarantee.calibration(start.margins, aim, guarantee.allows(chosen.f_max))
@@ -84,7 +83,7 @@ def with_other_costs(design: Design, search: Search, chosen: Certified, require:
     design = dataclasses.replace(design, trade_off=tuple(sorted(points)) if is_met else ())
 
     # If the central system were known to be the real one, beyond the benches too.
-    central = Aim(require, doubt=0.0)
+    central = Aim(require, envelopes=0.0, needs_coverage=False)
     factor = guarantee.calibration(start.margins, central, chosen.method.analysis.survey.screening.shares.failing)
     search.aim = central = central._replace(rate=min(factor * require, 0.9))
     if (known := _least_cost(search, search.trial_at(start.point), central, search.space.whole)) is None:

@@ -100,8 +100,7 @@ def descend(search: Search, start: np.ndarray, optimiser: optax.GradientTransfor
         assert search.best is not None
         idle, marked = (0, search.best) if _has_gained(search, marked) else (idle + 1, marked)
         if idle == _PATIENCE // 2 and search.follow(search.best.point, _SETTLED):
-            best, search.best = search.best.point, None
-            here = marked = search.evaluate(best)
+            here = marked = search.evaluate(search.best.point, is_best=True)
             earlier.clear()
 
 
@@ -110,7 +109,7 @@ def on_boundary(search: Search, start: Trial) -> Trial:
     here = (
         search.trial_at(start.point)
         if not start.gradient.any()
-        else start._replace(margin=search.guarantee.again(start.margins, search.aim))
+        else start._replace(margin=search.guarantee.margin_for(start.margins, search.aim))
     )
     radius, earlier = _RADIUS / 2, list[Trial]()
     for _ in range(_NEWTON_STEPS):

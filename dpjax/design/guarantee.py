@@ -17,10 +17,11 @@ from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.smooth import tail
 from dpjax.methods.smooth.chosen import SEARCHED, split
 from dpjax.methods.smooth.limit import Limit
-from dpjax.methods.smooth.moving import SetInputs, at_values, set_inputs, with_coverage
+from dpjax.methods.smooth.moving import SetInputs, runs_at, set_inputs, with_coverage
 from dpjax.methods.smooth.pool import Pool, search_at_rank
 from dpjax.methods.smooth.ranks import WINDOW, Ranked, logit, sampled_by_rank
 from dpjax.methods.smooth.runs import Block, blocks_of_rows, effort_for, uniform_numbers, use_of
+from dpjax.methods.system_tests import compare
 from dpjax.simulator.regions import ways_to_fail
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, Draws, Runs, System
@@ -31,6 +32,7 @@ from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.models import for_tracing
 from dpjax.system.columns import named_generator
 from dpjax.system.drawn import field_at
+from dpjax.system.parameters import values_of
 from dpjax.system.use import in_proportion
 
 _SYSTEMS = 16
@@ -45,7 +47,8 @@ _RATES = expit(np.linspace(-22, 6, 57))  # at which an estimate of F_max is soug
 class Aim(NamedTuple):
     rate: float  # of the runs, that may be lost
     offset: float = 0.0  # the margin to failure that a run must keep
-    doubt: float = 1.0  # a factor on the allowance for the fit's error. At 0, coverage does not count either
+    envelopes: float = 1.0  # a factor on the allowance for the fit's error. At 0 the central system is taken for real
+    needs_coverage: bool = True
 
 
 @pytree
@@ -59,19 +62,19 @@ class _Sample:
 
     def margins(self, values: Mapping[str, Array]) -> Array:
         """[systems, runs, 2]"""
-        return simulate(self.system, at_values(self.runs, self.inputs, values), self.draws).margins
+        return simulate(self.system, runs_at(self.runs, self.inputs, values), self.draws).margins
 
     def ranked(self, margins: Array, aim: Aim) -> Ranked:
         """A run that is far out counts for less, so that one which diverges outweighs no others."""
         xp = namespace(margins)
-        trusted = xp.where(aim.doubt > 0, margins[..., 1] - _WITHIN, np.inf)
+        trusted = xp.where(aim.needs_coverage > 0, margins[..., 1] - _WITHIN, np.inf)
         return Ranked.of(xp.arcsinh(xp.minimum(margins[..., 0] - aim.offset, trusted)), self.weights)
 
     def guaranteed(self, quantiles: Array, aim: Aim) -> Array:
         """From each system's [..., systems]."""
         central, others = quantiles[..., 0], quantiles[..., min(1, quantiles.shape[-1] - 1) :]
         deviation = (others.var(axis=-1) + np.finfo(float).tiny ** 0.5) ** 0.5
-        return central + aim.doubt * (others.mean(axis=-1) - self.deviations * deviation - central)
+        return central + aim.envelopes * (others.mean(axis=-1) - self.deviations * deviation - central)
 
 
 def margin_in(sample: _Sample, values: Mapping[str, Array], aim: Aim) -> tuple[Array, Array]:
@@ -94,7 +97,8 @@ class Guarantee:
 
     def __init__(self, fitted: Fitted, confidence: float, stream: int) -> None:
         """The fit's systems are drawn from that stream."""
-        self.fitted, self._stream, self._nuisance = fitted, stream, Nuisance.of(fitted)
+        widening = max((comparison.widening for comparison in compare(fitted)), default=1.0)
+        self.fitted, self._stream, self._nuisance = fitted, stream, Nuisance.of(fitted, widening=widening)
         study, parts = fitted.study, split(fitted.study)
         self._use, self._has_tail = parts[0] if parts else use_of(study), tail.can_be_sampled(study)
         size = fitted.field_size.rows if fitted.field_size else study.whole_field_rows
@@ -133,14 +137,15 @@ class Guarantee:
         if not (self._has_tail and rate < 2 * tail.RARE):
             return self._plain_pool(rate)
         last = self._pool or self._plain_pool(1.0)
-        last = last._replace(runs=at_values(last.runs, set_inputs(self.fitted.study), values))
+        last = last._replace(runs=runs_at(last.runs, set_inputs(self.fitted.study), values))
         found = search_at_rank(self.fitted, self._nuisance, last, rate, self._stream)
         proposal = tail.Proposal.along([found], _RADII - ndtri(rate), _POOL[0], _TAIL_DRAWS)
         return Pool.of(tail.blocks_of(tail.Scores(self.fitted, self._nuisance), proposal, self._stream))
 
     def follow(self, values: Mapping[str, float], rate: float) -> None:
         """Judge the benches' domains at this design, and choose the runs that are nearest to each way to fail."""
-        self.fitted = fitted = at_other_values(self.fitted, values)
+        is_there = values == values_of(self.fitted.study.parameters)
+        self.fitted = fitted = self.fitted if is_there else at_other_values(self.fitted, values)
         self._pool = pool = self._pool_at(values, rate)
         system, margins = with_coverage(fitted), []
         assert system.failure is not None
@@ -158,7 +163,9 @@ class Guarantee:
         count = effort_for(fitted).sampled // 2 if not fitted.study.loop else effort_for(fitted).sampled
         chosen, stands_for = sampled_by_rank(ranks, pool.weights, pool.uniform, rate / np.exp(WINDOW), count)
         runs = self._nuisance.worst(fitted.system, pool.runs.take(chosen)).runs
-        draws = Draws.beside_central(np.arange(1, _SYSTEMS + 1)) if fitted.uncertain else CENTRAL
+        draws = Draws.beside_central(
+            np.arange(1, 1 + _SYSTEMS * bool(fitted.uncertain)), widening=self._nuisance.widening
+        )
         inputs = set_inputs(fitted.study)
         self.sample = _Sample(system, runs, stands_for * pool.weights[chosen], draws, self.deviations, inputs)
 
@@ -175,7 +182,7 @@ class Guarantee:
             raise
         return float(margin), margins, gradient
 
-    def again(self, margins: np.ndarray, aim: Aim) -> float:
+    def margin_for(self, margins: np.ndarray, aim: Aim) -> float:
         """For another aim, from the runs' margins."""
         return float(self.sample.guaranteed(self.sample.ranked(margins, aim).around(aim.rate), aim))
 

@@ -14,7 +14,7 @@ from dpjax.design.search import Search, Trial
 
 _STEP = 0.1  # of a coordinate, over which g and H are taken
 _FURTHEST = 0.3  # that an error moves a design in a direction with no curvature
-_MOST = 2.0  # times the allowance for the fit's error
+MOST = 2.0  # times the allowance for the fit's error
 
 
 def _probed(search: Search, best: Trial, of_lagrangian: Callable[[Trial], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def optimism(search: Search, best: Trial) -> float:
     errors, (low, high) = search.guarantee.errors(best.margins, search.aim), search.box
     # Without a multiplier the requirement does not bind, and the fit has had no say.
     price = best.multiplier(search.box) if search.by_cost else 1.0
-    if price <= 0 or not errors.std() > 0 or len(best.point) == search.by_cost:
+    if price <= 0 or not errors.std() > 0 or (search.by_cost and len(best.point) == 1):
         return 0.0
 
     def of_lagrangian(trial: Trial) -> np.ndarray:
@@ -48,4 +48,4 @@ def optimism(search: Search, best: Trial) -> float:
     pulls = abs((along @ directions).T @ tilts)
     moves = pulls / np.maximum(sizes[:, None], pulls / _FURTHEST + 1e-300)
     bias = np.sum(pulls * moves) / (len(errors) - 1)
-    return round(float(min(bias / (max(search.guarantee.deviations, 1.0) * errors.std()), _MOST)), 3)
+    return round(float(min(bias / (max(search.guarantee.deviations, 1.0) * errors.std()), MOST)), 3)

@@ -15,7 +15,7 @@ from dpjax.design import account
 from dpjax.design.certifying import Certified, Certifier
 from dpjax.design.descent import OPTIMISERS, descend
 from dpjax.design.guarantee import Aim, Guarantee
-from dpjax.design.optimism import optimism
+from dpjax.design.optimism import MOST, optimism
 from dpjax.design.search import HIGHEST_RATE, Cost, Search, Trial
 from dpjax.design.space import Box, Space
 from dpjax.errors import InputError, choice, probability, whole_number
@@ -71,30 +71,35 @@ class _Run:
     strategy: Strategy
     steps: int
     rng: np.random.Generator
-    stopped: str = "converged"
+    is_out_of_steps: bool = False  # in the last search
+
+    @property
+    def stopped(self) -> str:
+        return "interrupted" if self.search.interrupt.was_asked else "budget" if self.is_out_of_steps else "converged"
 
     @property
     def search(self) -> Search:
         return self.certifier.search
 
     def _best(self, start: np.ndarray, aim: Aim, box: Box, by_cost: bool) -> Trial:
-        """It may cross a hole in a bench's values, but does not end in one."""
+        """It may cross a hole in a bench's values, but does not end in one.
+
+        The search is left with the covered box around that point, and with an aim that allows for its optimism.
+        """
         search = self.search
         search.restart(aim, box, by_cost)
-        search.left = self.steps
+        search.left, self.is_out_of_steps = self.steps, False
         try:
-            with search.interrupt.deferred():
-                self.strategy(search, start, self.rng)
+            self.strategy(search, start, self.rng)
         except Finished:
-            self.stopped = "budget"
+            self.is_out_of_steps = True
         except KeyboardInterrupt:
             search.interrupt.was_asked = True
-        self.stopped = "interrupted" if search.interrupt.was_asked else self.stopped
         point = start if search.best is None else search.best.point
         search.box = search.space.covered_near(point)
         search.follow(search.box.clip(point), moved=0.05)
         best = search.trial_at(search.box.clip(point))
-        search.aim = search.aim._replace(doubt=1 + optimism(search, best))
+        search.aim = search.aim._replace(envelopes=1 + optimism(search, best))
         return best
 
     def safest(self, start: np.ndarray) -> Certified:
@@ -106,8 +111,9 @@ class _Run:
         if not (allowed := guarantee.allows(require)):
             return []
         best = self._best(start, Aim(max(allowed, guarantee.least_rate)), box, by_cost=True)
-        if (is_cut_short := self.stopped == "interrupted") or best.shortfall(self.search.box) < _WITHIN_REACH:
-            return self.certifier.cheapest(best, require, may_spare=is_cut_short)
+        is_within_reach = best.shortfall(self.search.box) < _WITHIN_REACH or best.lost < 2 * require
+        if is_within_reach or self.stopped == "interrupted":
+            return self.certifier.cheapest(best, require)
         return []
 
     def cheapest(self, start: np.ndarray, require: float) -> Certified:
@@ -118,8 +124,9 @@ class _Run:
             # From there it keeps to the same side of every hole.
             if safe.f_max <= require and self.stopped != "interrupted":
                 tried += (again := self._cheap(safe.trial.point, search.box, require))
-                if again and all(own.f_max > require for own in again):
-                    tried += self.certifier.between(again[-1], safe, require)
+                if all(own.f_max > require for own in again):
+                    missing = again[-1].trial if again else search.best or safe.trial
+                    tried += self.certifier.between(missing.point, safe.trial.point, require)
         if meeting := [own for own in tried if own.f_max <= require]:
             return min(meeting, key=lambda own: own.trial.cost)
         return min(tried, key=lambda own: own.f_max)
@@ -197,7 +204,7 @@ def optimize(
         check_scope(study)
         chooser = Chooser(plain := unlabelled(study))
         with working("studying the tables"):
-            fitted = fit(plain, chooser=chooser, stream=1 + settings.seed)
+            fitted = fit(plain, chooser=chooser, streams=dict.fromkeys(plain.components, 1 + settings.seed))
         guarantee, space = Guarantee(fitted, settings.confidence, 1 + settings.seed), Space.of(fitted)
         with tqdm(total=steps, desc="optimizing", unit="step", leave=False, disable=not progress) as bar:
 
@@ -211,14 +218,16 @@ def optimize(
             search = Search(guarantee, space, own_cost, after)
             run = _Run(Certifier(search, study, settings, chooser), strategy, steps, seeded(settings.seed))
             start, by_cost = space.point_of(values_of(study.parameters)), own_cost is not None and require is not None
-            chosen = run.cheapest(start, require) if by_cost and require else run.safest(start)
-            chosen.method.require_coverage()
-            design = run.design(chosen, require, by_cost, has_own_cost=cost is not None)
-        at_fit = chosen.method.for_tuning()
-        result = at_fit.describe(at_fit.initial)
+            with search.interrupt.deferred():
+                chosen = run.cheapest(start, require) if by_cost and require else run.safest(start)
+                chosen.method.require_coverage()
+                design = run.design(chosen, require, by_cost, has_own_cost=cost is not None)
+                at_fit = chosen.method.for_tuning()
+                result = at_fit.describe(at_fit.initial)
         if cost is not None:
             result = dataclasses.replace(result, cost=float(np.reshape(cost(result.parameters), ())))
-    warnings = [*result.warnings, *([Note("design_interrupted")] if run.stopped == "interrupted" else [])]
+    applying = {"too_many_parameters": design.optimism >= MOST, "design_interrupted": run.stopped == "interrupted"}
+    warnings = [*result.warnings, *(Note(code) for code, applies in applying.items() if applies)]
     record: dict[str, Any] = {"stopped": run.stopped, "history": tuple(history), "warnings": warnings}
     return dataclasses.replace(
         result, design=design, optimizer=optimizer if isinstance(optimizer, str) else "optax", **record

@@ -24,12 +24,14 @@ class Profile(NamedTuple):
 def profiles(result: Result, study: Study) -> dict[str, Profile]:
     """The search's estimates, moved so that they pass through the bound. The study is at the chosen values."""
     stream = 1 + result.seed
-    guarantee = Guarantee(fit(unlabelled(study), stream=stream), result.confidence or 0.5, stream)
+    guarantee = Guarantee(
+        fit(unlabelled(study), streams=dict.fromkeys(study.components, stream)), result.confidence or 0.5, stream
+    )
     guarantee.take_all_rows()
     space, allowed = Space.of(guarantee.fitted), guarantee.allows(result.f_max)
-    doubt = 1 + (result.design.optimism if result.design else 0.0)
+    envelopes = 1 + (result.design.optimism if result.design else 0.0)
     aim, point = (
-        Aim(float(np.clip(allowed / 4, guarantee.least_rate, 0.5)), doubt=doubt),
+        Aim(float(np.clip(allowed / 4, guarantee.least_rate, 0.5)), envelopes=envelopes),
         space.point_of(result.parameters),
     )
     guarantee.follow(result.parameters, aim.rate)

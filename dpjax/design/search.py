@@ -82,13 +82,14 @@ class Search:
         by_values = np.nan_to_num([float(gradient[name]) for name in self.space.names], posinf=0.0, neginf=0.0)
         return by_values * self.space.derivative(point)
 
-    def follow(self, point: np.ndarray, moved: float = _MOVED) -> bool:
-        """Choose the runs anew, if the point is so far from where they were chosen. It says whether it did."""
+    def follow(self, point: np.ndarray, moved: float | None = _MOVED) -> bool:
+        """Choose the runs anew if the point has moved so far, or for None always. It says whether it did."""
         last, rate = self._followed
-        if is_far := np.abs(point - last).max() > moved or not 1 / _RARER < self.aim.rate / rate < _RARER:
+        is_far = moved is None or np.abs(point - last).max() > moved or not 1 / _RARER < self.aim.rate / rate < _RARER
+        if is_far:
             self.guarantee.follow(self.space.values(point), self.aim.rate)
             self._followed = point, self.aim.rate
-        return is_far
+        return bool(is_far)
 
     def trial_at(self, point: np.ndarray, with_gradient: bool = True) -> Trial:
         """Which counts as no evaluation."""
@@ -108,7 +109,8 @@ class Search:
             return np.inf, -trial.margin
         return trial.cost + 1.2 * shortfall * float(np.linalg.norm(trial.cost_gradient)), -trial.margin
 
-    def evaluate(self, point: np.ndarray, with_gradient: bool = True) -> Trial:
+    def evaluate(self, point: np.ndarray, with_gradient: bool = True, is_best: bool = False) -> Trial:
+        """With `is_best` it replaces the best trial, which was judged on other runs."""
         if self.interrupt.was_asked:
             raise KeyboardInterrupt
         if self.left < 1:
@@ -116,7 +118,7 @@ class Search:
         self.left -= 1
         self.follow(point)
         trial = self.trial_at(point, with_gradient)
-        if self.best is None or self.merit(trial) < self.merit(self.best):
+        if is_best or self.best is None or self.merit(trial) < self.merit(self.best):
             self.best = trial
         if with_gradient and not self.by_cost:  # at the rate of the best design, the margin rises as F_max falls
             self.aim = self.aim._replace(rate=float(np.clip(self.best.lost, self.guarantee.least_rate, HIGHEST_RATE)))

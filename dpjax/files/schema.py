@@ -36,6 +36,14 @@ class StudyKeys(Keys, total=False):
     shared_noise: Any
     loop: Table
     parameters: Table
+    report: Table
+
+
+class ReportKeys(Keys, total=False):
+    title: str
+    author: str
+    requirement: str
+    units: dict[str, str]
 
 
 class ComponentKeys(Keys, total=False):
@@ -53,6 +61,7 @@ class LimitKeys(Keys, total=False):
     signal: Required[Any]
     above: Any
     below: Any
+    side: Any
     range: Any
     grid_points: Any
     monotone: Any

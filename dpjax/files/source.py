@@ -30,6 +30,11 @@ class Source(NamedTuple):
     encoding: str | None = None
 
     @property
+    def named(self) -> str:
+        """Without its folder, since a report may be passed on."""
+        return ", ".join(filter(None, (self.path.name, self.sheet, self.section)))
+
+    @property
     def listed(self) -> Sequence[str] | None:
         return None if isinstance(self.columns, Mapping) else self.columns
 

@@ -25,7 +25,7 @@ from dpjax.system.logs import IF_LOGGED, following_of
 from dpjax.system.loop import Loop
 from dpjax.system.parameters import checked_parameters
 from dpjax.system.rows import Rows
-from dpjax.system.study import Study, field_signals, system_test_signals
+from dpjax.system.study import SYSTEM_TESTS, Study, bench_place, field_signals, system_test_signals
 
 FORMAT = 1
 _TABLES = ("simulation", "field", "system_tests")
@@ -108,6 +108,7 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
         for name in stated:
             choice(name, graph.field, "system input in [distributions]:")
         parameters = checked_parameters(each("parameters", sections.read_parameter), graph)
+        heading = checked(schema.ReportKeys, content.get("report", {}), "[report]")
         categorical = content.get("categorical", [])
         tables = {key: sections.read_entry(content[key], repr(key), path.parent) for key in _TABLES if key in content}
         benches = {
@@ -174,5 +175,9 @@ def load_study(path: PathLike, *, run_models: bool = False) -> Study:
     files = [path, *(entry.source.path for entry in (*tables.values(), *benches.values()))]
     files += [file for file, _ in models.values()]
     study.files = tuple(os.path.realpath(file) for file in files)
+    study.heading = heading | {"units": reader.units | heading.get("units", {})}
+    read = {SYSTEM_TESTS if key == "system_tests" else key: entry for key, entry in tables.items()}
+    read |= {bench_place(name): entry for name, entry in benches.items()}
+    study.sources = {place: entry.source.named for place, entry in read.items() if place != "field" or wanted}
     study.reading_notes, study.objections = reader.notes, reader.objections
     return study

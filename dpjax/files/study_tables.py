@@ -62,6 +62,12 @@ class Reader:
         table = {signal: np.hstack([found.columns[name] for name in each]) for signal, each in parts.items()}
         return dataclasses.replace(entry.rows, table=table | {name: found.columns[name] for name in (*group, *numbers)})
 
+    @property
+    def units(self) -> dict[str, str]:
+        """By signal, as the first table or model that has one spells it."""
+        firsts = {signal: self._series.get(signal, [signal])[0] for signal in self._signals}
+        return {signal: self._units[name][0].strip("[]() ") for signal, name in firsts.items() if name in self._units}
+
     def _check_codes(self, found: Reading, rows: Rows) -> None:
         for name, values in found.columns.items():
             if coded := first_code(values, [*rows.real_values, *rows.failed_values]):

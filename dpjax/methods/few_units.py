@@ -75,7 +75,7 @@ class WithNewUnits(Forecaster):
     """Adds further units to the choices of a forecaster that takes the units' spread and mean as known."""
 
     def __init__(self, of_rows: Forecaster, few: FewUnits) -> None:
-        self._of_rows, self._few, self.least_rate = of_rows, few, max(of_rows.least_rate - few.cost, 0.0)
+        self._of_rows, self._few = of_rows, few
         self.rows_per_unit = {name: few.fitted.study.inputs_of(name).shape[1] + _SPARE_ROWS for name in few.measured}
 
     def points(self, component: str, count: int) -> np.ndarray:

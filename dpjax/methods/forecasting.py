@@ -57,11 +57,9 @@ class Fix(NamedTuple):
 
 class Forecaster(abc.ABC):
     """Attributes:
-    least_rate: A lower confidence limit on how often the system itself fails.
     rows_per_unit: That a new unit takes, for each component of which more units would lower the bound.
     """
 
-    least_rate: float
     rows_per_unit: Mapping[str, int] = {}
 
     def all_rows(self, rows: Rows) -> dict[str, int]:

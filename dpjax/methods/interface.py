@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dpjax.errors import InputError, choice, confidence_level, whole_number
+from dpjax.errors import InputError, StudyError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
 from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.scales import Scales
@@ -22,6 +22,7 @@ from dpjax.solvers.backends import BACKENDS, DERIVATIVES
 from dpjax.support.compilation import numerics
 from dpjax.system import identity
 from dpjax.system.columns import Table, row_count
+from dpjax.system.failure import Failure
 from dpjax.system.parameters import stated_cost, values_of
 from dpjax.system.study import Study
 from dpjax.version import __version__
@@ -108,6 +109,7 @@ class Method(abc.ABC):
         coverage: By component.
         reaching: A sample of every signal as the method takes it to be in the field, for pictures.
         comparisons: With the study's system tests.
+        has_noise: Unless the benches are known to have none.
     """
 
     # Saved with each result. Raise it with any change to the numbers or codes that `verify` rechecks.
@@ -127,12 +129,17 @@ class Method(abc.ABC):
     coverage: dict[str, Coverage]
     reaching: Table
     comparisons: tuple[Comparison, ...] = ()
+    has_noise = True
 
     def __init__(self, study: Study, settings: Settings) -> None:
         if study.loop and not self.takes_loops:
             raise InputError(
                 f"loop: the method {settings.method!r} takes no feedback loop. Use --method smooth, or measure the "
                 "whole loop as one component."
+            )
+        if isinstance(study.failure, Failure) and not study.failure.thresholds:
+            raise StudyError(
+                f"failure: {study.failure.signal!r} has no limit. Give 'above' or 'below', or find one with `limit`."
             )
         self.study, self.settings = study, settings
         self.kernels = {name: study.kernels.get(name, self.default_kernel) for name in study.edges}
@@ -153,6 +160,11 @@ class Method(abc.ABC):
     def findings(self) -> list[str]:
         """The warnings that hold at any lengthscales."""
 
+    @functools.cached_property
+    def f_min(self) -> float | None:
+        """A lower limit of the failure rate, at the same confidence."""
+        return None
+
     def forecaster(self) -> Forecaster | None:
         """For `plan` and the report's advice. None where the method cannot say what more rows would give."""
         return None
@@ -171,7 +183,7 @@ class Method(abc.ABC):
         return self.study.failure.fails(self.study.simulation) if self.study.is_simulated else None
 
     @classmethod
-    def recommendation(cls, study: Study) -> str | None:
+    def recommendation(cls, study: Study, has_noise: bool) -> str | None:
         """What `check` says of this method, where it is worth trying in place of another."""
         return None
 
@@ -233,6 +245,7 @@ class Method(abc.ABC):
             simulated_rate=None if self.simulated is None else float(np.mean(self.simulated)),
             parameters=values_of(study.parameters),
             cost=stated_cost(study.parameters, values_of(study.parameters)),
+            f_min=None if self.f_min is None else min(self.f_min, fields["f_max"]),
             coverage=self.coverage,
             comparisons=self.comparisons,
             warnings=[*study.notes, *warnings],

@@ -55,6 +55,7 @@ class Nuisance(NamedTuple):
     groups: list[list[int]]  # the columns of the noises that may depend on each other
     sensors: list[int]  # the columns of the offsets
     widening: float = 1.0  # a factor on all noise, which system tests may call for
+    is_hopeful: bool = False  # each run gets their best values instead, for a lower limit
 
     @classmethod
     def of(cls, fitted: Fitted, source: str = "field", widening: float = 1.0) -> "Nuisance":
@@ -71,6 +72,9 @@ class Nuisance(NamedTuple):
         sensors = [column for column, place in enumerate(places) if place == source or place not in SOURCES]
         return cls([sum(group, []) for group in noisy if len(group) > 1], sensors, widening)
 
+    def at_best(self) -> "Nuisance":
+        return self._replace(widening=1.0, is_hopeful=True)
+
     @property
     def matters(self) -> bool:
         return bool(self.groups or self.sensors or self.widening > 1)
@@ -81,8 +85,10 @@ class Nuisance(NamedTuple):
             return Worst(runs)
 
         def margins(runs: Runs, widening: float = 1.0) -> np.ndarray:
-            """Negative wherever a run counts as failing."""
+            """Negative wherever a run counts as failing or, if the best is sought, wherever it passes."""
             simulated = simulate(system, runs, Draws.central(widening))
+            if self.is_hopeful:
+                return -simulated.to_failure[0]
             is_lost = (simulated.to_distrust[0] < 0) | simulated.central.uncovered
             return np.minimum(simulated.to_failure[0], np.where(is_lost, -np.finfo(float).tiny, np.inf))
 

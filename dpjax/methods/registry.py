@@ -1,6 +1,5 @@
 """Every method by name. It loads none of them, so the command line can list them without waiting for JAX."""
 
-import dataclasses
 import importlib
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -44,17 +43,21 @@ def prepare(study: "Study", settings: "Settings", **options: Any) -> "Method":
         return method(unlabelled(study), settings, **options)
 
 
-def at_design(result: "Result", study: "Study") -> "Study":
-    """The study at the values that `optimize` has chosen, if the result is from that."""
-    return study.with_parameters(result.parameters) if result.design else study
+def as_searched(result: "Result", study: "Study") -> "Study":
+    """The study at the parameters that `optimize` has chosen, or with the limit that `limit_at` has found."""
+    from dpjax.system.copies import with_limit
+
+    study = study.with_parameters(result.parameters) if result.design else study
+    return study if result.limit is None else with_limit(study, result.limit)
+
+
+def settings_of(result: "Result") -> "Settings":
+    from dpjax.methods.interface import Settings
+
+    optimism = result.design.optimism if result.design else None
+    return Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed, optimism=optimism)
 
 
 def prepare_as(result: "Result", study: "Study") -> "Method":
     """Today's computation of a result's method, with its settings. Call it within `working_on`."""
-    from dpjax.methods.interface import Settings
-
-    settings = Settings(result.method, "jax", result.confidence or Settings.confidence, result.seed)
-    return prepare(
-        at_design(result, study),
-        dataclasses.replace(settings, optimism=result.design.optimism if result.design else None),
-    )
+    return prepare(as_searched(result, study), settings_of(result))

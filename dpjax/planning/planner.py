@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from dpjax.methods.registry import prepare
 from dpjax.planning.record import Plan
 from dpjax.planning.sharing import effort, path, room, row_counts
 from dpjax.results.result import Result
-from dpjax.support.phrases import as_given, percent_up, share
-from dpjax.system import categories, columns
+from dpjax.results.tables import for_people
+from dpjax.support.phrases import as_given, percent_down, percent_up
+from dpjax.system import columns
 from dpjax.system.parameters import values_of
 from dpjax.system.study import Study, bench_place
 
 _LIKELY = 0.5  # of the way from the likely forecast to the high one, which a requirement must hold
 _MOST_MARGIN = 0.25  # of the likely forecast. Against a larger error, a second plan is cheaper than more rows now
+_MISSING = 0.2  # of the forecast's range, that may lie above a requirement which is said to be likely met
+_DEARER = 4.0  # times the cost of a plan that may do, up to which one that is likely to is preferred
 _UNIT_COST = 10.0  # rows, unless it is stated
 _AROUND = 0.05  # of a parameter's range: the least by which planned values spread to either side
 _PARTS = 8  # into which the last stride is cut
@@ -68,40 +71,68 @@ def _doubt(forecast: Forecast) -> float:
     return _LIKELY * (forecast.high - forecast.likely)
 
 
+def _is_mostly_below(forecast: Forecast, require: float) -> bool:
+    return bool(forecast.high - require <= _MISSING * (forecast.high - forecast.low))
+
+
+def _least(
+    forecaster: Forecaster,
+    costs: Mapping[str, float],
+    most: Mapping[str, int],
+    first: Rows,
+    is_enough: Callable[[Rows], bool],
+    dearest: float,
+) -> Rows | None:
+    """The first plan that is enough, unless it costs more."""
+    for before, rows in itertools.pairwise(path(forecaster, costs, most, first=first)):
+        if effort(before, costs) > dearest:
+            break
+        if is_enough(rows):
+            # The last step was a stride, of which a part may do.
+            (name,) = (name for name in rows if rows[name] > before[name])
+            counts = np.unique(np.linspace(before[name] + 1, rows[name], _PARTS).astype(int)).tolist()
+            return next(part for count in counts if is_enough(part := rows | {name: count}))
+    return None
+
+
 def _reach(
-    forecaster: Forecaster, costs: Mapping[str, float], most: Mapping[str, int], first: Rows, require: float
+    forecaster: Forecaster,
+    costs: Mapping[str, float],
+    most: Mapping[str, int],
+    first: Rows,
+    require: float,
+    f_min: float,
 ) -> tuple[Rows | None, str]:
-    """The least rows that are likely to meet the requirement, or None, and a sentence that says so."""
+    """The least rows that are likely to meet the requirement, or else that may, or None. And a sentence on them."""
     wanted, most = as_given(require), {name: count * math.isfinite(costs[name]) for name, count in most.items()}
-    if forecaster.least_rate > require:
+    if f_min > require:
         return None, (
-            f"The data show that the system itself fails in at least {share(forecaster.least_rate, 2)} of real use, "
+            f"The data show that the system itself fails in at least {percent_down(f_min)} of real use, "
             f"which is more than {wanted}. No measurement will change that. Change the system or the requirement."
         )
     best = forecaster.forecast(most)
 
-    def enough(rows: Rows) -> bool:
+    def may_do(rows: Rows) -> bool:
         """The doubt that is left at any number of rows is about the system, and more rows cannot make up for it."""
         forecast = forecaster.forecast(rows)
         margin = np.clip(_doubt(forecast) - _doubt(best) * any(rows.values()), 0.0, _MOST_MARGIN * forecast.likely)
         return bool(forecast.likely + margin <= require)
 
-    if enough({}):
+    def is_likely(rows: Rows) -> bool:
+        return may_do(rows) and _is_mostly_below(forecaster.forecast(rows), require)
+
+    if is_likely({}):
         return first, f"Today's data are likely to meet {wanted} already. Run tune."
-    before = first
-    for rows in itertools.islice(path(forecaster, costs, most, first=first), 1, None) if best.likely <= require else ():
-        if enough(rows):
-            # The last step was a stride, of which a part may do.
-            (name,) = (name for name in rows if rows[name] > before.get(name, 0))
-            counts = np.unique(np.linspace(before.get(name, 0) + 1, rows[name], _PARTS).astype(int)).tolist()
-            rows = next(each for count in counts if enough(each := rows | {name: count}))
-            verdict = f"These measurements are likely to meet {wanted}."
-            verdict += " No number of bench rows alone would." * (
-                forecaster.forecast(most | {FIELD: 0}).likely > require
-            )
-            risk = " They may also show failures that today's data cannot, so plan again after a part of them."
-            return rows, verdict + risk * (best.high > require)
-        before = rows
+    if best.likely <= require and (hopeful := _least(forecaster, costs, most, first, may_do, math.inf)):
+        rows = _least(forecaster, costs, most, first, is_likely, _DEARER * effort(hopeful, costs))
+        verdict = f"These measurements are likely to meet {wanted}."
+        if rows is None:
+            rows, verdict = hopeful, f"These measurements may meet {wanted}, but much of their forecast lies above it."
+        if forecaster.forecast(most | {FIELD: 0}).likely > require:
+            verdict += " No number of bench rows alone would."
+        if best.high > require:
+            verdict += " They may also show failures that today's data cannot, so plan again after a part of them."
+        return rows, verdict
     return None, (
         f"No number of bench rows is likely to meet {wanted}. With as many rows as can be had, F_max would be about "
         f"{percent_up(best.likely)}. The report shows what it is made of: failures in the data, the field's rows, or "
@@ -119,8 +150,7 @@ def _table(
     order = study.generator(seed, name, "order ").permutation(len(new))
     order = order[np.argsort(order % max(units, 1), kind="stable")]
     points = columns.unstack(np.vstack([repeated, new[order]]), study.components[name].inputs, study.simulation)
-    decoded = categories.decoded(points, study.levels)
-    table = {signal: values[:, 0] if values.shape[1] == 1 else values for signal, values in decoded.items()}
+    table = for_people(points, study)
     if units:
         labels = [*["as before"] * len(repeated), *(f"new {number + 1}" for number in order % units)]
         table.setdefault(study.remarks[bench_place(name)].group or "unit", np.array(labels))
@@ -214,7 +244,7 @@ def plan(
             total = sum(forecaster.all_rows(shared).values())
             verdict = f"Measure {total:,} more rows." if total else "That buys no row."
         else:
-            found, verdict = _reach(forecaster, prices, most, first, require or 0.0)
+            found, verdict = _reach(forecaster, prices, most, first, require or 0.0, prepared.f_min or 0.0)
         added, points = found or {}, {}
         repeats = repeats if found else {}
         chosen = {name: forecaster.all_rows(added).get(name, 0) for name in study.components}
@@ -225,6 +255,9 @@ def plan(
             new = forecaster.points(name, count - len(repeated))
             new = new if design is None else _around(prepared.study, name, new, design, seed)
             points[name] = _table(prepared.study, name, repeated, new, units[name], seed)
+    reachable = None if require is None else found is not None
+    if found is not None and require is not None and not _is_mostly_below(forecast, require):
+        reachable = None
     return Plan(
         method=method,
         f_max=float(min(prepared.floor, 1.0)),
@@ -236,7 +269,7 @@ def plan(
         forecast=(float(forecast.low), float(forecast.high)),
         parameters=values_of(study.parameters),
         require=require,
-        reachable=None if require is None else found is not None,
+        reachable=reachable,
         verdict=verdict,
         warnings=[*study.notes, *_advice(study, repeats, units)],
         _inputs=study.files,

@@ -1,8 +1,6 @@
 """What `plan` returns, and its tables for the rig."""
 
-import csv
 import dataclasses
-import io
 import re
 import textwrap
 from pathlib import Path
@@ -10,19 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.errors import InputError
 from dpjax.results import summary
-from dpjax.support.atomic import PathLike, check_target, make_folder, write_atomically
+from dpjax.results.tables import as_csv, write_tables
+from dpjax.support.atomic import PathLike
 from dpjax.support.phrases import percent_up, share, values
-
-_FORMULA = re.compile(r"[=+\-@\t\r]")
-
-
-def _cell(value: Any) -> str:
-    """A spreadsheet would run text that begins like a formula. A leading space keeps it text, and is not read back."""
-    if not isinstance(value, str):
-        return f"{value:.10g}"
-    return f" {value}" if _FORMULA.match(value) and not re.fullmatch(r"-[\d.]+", value) else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +28,7 @@ class Plan:
     forecast: tuple[float, float]
     parameters: dict[str, float]  # the design for which it is made
     require: float | None
-    reachable: bool | None  # whether `require` is likely to be met after this plan
+    reachable: bool | None  # whether `require` is likely to be met after this plan. None if that is open
     verdict: str
     warnings: list[str]
     _inputs: tuple[str, ...]
@@ -50,28 +39,12 @@ class Plan:
             stem = re.sub(r'[<>:"/\\|?*\x00-\x1f]|^\.', "_", name)[:200]
             while any(path.stem.casefold() == stem.casefold() for path in files):
                 stem += "_"
-            columns: dict[str, np.ndarray] = {}
-            for signal, own in table.items():
-                labels = [signal] if own.ndim == 1 else [f"{signal}[{i}]" for i in range(own.shape[1])]
-                columns |= zip(labels, np.atleast_2d(own.T), strict=True)
-            text = io.StringIO()
-            rows = zip(*(each.tolist() for each in columns.values()), strict=True)
-            csv.writer(text, lineterminator="\n").writerows([map(_cell, row) for row in (columns, *rows)])
-            files[Path(folder, f"{stem}.csv")] = text.getvalue().encode()
+            files[Path(folder, f"{stem}.csv")] = as_csv(table)
         return files
 
     def write(self, folder: PathLike) -> list[Path]:
         """One `<component>.csv` each, with a column per input. No file is replaced by other content."""
-        files = self._files(folder)
-        make_folder(folder)
-        for path, content in files.items():
-            check_target(path, self._inputs)
-            # An earlier plan may have had its readings written into it.
-            if path.exists() and (not path.is_file() or path.read_bytes() != content):
-                raise InputError(f"{path}: this file exists, and may hold measurements. Name a new folder.")
-        for path, content in files.items():
-            write_atomically(path, content)
-        return list(files)
+        return write_tables(folder, self._files(folder), self._inputs)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: every field but the points."""

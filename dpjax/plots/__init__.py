@@ -2,8 +2,10 @@
 
 from dpjax.plots.comparisons import system_tests
 from dpjax.plots.designs import parameters, trade_off
+from dpjax.plots.explanations import explanation
 from dpjax.plots.figures import coverage, graph, outputs, tuning
 from dpjax.plots.forecasts import caution, effort, envelopes
+from dpjax.plots.limits import limits
 from dpjax.plots.trajectories import fan
 
 __all__ = [
@@ -11,8 +13,10 @@ __all__ = [
     "coverage",
     "effort",
     "envelopes",
+    "explanation",
     "fan",
     "graph",
+    "limits",
     "outputs",
     "parameters",
     "system_tests",

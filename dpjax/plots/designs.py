@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from dpjax.design.profiles import profiles
 from dpjax.errors import InputError
 from dpjax.methods.interface import working_on
-from dpjax.methods.registry import at_design
+from dpjax.methods.registry import as_searched
 from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.results.records import Design
 from dpjax.results.result import Result
@@ -26,7 +26,7 @@ def parameters(result: Result, study: Study) -> Figure:
     """An estimate of F_max against each parameter over its range, with the others as chosen."""
     design = _design_of(result)
     with working_on(study):
-        profiled = profiles(result, at_design(result, study))
+        profiled = profiles(result, as_searched(result, study))
     figure, panels = new_grid(len(profiled), 2 if len(profiled) < 5 else 3, 2.3 if len(profiled) < 5 else 1.7)
     lowest, legend = min(result.f_max, design.require or 1.0) / 30, dict[str, Any]()
     for panel, (name, profile) in zip(panels, profiled.items(), strict=True):

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError, NoBoundError
 from dpjax.methods.interface import Method, working_on
-from dpjax.methods.registry import at_design, method_named, prepare_as
+from dpjax.methods.registry import as_searched, method_named, prepare_as
 from dpjax.plots.canvas import AMBER, BLUE, GREY, LITERAL, RED, as_percent, new_grid, new_panels, wrapped
 from dpjax.plots.graph_layout import lay_out
 from dpjax.results.result import Result
@@ -59,7 +59,7 @@ def graph(result: Result) -> Figure:
 
 def outputs(result: Result, study: Study) -> Figure:
     """The simulated and the worst-case distribution at each of the first six limits, as shares and as tails."""
-    study = at_design(result, study)
+    study = as_searched(result, study)
     limits = study.output_limits[:_MOST_LIMITS]
     figure, panels = new_panels(len(limits), 2, 3.1 * len(limits))
     for number, (limit, (shares, tails)) in enumerate(zip(limits, panels, strict=True)):

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dpjax.errors import InputError
 from dpjax.methods.interface import FAN, Trajectories, working_on
-from dpjax.methods.registry import prepare_as
+from dpjax.methods.registry import as_searched, prepare_as
 from dpjax.plots.canvas import BLUE, LITERAL, RED, new_panels, wrapped
 from dpjax.results.result import Result
 from dpjax.system.failure import Polygon
@@ -20,7 +20,7 @@ def fan(result: Result, study: Study) -> Figure:
     with working_on(study):
         if (trajectories := prepare_as(result, study).trajectories()) is None:
             raise InputError("this study has no loop in time. Give one whose Loop has steps.")
-    return fan_of(trajectories, study)
+    return fan_of(trajectories, as_searched(result, study))
 
 
 def fan_of(trajectories: Trajectories, study: Study) -> Figure:

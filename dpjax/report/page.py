@@ -1,8 +1,10 @@
 """The report: one HTML page that needs no network."""
 
 import base64
+import datetime
 import io
 import warnings
+from collections.abc import Mapping
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -17,10 +19,13 @@ from dpjax.methods.system_tests import Refuted
 from dpjax.plots.comparisons import picture_of
 from dpjax.plots.figures import coverage_of, reaching_and_method
 from dpjax.plots.forecasts import effort_of
+from dpjax.plots.limits import picture_of_curve
 from dpjax.plots.trajectories import fan_of
+from dpjax.questions.limit import curve_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
+from dpjax.system.columns import row_count
 from dpjax.system.study import Study
 from dpjax.verification import own_study
 
@@ -37,12 +42,35 @@ def _picture(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def write_report(result: Result, study: Study, path: PathLike, *, require: float | None = None) -> None:
+def _origins(study: Study) -> dict[str, str]:
+    """Of each signal."""
+    fed_back = study.loop.feedback if study.loop else {}
+    inputs = {name: "a parameter" if name in study.parameters else "the field" for name in study.graph.field}
+    outputs = {signal: name for name in study.components for signal in study.outputs_of(name)}
+    return inputs | {name: f"{output}, fed back" for name, output in fed_back.items()} | outputs
+
+
+def write_report(
+    result: Result,
+    study: Study,
+    path: PathLike,
+    *,
+    require: float | None = None,
+    title: str | None = None,
+    author: str | None = None,
+    requirement: str | None = None,
+    units: Mapping[str, str] | None = None,
+) -> None:
     """Write the page for a result and the study that it came from. Replaces only an earlier report.
 
     Args:
         require: The highest F_max that is acceptable. The page says whether it is met.
+        title, author, requirement: For its head, beside today's date. The last is the requirement's name. The
+            defaults are those of the study file's `[report]`.
+        units: Signal name -> its unit, besides those in the files' headers.
     """
+    head = {"title": title, "author": author, "requirement": requirement}
+    head = {key: study.heading.get(key) if given is None else given for key, given in head.items()}
     require = None if require is None else finite_number(require, "require")
     require = result.design.require if require is None and result.design else require
     check_target(path, study.files, SIGNATURE)
@@ -54,10 +82,12 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
         reaching, method = reaching_and_method(result, study)
         forecaster, trajectories = (method.forecaster(), method.trajectories()) if method else (None, None)
         fixes = forecaster.fixes(result) if forecaster else []
+        curve = curve_of(result, study, method) if method else None
         lines = list(audit(result, study))
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
+            "by_limit": curve and picture_of_curve(result, study, curve, require),
             "fan": trajectories and fan_of(trajectories, study),
             "coverage": coverage_of(result, study, reaching),
             "tuning": plots.tuning(result) if len(result.history) > 1 and not result.design else None,
@@ -76,6 +106,15 @@ def write_report(result: Result, study: Study, path: PathLike, *, require: float
         "dpjax.report",
         "report.html",
         result=result,
+        date=datetime.date.today().isoformat(),
+        units=study.heading.get("units", {}) | dict(units or {}),
+        signals=_origins(study),
+        sources=study.sources,
+        rows={
+            place: row_count(study.whole_field if place == "field" else table)
+            for place, table in study.tables().items()
+        },
+        **head,
         require=require,
         captions=method_named(result.method).captions,
         fixes=sorted((f for f in fixes if f.saving > _WORTH_LISTING * result.f_max), key=lambda f: -f.saving),

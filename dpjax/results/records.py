@@ -6,6 +6,7 @@ import numpy as np
 
 from dpjax.support.phrases import region
 from dpjax.support.sentences import Note
+from dpjax.system.failure import AnyFailure, Region
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,19 @@ class Term:
 
     label: Note | str
     value: float
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitBound:
+    """F_max of one part of a failure, by itself."""
+
+    failure: str
+    f_max: float
+
+    def within(self, whole: AnyFailure, f_max: float) -> "LimitBound":
+        """Where any part is a failure, the whole's bound holds for each."""
+        is_subset = isinstance(whole, Region) and whole.when == "any"
+        return LimitBound(self.failure, min(self.f_max, f_max if is_subset else 1.0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,6 +117,14 @@ class Comparison:
     spread: float  # of their misses, over the predicted one
     widening: float  # the factor on all noise with which the bound holds that spread, or 1
     departure: str | None  # "position", "spread" or "run", where they refute the prediction
+
+
+@dataclasses.dataclass(frozen=True)
+class Earlier:
+    """Of a result that was reused."""
+
+    f_max: float
+    changed: tuple[str, ...]  # the tables that differ since, and "statements" for all else in the study
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from dpjax.results.records import Breakdown, Check, Comparison, Coverage, Design, Distribution, EdgeResult, Step, Term
+from dpjax.results.records import (
+    Breakdown,
+    Check,
+    Comparison,
+    Coverage,
+    Design,
+    Distribution,
+    Earlier,
+    EdgeResult,
+    LimitBound,
+    Step,
+    Term,
+)
 from dpjax.support.atomic import PathLike
 from dpjax.support.sentences import Note
 
@@ -31,6 +43,10 @@ class Result:
     coverage: dict[str, Coverage]
     assumptions: list[Note | str]
     warnings: list[Note | str]
+    f_min: float | None = None  # None where the method, or the release, gave none
+    by_limit: tuple[LimitBound, ...] = ()
+    limit: float | None = None  # from `limit_at`
+    earlier: Earlier | None = None
     parameters: dict[str, float] = dataclasses.field(default_factory=dict)
     cost: float | None = None
     design: Design | None = None

@@ -78,16 +78,23 @@ def _design(result: Result) -> list[str]:
     return lines + bullets("What limits the design", result.design.limited_by if result.design else [])
 
 
-def summarise(result: Result, required: float | None = None) -> str:
-    """What there is to decide on comes first, and how it was computed last."""
-    lines = [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
-    lines += [] if required is None else [wording.requirement(result, required)]
+def summarise(result: Result, required: float | None = None, details: bool = False) -> str:
+    """What there is to decide on comes first. The `details` say how it was computed."""
+    lines = [] if result.limit is None else [f"Limit = {result.limit:.10g}"]
+    lines += [f"F_max = {wording.percent_up(result.f_max)}", textwrap.fill(printable(wording.claim(result)), 110)]
+    lines += [] if required is None else [textwrap.fill(wording.requirement(result, required), 110)]
+    if result.f_min and (required is None or wording.meets(result, required)):
+        lines.append(wording.least(result))
+    lines += [] if result.earlier is None else [textwrap.fill(printable(wording.earlier(result)), 110)]
     lines += [] if result.f_max_with_gaps is None else [textwrap.fill(wording.with_gaps(result), 110)]
     values = [wording.share(term.value, 2) for term in result.terms]
     width = max([9, *map(len, values)])
     lines += [f"  {value:>{width}}  {printable(term.label)}" for value, term in zip(values, result.terms, strict=True)]
     if result.simulated_rate is not None:
         lines.append(f"The simulation alone fails in {wording.share(result.simulated_rate, 2)} of its runs.")
+    if result.by_limit:
+        own = [(wording.percent_up(part.f_max), part.failure) for part in result.by_limit]
+        lines += ["", "Each limit by itself", *table(("F_max", "failure"), own)]
     lines += _design(result) if result.parameters else []
     lines += (
         bullets("Warnings", result.warnings) + coverage_table(result.coverage) + comparison_table(result.comparisons)
@@ -95,8 +102,10 @@ def summarise(result: Result, required: float | None = None) -> str:
     if result.caution:
         steps = [(f"{factor:g}", wording.percent_up(f_max)) for factor, f_max in result.caution]
         lines += ["", "If the components were less smooth", *table(("envelopes times", "F_max"), steps)]
-    lines += [*bullets("Assumptions", result.assumptions), ""]
-    lines += [] if result.initial_f_max is None else [wording.tuning(result)]
-    edges = wording.edges(result)
-    lines.append("Edges (each radius is an MMD under that edge's kernel)")
-    return "\n".join([*lines, *table([*edges], [*zip(*edges.values(), strict=True)])])
+    lines += bullets("Assumptions", result.assumptions)
+    lines += [] if result.initial_f_max is None else ["", wording.tuning(result)]
+    if details:
+        edges = wording.edges(result)
+        lines += ["", "Edges (each radius is an MMD under that edge's kernel)"]
+        lines += table([*edges], [*zip(*edges.values(), strict=True)])
+    return "\n".join(lines)

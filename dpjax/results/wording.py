@@ -5,7 +5,7 @@ import math
 from dpjax.errors import quoted
 from dpjax.results.records import Comparison
 from dpjax.results.result import Result
-from dpjax.support.phrases import as_given, percent_up, share as share, values
+from dpjax.support.phrases import as_given, listed, percent_down, percent_up, share as share, values
 from dpjax.support.sentences import Note
 
 _RARE = 1e-4  # below which a percentage is hard to read
@@ -108,8 +108,29 @@ def meets(result: Result, required: float) -> bool:
     return result.f_max <= required
 
 
+def why_missed(result: Result, required: float) -> str:
+    if result.f_min is None:
+        return ""
+    if result.f_min > required:
+        return f"The system fails too often: in at least {percent_down(result.f_min)} of real use."
+    least = percent_down(result.f_min) if result.f_min else "0"
+    return f"The data cannot tell yet: the real rate lies between {least} and {percent_up(result.f_max)}."
+
+
 def requirement(result: Result, required: float) -> str:
-    return f"The requirement of at most {as_given(required)} is {'met' if meets(result, required) else 'not met'}."
+    if meets(result, required):
+        return f"The requirement of at most {as_given(required)} is met."
+    return f"The requirement of at most {as_given(required)} is not met. {why_missed(result, required)}".strip()
+
+
+def least(result: Result) -> str:
+    return f"At the same confidence, the real rate is at least {percent_down(result.f_min or 0.0)}."
+
+
+def earlier(result: Result) -> str:
+    assert result.earlier is not None
+    changed = listed([f"the {place}" for place in result.earlier.changed]) if result.earlier.changed else "nothing"
+    return f"The reused result had F_max = {percent_up(result.earlier.f_max)}. Changed since: {changed}."
 
 
 def edges(result: Result) -> dict[str, list[str]]:

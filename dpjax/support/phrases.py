@@ -1,18 +1,25 @@
 """Figures and ranges in words."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 LEVEL = " = "  # between a categorical signal and one of its levels, in the name of that level's column
 _NAMED_ROWS = 12
+_ROUNDING = 9  # digits, beyond which numbers differ by rounding alone
 
 
 def percent_up(fraction: float) -> str:
     """Rounded upward, so that the printed figure is a bound too. It keeps three significant digits."""
     decimals = _decimals(fraction, 2, 3)
     return f"{math.ceil(round(100 * fraction * 10**decimals, 9)) / 10**decimals:.{decimals}f}%"
+
+
+def percent_down(fraction: float) -> str:
+    """The same for a lower limit."""
+    decimals = _decimals(fraction, 2, 2)
+    return f"{math.floor(round(100 * fraction * 10**decimals, 9)) / 10**decimals:.{decimals}f}%"
 
 
 def as_given(fraction: float) -> str:
@@ -42,10 +49,22 @@ def values(named: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.10g}" for name, value in named.items())
 
 
+def to_resolution(value: float, resolution: float, direction: Callable[[float], int] = round) -> float:
+    """With the last digit that is no coarser. `direction` may also be `math.floor` or `math.ceil`."""
+    decimals = -math.floor(round(math.log10(resolution), _ROUNDING))
+    return round(direction(round(value * 10.0**decimals, _ROUNDING)) / 10.0**decimals, decimals) + 0.0
+
+
 def _range(name: str, low: float, high: float) -> str:
     if LEVEL in name and {low, high} <= {0, 1}:
         return name if high else name.replace(LEVEL, " other than ")
-    return f"{name} near {low:.5g}" if f"{low:.5g}" == f"{high:.5g}" else f"{name} from {low:.5g} to {high:.5g}"
+    if high - low <= 10.0**-_ROUNDING * abs(high):
+        return f"{name} near {low:.7g}"
+    # Outward, to a tenth of its width or finer.
+    low, high = (
+        to_resolution(end, (high - low) / 10, outward) for end, outward in ((low, math.floor), (high, math.ceil))
+    )
+    return f"{name} from {low:.15g} to {high:.15g}"
 
 
 def region(ranges: Mapping[str, Sequence[float]]) -> str:

@@ -36,10 +36,11 @@ _MISSING = "Look for what the component that gives it meets in the system and no
 SENTENCES = {
     # Terms of F_max
     "estimate": "failures that the data point to",
+    "by_simulation": "further failures in the simulation, which the benches do not rule out",
     "uncovered": "field outside a bench, counted as failing",
     "without_model": "field at which a model gives no number, counted as failing",
     "sampling": "allowance for finite samples",
-    "worst_case": "worst case within the radii",
+    "worst_case": "worst case that the benches allow",
     "envelope": "envelope of {component}",
     "by_dependence": "worst dependence of the shared noise",
     "by_system_tests": "wider noise, to hold the system tests",
@@ -265,6 +266,8 @@ SENTENCES = {
     "interrupted": "Tuning was interrupted. This is the best bound so far, and it is certified in full.",
     "design_interrupted": "The search was interrupted. This is the best design so far, and its bound is computed in "
     "full.",
+    "too_many_parameters": "The benches have few rows for so many parameters, and the search may have gone further "
+    "into the fit's errors than the bound allows for. Measure some rows at this design, and compute its bound again.",
     # What limits a design
     "at_range": "{parameter} is at the {upper:upper|lower} end of its range, {value:.6g}. A wider range would help.",
     "at_bench": "{parameter} is at {value:.6g}, where the coverage of the bench of {components:names} ends. Measure at "

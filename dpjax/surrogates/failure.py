@@ -11,7 +11,7 @@ from dpjax.simulator.regions import Combined, InPlane, OutsideBand
 from dpjax.simulator.types import Region
 from dpjax.support.arrays import Array, namespace, traced, without_gradient
 from dpjax.system.columns import spread
-from dpjax.system.failure import AnyFailure, Failure, Polygon, limits_of
+from dpjax.system.failure import AnyFailure, Failure, Polygon, Region as Several, limits_of
 from dpjax.system.study import Study
 
 _DIGITS = 6  # of a step, so that a limit on a reading is not taken to lie beside it
@@ -32,6 +32,16 @@ def limit_values(failure: AnyFailure) -> dict[str, Any]:
             side: np.float64(value) for side, value in sides.items() if value is not None
         }
     return values
+
+
+def limits_of_one(failure: Several, part: AnyFailure) -> dict[str, Any]:
+    """Its limits, with all but one part's moved to where they have no say. So the region keeps its structure."""
+    owners = [own for own in failure.limits for _ in limits_of(own)]
+    away = np.inf if failure.when == "any" else -np.inf
+    return {
+        name: sides if owner is part else {"above": away, "below": -np.inf}
+        for (name, sides), owner in zip(limit_values(failure).items(), owners, strict=True)
+    }
 
 
 def _with_rounding(low: Array, high: Array, reading: float, step: float) -> tuple[Array, Array]:

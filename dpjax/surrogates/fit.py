@@ -196,28 +196,35 @@ def _get_ready(study: Study, streams: Mapping[str, Streams]) -> None:
         rehearse(lambda: _as_read(study, name, streams[name], Chooser(study, may_grow=False).of(name)))
 
 
-def fit(study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None, stream: int = STREAM) -> Fitted:
+def fit(
+    study: Study, *, is_smooth: bool = True, chooser: Chooser | None = None, streams: Mapping[str, int] | None = None
+) -> Fitted:
     """The systems that a study's benches leave plausible. It needs 64-bit numbers.
 
     Args:
         is_smooth: Each measured component is taken to be its model plus a smooth error. If not, its bench alone is
             taken as it reads, however few rows it has, and the fit only says where the field goes.
+        streams: By component, the stream of its random numbers, where that is not the usual one.
     """
-    chooser, streams = chooser or Chooser(study, may_grow=is_smooth), streams_of(study, stream)
-    _get_ready(study, streams)
+    chooser, numbers = (
+        chooser or Chooser(study, may_grow=is_smooth),
+        dict.fromkeys(study.components, STREAM) | dict(streams or {}),
+    )
+    of_benches = {name: own._replace(stream=numbers[name]) for name, own in streams_of(study).items()}
+    _get_ready(study, of_benches)
     functions = _functions(study, [name for name, own in study.components.items() if own.exact or is_smooth])
     parts: list[ComponentPart] = []
     fits: dict[str, ComponentFit] = {}
     for name, component in study.components.items():
         if component.exact:
             width = len(study.labels(study.outputs_of(name)))
-            own_streams = Streams(study, (name,), np.zeros(0, int), tuple(range(width)), stream)
+            own_streams = Streams(study, (name,), np.zeros(0, int), tuple(range(width)), numbers[name])
             units = Units.of([], stated_spreads(study, name), np.inf, own_streams)
             surrogate = Surrogate(width, functions[name], units=units, is_exact=True)
         elif is_smooth:
-            surrogate, fits[name] = _around_model(study, name, functions[name], streams[name], chooser.of(name))
+            surrogate, fits[name] = _around_model(study, name, functions[name], of_benches[name], chooser.of(name))
         else:
-            surrogate, fits[name] = _as_read(study, name, streams[name], chooser.of(name))
+            surrogate, fits[name] = _as_read(study, name, of_benches[name], chooser.of(name))
         parts.append(part_of(study, name, surrogate, parts[-1].noises.stop if parts else 0, fits.get(name)))
 
     steps: dict[str, tuple[float, float]] = {}

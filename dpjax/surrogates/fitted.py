@@ -15,7 +15,7 @@ from dpjax.simulator.types import CENTRAL, Draws, Runs, System
 from dpjax.support.arrays import Array, columns_of, traced
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.component import ComponentPart
-from dpjax.surrogates.failure import Steps
+from dpjax.surrogates.failure import Steps, limits_of_one, region_of
 from dpjax.surrogates.learning import Learned
 from dpjax.surrogates.models import OffTable
 from dpjax.surrogates.regression import Regression
@@ -24,9 +24,11 @@ from dpjax.surrogates.streams import STREAM, Streams
 from dpjax.surrogates.warps import Located
 from dpjax.system import columns
 from dpjax.system.columns import Table, named_generator
+from dpjax.system.copies import on_rows, restated
+from dpjax.system.failure import AnyFailure, Region
 from dpjax.system.simulating import with_start
 from dpjax.system.study import Study, bench_place
-from dpjax.system.use import typical_rows
+from dpjax.system.use import Use, typical_rows
 
 _MOST_RUNS, _MOST_CELLS = 125_000, 20_000_000  # at a time, over all systems. They bound the memory
 
@@ -63,6 +65,21 @@ class Fitted(NamedTuple):
     def with_parts(self, change: Callable[[str, ComponentPart], ComponentPart]) -> "Fitted":
         parts = tuple(change(name, part) for name, part in self.parts.items())
         return self._replace(system=dataclasses.replace(self.system, parts=parts))
+
+    def for_requirement(self, part: AnyFailure) -> "Fitted":
+        """With one of the study's `requirements` as its failure."""
+        assert isinstance(self.study.failure, Region)
+        region = region_of(self.study, self.steps, limits_of_one(self.study.failure, part))
+        return self._replace(
+            study=restated(self.study, failure=part), system=dataclasses.replace(self.system, failure=region)
+        )
+
+    def on_rows(self, use: Use) -> "Fitted":
+        """With only these rows of the field."""
+        size, rows = self.field_size, len(self.study.use.rows) if self.study.use else self.study.whole_field_rows
+        if size is not None:
+            size = size._replace(rows=max(size.rows * len(use.rows) / rows, 1.0))
+        return self._replace(study=on_rows(self.study, use), field_size=size)
 
     def domain(self, name: str) -> Domain:
         bench = self.parts[name].bench

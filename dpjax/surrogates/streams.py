@@ -34,7 +34,7 @@ class Streams(NamedTuple):
     sharing: tuple[str, ...]  # the components that have its bench, itself among them
     points: np.ndarray  # [bench rows], numbers for their operating points that all of those agree on
     outputs: tuple[int, ...]  # the same for its output columns
-    stream: int = STREAM  # a search for a design takes another
+    stream: int = STREAM  # a search for a design takes another, and so may one side of a comparison
 
     def generator(self, purpose: str) -> np.random.Generator:
         return self.study.generator(self.stream, self.sharing[0], f"{purpose} ")
@@ -96,7 +96,7 @@ def _sharing_a_bench(study: Study) -> list[dict[str, tuple[int, ...]]]:
     return [members for _, members in groups]
 
 
-def streams_of(study: Study, stream: int = STREAM) -> dict[str, Streams]:
+def streams_of(study: Study) -> dict[str, Streams]:
     """By measured component."""
     streams: dict[str, Streams] = {}
     for members in _sharing_a_bench(study):
@@ -106,5 +106,5 @@ def streams_of(study: Study, stream: int = STREAM) -> dict[str, Streams]:
         points = np.unique(np.concatenate(tables), axis=0, return_inverse=True)[1].ravel()
         pieces = np.split(points, np.cumsum([len(table) for table in tables])[:-1])
         for (name, outputs), piece in zip(members.items(), pieces, strict=True):
-            streams[name] = Streams(study, tuple(members), piece, outputs, stream)
+            streams[name] = Streams(study, tuple(members), piece, outputs)
     return streams

@@ -1,16 +1,22 @@
 """Copies of a study for dpjax's own use."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dpjax import limits
+from dpjax.errors import StudyError
 from dpjax.system import categories, columns, set_points
 from dpjax.system.columns import Table, named_generator
+from dpjax.system.component import KeptModel
+from dpjax.system.drawn import field_at
+from dpjax.system.failure import Failure
 from dpjax.system.parameters import at_values, with_columns
 from dpjax.system.study import Study
+from dpjax.system.use import Use
 
 
 def unlabelled(study: Study) -> Study:
@@ -52,6 +58,34 @@ def restated(study: Study, **members: Any) -> Study:
     changed = copy.copy(study)
     vars(changed).update(members)
     return changed
+
+
+def with_limit(study: Study, limit: float) -> Study:
+    """Its failure is one signal with a harmful side, which gets this limit."""
+    failure = study.failure
+    if not isinstance(failure, Failure) or (failure.side is None and len(failure.thresholds) > 1):
+        raise StudyError(
+            "failure: a limit can be found for one side of one signal. Give that signal alone, with "
+            'side = "above" or "below".'
+        )
+    side = failure.side or ("above" if failure.above is not None else "below")
+    limits: dict[str, Any] = {"above": None, "below": None, "side": None, "range": None, side: limit}
+    return restated(study, failure=dataclasses.replace(failure, **limits))
+
+
+def on_rows(study: Study, use: Use) -> Study:
+    """With only these rows of its field, even if that is stated."""
+    return restated(study, use=use, _copula=KeptModel(None, ""))
+
+
+def given_score(study: Study, name: str, score: float, rows: int) -> Study:
+    """With so many new draws of its stated field, in which this input has the value of that normal score."""
+    assert study.copula is not None
+    changed = restated(study, _copula=KeptModel(study.copula.given(name, score), "a stated distribution"))
+    field = field_at(changed, named_generator(0, "given").standard_normal((rows, len(study.stated_inputs))))
+    return restated(
+        changed, whole_field=field, field=columns.take(field, np.arange(min(rows, columns.row_count(study.field))))
+    )
 
 
 def with_field_at(study: Study, values: Mapping[str, float]) -> Study:

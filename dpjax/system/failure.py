@@ -15,6 +15,7 @@ from dpjax.system.columns import Table, row_count, spread, stack
 class Failure:
     """The system fails when `signal` is above `above` (τ), or below `below`. Both together make a band.
 
+    For `limit_at` it needs no limit, but only the harmful `side`: "above" or "below".
     The other arguments shape the paper method's grid. The default method has no grid and assumes no shape.
 
     Args:
@@ -28,6 +29,7 @@ class Failure:
     _: dataclasses.KW_ONLY
     above: float | None = None
     below: float | None = None
+    side: Literal["above", "below"] | None = None
     range: Sequence[float] | None = None
     grid_points: int | None = None
     monotone: bool | None = None
@@ -39,8 +41,13 @@ class Failure:
         for key in ("above", "below"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, finite_number(getattr(self, key), f"failure: {key!r}"))
-        if not self.thresholds:
-            raise InputError(f"failure: {self.signal!r} has no limit. Give 'above', 'below' or both.")
+        if self.side is not None:
+            choice(self.side, ("above", "below"), "'side' of the failure:")
+        elif not self.thresholds:
+            raise InputError(
+                f"failure: {self.signal!r} has no limit. Give 'above', 'below' or both. To find a limit, give the "
+                'harmful side instead, as in side = "above".'
+            )
         if self.above is not None and self.below is not None and self.below >= self.above:
             raise InputError("failure: 'below' is not less than 'above', so every value would fail. Swap them.")
         if self.range is not None:
@@ -92,6 +99,8 @@ class Failure:
         return (values < low) | (values > high)
 
     def __str__(self) -> str:
+        if not self.thresholds:
+            return f"{self.signal} is {self.side} a limit that is still open"
         sides = (("below", self.below), ("above", self.above))
         return f"{self.signal} is " + " or ".join(f"{side} {limit:.10g}" for side, limit in sides if limit is not None)
 
@@ -114,6 +123,8 @@ class Region:
         object.__setattr__(self, "limits", tuple(self.limits))
         if len(leaves := limits_of(self)) > limits.FAILURE_LIMITS:
             raise InputError(f"failure: it has more than {limits.FAILURE_LIMITS} limits, the most. Combine some.")
+        if any(limit.side for limit in leaves):
+            raise InputError("failure: 'side' is for finding the limit of one signal. In a region, give the limit.")
         if any(limit.monotone or limit.lipschitz for limit in leaves):
             raise InputError("failure: 'monotone' and 'lipschitz' apply to one output, not to a region. Remove them.")
 
@@ -193,9 +204,9 @@ def alternatives_of(failure: AnyFailure) -> tuple[AnyFailure, ...]:
     return (failure,)
 
 
-def may_fail(failure: AnyFailure, table: Table) -> np.ndarray:
-    """Whether each row fails, if every limit on a signal that the table lacks is passed."""
+def fails_if(failure: AnyFailure, table: Table, unknown: bool) -> np.ndarray:
+    """Whether each row fails, if the limits on the signals that the table lacks are all passed, or none is."""
     if isinstance(failure, Region):
-        passed = np.stack([may_fail(limit, table) for limit in failure.limits])
+        passed = np.stack([fails_if(limit, table, unknown) for limit in failure.limits])
         return np.asarray(passed.all(axis=0) if failure.when == "all" else passed.any(axis=0))
-    return failure.fails(table) if set(failure.signals) <= set(table) else np.ones(row_count(table), bool)
+    return failure.fails(table) if set(failure.signals) <= set(table) else np.full(row_count(table), unknown)

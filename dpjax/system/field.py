@@ -38,6 +38,7 @@ class Copula:
                 "so list every pair that they imply, or weaken some."
             )
         self.root = basis * np.sqrt(np.where(spectrum > _ROUNDING, spectrum, 0.0)) @ basis.T
+        self.means = np.zeros(len(names))
 
     def _of(self, name: str) -> Quantiles:
         if name not in self._quantiles:
@@ -53,8 +54,14 @@ class Copula:
             self._quantiles[name] = quantiles
         return self._quantiles[name]
 
+    def given(self, name: str, score: float) -> "Copula":
+        """Where this signal has the value of that score. The others follow it as far as they are correlated."""
+        own, changed = self.root[list(self._stated).index(name)], copy.copy(self)
+        changed.root, changed.means = self.root - np.outer(self.root @ own, own), score * self.root @ own
+        return changed
+
     def __call__(self, scores: np.ndarray) -> Table:
-        correlated = zip(self._stated, self.root @ scores.T, strict=True)
+        correlated = zip(self._stated, self.root @ scores.T + self.means[:, None], strict=True)
         return {name: self._of(name)(own)[:, None] for name, own in correlated}
 
 

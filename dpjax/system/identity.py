@@ -97,6 +97,10 @@ def statements(study: "Study") -> dict[str, Any]:
     )
 
 
+def as_text(stated: Any) -> str:
+    return json.dumps(stated, sort_keys=True, default=_given_fields)
+
+
 def _tables(study: "Study") -> dict[str, Table]:
     return study.tables() | ({"field": study.whole_field} if study.stated_inputs else {})
 
@@ -107,8 +111,7 @@ def hashes(study: "Study") -> dict[str, str]:
     of_tables = {
         place: columns.digest(_read_part(table, computed.get(place, ()))) for place, table in _tables(study).items()
     }
-    stated = json.dumps(statements(study), sort_keys=True, default=_given_fields)
-    return of_tables | {STATEMENTS: hashlib.sha256(stated.encode()).hexdigest()}
+    return of_tables | {STATEMENTS: hashlib.sha256(as_text(statements(study)).encode()).hexdigest()}
 
 
 def sketch(values: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from dpjax.system import categories, checks, columns, identity, repeatability, s
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.component import Component, KeptModel, run_model, takes_key
 from dpjax.system.distributions import is_distribution
-from dpjax.system.failure import AnyFailure, Failure, limits_of
+from dpjax.system.failure import AnyFailure, Failure, Region, limits_of
 from dpjax.system.field import DRAWS, Copula, checked_correlations, draw_field
 from dpjax.system.graph import INPUT, OUTPUT, Graph, build_graph
 from dpjax.system.logs import Pairing, check_one_interval, following_of, paired
@@ -161,6 +161,8 @@ class Study:
         self.pairings: dict[str, Pairing | None] = {}  # by component, where its bench is a time log
         self.labelled: Study | None = None  # see `copies.unlabelled`
         self.files: tuple[str, ...] = ()
+        self.heading: dict[str, Any] = {}  # arguments of `write_report`, from its file
+        self.sources: dict[str, str] = {}  # by the place of a table, the file that it was read from
         self.reading_notes: list[str] = []
         self.objections: list[str] = []  # to its files. No bound is computed while any stands
         seed, draws = whole_number(seed, "seed", 0), whole_number(draws, "draws", 1, sizes.FIELD_ROWS)
@@ -259,6 +261,12 @@ class Study:
     def output_limits(self) -> list[Failure]:
         """All but the conditions."""
         return [limit for limit in limits_of(self.failure) if limit.signal not in self.graph.conditions]
+
+    @property
+    def requirements(self) -> list[Failure | Region]:
+        """The parts of a failure that has several, but for those that are mere conditions."""
+        parts = self.failure.limits if isinstance(self.failure, Region) and len(self.failure.limits) > 1 else ()
+        return [part for part in parts if not set(part.signals) <= set(self.graph.conditions)]
 
     @property
     def series(self) -> list[str]:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -96,8 +97,9 @@ def test_the_same_seed_gives_the_same_output(cli, folder):
     assert (found["method"], found["backend"]) == ("safeguarded", "jax")
 
 
-def test_the_printed_bound_is_rounded_upward_and_lists_every_edge(cli, folder):
-    out = cli("bound", folder, "--method", "paper")[1]
+def test_the_printed_bound_is_rounded_upward_and_the_details_list_every_edge(cli, folder):
+    assert not re.search("adius|SDP", cli("bound", folder)[1])
+    out = cli("bound", folder, "--method", "paper", "--details")[1]
     found = json.loads(cli("bound", folder, "--method", "paper", "--json")[1])
     assert 0 <= float(out.split()[2].rstrip("%")) - 100 * found["f_max"] < 0.01
     assert all(name in out for name in found["edges"])

@@ -190,16 +190,9 @@ def test_three_limits_a_rare_requirement_and_a_loop(name):
 
 
 @pytest.mark.slow
-def test_the_example_goes_from_init_through_a_report_to_a_plan(cli, tmp_path):
+def test_the_command_exits_1_with_the_best_design_and_a_plan_takes_that(cli, tmp_path):
     smooth, saved = ("--method", "smooth", "--run-models"), tmp_path / "r.json"
     assert cli("init", tmp_path, "--example", "--parameters")[0] == 0
-    assert cli("bound", tmp_path, "--require", "1%", *smooth)[0] == 1
-    status, out, _ = cli(
-        "optimize", tmp_path, "--require", "1%", "--json", "--save", saved, "--report", tmp_path / "r.html", *smooth
-    )
-    assert status == 0 and set(json.loads(out)["parameters"]) == {"fins", "flow"}
-    assert "price of uncertainty" in (tmp_path / "r.html").read_text()
-    assert cli("verify", tmp_path, saved, "--run-models")[0] == 0
+    status, out, err = cli("optimize", tmp_path, "--require", "0.01%", "--json", "--save", saved, *smooth)
+    assert status == 1 and set(json.loads(out)["parameters"]) == {"fins", "flow"} and "too few rows" in err
     assert "The plan is for fins" in cli("plan", tmp_path, "--rows", 10, "--design", saved, *smooth)[1]
-    status, out, err = cli("optimize", tmp_path, "--require", "0.01%", *smooth)
-    assert status == 1 and "found no design" in out and "The field has too few rows" in err

@@ -1,10 +1,13 @@
+import re
 import shutil
 
 import pytest
+from bs4 import BeautifulSoup
 from playwright.sync_api import sync_playwright
 
 import dpjax
 from dpjax.support.phrases import percent_up
+from tests.helpers import edit
 
 NAME = "<script>alert(1)</script> & $\\nope$ 温度"
 SIGNAL = "<img src=x> $^$"
@@ -32,7 +35,9 @@ def result(study, request):
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium on the PATH")
 def test_the_page_in_a_browser(study, result, tmp_path):
-    dpjax.write_report(result, study, tmp_path / "report.html", require=0.001)
+    dpjax.write_report(
+        result, study, tmp_path / "report.html", require=0.001, title=NAME, author=SIGNAL, units={SIGNAL: "<b>K"}
+    )
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(offline=True)
         events = []
@@ -44,6 +49,7 @@ def test_the_page_in_a_browser(study, result, tmp_path):
         for expected in (
             NAME,
             SIGNAL,
+            "<b>K",
             percent_up(result.f_max),
             *result.assumptions,
             *result.warnings,
@@ -51,13 +57,13 @@ def test_the_page_in_a_browser(study, result, tmp_path):
         ):
             assert expected in text
         assert "at most 0.1% is not met" in page.inner_text(".claim")
-        assert text.index("What to fix first") < text.index("Assumptions") < text.index("Components and radii")
-        assert ("Tightness" in text) == ("tightness" in str(result)) == (result.method != "smooth")
+        assert text.index("What to fix first") < text.index("Assumptions") < text.index("How the bound was computed")
+        assert ("Tightness" in text) == (result.method != "smooth")
         assert page.locator("script").count() == 0
         assert page.locator("#fixes tbody tr").count() > 1
         assert page.locator("#priorities tbody tr").count() == 4
-        # Graph, outputs, coverage and effort; the curve, if there was a search; envelopes and caution.
-        pictures = 4 + (len(result.history) > 1) + 2 * (result.method == "smooth")
+        # Graph, outputs, coverage and effort; the curve, if there was a search; envelopes, caution and limits.
+        pictures = 4 + (len(result.history) > 1) + 3 * (result.method == "smooth")
         assert page.evaluate("[...document.images].map(image => image.naturalWidth > 100)") == [True] * pictures
         for media, width in (("screen", 1200), ("screen", 360), ("print", 700)):
             page.emulate_media(media=media)
@@ -83,6 +89,21 @@ def test_the_plots_show_the_results_numbers(study, result):
 def test_a_report_refuses_another_studys_result(result, join, tmp_path):
     with pytest.raises(dpjax.InputError, match="other data"):
         dpjax.write_report(result, join, tmp_path / "report.html")
+
+
+def test_a_report_has_a_head_and_names_each_file_and_unit(cli, folder):
+    edit(folder / "field.csv", "a,", "a [kW],")
+    with (folder / "study.toml").open("a") as file:
+        file.write('[report]\ntitle = "Mixer <A>"\nauthor = "Team 4"\nrequirement = "REQ-12"\nunits = { y = "K" }\n')
+    assert cli("bound", folder, "--method", "smooth", "--report", folder / "report.html")[0] == 0
+    page = BeautifulSoup((folder / "report.html").read_text(), "html.parser")
+    rows = [[cell.text for cell in row("td")] for row in page.select("#tables tr, #signals tr")]
+    assert page.h1.text == "Mixer <A>" and [own.text for own in page.select("#head dd")][:2] == ["REQ-12", "Team 4"]
+    assert re.fullmatch(r"\d{4}-\d\d-\d\d", page.select("#head dd")[2].text)
+    assert ["bench of left", "left.csv"] in [row[:2] for row in rows] and str(folder) not in page.text
+    assert ["a", "kW", "the field"] in rows and ["y", "K", "mixer"] in rows
+    before, _, last = page.body.text.rpartition("How the bound was computed")
+    assert "adius" in last and not re.search("adius|adii|SDP", before)
 
 
 def test_the_command_writes_and_replaces_a_report(cli, folder):

@@ -119,6 +119,7 @@ CASES = {
         "signal": lambda: (study(), failing(Failure("z", above=1.0))),
         "above": lambda: (study(), failing(Failure("y", above=1.0 + 1e-13))),
         "below": lambda: (study(), failing(Failure("y", above=1.0, below=0.0))),
+        "side": lambda: [failing(Failure("y", side=side)) for side in ("above", "below")],
         "range": lambda: (study(), failing(Failure("y", above=1.0, range=[-9, 9]))),
         "grid_points": lambda: (study(), failing(Failure("y", above=1.0, grid_points=50))),
         "monotone": lambda: (study(), failing(Failure("y", above=1.0, monotone=False))),

@@ -51,6 +51,20 @@ def test_the_default_bound(name):
     assert truth < floor(study(failure)) < 2.2 * truth
 
 
+@pytest.mark.parametrize("method", ["safeguarded", "smooth"])
+def test_each_limit_has_a_bound_of_its_own(method):
+    failure, whole = (
+        Region("any", [above("u", 1.0), Region("all", [above("v", 0.5), above("w", 1.5)])]),
+        SF(1.0) + SF(1.5),
+    )
+    own = study(failure, stated=method == "smooth")
+    result = dpjax.tune(own, method=method, steps=6)
+    assert [part.failure for part in result.by_limit] == ["u is above 1", "v is above 0.5, and w is above 1.5"]
+    first, second = (part.f_max for part in result.by_limit)
+    assert 0.98 * SF(1.0) < first < result.f_max and 0.98 * SF(1.5) < second < 0.7 * first and result.f_min < whole
+    dpjax.verify(result, own)
+
+
 @pytest.mark.parametrize(("name", "method"), [("a condition of its own", "safeguarded"), ("three", "paper")])
 def test_a_method_that_cannot_names_another(name, method):
     with pytest.raises(dpjax.InputError, match="smooth"):

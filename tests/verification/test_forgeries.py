@@ -112,6 +112,7 @@ EDITS = {
     "confidence": lambda r: 0.999,
     "assumptions": lambda r: r.assumptions[1:],
     "warnings": lambda r: [],
+    "f_min": lambda r: r.f_max,
     "simulated_rate": lambda r: 0.0,
     "terms": lambda r: r.terms[::-1] or (Term("nothing", 0.0),),
     "coverage": lambda r: changed(r.coverage, "left", gaps=(Gap({"a": (0.0, 1.0)}, 0.0),)),

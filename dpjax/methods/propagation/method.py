@@ -14,6 +14,7 @@ from dpjax.methods.propagation.importance import clipped_shares, find_importance
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.methods.registry import prepare
+from dpjax.results.records import LimitBound
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
@@ -52,6 +53,7 @@ class Propagation(Method):
         self.failed_share = failed_share(study, self.importance.particles, settings.confidence)
         self.clips = clipped_shares(self.importance)
         self.coverage, self.reaching = self.importance.coverage, self.importance.particles
+        self.has_noise = self.importance.fitted.has_noise
         self.weightings = {name: self.weighting(name) for name in study.components}
         self.plan = self.lay_out()
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}
@@ -68,6 +70,10 @@ class Propagation(Method):
     @abc.abstractmethod
     def account(self, found: Walk, log_scales: LogScales) -> dict[str, Any]:
         """The result's `breakdown`, `terms`, `worst_case`, `assumptions` and `warnings`."""
+
+    def by_limit(self, log_scales: LogScales, backend: Replay) -> list[LimitBound]:
+        """For each of the study's `requirements`. The back end has the radii's certificates."""
+        return []
 
     @property
     def traceable(self) -> bool:
@@ -119,10 +125,13 @@ class Propagation(Method):
         fields["warnings"] += outcome.solver_warnings(found, edges)
         if float(found.f_max) > SAYS_NOTHING:
             fields["warnings"].append(Note("says_nothing"))
+        certificates = outcome.certificates(self.plan, found)
+        by_limit = self.by_limit(log_scales, Replay(certificates, self.backend))
         return self.result(
             f_max=float(found.f_max),
+            by_limit=tuple(own.within(self.study.failure, float(found.f_max)) for own in by_limit),
             gap=max(float(solution.gap) for solution in found.failures.values()),
             edges=edges,
-            _certificates=outcome.certificates(self.plan, found),
+            _certificates=certificates,
             **fields,
         )

@@ -14,12 +14,13 @@ from dpjax.methods.nuisance import Costs, Nuisance
 from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.safeguarded.pockets import through_pockets
 from dpjax.methods.safeguarded.simulation import simulated_rate, unrefuted_rate
-from dpjax.simulator.types import Draws, Runs
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import CENTRAL, Draws, Runs
 from dpjax.support.binomial import upper_limit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import SYSTEMS
 from dpjax.system.columns import named_generator, row_count
-from dpjax.system.failure import alternatives_of, may_fail
+from dpjax.system.failure import alternatives_of, fails_if
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
@@ -30,6 +31,7 @@ _RUNS_PER_SYSTEM = 2_000  # and that of having few units
 @dataclasses.dataclass(frozen=True)
 class Floor:
     estimate: float
+    by_simulation: float  # the part of that which no bench shows
     uncovered: float
     sampling: float
     weighted_rate: float  # the failure rate of the importance weights, which the worst case is measured from
@@ -78,7 +80,7 @@ def _failing_rows(study: Study) -> dict[str, np.ndarray]:
             )
     failing = {name: np.zeros(row_count(table), bool) for name, table in shown.items()}
     for alternative in alternatives_of(study.failure):
-        rows = {name: may_fail(alternative, table) for name, table in shown.items()}
+        rows = {name: fails_if(alternative, table, unknown=True) for name, table in shown.items()}
         rarest = min(rows, key=lambda name: (rows[name].mean(), set(alternative.signals).isdisjoint(shown[name])))
         for name in rows if _needs_all(study) else [rarest]:
             failing[name] |= rows[name]
@@ -130,6 +132,27 @@ def _rate_in_systems(importance: Importance, confidence: float, seed: int, fitte
     return float(np.quantile(rates, level) * (1 - importance.uncovered.mean()))
 
 
+def find_f_min(importance: Importance, floor: Floor, nuisance: Nuisance, confidence: float, seed: int) -> float:
+    """Clopper and Pearson's lower limit, for what fails both on some weighted bench and in the fits to the benches."""
+    study, system = importance.study, importance.fitted.system
+    if any(study.radii.values()) or importance.uncovered.all():
+        return 0.0
+    on_benches = (
+        importance.row_weights[name] @ fails_if(study.failure, study.benches[name], unknown=False)
+        for name in study.components
+    )
+    rate = min(max(on_benches), np.mean(study.failure.fails(importance.particles)[~importance.uncovered]))
+    if nuisance.matters:
+        runs = _covered_runs(importance, _RUNS, seed)
+        usual, best = (
+            np.mean(simulate(system, own, CENTRAL).to_failure < 0)
+            for own in (runs, nuisance.at_best().worst(system, runs).runs)
+        )
+        rate -= max(usual - best, 0.0)
+    rate = max(rate * (1 - floor.uncovered), 0.0)
+    return max(1 - upper_limit(1 - rate, floor.effective_rows, confidence) - floor.few_units.cost, 0.0)
+
+
 def find_floor(
     study: Study,
     importance: Importance,
@@ -169,7 +192,7 @@ def find_floor(
         if 1 - upper_limit(1 - simulated, runs, confidence) - uncovered > allowed:
             estimate += max(allowance(estimate, runs) - allowance(estimate), 0.0)
         estimate = unrefuted_rate(study, importance, estimate, allowed)
-    costs = _nuisance_costs(importance, nuisance, seed)
+    costs, by_simulation = _nuisance_costs(importance, nuisance, seed), max(estimate - measured, 0.0)
     estimate += sum(costs)
     few_units = FewUnits(importance.fitted, functools.partial(_rate_in_systems, importance, confidence, seed))
-    return Floor(estimate, uncovered, allowance(estimate), weighted_rate, rows, costs, few_units)
+    return Floor(estimate, by_simulation, uncovered, allowance(estimate), weighted_rate, rows, costs, few_units)

@@ -50,8 +50,6 @@ class SafeguardedForecaster(Forecaster):
         self._fails = study.failure.fails(importance.particles)
         self._field_rows = importance.fitted.sizes["field"].rows if "field" in importance.fitted.sizes else np.inf
         self._escape = floor.uncovered - float(importance.uncovered.mean())
-        seen = (1 - floor.uncovered) * floor.weighted_rate
-        self.least_rate = 1 - upper_limit(1 - min(seen, 1.0), floor.effective_rows, settings.confidence)
         self._simulated = simulated_rate(study, importance)[0]
         self._sequences: dict[str, np.ndarray] = {}
         self._after = functools.cache(self._bench_after)

@@ -1,5 +1,6 @@
 """The default method: radii that always hold the importance weights, and a failure program on the last benches."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
@@ -24,15 +25,17 @@ from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
 from dpjax.methods.propagation.importance import Importance
 from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
-from dpjax.methods.propagation.walk import Plan, Walk
+from dpjax.methods.propagation.walk import FULL, Plan, Walk, walk
 from dpjax.methods.safeguarded.cells import CELLS, crowds, find_cells
-from dpjax.methods.safeguarded.floor import combination, failing_shares, find_floor
+from dpjax.methods.safeguarded.floor import combination, failing_shares, find_f_min, find_floor
 from dpjax.methods.safeguarded.forecast import SafeguardedForecaster
 from dpjax.methods.scales import features_of, least_open_factor
 from dpjax.methods.system_tests import compare, widening_for
-from dpjax.results.records import Breakdown, Distribution, Term
+from dpjax.results.records import Breakdown, Distribution, LimitBound, Term
+from dpjax.solvers.replay import Replay
 from dpjax.support.sentences import Note
 from dpjax.system import columns
+from dpjax.system.copies import restated
 from dpjax.system.failure import limits_of
 from dpjax.system.graph import OUTPUT, Edge
 
@@ -94,7 +97,7 @@ class Safeguarded(Propagation):
         if not settings.planning:
             notes.require_coverage(float(importance.uncovered.mean()), importance.coverage, importance.flaws)
         self.comparisons = compare(importance.fitted)
-        nuisance = Nuisance.of(importance.fitted, widening=widening_for(self.comparisons))
+        self._nuisance = nuisance = Nuisance.of(importance.fitted, widening=widening_for(self.comparisons))
         self._clipped, shares = sum(share for _, share in self.clips), failing_shares(study)
         escape = self.failed_share + self._clipped + sum(map(_escape, edges.values()))
         self.parts = find_floor(study, importance, shares, escape, nuisance, settings.confidence, settings.seed)
@@ -132,6 +135,20 @@ class Safeguarded(Propagation):
         gradients = [self.parts.gradient(rate) * c for c in combination(self.study, rates)]
         return self.floor + self.parts.worst_case(rate), gradients
 
+    @functools.cached_property
+    def f_min(self) -> float:
+        return find_f_min(self.importance, self.parts, self._nuisance, self.settings.confidence, self.settings.seed)
+
+    def by_limit(self, log_scales: LogScales, backend: Replay) -> list[LimitBound]:
+        bounds = []
+        for part in self.study.requirements:
+            alone = copy.copy(self)
+            alone.study = restated(self.study, failure=part)
+            fitted = self.importance.fitted.for_requirement(part)
+            alone.importance = dataclasses.replace(self.importance, study=alone.study, fitted=fitted)
+            bounds.append(LimitBound(str(part), float(walk(alone.lay_out(), backend, log_scales, FULL).f_max)))
+        return bounds
+
     def forecaster(self) -> Forecaster:
         of_rows = SafeguardedForecaster(self.study, self.settings, self.importance, self.parts)
         return with_new_units(of_rows, self.parts.few_units)
@@ -168,6 +185,13 @@ class Safeguarded(Propagation):
         parts, rate = self.parts, self._rate([each.value for each in found.failures.values()])
         breakdown = Breakdown(parts.estimate, parts.uncovered, parts.sampling, float(parts.worst_case(rate)))
         terms = notes.terms(self.study, breakdown, parts.costs, beyond_clip=min(self._clipped, parts.uncovered))
+        if parts.by_simulation:
+            first, *others = terms
+            terms = [
+                Term(first.label, max(first.value - parts.by_simulation, 0.0)),
+                Term(Note("by_simulation"), parts.by_simulation),
+                *others,
+            ]
         if parts.few_units.measured:
             terms.append(Term(Note("by_units"), parts.few_units.cost))
             breakdown = dataclasses.replace(breakdown, sampling=breakdown.sampling + parts.few_units.cost)

@@ -1,6 +1,7 @@
 """The smooth method from end to end: fit the systems, simulate them, and reduce their runs to F_max."""
 
 import functools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from dpjax.support.binomial import upper_limit
 from dpjax.surrogates.fit import Chooser, by_models, fit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.model_choice import is_run_on_the_field
+from dpjax.surrogates.streams import STREAM
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.study import Study
@@ -47,6 +49,17 @@ class Analysis(NamedTuple):
         bound = self.survey.bound(self.uncovered, margins)
         return namespace(bound).maximum(bound, self.floor)
 
+    def f_max_in(self, fitted: Fitted, effort: float = 1.0) -> float:
+        """Of the same systems with another field or failure, from this share of the usual runs through all of them."""
+        confidence = self.survey.limit.confidence
+        return survey_field(fitted, self.nuisance, confidence, with_blame=False, effort=effort).f_max(self.failed_share)
+
+    def at_best(self) -> Survey:
+        """With the nuisance parameters at their best values, and not at their worst."""
+        if not self.nuisance.matters:
+            return self.survey
+        return survey_field(self.fitted, self.nuisance.at_best(), self.survey.limit.confidence, with_blame=False)
+
     def with_wider_envelopes(self, margins: np.ndarray, factor: float) -> float:
         """F_max with every envelope so many times as wide. No model runs again."""
         survey, shares = self.survey, self.survey.screening.shares
@@ -73,8 +86,9 @@ def _bound_in(survey: Survey, uncovered: float, surveyed: Fitted, fitted: Fitted
     return float(survey.bound(uncovered, survey.margins if fitted is surveyed else survey.margins_in(fitted)))
 
 
-def analyse(study: Study, confidence: float, chooser: Chooser) -> Analysis:
-    fitted = fit(study, chooser=chooser)
+def analyse(study: Study, confidence: float, chooser: Chooser, apart: Collection[str] = ()) -> Analysis:
+    """The components `apart` get other random numbers than usual."""
+    fitted = fit(study, chooser=chooser, streams=dict.fromkeys(apart, STREAM + 1))
     plain = by_models(fitted, chooser) if study.loop and study.is_simulated else None
     comparisons = compare(fitted)
     nuisance = Nuisance.of(fitted, widening=widening_for(comparisons))

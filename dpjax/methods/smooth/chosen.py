@@ -10,19 +10,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from dpjax.diagnostics.dependence import column_sizes, least_of
+from dpjax.diagnostics.features import evenly
 from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.runs import use_of
-from dpjax.methods.smooth.survey import survey_field
 from dpjax.support.sentences import Note
 from dpjax.surrogates.streams import STREAM
 from dpjax.system import columns
 from dpjax.system.columns import named_generator
-from dpjax.system.copies import restated
 from dpjax.system.study import Study
 from dpjax.system.use import Use
 
 SEARCHED = 0.25  # of the rows
-_LEAST_PIECES = 64  # into which a log is cut, so that both parts have all of its seasons
+_LEAST_PIECES = 8  # into which a log is cut, however slow it is
+_COLUMNS = 8  # of a vector or a series, in which a log's pace is judged
 
 
 def _pieces(study: Study) -> np.ndarray:
@@ -33,8 +33,8 @@ def _pieces(study: Study) -> np.ndarray:
     measured = [name for name in study.sampled_inputs if name not in study.stated_inputs]
     if remarks.complete or not measured:
         return np.arange(rows)
-    firsts = np.column_stack([study.whole_field[name][:, 0] for name in measured])
-    independent = least_of(column_sizes(firsts, measured, remarks)).rows
+    judged = np.hstack([evenly(study.whole_field[name].T, _COLUMNS).T for name in measured])
+    independent = least_of(column_sizes(judged, [""] * judged.shape[1], remarks)).rows
     return np.arange(rows) // int(np.clip(2 * rows / independent - 1, 1, max(rows // _LEAST_PIECES, 1)))
 
 
@@ -55,19 +55,10 @@ def split(study: Study) -> tuple[Use, Use] | None:
     return searched, held_out
 
 
-def _on_held_out_rows(analysis: Analysis, held_out: Use) -> float:
-    fitted, size = analysis.fitted, analysis.fitted.field_size
-    if size is not None:
-        size = size._replace(rows=size.rows * len(held_out.rows) / len(use_of(fitted.study).rows))
-    alone = fitted._replace(study=restated(fitted.study, use=held_out), field_size=size)
-    survey = survey_field(alone, analysis.nuisance, analysis.survey.limit.confidence, with_blame=False)
-    return survey.f_max(analysis.failed_share)
-
-
-def cost_of_choosing(analysis: Analysis, optimism: float) -> float:
-    """What F_max gains."""
+def allowance(analysis: Analysis, optimism: float) -> float:
+    """What F_max adds for both."""
     parts, margins, by_fit = split(analysis.fitted.study), analysis.survey.margins, 0.0
-    by_rows = _on_held_out_rows(analysis, parts[1]) - analysis.floor if parts else 0.0
+    by_rows = analysis.f_max_in(analysis.fitted.on_rows(parts[1])) - analysis.floor if parts else 0.0
     if optimism and margins.size:
         by_fit = analysis.with_wider_envelopes(margins, 1 + optimism) - analysis.with_wider_envelopes(margins, 1.0)
     return min(max(by_rows, 0.0) + max(by_fit, 0.0), max(1 - analysis.floor, 0.0))

@@ -8,7 +8,6 @@ from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.survey import Survey
 from dpjax.methods.smooth.tail import LEAST
 from dpjax.results.result import Result
-from dpjax.support.binomial import upper_limit
 from dpjax.support.phrases import region
 from dpjax.surrogates.fitted import Fitted
 
@@ -35,10 +34,8 @@ class SmoothForecaster(Forecaster):
         self._failing_outside = screening.uncovered * failing_there if self._in_tail else 0.0
         self._estimate = shares.failing + self._failing_outside
 
-        rates, others = survey.rates(survey.flips(survey.margins))[0], screening.uncovered + irrecoverable
+        others = screening.uncovered + irrecoverable
         self._excess = max(float(survey.bound(others, survey.margins)) - limit.of(others + shares.failing), 0.0)
-        least = np.quantile(rates, 1 - limit.confidence) - shares.straying - sum(screening.costs)
-        self.least_rate = 1 - upper_limit(1 - float(np.clip(least, 0, shares.failing)), limit.size, limit.confidence)
 
         contested = survey.contested
         targets = np.argsort(-contested, kind="stable")[: min(_TARGETS, np.count_nonzero(contested))]

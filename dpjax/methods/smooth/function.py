@@ -13,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from dpjax.diagnostics.lines import Gaps
+from dpjax.errors import NoBoundError
 from dpjax.methods.interface import Function
 from dpjax.methods.smooth import tail
 from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.limit import Limit
-from dpjax.methods.smooth.moving import at_values, lines_for_any_value, set_inputs, with_coverage
+from dpjax.methods.smooth.moving import lines_for_any_value, runs_at, set_inputs, with_coverage
 from dpjax.methods.smooth.pool import Pool, search_at_rank
 from dpjax.methods.smooth.ranks import Ranked, logit, sampled_by_rank, smooth_step
 from dpjax.methods.smooth.runs import effort_for, field_runs
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import Draws, Runs, System
 from dpjax.support.arrays import Array, pytree, static, without_gradient
+from dpjax.support.phrases import percent_up
 from dpjax.support.tiles import COHORT, cohorts_in
 from dpjax.surrogates.failure import limit_values, region_of
 from dpjax.surrogates.fit import at_other_values
@@ -187,7 +189,7 @@ def _tail_pool(analysis: Analysis, plain: Pool, of: str) -> Pool:
         values = {
             name: low + place * (high - low) for (name, (low, high)), place in zip(ranges.items(), places, strict=True)
         }
-        pool = plain._replace(runs=at_values(plain.runs, set_inputs(study), values_of(study.parameters) | values))
+        pool = plain._replace(runs=runs_at(plain.runs, set_inputs(study), values_of(study.parameters) | values))
         searches.append(search_at_rank(at_other_values(fitted, values), analysis.nuisance, pool, tail.RARE, STREAM))
     proposal = tail.Proposal.along(searches, _RADII, study.whole_field_rows, 1.0)
     return Pool.of(tail.blocks_of(tail.Scores(fitted, analysis.nuisance), proposal))
@@ -225,7 +227,7 @@ def function_of(analysis: Analysis, of: str) -> Function:
 
     def changed(data: _Data, values: Any) -> _Data:
         if of == "parameters":
-            runs = at_values(data.pool.runs, set_inputs(study), values)
+            runs = runs_at(data.pool.runs, set_inputs(study), values)
             return dataclasses.replace(data, pool=data.pool._replace(runs=runs))
         region = region_of(study, fitted.steps, values)
         return dataclasses.replace(data, system=dataclasses.replace(data.system, failure=region))
@@ -234,7 +236,12 @@ def function_of(analysis: Analysis, of: str) -> Function:
         limit = analysis.survey.limit
         if tail.can_be_sampled(study):
             limit = tail.limit_near(rate, study, limit.confidence)
-        return _margin(changed(data, values), max(limit.allows(rate) - analysis.failed_share, tail.LEAST))
+        if (allowed := limit.allows(rate) - analysis.failed_share) <= 0:
+            least = percent_up(limit.of(analysis.failed_share))
+            raise NoBoundError(
+                f"these data prove no rate below {least}. Ask for a higher one, or give more field rows."
+            )
+        return _margin(changed(data, values), allowed)
 
     if of == "parameters":
         initial = jax.tree.map(np.float64, values_of(study.parameters))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincc, betaincinv, expit
 
 from dpjax.support.arrays import Array, namespace
 from dpjax.support.compilation import compiled
@@ -16,6 +16,7 @@ _STEPS = np.arange(-3.4, 2.2, 0.1)
 _NODES = np.exp(np.pi / 2 * np.sinh(_STEPS))
 _WEIGHTS = 0.1 * np.pi / 2 * np.cosh(_STEPS) * _NODES
 _LOGITS, _HALVINGS = 30.0, 32  # within which F_max is sought, by bisection
+_NONE = 1e-9  # in place of a count of 0, which no Beta distribution has
 
 
 def beta_distribution(a: Array, b: Array) -> Callable[[Array], Array]:
@@ -71,12 +72,29 @@ class Limit(NamedTuple):
     failing_fraction: float  # of its copies that a failing row typically fails in
     confidence: float
 
-    def _beta(self, rates: Array | float, variances: Array | float) -> tuple[Array, Array]:
+    def _beta(self, rates: Array | float, variances: Array | float, is_upper: bool = True) -> tuple[Array, Array]:
+        """For a lower limit, the added row passes."""
         counts = namespace(self, rates).clip(rates, 0.0, 1 - 1e-12) * self.size
         # Row r fails in the fraction p_r. With the added row, the count has the mean Σp + 1 and the variance Σp² + 1,
         # to which that of the estimate adds. Their ratio is 1 for Clopper and Pearson.
         dispersion = (self.failing_fraction * counts + variances * self.size**2 + 1) / (counts + 1)
-        return (counts + 1) / dispersion, (self.size - counts) / dispersion
+        if is_upper:
+            return (counts + 1) / dispersion, (self.size - counts) / dispersion
+        return counts / dispersion + _NONE, (self.size - counts + 1) / dispersion
+
+    def draws(self, rates: np.ndarray, variances: np.ndarray, uniform: np.ndarray, is_upper: bool) -> np.ndarray:
+        """Of each system's rate, for uniform numbers [draws, systems]."""
+        return betaincinv(*self._beta(rates, variances, is_upper), uniform)
+
+    def lower(self, rates: np.ndarray, variances: np.ndarray) -> float:
+        """The counterpart of `over_systems`, which that many systems stay above."""
+        a, b = self._beta(rates, variances, is_upper=False)
+        low, high = -_LOGITS, _LOGITS
+        for _ in range(_HALVINGS):
+            above = betaincc(a, b, expit(middle := (low + high) / 2))
+            is_held = above.mean() - above.std() / np.sqrt(len(above)) >= self.confidence
+            low, high = (middle, high) if is_held else (low, middle)
+        return float(expit(low)) if low > -_LOGITS else 0.0
 
     def of(self, rate: float) -> float:
         """For a single system."""

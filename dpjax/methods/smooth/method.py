@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from dpjax.methods.smooth.function import function_of
 from dpjax.methods.smooth.kernels import EdgeKernels
 from dpjax.methods.smooth.survey import survey_field
 from dpjax.methods.smooth.unmeasured import find_unmeasured
+from dpjax.results.records import LimitBound
 from dpjax.results.result import Result
 from dpjax.support.arrays import Array, traced
 from dpjax.support.binomial import upper_limit
@@ -32,6 +33,7 @@ from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
 _ROWS_PER_INPUT = 5  # on every bench, and as many again, from which the method is recommended
+_OWN_EFFORT = 0.5  # of the usual, for each limit's own bound
 _AS_HIGH = 0.985  # of the bound from a fit made here, which a saved fit must reach. Fits differ between processors
 
 
@@ -47,15 +49,17 @@ class Smooth(Method):
         "Uncovered rows and the allowance for finite samples come on top of it.",
     }
 
-    def __init__(self, study: Study, settings: Settings, chooser: Chooser | None = None) -> None:
+    def __init__(
+        self, study: Study, settings: Settings, chooser: Chooser | None = None, apart: Collection[str] = ()
+    ) -> None:
         super().__init__(study, settings)
         check_scope(study)
-        self.analysis = analysis = analyse(study, settings.confidence, chooser or Chooser(study))
+        self.analysis = analysis = analyse(study, settings.confidence, chooser or Chooser(study), apart)
         self.reaching, self.comparisons = analysis.reaching, analysis.comparisons
-        self.coverage = account.coverage(analysis)
+        self.coverage, self.has_noise = account.coverage(analysis), analysis.fitted.has_noise
         if not settings.planning:
             self.require_coverage()
-        self._by_choice = None if settings.optimism is None else chosen.cost_of_choosing(analysis, settings.optimism)
+        self._by_choice = None if settings.optimism is None else chosen.allowance(analysis, settings.optimism)
         self.floor = analysis.floor + (self._by_choice or 0.0)
         self._unmeasured = find_unmeasured(analysis.fitted)
         self._take_kernels(study.kernels)
@@ -123,6 +127,7 @@ class Smooth(Method):
             },
             **account.split(analysis, f_max, self._by_choice),
             f_max_with_gaps=self._with_gaps(margins, f_max),
+            by_limit=tuple(own.within(self.study.failure, f_max) for own in self._by_limit),
             checks=account.checks(analysis),
             caution=account.widenings(analysis, margins, f_max),
             worst_case=account.worst_case(analysis),
@@ -134,6 +139,18 @@ class Smooth(Method):
             warnings=[*self.findings(), *self._against_the_simulation(f_max)],
             _certificates=analysis.fitted.choices,
         )
+
+    @functools.cached_property
+    def f_min(self) -> float:
+        return self.analysis.at_best().f_min(self.analysis.fitted)
+
+    @functools.cached_property
+    def _by_limit(self) -> list[LimitBound]:
+        analysis, by_choice = self.analysis, self._by_choice or 0.0
+        return [
+            LimitBound(str(part), analysis.f_max_in(analysis.fitted.for_requirement(part), _OWN_EFFORT) + by_choice)
+            for part in self.study.requirements
+        ]
 
     def _with_gaps(self, margins: Array, f_max: float) -> float | None:
         if not self._unmeasured.notes:
@@ -191,7 +208,7 @@ class Smooth(Method):
         return with_new_units(of_rows, few)
 
     @classmethod
-    def recommendation(cls, study: Study) -> str | None:
+    def recommendation(cls, study: Study, has_noise: bool) -> str | None:
         shapes = [study.inputs_of(name).shape for name in study.measured]
         if study.radii or any(rows < _ROWS_PER_INPUT * (inputs + 1) for rows, inputs in shapes):
             return None
@@ -199,6 +216,8 @@ class Smooth(Method):
         reach = (
             f", and can go down to {percent_up(tail.LEAST if tail.can_be_sampled(study) else least)} with this field."
         )
+        if has_noise:  # its assumed tail may keep the bound far above that
+            reach = ". How low it goes depends on the benches' noise, and `check --method smooth` gives that floor."
         few = study.whole_field_rows <= 2 * min((rows for rows, _ in shapes), default=0)
         reach += " More field rows, or a stated distribution, would let it go far lower." * few
         return (

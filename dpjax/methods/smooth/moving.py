@@ -26,7 +26,7 @@ def set_inputs(study: Study) -> SetInputs:
     return tuple((name, str(source)) for name, source in sources.items() if source in study.parameters)
 
 
-def at_values(runs: Runs, inputs: SetInputs, values: Mapping[str, Array]) -> Runs:
+def runs_at(runs: Runs, inputs: SetInputs, values: Mapping[str, Array]) -> Runs:
     xp = namespace(runs, values)
     return runs._replace(inputs={**runs.inputs, **{own: xp.full((runs.size, 1), values[name]) for own, name in inputs}})
 

@@ -61,8 +61,10 @@ class Sampled(NamedTuple):
             rows = np.sort(np.argpartition(-self.priority, count)[:count])
         return self.take(rows[np.argsort(-self.priority[rows], kind="stable")])
 
-    def joined(self, other: "Sampled") -> "Sampled":
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces), self, other)
+    def added_to(self, earlier: "Sampled | None", count: int) -> "Sampled":
+        """The `first` of both."""
+        own = self.first(count)
+        return own if earlier is None else jax.tree.map(lambda *both: np.concatenate(both), earlier, own).first(count)
 
     def drawn(self, count: int) -> tuple["Sampled", np.ndarray]:
         """At most so many, and the number of runs that each stands for."""

@@ -22,6 +22,8 @@ from dpjax.surrogates.streams import STREAM, SYSTEMS
 from dpjax.system.columns import Table, named_generator
 from dpjax.system.use import LEAST_SHARES, in_proportion
 
+_WORST = 600  # runs
+
 
 class Typical(NamedTuple):
     """Runs from all over the field. Each array has them along its first axis."""
@@ -54,6 +56,8 @@ class Shares(NamedTuple):
     beyond: np.ndarray  # [clips], each of those
     unsettled: float  # among the failing: a loop's runs that diverge, or do not settle
     by_noise_tail: float  # covered, and failing or straying with more noise than a bench has shown
+    surely_failing: float  # among the failing: those that settle, and keep to where every component is trusted
+    by_tail_of: np.ndarray  # [components], among those: with more of its noise than its bench has shown
     # A run counts at the first component that loses it:
     outside: np.ndarray  # [components], of its bench
     broken: np.ndarray  # [components], its model fails. No bench row helps there
@@ -75,6 +79,7 @@ class Screening(NamedTuple):
     typical: Typical
     sample: Sampled
     stands_for: np.ndarray  # [sampled runs], how many runs
+    worst: Sampled  # a priority sample of the covered runs that fail, and then those that come nearest to it
 
     @property
     def uncovered(self) -> float:
@@ -87,15 +92,15 @@ class Screening(NamedTuple):
 
 
 def beyond_residuals(fitted: Fitted, noise: np.ndarray) -> np.ndarray:
-    """Which runs' noise [runs, noises] lies beyond all that a bench has shown, in the tail that is assumed."""
-    beyond = np.zeros(len(noise), bool)
+    """[components, runs]: whose noise [runs, noises] lies beyond all that a bench has shown, in the assumed tail."""
+    beyond = np.zeros((len(fitted.parts), len(noise)), bool)
     if fitted.study.steps:  # over many steps nearly every run has such noise, whether or not it fails by it
         return beyond
-    for name, own in fitted.components.items():
-        part = fitted.parts[name]
+    for own, (name, part) in zip(beyond, fitted.parts.items(), strict=True):
         for quantity in part.surrogate.quantities:
             if quantity.has_noise:
-                beyond |= np.abs(noise[:, part.noises[quantity.column]]) > -ndtri(1 / (len(own.measured) + 1))
+                rows = len(fitted.components[name].measured)
+                own |= np.abs(noise[:, part.noises[quantity.column]]) > -ndtri(1 / (rows + 1))
     return beyond
 
 
@@ -117,6 +122,7 @@ def _shares(fitted: Fitted, block: Block, simulated: Simulated, outside: np.ndar
     beyond = np.reshape([own for report in central.reports for own in report.clipped], (-1, len(weights))).astype(bool)
     clipped = beyond.any(axis=0) & covered & ~fails
     lost = (weights * (fails | strays | ~covered)).reshape(-1, block.copies).sum(axis=1)
+    by_tail, surely = beyond_residuals(fitted, block.runs.noise[0]), fails & ~strays & ~simulated.unsettled[0]
     steps, left_at = fitted.study.steps, np.array(central.left_at)
     return Shares(
         failing=weights @ fails,
@@ -124,7 +130,9 @@ def _shares(fitted: Fitted, block: Block, simulated: Simulated, outside: np.ndar
         clipped=weights @ clipped,
         beyond=beyond @ weights,
         unsettled=weights @ (simulated.unsettled[0] & covered),
-        by_noise_tail=weights @ ((fails | strays) & beyond_residuals(fitted, block.runs.noise[0])),
+        by_noise_tail=weights @ ((fails | strays) & by_tail.any(axis=0)),
+        surely_failing=weights @ surely,
+        by_tail_of=(by_tail & surely) @ weights,
         outside=outside @ weights,
         broken=broken @ weights,
         left_at=np.array(
@@ -188,7 +196,7 @@ def screen(fitted: Fitted, nuisance: Nuisance, field: FieldRuns) -> Screening:
     study, rng, heaviest = fitted.study, named_generator(STREAM, "screening"), field.heaviest
     in_gaps: dict[str, list[dict[int, Extent]]] = {name: [] for name in study.measured}
     where_broken: dict[str, list[Extent]] = {name: [] for name in study.components}
-    of_blocks, typical, kept = [], None, None
+    of_blocks, typical, kept, failing = [], None, None, None
     for block in field.blocks():
         worst, weights = nuisance.worst(fitted.system, block.runs, block.weights), block.weights
         block = block._replace(runs=worst.runs)
@@ -208,11 +216,15 @@ def screen(fitted: Fitted, nuisance: Nuisance, field: FieldRuns) -> Screening:
                 in_gaps[name].append(extents(fitted.domain(name), points, weights[left]))
             if failed.any():
                 where_broken[name].append(Extent.of(np.transpose(report.inputs)[failed], weights[failed]))
-        candidates = _candidates(fitted, block, simulated).first(field.sampled + 1)
-        kept = candidates if kept is None else kept.joined(candidates).first(field.sampled + 1)
+        candidates = _candidates(fitted, block, simulated)
+        kept = candidates.added_to(kept, field.sampled + 1)
+        to_failure = np.where(simulated.central.uncovered, np.inf, simulated.to_failure[0])
+        failing = candidates._replace(priority=np.where(to_failure < 0, weights / block.uniform, -to_failure)).added_to(
+            failing, _WORST
+        )
         typical = typical or _typical(fitted, block, simulated, outside, broken)
 
-    assert kept is not None and typical is not None
+    assert kept is not None and failing is not None and typical is not None
     shares = Shares._make(sum(values) for values in zip(*of_blocks, strict=True))
     among_failing = np.clip((shares.failing - shares.failing_anyway) / (shares.costs.sum() or 1.0), 0.0, 1.0)
     return Screening(
@@ -227,4 +239,5 @@ def screen(fitted: Fitted, nuisance: Nuisance, field: FieldRuns) -> Screening:
         float(max(heaviest, field.unseen * shares.lost)),
         typical,
         *kept.drawn(field.sampled),
+        failing,
     )

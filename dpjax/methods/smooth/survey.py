@@ -3,6 +3,7 @@
 So the models are called a limited number of times, however many systems and rows there are.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,24 @@ class Survey(NamedTuple):
         central = self.limit.of(uncovered + shares.failing + shares.straying)  # that system is plausible too
         return max(central, float(self.bound(uncovered, self.margins))) if self.margins.size else central
 
+    def sure_rates(self, fitted: Fitted, trusted: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """As `rates`, but only of the runs that fail on the evidence. Whatever merely counts as failing passes.
+
+        So does a run that has the assumed tail of a component's noise, unless that one is `trusted`.
+        """
+        shares, sample, doubted = self.screening.shares, self.screening.sample, ~np.isin([*fitted.parts], [*trusted])
+        is_shown = ~beyond_residuals(fitted, sample.noise)[doubted].any(axis=0)
+
+        def fails(margins: np.ndarray) -> np.ndarray:
+            return 1.0 * ((margins[..., 0] < 0) & (margins[..., 1] >= 0) & is_shown)
+
+        rates, variances = self.rates(fails(self.margins) - fails(sample.margins))
+        central = shares.surely_failing - shares.by_tail_of @ doubted
+        return np.maximum(rates - shares.failing - shares.straying + central, 0.0), variances
+
+    def f_min(self, fitted: Fitted) -> float:
+        return self.limit.lower(*self.sure_rates(fitted))
+
     @property
     def contested(self) -> np.ndarray:
         """[runs]: how much of the field may change its result there."""
@@ -87,7 +106,7 @@ class Survey(NamedTuple):
         screening, shares, sample = self.screening, self.screening.shares, self.screening.sample
         changed = screening.stands_for * sample.weights * np.mean(self.stretched_flips(self.margins, 1.0), axis=0)
         total = shares.failing + shares.straying + screening.uncovered + changed.sum()
-        by_tail = shares.by_noise_tail + changed @ beyond_residuals(fitted, sample.noise)
+        by_tail = shares.by_noise_tail + changed @ beyond_residuals(fitted, sample.noise).any(axis=0)
         return float(by_tail / max(total, 1 / self.limit.size))
 
 
@@ -133,13 +152,18 @@ def _blamed(fitted: Fitted, survey: Survey) -> np.ndarray:
 
 
 def survey_field(
-    fitted: Fitted, nuisance: Nuisance, confidence: float, once_covered: bool = False, with_blame: bool = True
+    fitted: Fitted,
+    nuisance: Nuisance,
+    confidence: float,
+    once_covered: bool = False,
+    with_blame: bool = True,
+    effort: float = 1.0,
 ) -> Survey:
     """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
     runs = field_runs(fitted)
     if in_tail := is_rare(fitted, nuisance, runs, once_covered):
         runs = tail_runs(fitted, nuisance)
-    screening = screen(fitted, nuisance, runs)
+    screening = screen(fitted, nuisance, runs._replace(sampled=int(effort * runs.sampled)))
     size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exhaustive else 1 / screening.heaviest
     draws = Draws.beside_central(np.arange(1, SYSTEMS + 1), widening=nuisance.widening)
     margins = np.asarray(fitted.margins_in(screening.sample.runs, draws))
