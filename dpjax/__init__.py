@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from dpjax.planning.planner import plan as plan
     from dpjax.planning.record import Plan as Plan
     from dpjax.problems.baselines import mccp as mccp, surr_model as surr_model
-    from dpjax.questions.comparing import Difference as Difference, compare as compare
+    from dpjax.questions.comparing import compare as compare
+    from dpjax.questions.difference import Difference as Difference
     from dpjax.questions.explaining import explain as explain
     from dpjax.questions.explanation import Explanation as Explanation
     from dpjax.questions.limit import limit_at as limit_at
@@ -64,7 +65,8 @@ _HOMES = {
     "bounds.ranking": ("priorities",),
     "planning.planner": ("plan",),
     "planning.record": ("Plan",),
-    "questions.comparing": ("Difference", "compare"),
+    "questions.comparing": ("compare",),
+    "questions.difference": ("Difference",),
     "questions.explaining": ("explain",),
     "questions.explanation": ("Explanation",),
     "questions.limit": ("limit_at",),

@@ -68,5 +68,8 @@ def bound(
             prepared.get_ready(Accuracy.RESULT)
             return prepared.describe(prepared.initial)
         changed = identity.changed(study, reuse.hashes, reuse._sketches or {})
+        changed += [
+            name for name in ("method", "confidence", "seed") if getattr(settings, name) != getattr(usual, name)
+        ]
         result = prepared.describe(prepared.saved_scales(reuse), reuse)
         return dataclasses.replace(result, earlier=Earlier(reuse.f_max, tuple(changed)))

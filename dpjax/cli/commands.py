@@ -194,7 +194,7 @@ def explain(options: Namespace) -> int:
 
             files = [*explained.write(options.out), write_picture(explained, options.out)]
             print(summary.printable(f"Wrote {', '.join(map(str, files))}."), file=sys.stderr)
-    return 0
+    return 1 if explained.is_met_nowhere else 0
 
 
 def compare(options: Namespace) -> int:

@@ -27,13 +27,17 @@ def _for_few_units(failed: np.ndarray, groups: np.ndarray, confidence: float) ->
     return upper_limit(share, samples, confidence) - upper_limit(share, rows, confidence)
 
 
-def failed_share(study: Study, reaching: Table, confidence: float, run: Collection[str] = ()) -> float:
+def failed_share(
+    study: Study, reaching: Table, confidence: float, run: Collection[str] = (), part: float = 1.0
+) -> float:
     """Each table's share of failed runs, summed. On a bench it is at least that of the field nearest to them.
 
     The simulation's also holds the runs in which a model failed, unless the method counts those on the field itself:
     for an exact component, and for those that it has `run` there.
+
+    Where `reaching` is of only a `part` of the field, runs that no bench places may all lie in that part.
     """
-    tables, shares = study.tables(), {}
+    tables, shares, placed = study.tables(), {}, set()
     for place, remarks in study.remarks.items():
         if remarks.failed is not None:
             lost, kept = remarks.failed_weight, remarks.weights
@@ -49,8 +53,10 @@ def failed_share(study: Study, reaching: Table, confidence: float, run: Collecti
                 nearest_of(np.concatenate([bench, runs[np.isfinite(runs).all(axis=1)]]), points) >= len(bench)
             )
             shares[bench_place(name)] = max(shares[bench_place(name)], float(nearest))
+            placed.add(bench_place(name))
         if in_groups := study.remarks[bench_place(name)].failed_in_groups:
             shares[bench_place(name)] += _for_few_units(*in_groups, confidence)
     steps = study.steps or 1  # at each of which a component may fail
     broken = sum(e.failed / e.runs for name, e in study.broken.items() if name in study.measured and name not in run)
-    return min(broken + sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)
+    shares = {place: share if place in placed else share / part for place, share in shares.items()}
+    return min(broken / part + sum(share * (1 if place == "field" else steps) for place, share in shares.items()), 1.0)

@@ -7,7 +7,7 @@ from dpjax.errors import InputError
 from dpjax.methods.interface import working_on
 from dpjax.methods.registry import as_searched, prepare_as
 from dpjax.plots.canvas import BLUE, LITERAL, RED, as_percent, new_panels, wrapped
-from dpjax.questions.limit import Curve, curve_of
+from dpjax.questions.curve import Curve, curve_of
 from dpjax.results.result import Result
 from dpjax.system.study import Study
 

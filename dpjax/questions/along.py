@@ -1,6 +1,7 @@
 """F_max along one input or parameter. Each value is a bound of its own, on the real use that has it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,7 +23,12 @@ _TAIL = 0.005  # of a stated input, beyond its first and last value
 _DRAWS = 20_000  # at each of those values
 _EFFORT = 0.25  # of a bound's runs through all systems
 
-Slice = tuple[float | str, float | str, Fitted]  # from, to, and the systems in real use there
+
+class _Slice(NamedTuple):
+    low: float | str
+    high: float | str
+    fitted: Fitted  # the systems, in the real use there
+    part: float = 1 / _POINTS  # of real use, that it stands for
 
 
 def check_input(study: Study, name: str) -> None:
@@ -33,21 +39,22 @@ def check_input(study: Study, name: str) -> None:
         raise InputError(f"by: {name!r} has several values per row. Name an input that has one.")
 
 
-def _of_parameter(fitted: Fitted, name: str) -> Iterator[Slice]:
+def _of_parameter(fitted: Fitted, name: str) -> Iterator[_Slice]:
     low, high = fitted.study.parameters[name].range or ()
     for value in np.linspace(low, high, _POINTS).tolist():
-        yield value, value, at_other_values(fitted, {name: value})
+        yield _Slice(value, value, at_other_values(fitted, {name: value}))
 
 
-def _of_distribution(fitted: Fitted, name: str) -> Iterator[Slice]:
+def _of_distribution(fitted: Fitted, name: str) -> Iterator[_Slice]:
     study, drawn = fitted.study, np.sort(fitted.study.whole_field[name][:, 0])
     for value in np.linspace(np.quantile(drawn, _TAIL), np.quantile(drawn, 1 - _TAIL), _POINTS):
         score = ndtri((np.searchsorted(drawn, value) + 0.5) / (len(drawn) + 1))
         given = given_score(study, name, score, min(_DRAWS, len(drawn)))
-        yield float(given.whole_field[name][0, 0]), float(given.whole_field[name][0, 0]), fitted._replace(study=given)
+        value = float(given.whole_field[name][0, 0])
+        yield _Slice(value, value, fitted._replace(study=given))
 
 
-def _of_rows(fitted: Fitted, name: str) -> Iterator[Slice]:
+def _of_rows(fitted: Fitted, name: str) -> Iterator[_Slice]:
     study, (rows, shares) = fitted.study, use_of(fitted.study)
     values = study.whole_field[name][rows]
     keys = values.argmax(axis=1) if name in study.levels else values[:, 0]
@@ -61,7 +68,8 @@ def _of_rows(fitted: Fitted, name: str) -> Iterator[Slice]:
             if name in study.levels
             else (float(values[own].min()), float(values[own].max()))
         )
-        yield low, high, fitted.on_rows(Use(rows[own], shares[own] / shares[own].sum()))
+        part = shares[own].sum()
+        yield _Slice(low, high, fitted.on_rows(Use(rows[own], shares[own] / part)), part)
 
 
 def along(analysis: Analysis, name: str) -> Table:
@@ -71,5 +79,8 @@ def along(analysis: Analysis, name: str) -> Table:
         slices = _of_parameter
     elif study.copula is not None and name not in study.levels and not is_stepped(study.whole_field[name])[0]:
         slices = _of_distribution
-    rows = [(low, high, min(analysis.f_max_in(own, _EFFORT), 1.0)) for low, high, own in slices(analysis.fitted, name)]
+    rows = [
+        (own.low, own.high, min(analysis.f_max_in(own.fitted, _EFFORT, own.part), 1.0))
+        for own in slices(analysis.fitted, name)
+    ]
     return dict(zip(("from", "to", "f_max"), map(np.array, zip(*rows, strict=True)), strict=True))

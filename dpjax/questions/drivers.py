@@ -13,7 +13,7 @@ import numpy as np
 from dpjax.methods.forecasting import is_stepped
 from dpjax.simulator.regions import ways_to_fail
 from dpjax.simulator.simulate import simulate
-from dpjax.simulator.types import CENTRAL, Runs
+from dpjax.simulator.types import Draws, Runs
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import STREAM
 from dpjax.system.columns import named_generator
@@ -35,8 +35,7 @@ def _causes(fitted: Fitted, typical: Runs) -> list[_Cause]:
     for name in study.sampled_inputs:
         causes.append(_Cause(name, name, [], name in study.levels or bool(is_stepped(typical.inputs[name]).all())))
     for name, part in fitted.parts.items():
-        of_units = part.noises[-part.surrogate.units.normals :] if part.surrogate.units else ()
-        noisy = fitted.noisy(name)
+        noisy, of_units = fitted.noisy(name), part.noises_of_units
         kinds = {
             "noise": [own for own in noisy if own not in of_units],
             "units": [own for own in noisy if own in of_units],
@@ -56,10 +55,10 @@ def _between(fitted: Fitted, causes: list[_Cause], typical: Runs, failing: Runs,
     return fitted.runs(field, noise)._replace(offsets=failing.offsets)
 
 
-def _margins(fitted: Fitted, runs: Runs) -> np.ndarray:
+def _margins(fitted: Fitted, runs: Runs, central: Draws) -> np.ndarray:
     """[ways to fail, runs]. In time, a run shows its signals only at the step that is nearest to any."""
     assert fitted.system.failure is not None
-    simulated = simulate(fitted.system, runs, CENTRAL)
+    simulated = simulate(fitted.system, runs, central)
     if fitted.study.steps:
         return simulated.to_failure
     margins = (way.margin(simulated.signals) for way in ways_to_fail(fitted.system.failure))
@@ -67,7 +66,7 @@ def _margins(fitted: Fitted, runs: Runs) -> np.ndarray:
     return np.where(simulated.unsettled | np.isnan(of_ways), simulated.to_failure, of_ways)
 
 
-def drivers(fitted: Fitted, failing: Runs, weights: np.ndarray) -> dict[str, float]:
+def drivers(fitted: Fitted, failing: Runs, weights: np.ndarray, central: Draws) -> dict[str, float]:
     """By cause, the largest share first."""
     rng, typical = named_generator(STREAM, "drivers"), fitted.typical_runs(_PAIRS[1], "drivers")
     if not (causes := _causes(fitted, typical)):
@@ -91,9 +90,9 @@ def drivers(fitted: Fitted, failing: Runs, weights: np.ndarray) -> dict[str, flo
             states.append(shares.round(12))
         again = np.tile(np.arange(pairs), len(states))
         runs = _between(fitted, causes, typical.take(again), failing.take(again), np.concatenate(states))
-        margins.append(_margins(fitted, runs).reshape(-1, len(states), pairs))
-    by_way = np.concatenate(margins, axis=1)
-    own_way = by_way[by_way[:, -1].argmin(axis=0), :, np.arange(pairs)].T
+        margins.append(_margins(fitted, runs, central).reshape(-1, len(states), pairs))
+    by_way = np.concatenate(margins, axis=1)  # [ways to fail, turns + 1, pairs]
+    own_way = by_way[by_way[:, -1].argmin(axis=0), :, np.arange(pairs)].T  # of the way in which each pair ends
     # A run that is far out counts for less, so that one which diverges outweighs no others.
     falls = -np.diff(np.arcsinh(own_way / (2 * np.median(abs(own_way[0] - own_way[-1])) or 1.0)), axis=0)
     charged = np.maximum(np.bincount(moved.ravel(), falls.ravel(), len(causes)), 0.0)

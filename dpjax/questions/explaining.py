@@ -16,7 +16,7 @@ from dpjax.questions.explanation import Explanation
 from dpjax.questions.plausible import prepare_smooth
 from dpjax.results.tables import for_people
 from dpjax.simulator.simulate import simulate
-from dpjax.simulator.types import CENTRAL, Runs
+from dpjax.simulator.types import Draws, Runs
 from dpjax.support.phrases import share
 from dpjax.surrogates.fitted import Fitted
 from dpjax.system.columns import Table
@@ -40,9 +40,9 @@ def _worst_runs(analysis: Analysis) -> tuple[Runs, np.ndarray, int]:
     return failing.runs, np.maximum(failing.weights, threshold), count
 
 
-def _table(fitted: Fitted, runs: Runs) -> Table:
+def _table(fitted: Fitted, runs: Runs, central: Draws) -> Table:
     """In time, a run has only the failure's signals, at its worst step."""
-    signals = simulate(fitted.system, runs, CENTRAL).signals
+    signals = simulate(fitted.system, runs, central).signals
     outputs = {name: np.broadcast_to(values[0], (runs.size, values.shape[-1])) for name, values in signals.items()}
     return for_people({name: runs.inputs[name] for name in fitted.study.graph.field} | outputs, fitted.study)
 
@@ -87,7 +87,8 @@ def explain(
         smooth = prepare_smooth(study, settings, "cannot say what drives failure")
         analysis, fitted = smooth.analysis, smooth.analysis.fitted
         runs, weights, failing = _worst_runs(analysis)
-        shares, field = drivers(fitted, runs, weights), fitted.typical_runs(_FIELD_RUNS, "explain").inputs
+        central = Draws.central(analysis.nuisance.widening)  # in which those runs failed
+        shares, field = drivers(fitted, runs, weights, central), fitted.typical_runs(_FIELD_RUNS, "explain").inputs
         even = runs.take(in_proportion(weights, runs.size)).inputs
 
         places, scatter = [], {}
@@ -104,7 +105,7 @@ def explain(
             f_max=smooth.floor,
             drivers=shares,
             where=list(_remarks(analysis, failing, shares, places[:_NAMED])),
-            runs=_table(fitted, runs.take(np.unique(in_proportion(weights, _TYPICAL)))),
+            runs=_table(fitted, runs.take(np.unique(in_proportion(weights, _TYPICAL))), central),
             by=by,
             along=None if by is None else along(analysis, by),
             require=require,

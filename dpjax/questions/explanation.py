@@ -19,19 +19,24 @@ _LISTED = 12  # drivers
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Explanation:
-    """Why the best estimate of the system fails. docs/questions.md describes each field."""
+    """Why the central system fails."""
 
     failure: str
     f_max: float
-    drivers: dict[str, float]
-    where: list[str]
-    runs: Table
+    drivers: dict[str, float]  # each cause's share, the largest first
+    where: list[str]  # sentences
+    runs: Table  # typical failing ones
     by: str | None
-    along: Table | None
+    along: Table | None  # "from", "to" and "f_max", of the input `by`
     require: float | None
     warnings: list[str]
     _scatter: dict[str, tuple[np.ndarray, np.ndarray]]  # the leading inputs, in the failures and in the field
     _inputs: tuple[str, ...]
+
+    @property
+    def is_met_nowhere(self) -> bool:
+        """Whether there is a requirement, and every F_max along the input misses it."""
+        return self.require is not None and self.along is not None and self.along["f_max"].min() > self.require
 
     def write(self, folder: PathLike) -> list[Path]:
         """The runs as `failures.csv`, and F_max along an input as `along.csv`. No file is replaced by other content."""
@@ -63,8 +68,10 @@ class Explanation:
         if (require := self.require) is not None:
             groups = itertools.groupby(range(len(bounds)), key=lambda row: bounds[row] <= require)
             spans = [self._span((own := list(rows))[0], own[-1]) for is_met, rows in groups if is_met]
-            where = f"for {self.by} of {'; '.join(spans)}" if spans else "at none of these"
+            where = f"in the rows for {self.by} of {'; '.join(spans)}" if spans else "in none of these rows"
             lines.append(summary.printable(f"The requirement of at most {as_given(require)} is met {where}."))
+        if not np.array_equal(self.along["from"], self.along["to"]):
+            lines.append("Each bound holds for its range as a whole, and not at the range's worse end.")
         return lines
 
     def __repr__(self) -> str:

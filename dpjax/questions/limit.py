@@ -1,4 +1,4 @@
-"""`limit_at`: the tightest limit that is passed at most at a given rate. And F_max against the limit, for pictures.
+"""`limit_at`: the tightest limit that is exceeded at most at a given rate.
 
 F_max falls as the limit moves outward. So the limit that is found is too tight only if the bound is false at the one
 true limit, and trying several costs no confidence.
@@ -21,7 +21,6 @@ from dpjax.methods.interface import Method, Settings, working_on
 from dpjax.methods.registry import method_named, prepare
 from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.method import Smooth, check_scope
-from dpjax.methods.smooth.ranks import Ranked
 from dpjax.results.result import Result
 from dpjax.simulator.regions import OutsideBand
 from dpjax.support.phrases import as_given, percent_up, to_resolution
@@ -36,20 +35,20 @@ from dpjax.system.study import Study
 from dpjax.tuning.tuner import tune
 
 _RESOLUTION = 3e-3  # of the signal's spread, to which a limit is rounded
-_AIMED, _ENOUGH = 0.975, 0.92  # of the rate
+_AIMED, _ENOUGH = 0.975, 0.92  # of the rate. A bound scatters about its aim, and one so near is not worth another
+_HOPELESS = 1.5  # of the rate: so much of what counts as failing at any limit, no other runs would bring below it
 _ATTEMPTS = 12
 _FURTHEST = 1e3  # spreads, by which a limit may move
-_POINTS = {True: 41, False: 7}  # of a curve, by whether it is estimated from the plausible systems
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     """The failure's signal, with a *place* on it that rises toward harm."""
 
     sign: float
     seen: np.ndarray  # the places of its values in the tables, in order
 
     @classmethod
-    def of(cls, study: Study) -> "_Axis":
+    def of(cls, study: Study) -> "Axis":
         failure = with_limit(study, 0.0).failure
         assert isinstance(failure, Failure)
         sign, tables = 1.0 if failure.above is not None else -1.0, (study.simulation, *study.benches.values())
@@ -67,7 +66,7 @@ class _Axis(NamedTuple):
         return with_limit(study, self.sign * place + 0.0)
 
 
-def _unit(fitted: Fitted) -> float:
+def unit_of_margin(fitted: Fitted) -> float:
     assert isinstance(fitted.system.failure, OutsideBand)
     return float(fitted.system.failure.unit)
 
@@ -89,12 +88,12 @@ def _out_of_reach(rate: float, method: Method, least: float) -> NoBoundError:
     if outside > least / 3:
         cause = f"{percent_up(outside)} of the field is outside the benches."
     return NoBoundError(
-        f"no limit can be guaranteed at {as_given(rate)}: however far it lies, F_max is about {percent_up(least)}. "
-        f"{cause} Ask for a higher rate, or measure more: `plan` says what."
+        f"no limit can be guaranteed at {as_given(rate)}: at the furthest that was tried, F_max is about "
+        f"{percent_up(least)}. {cause} Ask for a higher rate, or measure more: `plan` says what."
     )
 
 
-def _sampled(fitted: Fitted, confidence: float, rate: float) -> tuple[Guarantee, Aim, np.ndarray]:
+def sampled_margins(fitted: Fitted, confidence: float, rate: float) -> tuple[Guarantee, Aim, np.ndarray]:
     """A few systems' margins on a few runs, from which F_max at any limit can be estimated."""
     guarantee, values = Guarantee(fitted, confidence, STREAM + 1), values_of(fitted.study.parameters)
     guarantee.take_all_rows()
@@ -113,14 +112,14 @@ def _shift_to(analysis: Analysis, rate: float) -> tuple[float | None, float]:
     return _outward(lambda shift: f_max(shift) <= rate), survey.limit.of(analysis.uncovered)
 
 
-def _by_plausible_systems(study: Study, axis: _Axis, rate: float, settings: Settings) -> Result:
+def _by_plausible_systems(study: Study, axis: Axis, rate: float, settings: Settings) -> Result:
     """Each bound's own runs say where the next limit should lie."""
     check_scope(study)
     place = float(axis.seen[-1])
     chooser = Chooser(first := unlabelled(axis.at(study, place)))
-    guarantee, aim, margins = _sampled(fit(first, chooser=chooser), settings.confidence, _AIMED * rate)
+    guarantee, aim, margins = sampled_margins(fit(first, chooser=chooser), settings.confidence, _AIMED * rate)
     margins = np.stack([margins[..., 0], np.full(margins.shape[:-1], np.inf)], axis=-1)  # coverage has no say here
-    place += _unit(guarantee.fitted) * (
+    place += unit_of_margin(guarantee.fitted) * (
         _outward(lambda shift: guarantee.margin_for(margins, aim._replace(offset=-shift)) >= 0) or 0.0
     )
 
@@ -129,14 +128,19 @@ def _by_plausible_systems(study: Study, axis: _Axis, rate: float, settings: Sett
         place = axis.rounded(place)
         method = prepare(own := axis.at(study, place), settings, chooser=chooser.for_another(own))
         assert isinstance(method, Smooth)
-        missed, met, best = (missed, place, method) if method.floor <= rate else (place, met, best)
+        if method.floor <= rate:
+            met, best = place, method
+        else:
+            missed = place
         if _ENOUGH * rate <= method.floor <= rate or met - missed < 2 * axis.resolution:
             break
         shift, least = _shift_to(method.analysis, _AIMED * rate)
-        if shift is None and best is None and (attempt > 1 or least > 1.5 * rate):
+        if shift is None and best is None and (attempt > 1 or least > _HOPELESS * rate):
             raise _out_of_reach(rate, method, least if least > rate else method.floor)
         stride = 2.0**attempt  # the runs say little of a limit that is far from theirs
-        place += _unit(method.analysis.fitted) * float(np.clip(stride if shift is None else shift, -stride, stride))
+        place += unit_of_margin(method.analysis.fitted) * float(
+            np.clip(stride if shift is None else shift, -stride, stride)
+        )
         if not missed < axis.rounded(place) < met:
             place = (
                 (missed + met) / 2
@@ -154,8 +158,11 @@ def _first_met(places: list[float], is_met: Callable[[float], bool]) -> int:
     return bisect.bisect_left(places, True, hi=len(places) - 1, key=is_met)
 
 
-def _by_programs(study: Study, axis: _Axis, rate: float, settings: Settings) -> Result:
-    """F_max steps at the tables' values. It is tuned once, at the first limit whose floor is low enough."""
+def _by_bisection(study: Study, axis: Axis, rate: float, settings: Settings) -> Result:
+    """For the methods that solve convex programs.
+
+    Their F_max steps at the tables' values. It is tuned once, at the first limit whose floor is low enough.
+    """
     beyond = axis.seen[-1] + np.ptp(axis.seen) * np.geomspace(0.01, 1, 7)
     places = sorted({axis.rounded(place) for place in (*axis.seen, *beyond)})
     options: dict[str, Any] = {"method": settings.method, "confidence": settings.confidence, "seed": settings.seed}
@@ -185,9 +192,9 @@ def _by_programs(study: Study, axis: _Axis, rate: float, settings: Settings) -> 
 def limit_at(
     study: Study, rate: float, *, method: str = "safeguarded", confidence: float = 0.95, seed: int = 0
 ) -> Result:
-    """The bound at the tightest limit that is passed at most at this rate, which is its `limit`.
+    """The bound at the tightest limit that is exceeded at most at this rate, which is its `limit`.
 
-    The study's failure is one signal with its harmful `side`, or with one limit, which has no say. The other
+    The study's failure is one signal with its harmful `side`, or with one limit, whose value is ignored. The other
     arguments are those of `bound`.
 
     Raises:
@@ -195,36 +202,7 @@ def limit_at(
     """
     settings, rate = Settings(method, "jax", confidence, seed), probability(rate, "rate")
     with working_on(study), threadpool_limits(1):
-        for objection in study.objections:
-            raise InputError(objection)
-        search = _by_plausible_systems if method_named(method) is Smooth else _by_programs
-        return search(study, _Axis.of(study), rate, settings)
-
-
-class Curve(NamedTuple):
-    limits: np.ndarray
-    f_max: np.ndarray
-
-
-def curve_of(result: Result, study: Study, method: Method) -> Curve | None:
-    """Around the result's limit, if it has just one. Under a method with programs it takes seconds, and so is only for
-    a result of `limit_at`. Call it within `working_on`.
-    """
-    failure = study.failure
-    if not isinstance(failure, Failure) or len(failure.thresholds) > 1:
-        return None
-    axis, (limit,) = _Axis.of(study), failure.thresholds
-    if not isinstance(method, Smooth):
-        if result.limit is None:
-            return None
-        places = np.append(np.quantile(axis.seen, np.linspace(0.5, 1, _POINTS[False])), axis.sign * limit)
-        places = np.sort(places)
-        return Curve(axis.sign * places, np.array([bound(axis.at(study, own), reuse=result).f_max for own in places]))
-    guarantee, aim, margins = _sampled(method.analysis.fitted, method.settings.confidence, min(result.f_max, 0.1) / 4)
-    factor = guarantee.calibration(margins, aim, guarantee.allows(result.f_max))
-    ranked = Ranked.of(margins[..., 0], guarantee.sample.weights)
-    lowest, middle = ranked.at(aim.rate / 10).min(), ranked.at(0.5)[0]
-    shifts = np.linspace(min(-middle, 0.0), max(-lowest, 0.0) + 0.1 * abs(middle - lowest), _POINTS[True])
-    lost = np.array([guarantee.lost(margins, aim._replace(offset=-shift)) for shift in shifts])
-    f_max = [guarantee.f_max(own) for own in lost / (lost + factor * (1 - lost))]
-    return Curve(limit + axis.sign * _unit(guarantee.fitted) * shifts, np.array(f_max))
+        if study.objections:
+            raise InputError(study.objections[0])
+        search = _by_plausible_systems if method_named(method) is Smooth else _by_bisection
+        return search(study, Axis.of(study), rate, settings)

@@ -21,7 +21,7 @@ from dpjax.plots.figures import coverage_of, reaching_and_method
 from dpjax.plots.forecasts import effort_of
 from dpjax.plots.limits import picture_of_curve
 from dpjax.plots.trajectories import fan_of
-from dpjax.questions.limit import curve_of
+from dpjax.questions.curve import curve_of
 from dpjax.results.result import Result
 from dpjax.results.templating import render
 from dpjax.support.atomic import PathLike, check_target, write_atomically
@@ -87,7 +87,7 @@ def write_report(
         figures = {
             "graph": plots.graph(result),
             "outputs": plots.outputs(result, study),
-            "by_limit": curve and picture_of_curve(result, study, curve, require),
+            "curve": curve and picture_of_curve(result, study, curve, require),
             "fan": trajectories and fan_of(trajectories, study),
             "coverage": coverage_of(result, study, reaching),
             "tuning": plots.tuning(result) if len(result.history) > 1 and not result.design else None,

@@ -27,7 +27,7 @@ class Draws:
     is_screening: bool = static(default=False)
 
     @classmethod
-    def central(cls, widening: float = 1.0) -> "Draws":
+    def central(cls, widening: Array | float = 1.0) -> "Draws":
         return cls(np.zeros((1, 1), int), np.zeros((1, 1)), widening)
 
     @classmethod

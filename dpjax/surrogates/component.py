@@ -200,6 +200,11 @@ class ComponentPart:
     to_readings: np.ndarray | None = None  # from the signals that reach it to what its bench would read of them
     from_readings: np.ndarray | None = None  # from what its bench would read to the signals that leave it
 
+    @property
+    def noises_of_units(self) -> range:
+        """Those of its `noises` that choose a unit."""
+        return self.noises[-self.surrogate.units.normals :] if self.surrogate.units else range(0)
+
     def _observable(self, values: Columns, in_tail: list[Array | None]) -> Columns:
         observable = [column[0] for column in values]
         for quantity in () if self.surrogate.as_observed else self.surrogate.quantities:

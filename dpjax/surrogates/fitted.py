@@ -1,7 +1,7 @@
 """What `fit` returns: the system for `simulate`, and beside it what was learnt of each component."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,15 @@ class Fitted(NamedTuple):
     def with_parts(self, change: Callable[[str, ComponentPart], ComponentPart]) -> "Fitted":
         parts = tuple(change(name, part) for name, part in self.parts.items())
         return self._replace(system=dataclasses.replace(self.system, parts=parts))
+
+    def without_tails(self, names: Collection[str]) -> "Fitted":
+        """These components' noise never goes beyond what their benches have shown."""
+
+        def changed(name: str, part: ComponentPart) -> ComponentPart:
+            quantities = tuple(own.without_tails() if name in names else own for own in part.surrogate.quantities)
+            return dataclasses.replace(part, surrogate=dataclasses.replace(part.surrogate, quantities=quantities))
+
+        return self.with_parts(changed)
 
     def for_requirement(self, part: AnyFailure) -> "Fitted":
         """With one of the study's `requirements` as its failure."""
@@ -134,7 +143,7 @@ class Fitted(NamedTuple):
         """The columns of `Runs.noise` that may stay as they are over many runs of one real system."""
         lasting: list[int] = []
         for name, part in self.parts.items():
-            lasting += part.noises[-part.surrogate.units.normals :] if part.surrogate.units else []
+            lasting += part.noises_of_units
             lasting += [part.noises[column] for column in self.components[name].lasting.memories] if part.bench else []
         return lasting
 

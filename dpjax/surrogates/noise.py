@@ -130,6 +130,10 @@ class Noise(NamedTuple):
             jax.device_put(np.pad(quantiles, ((0, 0), (0, more), (0, 0)))),
         )
 
+    def without_tails(self) -> "Noise":
+        """It never goes beyond what the bench has shown."""
+        return self._replace(quantiles=jnp.clip(self.quantiles, self.extremes[:, :1], self.extremes[:, 1:]))
+
     def at(self, places: Sequence[Array], normal: Array, system: Array, factor: Array) -> tuple[Array, Array]:
         """The noise of some runs in one system, and where it lies in the assumed tail.
 

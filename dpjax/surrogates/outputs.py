@@ -73,6 +73,10 @@ class Quantity:
     rank_normals: np.ndarray  # [systems], see `Support.kept_to`
     furthest_moved: float
 
+    def without_tails(self) -> "Quantity":
+        distribution = self.scatter.distribution.without_tails()
+        return dataclasses.replace(self, scatter=self.scatter._replace(distribution=distribution))
+
     @classmethod
     def of(
         cls, column: int, regression: Regression, paths: Paths, rows_per_sample: float, rng: np.random.Generator

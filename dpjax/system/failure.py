@@ -43,6 +43,8 @@ class Failure:
                 object.__setattr__(self, key, finite_number(getattr(self, key), f"failure: {key!r}"))
         if self.side is not None:
             choice(self.side, ("above", "below"), "'side' of the failure:")
+            if self.thresholds and getattr(self, self.side) is None:
+                raise InputError(f"failure: 'side' is {self.side!r}, but the limit is on the other side. Drop one.")
         elif not self.thresholds:
             raise InputError(
                 f"failure: {self.signal!r} has no limit. Give 'above', 'below' or both. To find a limit, give the "

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import dpjax
+from dpjax.questions import comparing
 from tests.questions.lines import DEVIATION, bench, rows, study
 
 LIMIT = DEVIATION * stats.norm.isf(0.01)
@@ -53,3 +54,24 @@ def test_the_error_of_a_shared_component_cancels():
 def test_the_default_method_names_the_smooth_one():
     with pytest.raises(dpjax.InputError, match="use --method smooth"):
         dpjax.compare(study(), study())
+
+
+def test_an_assumed_tail_makes_no_difference():
+    """The noise is uniform, and reaches neither limit."""
+    x, rng = np.linspace(-5, 5, 30), np.random.default_rng(0)
+    part = dpjax.Component("part", "x", "y", {"x": x, "y": rng.uniform(-1, 1, 30)})
+    a, b = (dpjax.Study([part], dpjax.Failure("y", above=at), field={"x": stats.norm()}) for at in (9.0, 1.3))
+    difference = compare(a, b)
+    assert difference.estimates[1] > 0.002 and difference.low <= 0
+
+
+def test_components_that_share_a_bench_keep_sharing_its_error():
+    data = bench()
+    first = dpjax.Component("first", ["a", "b"], "y", data)
+    second = dpjax.Component("second", ["a", "b"], "z", {"a": data["a"], "b": data["b"], "z": data["y"]})
+    limits, field = [dpjax.Failure(signal, above=4.0) for signal in "yz"], rows(100)
+    a, b = (
+        dpjax.Study([first], limits[0], field=field),
+        dpjax.Study([first, second], dpjax.Region("any", limits), field=field),
+    )
+    assert comparing._apart(a, b) == ["first", "second"] and comparing._apart(b, b) == []

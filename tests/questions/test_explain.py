@@ -6,6 +6,7 @@ from scipy import stats
 import dpjax
 from dpjax import Failure
 from studies import questions
+from tests.helpers import line_study, prepared
 from tests.questions.lines import NOISE, STATED, bench, rows, study
 
 
@@ -59,7 +60,7 @@ def test_along_a_measured_input_one_reads_off_a_requirement():
     for low, high, f_max in zip(*explained.along.values(), strict=True):
         inside = (field["b"] >= low) & (field["b"] <= high)
         assert inside.sum() == 500 and np.mean(2 * field["a"][inside] + field["b"][inside] > 4) < f_max
-    assert "The requirement of at most 5% is met for b of" in str(explained)
+    assert "The requirement of at most 5% is met in the rows for b of" in str(explained)
     assert dpjax.plots.explanation(explained)._repr_png_().startswith(b"\x89PNG")
 
 
@@ -76,3 +77,19 @@ def test_along_a_parameter():
 def test_bad_options(options, message):
     with pytest.raises(dpjax.InputError, match=message):
         dpjax.explain(study(), **{"method": "smooth"} | options)
+
+
+def test_failed_runs_count_where_they_lie():
+    """The part breaks wherever x is above 1.5, which is in two thirds of the highest tenth of the field."""
+    x, stated = stats.norm.isf(np.random.default_rng(0).random(300)), {"failed_values": [-999]}
+    own = line_study(lambda x: np.where(x > 1.5, -999, x), x, failure=Failure("y", above=9.0), stated=stated)
+    along = explain(own, by="x").along
+    assert along["f_max"][-1] > 10 * stats.norm.sf(1.5) and along["f_max"][0] < 0.2
+
+
+def test_the_typical_runs_fail_where_system_tests_widen_the_noise():
+    tests = rows(60, 5)
+    tests["y"] = 2 * tests["a"] + tests["b"] + 1.6 * np.random.default_rng(6).normal(size=60)
+    own = study(Failure("y", above=5.0), bench(noise=1.0), system_tests=tests)
+    assert prepared(own, "smooth").analysis.nuisance.widening > 1.1
+    assert np.all(explain(own).runs["y"] > 5.0)

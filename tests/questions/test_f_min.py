@@ -80,3 +80,28 @@ def test_check_promises_no_floor_that_noise_rules_out():
     for noise, is_promised in ((0.0, True), (0.5, False)):
         own = study(data=bench(noise=noise, span=4.0))
         assert ("can go down to" in recommend(own, prepared(own, "safeguarded").has_noise)) == is_promised
+
+
+@pytest.mark.slow
+def test_the_assumed_tail_is_no_evidence_in_a_loop():
+    """The noise is uniform, so it never reaches the limit. The tail that is assumed does, in many runs of 200 steps."""
+    x, rng = np.linspace(-2, 2, 40), np.random.default_rng(0)
+    part = dpjax.Component("part", ["x", "u"], "y", {"x": x, "u": rng.permutation(x), "y": rng.uniform(-1, 1, 40)})
+    field, loop = {"u": rng.uniform(-1, 1, 2_000)}, dpjax.Loop({"x": "y"}, {"x": 0.0}, 200)
+    result = dpjax.bound(dpjax.Study([part], dpjax.Failure("y", above=1.3), field=field, loop=loop), method="smooth")
+    assert result.breakdown.estimate > 0.1 and result.f_min == 0
+
+
+def test_few_units_leave_doubt_even_if_all_their_rows_fail():
+    rng, unit = np.random.default_rng(0), np.arange(300) % 3
+    x = rng.normal(size=300)
+    data = dpjax.Rows({"x": x, "y": 0.01 * x + np.array([1.0, 2.0, 3.0])[unit], "unit": unit}, group="unit")
+    part = dpjax.Component("part", "x", "y", data, model=lambda x: 2 + 0.01 * x)
+    own = dpjax.Study([part], dpjax.Failure("y", above=0.0), field={"x": rng.normal(size=300)})
+    # By the non-central t, three such units show only that 55% lie above 0.
+    assert 0.1 < f_min(own, "safeguarded") < 0.7
+
+
+def test_reuse_names_another_confidence():
+    first = dpjax.bound(own := study(field=rows(500)), method="smooth")
+    assert dpjax.bound(own, reuse=first, confidence=0.99).earlier.changed == ("confidence",)

@@ -21,14 +21,15 @@ def test_the_smooth_limit_is_true_and_tight(side, rate, noise, tmp_path):
     dpjax.verify(dpjax.load_result(tmp_path / "r.json"), own)
 
 
-def test_the_studys_own_limit_has_no_say_and_the_curve_follows_the_real_rate():
+def test_the_studys_own_limit_is_ignored_and_the_curve_follows_the_bound():
     near, far = (dpjax.limit_at(study(Failure("y", above=limit)), 0.01, method="smooth") for limit in (0.0, 99.0))
     assert near.limit == far.limit
     limits, f_max = dpjax.plots.limits(near, study()).axes[0].lines[0].get_data()
     real = stats.norm.sf(limits / DEVIATION)
-    assert (
-        real.max() > 0.4 and real.min() < 0.002 and f_max[real > 0.002] == pytest.approx(real[real > 0.002], rel=0.45)
-    )
+    assert real.max() > 0.4 and real.min() < 0.002 and np.all(f_max[real > 0.002] > 0.9 * real[real > 0.002])
+    for point in (np.argmin(abs(real - rate)) for rate in (0.2, 0.004)):
+        bound = dpjax.bound(study(Failure("y", above=limits[point])), method="smooth")
+        assert f_max[point] == pytest.approx(bound.f_max, rel=0.35)
 
 
 def test_the_default_limit_is_true(cli, folder):
@@ -50,3 +51,8 @@ def test_too_few_rows_guarantee_no_limit(method):
 def test_a_band_needs_its_side():
     with pytest.raises(dpjax.InputError, match='side = "above"'):
         dpjax.limit_at(study(Failure("y", above=1.0, below=-1.0)), 0.1, method="smooth")
+
+
+def test_a_side_must_agree_with_a_limit():
+    with pytest.raises(dpjax.InputError, match="on the other side"):
+        Failure("y", side="above", below=3.0)

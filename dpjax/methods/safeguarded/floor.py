@@ -124,12 +124,15 @@ def _nuisance_costs(importance: Importance, nuisance: Nuisance, seed: int) -> Co
     return costs.times(1 - importance.uncovered.mean())
 
 
-def _rate_in_systems(importance: Importance, confidence: float, seed: int, fitted: Fitted) -> float:
-    """Of the covered field. The systems are a sample too, so their quantile is taken one standard error higher."""
+def _rate_in_systems(importance: Importance, confidence: float, seed: int, sign: int, fitted: Fitted) -> float:
+    """The upper limit of `sign` times the covered field's rate.
+
+    The systems are a sample too, so their quantile is taken one standard error higher.
+    """
     runs, draws = _covered_runs(importance, _RUNS_PER_SYSTEM, seed), Draws.beside_central(np.arange(1, SYSTEMS + 1))
     rates = np.mean(np.any(fitted.margins_in(runs, draws) < 0, axis=-1), axis=1)
     level = min(confidence + np.sqrt(confidence * (1 - confidence) / SYSTEMS), 1.0)
-    return float(np.quantile(rates, level) * (1 - importance.uncovered.mean()))
+    return float(np.quantile(sign * rates, level) * (1 - importance.uncovered.mean()))
 
 
 def find_f_min(importance: Importance, floor: Floor, nuisance: Nuisance, confidence: float, seed: int) -> float:
@@ -150,7 +153,10 @@ def find_f_min(importance: Importance, floor: Floor, nuisance: Nuisance, confide
         )
         rate -= max(usual - best, 0.0)
     rate = max(rate * (1 - floor.uncovered), 0.0)
-    return max(1 - upper_limit(1 - rate, floor.effective_rows, confidence) - floor.few_units.cost, 0.0)
+    if (least := 1 - upper_limit(1 - rate, floor.effective_rows, confidence)) <= 0:
+        return 0.0
+    few_units = FewUnits(importance.fitted, functools.partial(_rate_in_systems, importance, confidence, seed, -1))
+    return max(least - few_units.cost, 0.0)
 
 
 def find_floor(
@@ -194,5 +200,5 @@ def find_floor(
         estimate = unrefuted_rate(study, importance, estimate, allowed)
     costs, by_simulation = _nuisance_costs(importance, nuisance, seed), max(estimate - measured, 0.0)
     estimate += sum(costs)
-    few_units = FewUnits(importance.fitted, functools.partial(_rate_in_systems, importance, confidence, seed))
+    few_units = FewUnits(importance.fitted, functools.partial(_rate_in_systems, importance, confidence, seed, 1))
     return Floor(estimate, by_simulation, uncovered, allowance(estimate), weighted_rate, rows, costs, few_units)

@@ -49,10 +49,15 @@ class Analysis(NamedTuple):
         bound = self.survey.bound(self.uncovered, margins)
         return namespace(bound).maximum(bound, self.floor)
 
-    def f_max_in(self, fitted: Fitted, effort: float = 1.0) -> float:
-        """Of the same systems with another field or failure, from this share of the usual runs through all of them."""
-        confidence = self.survey.limit.confidence
-        return survey_field(fitted, self.nuisance, confidence, with_blame=False, effort=effort).f_max(self.failed_share)
+    def f_max_in(self, fitted: Fitted, effort: float = 1.0, part: float = 1.0) -> float:
+        """Of the same systems with another field or failure.
+
+        Args:
+            effort: The share of the usual runs that go through all systems.
+            part: The share of real use that this field stands for, if it is a slice of that.
+        """
+        survey = survey_field(fitted, self.nuisance, self.survey.limit.confidence, with_blame=False, effort=effort)
+        return survey.f_max(_failed_share(fitted, survey, part))
 
     def at_best(self) -> Survey:
         """With the nuisance parameters at their best values, and not at their worst."""
@@ -72,10 +77,17 @@ class Analysis(NamedTuple):
         return float(survey.limit.over_systems(self.uncovered + rates, variances))
 
 
-def _failed_share(fitted: Fitted, reaching: Table, survey: Survey) -> float:
+def _reaching(study: Study, survey: Survey) -> Table:
+    reaching: Table = {}
+    for name, inputs in survey.screening.typical.in_proportion().reaching.items():
+        reaching |= columns.unstack(inputs, study.components[name].inputs, study.simulation)
+    return reaching
+
+
+def _failed_share(fitted: Fitted, survey: Survey, part: float = 1.0) -> float:
     study = fitted.study
     run = [name for name in study.components if study.callable_model(name) and is_run_on_the_field(study, name)]
-    if not (share := failed_share(study, reaching, survey.limit.confidence, run)):
+    if not (share := failed_share(study, _reaching(study, survey), survey.limit.confidence, run, part)):
         return 0.0
     # That share is counted on the benches' rows too, and is as uncertain as they leave it.
     rows = min((len(own.measured) for own in fitted.components.values()), default=survey.limit.size)
@@ -93,11 +105,7 @@ def analyse(study: Study, confidence: float, chooser: Chooser, apart: Collection
     comparisons = compare(fitted)
     nuisance = Nuisance.of(fitted, widening=widening_for(comparisons))
     survey = survey_field(fitted, nuisance, confidence)
-
-    reaching: Table = {}
-    for name, inputs in survey.screening.typical.in_proportion().reaching.items():
-        reaching |= columns.unstack(inputs, study.components[name].inputs, study.simulation)
-    failed, shares = _failed_share(fitted, reaching, survey), survey.screening.shares
+    failed, shares = _failed_share(fitted, survey), survey.screening.shares
     uncovered, floor = survey.screening.uncovered + failed + shares.clipped, survey.f_max(failed)
     few_units = FewUnits(fitted, functools.partial(_bound_in, survey, uncovered, fitted))
-    return Analysis(fitted, plain, comparisons, nuisance, survey, reaching, failed, floor, few_units)
+    return Analysis(fitted, plain, comparisons, nuisance, survey, _reaching(study, survey), failed, floor, few_units)

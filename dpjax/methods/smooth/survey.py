@@ -14,6 +14,7 @@ from dpjax.methods.smooth.ranks import smooth_step
 from dpjax.methods.smooth.runs import field_runs
 from dpjax.methods.smooth.screening import Screening, beyond_residuals, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
+from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import Draws
 from dpjax.support.arrays import Array, namespace
 from dpjax.surrogates.fitted import Fitted
@@ -90,7 +91,14 @@ class Survey(NamedTuple):
 
         rates, variances = self.rates(fails(self.margins) - fails(sample.margins))
         central = shares.surely_failing - shares.by_tail_of @ doubted
-        return np.maximum(rates - shares.failing - shares.straying + central, 0.0), variances
+        rates = np.maximum(rates - shares.failing - shares.straying + central, 0.0)
+        failing = self.screening.stands_for * sample.weights * fails(sample.margins)
+        if fitted.study.steps and fitted.has_noise and failing.any():
+            # Nearly every run has that tail at some step. What counts is the share that fails without it.
+            cut = fitted.without_tails(set(fitted.parts) - set(trusted))
+            still = fails(simulate(cut.system, sample.runs, Draws.central(self.draws.widening)).margins[0])
+            rates *= failing @ still / failing.sum()
+        return rates, variances
 
     def f_min(self, fitted: Fitted) -> float:
         return self.limit.lower(*self.sure_rates(fitted))
