@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -38,6 +39,14 @@ def pytest_runtest_logstart():
     """What outlives a test is mostly modules and JAX's caches, which no later collection need search."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def sigint(request):
+    """Whatever this process has inherited. Under nohup, or as a background job, that is to ignore it."""
+    before = signal.signal(signal.SIGINT, getattr(request, "param", signal.default_int_handler))
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -78,7 +78,7 @@ def test_the_tutorial_goes_from_a_missed_requirement_to_a_decision(cli, tmp_path
     answers = {command: " ".join(out.split()) for command, _, out, _ in steps[6:]}
     assert "cannot tell yet" in steps[1][2] and "fails too often: in at least 15" in answers["bound"]
     assert "high air and high power" in answers["explain"] and re.search(
-        r"met for air of \S+ to 2[12]", answers["explain"]
+        r"met in the rows for air of \S+ to 2[12]", answers["explain"]
     )
     assert answers["limit"].startswith("Limit = 67.") and answers["compare"].startswith("B fails less often")
     assert "price of uncertainty" in (tmp_path / "design.html").read_text()

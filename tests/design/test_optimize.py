@@ -135,7 +135,7 @@ def test_a_design_is_not_fitted_to_the_rows_that_bound_it():
         assert result.f_max > sizing.stats.norm.sf(1.5)
 
 
-def test_ctrl_c_gives_the_best_design_so_far():
+def test_ctrl_c_gives_the_best_design_so_far(sigint):
     calls = []
 
     def cost(values):

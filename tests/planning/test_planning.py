@@ -61,10 +61,17 @@ def test_a_requirement_is_met_after_its_plan_and_within_the_forecast(method, req
     study = short_bench(0, np.tanh)
     plan = dpjax.plan(study, require=require, costs={"field": np.inf}, method=method)
     after = dpjax.tune(measured(study, plan, np.tanh), method=method).f_max
-    assert plan.reachable and plan.f_max > 2 * require
+    assert plan.reachable is not False and plan.f_max > 2 * require
     assert plan.forecast[0] * 0.999 <= after <= min(plan.forecast[1], require)
     # The rule of three needs 59 rows for 5%. The smooth method needs only to close the gap.
     assert plan.rows["unit"] < (120 if method == "safeguarded" else 30)
+
+
+def test_a_requirement_is_called_likely_only_if_the_forecast_meets_it():
+    study, options = short_bench(0, np.tanh), {"costs": {"field": np.inf}, "method": "smooth"}
+    easy, hard = (dpjax.plan(study, require=require, **options) for require in (0.02, 0.01))
+    assert easy.reachable and "likely to meet" in easy.verdict and np.mean(easy.forecast) < 0.02 < easy.f_max
+    assert hard.reachable is None and "may meet" in hard.verdict and hard.forecast[0] < 0.01 < 0.8 * hard.forecast[1]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -75,7 +82,7 @@ def test_it_says_when_the_system_fails_too_often_or_no_bench_will_do(method):
     safe = unit_study(np.linspace(-4, 4, 100), field, np.tanh)
     assert "No number of bench rows" in dpjax.plan(safe, require=0.01, costs={"field": np.inf}, method=method).verdict
     plan = dpjax.plan(safe, require=0.01, method=method)
-    assert plan.reachable and 299 <= 100 + plan.field_rows < 1200 and "No number of bench rows alone" in plan.verdict
+    assert 299 <= 100 + plan.field_rows < 1200 and "No number of bench rows alone" in plan.verdict
     assert "already" in dpjax.plan(safe, require=0.5, method=method).verdict
 
 

@@ -186,14 +186,6 @@ def test_progress_goes_to_standard_error(join, capsys):
     assert out == "" and "tuning" in err
 
 
-@pytest.fixture
-def sigint(request):
-    """Whatever this process has inherited. Under nohup, or as a background job, that is to ignore it."""
-    before = signal.signal(signal.SIGINT, getattr(request, "param", signal.default_int_handler))
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize("sigint", [signal.SIG_IGN], indirect=True)
 def test_an_ignored_ctrl_c_stays_ignored(join, sigint, monkeypatch):
     solve = Search._solve

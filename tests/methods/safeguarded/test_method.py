@@ -19,7 +19,7 @@ def test_the_shifted_study_stays_above_its_truth(cli):
     found = json.loads(out)
     assert status == 0
     assert 0.2044 < found["f_max"] < 0.7
-    assert any("'unit' outside its bench" in warning and "x from 2.0" in warning for warning in found["warnings"])
+    assert any("'unit' outside its bench" in warning and "x from 2 to" in warning for warning in found["warnings"])
 
 
 @pytest.mark.parametrize("lengthscale", [1e-8, 1e-4, 1e-2, 1.0, 1e4])

@@ -19,6 +19,7 @@ from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.methods.smooth.method import Smooth
 from dpjax.support.phrases import percent_up
+from dpjax.surrogates.fit import Chooser
 from studies.plain import line_problem
 from studies.rough import rough_problem
 from tests.helpers import edit, floor, for_cuda, unit_study
@@ -142,14 +143,14 @@ def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned
     """The forger recomputes all else from the fits, and keeps the stretches that tuning found."""
     outcomes, settings = [], Settings("smooth")
     with working_on(noisy):
-        honest = Smooth(noisy, settings, tuned._certificates)
+        honest = Smooth(noisy, settings, Chooser(noisy, tuned._certificates))
         stretches = {name: at - honest.initial[name] for name, at in honest.saved_scales(tuned).items()}
     for columns, step in [(5, 0.02), (5, 1.0), (slice(9, 12), -3.0), (12, -0.3), (12, -1.0), (12, -40.0), (13, -0.5)]:
         fits = copy.deepcopy(tuned._certificates)
         for each in (fit for own in fits.values() for fit in own.values()):
             each[columns] += step
         with working_on(noisy):
-            forger = Smooth(noisy, settings, fits)
+            forger = Smooth(noisy, settings, Chooser(noisy, fits))
             forged = forger.describe({name: by + forger.initial[name] for name, by in stretches.items()})
         try:
             dpjax.verify(forged, noisy)
