@@ -29,10 +29,10 @@ def _headline_bounds() -> list[tuple[str, str, str]]:
         "paper": "[The paper's eight systems](docs/validity.md#the-papers-systems), truth 1%. "
         "**Loose:** 100 rows prove no less than 3%",
         "pockets": "[A failure in a pocket between bench rows](docs/validity.md#pockets)",
-        "smooth-rigs": "[Five real rigs](docs/smooth.md#real-rigs), 100 rows per bench. **The peer is tighter**",
-        "smooth-rare": f"[Failures of 10⁻⁵ to 10⁻⁸](docs/rare.md#measured). **The peer is {slower:.1f} times as fast**",
-        "smooth-loops": "[Closed loops](docs/loops.md#measured)",
-        "smooth-units-5": "[Five units that stand for a fleet](docs/units.md#how-many-units)",
+        "smooth-rigs": "[Five real rigs](docs/validity.md#real-rigs), 100 rows per bench. **The peer is tighter**",
+        "smooth-rare": f"[Failures of 10⁻⁵ to 10⁻⁸](docs/validity.md#rare-failures). **The peer is {slower:.1f} times as fast**",
+        "smooth-loops": "[Closed loops](docs/validity.md#loops)",
+        "smooth-units-5": "[Five units that stand for a fleet](docs/validity.md#units)",
     }
     rows = []
     for name, label in labels.items():
@@ -43,7 +43,9 @@ def _headline_bounds() -> list[tuple[str, str, str]]:
 
 
 def headline() -> str:
-    rows = _headline_bounds()
+    rows, chosen = _headline_bounds(), in_group(committed("designs"), "designs")
+    label = "[The cheapest design for a requirement](docs/validity.md#designs): its real rate and cost over the ideal"
+    rows.append((label, designs.score(chosen, "dpjax"), f"OpenTURNS' Kriging: {designs.score(chosen, 'kriging')}"))
     for method, label in speed.METHODS.items():
         runs = in_group(committed("speed"), "tuning", method=method)
         jumps, gradients, both, bayes = (f"{speed.percents(runs, rival).mean():.1f}%" for rival in speed.RIVALS)

@@ -57,7 +57,7 @@ def test_a_notebook_is_stored_with_pictures_and_runs(path, monkeypatch):
 def test_the_tutorial_goes_from_a_missed_requirement_to_a_decision(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init", "--example", "tables")[0] == 0
-    text, steps = (ROOT / "docs" / "tutorial.md").read_text().partition("## 3.")[2], []
+    text, steps = (ROOT / "docs" / "tutorial.md").read_text().partition("## 2.")[2], []
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, {})

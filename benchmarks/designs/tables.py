@@ -1,4 +1,4 @@
-"""The tables of docs/design.md."""
+"""The manual's tables of designs."""
 
 import numpy as np
 
