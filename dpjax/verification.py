@@ -1,4 +1,4 @@
-"""Checking a result against its study. docs/commands.md says what is checked, and why."""
+"""Checking a result against its study. docs/commands.md says what is checked."""
 
 import contextlib
 import dataclasses
@@ -20,7 +20,9 @@ from dpjax.system import identity
 from dpjax.system.study import Study
 from dpjax.tuning.tuner import tune
 
-# Today's bound may be this many times that of an earlier computation. docs/commands.md gives the reason.
+# Today's bound may be this many times that of an earlier computation. It is the least, in tenths, that passes a sample
+# of some 350 sound results of earlier releases. A true smooth one can still exceed it: under misfit models, under
+# skewed noise, or where a bench's inputs move together.
 ALLOWANCE = 1.5
 _CLAIMED = 5e-3  # of F_max, by which its recheck may differ on another processor, and no more than other numbers
 _REMEDY = "Restore the original, or compute the bound again."

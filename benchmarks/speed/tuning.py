@@ -1,4 +1,8 @@
-"""The optimisers against each other, on the same objective, box, start, budget and jumps."""
+"""The optimisers against each other, on the same objective, box, start, budget and jumps.
+
+Some jumps are chosen by the gradient, so "jumps alone" and the Bayesian search get that too while they jump. Starting,
+compiling and certifying are not timed. They cost every search the same, so a whole command gains less.
+"""
 
 import itertools
 from typing import Any

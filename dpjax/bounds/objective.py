@@ -121,7 +121,8 @@ class Objective:
     Args:
         wrt: What it is a function of. "lengthscales": edge name -> their logarithms, for every edge that can be
             tuned. "parameters": name -> value. "limits": the failure's signals -> "above" and "below". The last two
-            need the smooth method, and estimate what `bound` gives at those values.
+            need the smooth method, and estimate what `bound` gives at those values: a run near a limit fails in part,
+            and sensors' offsets and shared noise stay as they were worst at the study's own values.
 
     Attributes:
         initial: The study's own values.

@@ -3,6 +3,9 @@
 A model that has not seen them is independent of their noise. One that has shows it in one of two ways. A close fit
 takes up the noise's slow parts, so its errors cancel among neighbouring rows better than chance allows. A cautious fit
 goes part of the way toward each row, so it is rough in the very pattern of its errors.
+
+The first is typical of regressions and networks, and the second of trees and forests. Both signs are weak below about
+100 operating points, and often miss a model that averages near rows.
 """
 
 from collections.abc import Iterator

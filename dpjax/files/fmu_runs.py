@@ -54,6 +54,7 @@ class Learnt(NamedTuple):
         """Noise from an unseeded generator is the same in every new process, so it shows only as wandering.
 
         Runs that go on at once and disturb each other wander too. They end up sharing nothing.
+        With `reuse = false` no runs share a process, so wandering is not tested.
         """
         return self.differs_alone or (self.wanders and self.reuse is not Reuse.NOTHING)
 

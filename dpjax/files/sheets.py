@@ -17,7 +17,8 @@ Row = tuple[int, list[Any]]  # its number in the file, and its cells
 _HEAD_CHARACTERS = 1_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _SNIFFED, _BINARY = 2_000, 0.03  # a file is binary if this share of its first characters are control codes
-_STEP_LINE = "Step Information:"  # LTspice writes it before each run of a sweep
+# LTspice writes it before each run of a sweep. The runs become one table, without the stepped parameter.
+_STEP_LINE = "Step Information:"
 _DELIMITERS = (";", "\t", "|", ",", " ")
 
 

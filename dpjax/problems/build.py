@@ -62,7 +62,10 @@ def _harmless_rows(system: System, rng: np.random.Generator, rows: int) -> dict[
 
 
 def _designed_rows(system: System, part: Part, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
-    """A Latin hypercube over the range that each of the component's inputs takes in many real runs."""
+    """A Latin hypercube over the range that each of the component's inputs takes in many real runs.
+
+    Where those inputs move together, as in Composite Four Branch, few of its rows lie where the field does.
+    """
     runs, table = run_system(system, seeded(0), _RANGE_ROWS), {}
     for name in part.inputs:
         table[name] = runs[name].min() + np.ptp(runs[name]) * (rng.permutation(rows) + rng.random(rows)) / rows

@@ -1,7 +1,7 @@
 """Upper bounds that hold for any dual guess. Every number that dpjax reports passes through here.
 
 Each function first moves its certificate into the dual cone, so that even a corrupt one gives a
-true bound, and adds a margin for rounding. docs/method.md has the proofs.
+true bound, and adds a margin for rounding.
 """
 
 import jax.numpy as jnp
@@ -26,7 +26,11 @@ def _or_trivial(bound: Array, trivial: Array) -> Array:
 
 @compiled
 def propagation_bound(objective: Array, balls: Balls, certificate: dict[str, Array]) -> Array:
-    """B² ≤ Σ λ_i B_i² + max_jk (G + S − Σ λ_i G_i)_jk + max(0, −λ_min(S)), for λ ≥ 0 and symmetric S."""
+    """B² ≤ Σ λ_i B_i² + max_jk (G + S − Σ λ_i G_i)_jk + max(0, −λ_min(S)), for λ ≥ 0 and symmetric S.
+
+    A feasible A has non-negative entries that sum to 1. So ⟨M, A⟩ is at most the largest entry of any M. And its trace
+    is at most 1, so −⟨S, A⟩ is at most the last term.
+    """
     multipliers = _nonnegative(certificate["multipliers"])
     slack = (certificate["slack"] + certificate["slack"].T) / 2
     entries = objective + slack - jnp.tensordot(multipliers, jnp.asarray(balls.grams), 1)
@@ -46,6 +50,7 @@ def step_forces(prices: Array) -> Array:
 def failure_bound(failing: Array, balls: Balls, steps: Array | None, certificate: dict[str, Array]) -> Array:
     """F ≤ Σ λ_i (B_i² + aᵀG_i a) + νᵀsteps + max_v (failing − 2 Σ λ_i G_i a − Dᵀν)_v, for λ, ν ≥ 0.
 
+    By convexity αᵀG_iα ≥ 2 aᵀG_iα − aᵀG_i a. What is then left is linear in α, and so largest at a single row.
     The point a lies on the simplex. A value below 0 proves that the program is infeasible.
     """
     multipliers = _nonnegative(certificate["multipliers"])
@@ -88,7 +93,11 @@ def low_rank_rows(objective: LowRank, balls: Balls, certificate: dict[str, Array
 
 @compiled
 def low_rank_bound(objective: LowRank, balls: Balls, certificate: dict[str, Array]) -> Array:
-    """An upper bound on the SDP of Lemma 1 that costs time linear in the bench rows."""
+    """An upper bound on the SDP of Lemma 1 that costs time linear in the bench rows.
+
+    Each G is a factor and a semidefinite remainder. Dropping an incoming one's remainder only allows more weights.
+    That of the objective is bounded by its diagonal.
+    """
     rows, size = low_rank_rows(objective, balls, certificate)
     trivial = jnp.max(jnp.sum(objective.factor**2, axis=1) + objective.residual)
     size *= jnp.maximum(trivial / 2, 1.0)  # under a kernel of at most 1, no entry of G exceeds 2

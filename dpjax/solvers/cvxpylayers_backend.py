@@ -1,7 +1,8 @@
 """The reference back end: each program is a cvxpylayers layer.
 
 A layer's duals give the certificate. With its primal solution they also give the gradient, by the envelope theorem,
-unless diffcp's implicit derivative is asked for.
+unless diffcp's implicit derivative is asked for. The SDP is not whitened as in `admm`, since that would make every
+constraint A ≥ 0 dense.
 """
 
 import contextlib

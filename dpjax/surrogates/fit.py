@@ -139,7 +139,11 @@ def part_of(study: Study, name: str, surrogate: Surrogate, first_noise: int, own
 
 
 def _pays_to_compile(study: Study) -> bool:
-    """A whole program is compiled for each study anew. On a CPU, that pays only over the steps of a loop in JAX."""
+    """A whole program is compiled for each study anew. On a CPU, that pays only over the steps of a loop in JAX.
+
+    Run eagerly, all studies share the compiled pieces. A model on the host then gets only the runs that are still
+    going, and its errors reach the user as they are.
+    """
     is_jax_loop = bool(study.steps) and any(map(study.is_in_jax, study.components))
     return is_jax_loop or jax.default_backend() != "cpu" or jax.local_device_count() > 1
 

@@ -2,7 +2,7 @@
 
 The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus noise. The features φ are a constant, the
 inputs, and the model's output. So the process may tilt and rescale the model, or discard it. A bench with several
-units, or with slow noise, has the terms of `lasting` too.
+units, or with slow noise, has the terms of `lasting` too. Fits and variances are in float64, since their terms cancel.
 """
 
 from collections.abc import Iterable

@@ -42,7 +42,7 @@ _FEW = 5  # systems, and spikes, are padded to so many, so that most batches sha
 def inflation(regression: Regression, in_loop: bool) -> float:
     """It falls to 1 as the residuals become mere noise. Without a model that helps, it falls to its root.
 
-    In a loop all of it does. There the gradients decide how an error grows, and leaving rows out tests only values.
+    In a loop it stays whole. There the gradients decide how an error grows, and leaving rows out tests only values.
     """
     if in_loop:
         return INFLATION

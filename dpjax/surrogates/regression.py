@@ -138,7 +138,11 @@ class Regression(NamedTuple):
         return self.training.scaling.value(where.baseline, self.moments(where)[0])
 
     def power(self, where: Located) -> np.ndarray:
-        """P(x)²: the squared MMD from each point to the best weighting of the bench, for a kernel of at most 1."""
+        """P(x)²: the squared MMD from each point to the best weighting of the bench, for a kernel of at most 1.
+
+        P(x)² = k(x, x) − k(x)ᵀK⁻¹k(x), and the error at x is k(x)ᵀK⁻¹ times that on the bench, give or take a multiple
+        of P(x). So the fit is the default method's idea, applied to one field row at a time.
+        """
         amplitude, slope, rescaling = np.exp(2 * np.array(self.hyperparameters[1:4]))
         prior = amplitude + slope * (1 + np.sum(where.points**2, axis=1)) + rescaling * where.feature**2
         return self.moments(where)[1] / prior

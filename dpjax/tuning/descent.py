@@ -68,7 +68,8 @@ def _descent(search: Search, here: Evaluation, update: Update) -> Iterator[Evalu
         pace = bests[-1] / bests[-1 - _PACE] if len(bests) > _PACE else 0.0
         if bests[-1] * pace ** (_HORIZON / _PACE) > search.best.value:
             return
-        if there.value > OVERSHOOT * here.value:  # the step is taken back, and all later ones are shorter
+        # The step is taken back, and all later ones are shorter. So a descent can follow a long chain's narrow valley.
+        if there.value > OVERSHOOT * here.value:
             length /= 3
         else:
             here = there

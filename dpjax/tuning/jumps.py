@@ -29,7 +29,10 @@ def _at(search: Search, point: np.ndarray) -> Evaluation:
 
 
 def _on_routes(space: Space, base: np.ndarray, lift: float = 0.0) -> Iterator[np.ndarray]:
-    """Short kernels on all edges, and then on each route alone. Where they contradict each other, one may still do."""
+    """Short kernels on all edges, which is most often the best point or near it, and then on each route alone.
+
+    Short kernels on several branches may contradict each other, and one route is enough for a bound.
+    """
     for route in [~space.output, *space.routes[:_MOST_ROUTES]]:
         yield np.where(space.output, base, np.where(route, space.lowest + lift, space.highest))
 
@@ -74,7 +77,10 @@ def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.nd
 
 
 def _near_jumps(search: Search) -> Iterator[np.ndarray]:
-    """All lengthscales together, and then each edge that has no gradient, however much it could help."""
+    """All lengthscales together, and then each edge that has no gradient.
+
+    One whose radius does not bind has none, however much it could help.
+    """
     space, inner = search.space, ~search.space.output
     # Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched.
     for shift in _SHIFTS:
@@ -100,7 +106,10 @@ def jump(search: Search, start: np.ndarray, descent: Descent, survey: bool) -> N
     from_start = descent(search, first) if first.value < SAYS_NOTHING else iter(())
 
     def gains(points: Iterator[np.ndarray]) -> bool:
-        """Descend from each that beats the lead. After any other, the descent from the start takes a step."""
+        """Descend from each that beats the lead. After any other, the descent from the start takes a step.
+
+        So a search that is cut short still gains.
+        """
         nonlocal lead
         before = lead = search.best
         for point in points:

@@ -1,4 +1,7 @@
-"""The paper method's grid over the failure signals, with its shape assumptions."""
+"""The paper method's grid over the failure signals, with its shape assumptions.
+
+Real outputs lie between its points too, which the failure program leaves out. So any grid biases the bound downward.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

@@ -2,7 +2,8 @@
 
 Left free, each row's weight can follow that row's noise, or hop across the failure limit to its
 neighbour, at almost no cost in MMD. No real input distribution does either, and more rows only offer
-more such moves. With a fixed number of cells, the worst case falls with the sampling noise instead.
+more such moves: the radius shrinks as 1/√rows, but the failing rows grow as the rows do. So the worst case would stay
+near the root of the rate. With a fixed number of cells, it falls with the sampling noise instead.
 """
 
 import heapq

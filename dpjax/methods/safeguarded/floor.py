@@ -47,7 +47,8 @@ class Floor:
         """What a certified worst-case rate on the bench adds to the floor.
 
         The radii hold sampling noise too, so the worst case's excess over `weighted_rate` and the sampling
-        allowance add in quadrature. F_max is then at least what either alone would give.
+        allowance add in quadrature. F_max is then at least what either alone would give. So it covers all weights
+        within the radii, and not the importance weights alone.
         """
         return (self.sampling**2 + self._excess(rate) ** 2) ** 0.5 - self.sampling
 
@@ -177,6 +178,7 @@ def find_floor(
     of_particles = max(float(np.mean(study.failure.fails(particles)[counted])) for particles in streams)
     uncovered = min(1.0, outside + escape)
     # The variance of the estimate splits over the field and the benches, so the smallest of them bounds it.
+    # That takes the weights as known. The limit is exact only where the last bench is an unweighted sample of real use.
     field_rows = min(
         importance.fitted.sizes["field"].rows if "field" in importance.fitted.sizes else np.inf, importance.field_rows
     )

@@ -45,7 +45,7 @@ class Analysis(NamedTuple):
         return self.survey.screening.uncovered + self.irrecoverable
 
     def f_max(self, margins: Array) -> Array:
-        """From the sampled runs' margins in every system."""
+        """From the sampled runs' margins in every system. The floor holds it, so that no kernels can talk it down."""
         bound = self.survey.bound(self.uncovered, margins)
         return namespace(bound).maximum(bound, self.floor)
 

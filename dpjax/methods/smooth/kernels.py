@@ -60,7 +60,11 @@ class EdgeKernels(NamedTuple):
         return not any(self.stated.values()) and all(at_natural)
 
     def systems_at(self, fitted: Fitted, log_scales: LogScales) -> Fitted:
-        """With every Gaussian process of a bench conditioned anew. The noise, and all random numbers, stay."""
+        """With every Gaussian process of a bench conditioned anew. The noise, and all random numbers, stay.
+
+        Only a lengthscale's ratio to the fitted one counts. So it is in the signal's own units even where a fit takes
+        the logarithm.
+        """
 
         def conditioned(name: str, part: ComponentPart) -> ComponentPart:
             edges, surrogate = [edge.name for edge in fitted.study.graph.into(name)], part.surrogate
