@@ -30,7 +30,8 @@ def _headline_bounds() -> list[tuple[str, str, str]]:
         "**Loose:** 100 rows prove no less than 3%",
         "pockets": "[A failure in a pocket between bench rows](docs/validity.md#pockets)",
         "smooth-rigs": "[Five real rigs](docs/validity.md#real-rigs), 100 rows per bench. **The peer is tighter**",
-        "smooth-rare": f"[Failures of 10⁻⁵ to 10⁻⁸](docs/validity.md#rare-failures). **The peer is {slower:.1f} times as fast**",
+        "smooth-rare": "[Failures of 10⁻⁵ to 10⁻⁸](docs/validity.md#rare-failures). "
+        f"**The peer is {slower:.1f} times as fast**",
         "smooth-loops": "[Closed loops](docs/validity.md#loops)",
         "smooth-units-5": "[Five units that stand for a fleet](docs/validity.md#units)",
     }
