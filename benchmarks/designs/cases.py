@@ -39,8 +39,9 @@ def _judged(name: str, values: Values) -> Record:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return work(), time.perf_counter() - began
+    """In the processor's time, which other work on the machine hardly changes."""
+    began = time.process_time()
+    return work(), time.process_time() - began
 
 
 def _design(name: str, seed: int) -> Record:
