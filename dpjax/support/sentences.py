@@ -116,11 +116,12 @@ SENTENCES = {
     "grid": "{signal} takes only the {points} grid values from {low:.5g} to {high:.5g}.",
     "lipschitz": "The distribution of {signal} is Lipschitz with Λ = {constant:.4g}.",
     "monotone": "The density of {signal} falls monotonically beyond the limit.",
-    "smooth_about_function": "Each of {components:names} differs from its model by a smooth error, and by noise.",
-    "smooth_about_table": "Each of {components:names} differs from a model read off the simulation by a smooth error, "
-    "and by noise.",
-    "smooth_about_none": "Each of {components:names} differs from a fit to its bench alone by a smooth error, and by "
+    "smooth_about_function": "Each output of {components:names} differs from its model by a smooth error, and by "
     "noise.",
+    "smooth_about_table": "Each output of {components:names} differs from a model read off the simulation by a "
+    "smooth error, and by noise.",
+    "smooth_about_none": "Each output of {components:names} differs from a fit to its bench alone by a smooth "
+    "error, and by noise.",
     "within_draws": "Between its bench rows and just beyond them, each error is like a draw from a Gaussian process "
     "that is widened up to {caution:g} times. A step, spike or cliff that no bench row shows is not allowed for.",
     "smooth_in_parameters": "The components respond smoothly to {parameters:names} too. A few bench rows at the very "
