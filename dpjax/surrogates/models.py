@@ -21,6 +21,7 @@ from dpjax.system.study import Study
 from dpjax.system.tracing import TracedModel
 
 _REMEMBERED = 200_000  # runs of a model that goes row by row
+_PIECE = 96_000  # bytes. JAX copies up to 100 kB at once, and leaves more to its pool of threads
 _DIFFERENCE = 1e-4  # of an input's spread: half the step of a finite difference
 
 
@@ -102,18 +103,23 @@ _CALLED_BACK: "weakref.WeakValueDictionary[int, HostFunction]" = weakref.WeakVal
 _NUMBERS = itertools.count()
 
 
+def _in_pieces(values: Array) -> list[Array]:
+    """A callback occupies a thread of JAX's pool. With one core, a larger argument would wait for it forever."""
+    return jnp.array_split(values.ravel(), -(-values.size * values.dtype.itemsize // _PIECE))
+
+
 def _called_back(method: Callable, shape: tuple[int, ...], number: Array, by_axis: Array, active: Array) -> Array:
     """JAX would cut 64-bit numbers short if they are off where the callback runs. So they travel as their bits."""
+    dimensions = len(by_axis)
 
-    def on_bits(number: Array, bits: Array, active: Array) -> np.ndarray:
-        inputs = np.ascontiguousarray(bits).view(np.float64)[..., 0]
-        values = method(_CALLED_BACK[int(np.asarray(number))], inputs, np.asarray(active))
+    def on_bits(number: Array, bits: list[Array], active: list[Array]) -> np.ndarray:
+        inputs = np.concatenate(bits).view(np.float64).reshape(dimensions, -1)
+        values = method(_CALLED_BACK[int(np.asarray(number))], inputs, np.concatenate(active))
         return np.ascontiguousarray(values, np.float64)[..., None].view(np.uint32)
 
     wanted, bits = jax.ShapeDtypeStruct((*shape, 2), np.uint32), jax.lax.bitcast_convert_type(by_axis, np.uint32)
-    return jax.lax.bitcast_convert_type(
-        jax.pure_callback(on_bits, wanted, number, bits, active, vmap_method="sequential"), np.float64
-    )
+    found = jax.pure_callback(on_bits, wanted, number, _in_pieces(bits), _in_pieces(active), vmap_method="sequential")
+    return jax.lax.bitcast_convert_type(found, np.float64)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,6 +1,9 @@
 """Models in JAX are traced with no flag, and any other is called from the host. Each gives its twin's bound."""
 
+import os
 import pickle
+import subprocess
+import sys
 
 import diffrax
 import equinox as eqx
@@ -184,3 +187,21 @@ def test_a_model_that_runs_row_by_row_meets_no_point_twice():
     seen.clear()
     result = dpjax.tune(study, method="smooth")
     assert sorted(seen) == sorted({*FIELD, *X}) and not codes(result)
+
+
+@pytest.mark.slow
+def test_a_model_on_the_host_takes_many_runs_where_jax_has_one_thread():
+    """A program whose input is not ready yet is queued on that thread. It would hang, so it gets its own process."""
+    script = """
+import jax, jax.numpy as jnp, numpy as np, dpjax
+from dpjax.simulator.types import CENTRAL
+from dpjax.surrogates.models import HostFunction
+part = dpjax.Component("unit", "x", "y", model=lambda x: np.asarray(x) + 1, exact=True)
+host = HostFunction(dpjax.Study([part], dpjax.Failure("y", above=1), field={"x": np.arange(9.0)}), "unit")
+jax.config.update("jax_enable_x64", True)
+late = jax.jit(lambda matrix: jnp.arange(200_001.0)[None] + (matrix @ matrix).sum())
+run = jax.jit(lambda x: host.for_tracing((2 * x,), None, CENTRAL, x >= 0)[0])
+for _ in range(3):
+    assert np.array_equal(run(late(jnp.zeros((900, 900))))[0], 2 * np.arange(200_001) + 1)
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"PJRT_NPROC": "1"}, check=True, timeout=300)
