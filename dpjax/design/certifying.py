@@ -66,7 +66,8 @@ class Certifier(NamedTuple):
             if tried[-1].method.analysis.survey.screening.uncovered > require:  # a domain may differ at this design
                 search.follow(trial.point, moved=None)
                 trial = search.trial_at(trial.point)
-            tightenings.append(_next(np.array(tightenings), np.log([own.f_max / _AIMED / require for own in tried])))
+            excess = np.log([own.f_max / _AIMED / require for own in tried])
+            tightenings.append(next_tightening(np.array(tightenings), excess))
             least_unit = _ROUNDING * float(np.linalg.norm(trial.gradient))
             search.aim = search.guarantee.stricter(aim, trial.margins, tightenings[-1], least_unit)
             before, trial = trial, on_boundary(search, trial)
@@ -85,7 +86,7 @@ class Certifier(NamedTuple):
         return tried
 
 
-def _next(tightenings: np.ndarray, excess: np.ndarray) -> float:
+def next_tightening(tightenings: np.ndarray, excess: np.ndarray) -> float:
     """Where the excess is likely to be 0. It should fall by 1 per unit, but may not, and has a little noise."""
     if excess.min() < 0 < excess.max():
         low, high = (

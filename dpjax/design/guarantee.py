@@ -213,14 +213,17 @@ class Guarantee:
         """An estimate."""
         return self.limit_near(max(lost, tail.LEAST)).of(lost)
 
+    def per_factor(self, margins: np.ndarray, aim: Aim) -> float:
+        """The margin that lowers the rate by a factor of e."""
+        rates = aim.rate * np.exp([[[-0.5]], [[0.5]]]).clip(max=0.9 / aim.rate)
+        rarer, commoner = Ranked.of(margins[..., 0], self.sample.weights).around(rates)
+        return float(max(np.median(commoner - rarer), rarer.std() / 2))
+
     def stricter(self, aim: Aim, margins: np.ndarray, by: float, least_unit: float) -> Aim:
         """So that the logarithm of F_max falls by about so much, at a design with these margins.
 
         The rate and the offset take half each. The first serves where coverage binds, and the second where the
         runs hardly scatter. Where they do not at all, the offset moves in the `least_unit`.
         """
-        quantiles = Ranked.of(margins[..., 0], self.sample.weights).around(
-            aim.rate * np.exp([[[-0.5]], [[0.5]]]).clip(max=0.9 / aim.rate)
-        )
-        unit = max(np.median(quantiles[1] - quantiles[0]), quantiles[0].std() / 2, least_unit)
+        unit = max(self.per_factor(margins, aim), least_unit)
         return aim._replace(rate=min(aim.rate * np.exp(-by / 2), 0.9), offset=aim.offset + unit * by / 2)

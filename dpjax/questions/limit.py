@@ -15,11 +15,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dpjax.bounds.bounding import bound
+from dpjax.design.certifying import next_tightening
 from dpjax.design.guarantee import Aim, Guarantee
 from dpjax.errors import InputError, NoBoundError, probability
 from dpjax.methods.interface import Method, Settings, working_on
 from dpjax.methods.registry import method_named, prepare
-from dpjax.methods.smooth.analysis import Analysis
 from dpjax.methods.smooth.method import Smooth, check_scope
 from dpjax.results.result import Result
 from dpjax.simulator.regions import OutsideBand
@@ -102,51 +102,37 @@ def sampled_margins(fitted: Fitted, confidence: float, rate: float) -> tuple[Gua
     return guarantee, aim, guarantee.margin(values, aim)[1]
 
 
-def _shift_to(analysis: Analysis, rate: float) -> tuple[float | None, float]:
-    """Of the limit, after which F_max would be that rate. And F_max with no limit at all."""
-    survey = analysis.survey
-
-    def f_max(shift: float) -> float:
-        return float(survey.bound(analysis.uncovered, survey.margins + [shift, 0.0]))
-
-    return _outward(lambda shift: f_max(shift) <= rate), survey.limit.of(analysis.uncovered)
+def _first_guess(fitted: Fitted, rate: float, confidence: float) -> tuple[float, float]:
+    """How far the limit should move outward. And how much further lowers the rate by a factor of e."""
+    guarantee, aim, margins = sampled_margins(fitted, confidence, rate)
+    margins = np.stack([margins[..., 0], np.full(margins.shape[:-1], np.inf)], axis=-1)  # coverage has no say here
+    shift = _outward(lambda shift: guarantee.margin_for(margins, aim._replace(offset=-shift)) >= 0) or 0.0
+    return unit_of_margin(fitted) * shift, unit_of_margin(fitted) * guarantee.per_factor(margins, aim)
 
 
 def _by_plausible_systems(study: Study, axis: Axis, rate: float, settings: Settings) -> Result:
-    """Each bound's own runs say where the next limit should lie."""
+    """A few systems give a first limit. The bounds themselves then correct it, by the secant method on log F_max."""
     check_scope(study)
-    place = float(axis.seen[-1])
-    chooser = Chooser(first := unlabelled(axis.at(study, place)))
-    guarantee, aim, margins = sampled_margins(fit(first, chooser=chooser), settings.confidence, _AIMED * rate)
-    margins = np.stack([margins[..., 0], np.full(margins.shape[:-1], np.inf)], axis=-1)  # coverage has no say here
-    place += unit_of_margin(guarantee.fitted) * (
-        _outward(lambda shift: guarantee.margin_for(margins, aim._replace(offset=-shift)) >= 0) or 0.0
-    )
+    chooser = Chooser(at_furthest := unlabelled(axis.at(study, axis.seen[-1])))
+    shift, stride = _first_guess(fit(at_furthest, chooser=chooser), _AIMED * rate, settings.confidence)
+    places, stride = [axis.rounded(axis.seen[-1] + shift)], max(stride, axis.resolution)
 
-    missed, met, best = -np.inf, np.inf, None
+    missed, met, best, excess = -np.inf, np.inf, None, []
     for attempt in range(_ATTEMPTS):
-        place = axis.rounded(place)
-        method = prepare(own := axis.at(study, place), settings, chooser=chooser.for_another(own))
+        method = prepare(own := axis.at(study, places[-1]), settings, chooser=chooser.for_another(own))
         assert isinstance(method, Smooth)
         if method.floor <= rate:
-            met, best = place, method
+            met, best = places[-1], method
         else:
-            missed = place
+            missed = places[-1]
         if _ENOUGH * rate <= method.floor <= rate or met - missed < 2 * axis.resolution:
             break
-        shift, least = _shift_to(method.analysis, _AIMED * rate)
-        if shift is None and best is None and (attempt > 1 or least > _HOPELESS * rate):
-            raise _out_of_reach(rate, method, least if least > rate else method.floor)
-        stride = 2.0**attempt  # the runs say little of a limit that is far from theirs
-        place += unit_of_margin(method.analysis.fitted) * float(
-            np.clip(stride if shift is None else shift, -stride, stride)
-        )
-        if not missed < axis.rounded(place) < met:
-            place = (
-                (missed + met) / 2
-                if np.isfinite(missed + met)
-                else np.clip(place, missed + axis.resolution, met - 2 * axis.resolution)
-            )
+        least = method.analysis.survey.limit.of(method.analysis.uncovered)  # with no limit at all
+        if best is None and least > (rate if attempt > 1 else _HOPELESS * rate):
+            raise _out_of_reach(rate, method, least)
+        excess.append(np.log(method.floor / _AIMED / rate))
+        place = stride * next_tightening(np.array(places) / stride, np.array(excess))
+        places.append(axis.rounded(np.clip(place, missed + axis.resolution / 2, met - 1.5 * axis.resolution)))
     if best is None:
         raise _out_of_reach(rate, method, method.floor)
     at_fit = best.for_tuning()
