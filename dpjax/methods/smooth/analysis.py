@@ -56,7 +56,8 @@ class Analysis(NamedTuple):
             effort: The share of the usual runs that go through all systems.
             part: The share of real use that this field stands for, if it is a slice of that.
         """
-        survey = survey_field(fitted, self.nuisance, self.survey.limit.confidence, with_blame=False, effort=effort)
+        confidence = self.survey.limit.confidence
+        survey = survey_field(fitted, self.nuisance, confidence, with_blame=False, effort=effort, part=part)
         return survey.f_max(_failed_share(fitted, survey, part))
 
     def at_best(self) -> Survey:

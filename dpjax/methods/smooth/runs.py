@@ -68,11 +68,12 @@ def use_of(study: Study) -> Use:
     return study.use or Use(np.arange(count), np.full(count, 1 / count))
 
 
-def field_runs(fitted: Fitted) -> FieldRuns:
-    """Of the field's own rows."""
+def field_runs(fitted: Fitted, part: float = 1.0) -> FieldRuns:
+    """Of the field's own rows. A sample that is a `part` of real use is repeated to that part of the usual runs."""
     study, effort, (rows, shares) = fitted.study, effort_for(fitted), use_of(fitted.study)
     if not study.remarks["field"].complete:
-        copies = min(effort.noise_runs // len(rows), fitted.most_runs(SCREENED_SYSTEMS)) if fitted.has_noise else 1
+        wanted = round(part * effort.noise_runs) if fitted.has_noise else len(rows)
+        copies = min(wanted // len(rows), fitted.most_runs(SCREENED_SYSTEMS))
         blocks = functools.partial(blocks_of_rows, fitted, rows, shares, max(copies, 1))
         return FieldRuns(blocks, float(shares.max()), effort.sampled, copies=copies)
     # Only noise and stated inputs are left to chance. For noise, each row is repeated by its share.

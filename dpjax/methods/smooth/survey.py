@@ -166,9 +166,13 @@ def survey_field(
     once_covered: bool = False,
     with_blame: bool = True,
     effort: float = 1.0,
+    part: float = 1.0,
 ) -> Survey:
-    """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
-    runs = field_runs(fitted)
+    """`once_covered` takes the runs that will be needed when the benches have no gaps left.
+
+    `Analysis.f_max_in` explains the `effort` and the `part`.
+    """
+    runs = field_runs(fitted, part)
     if in_tail := is_rare(fitted, nuisance, runs, once_covered):
         runs = tail_runs(fitted, nuisance)
     screening = screen(fitted, nuisance, runs._replace(sampled=int(effort * runs.sampled)))
