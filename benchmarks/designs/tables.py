@@ -20,14 +20,18 @@ def score(runs: list[Record], chooser: str) -> str:
     return f"{missed} of {len(runs)} miss, rate {times(rate)}, cost {cost:.3f}×"
 
 
+def _cells(runs: list[Record]) -> list[str]:
+    return [f"{sum(run['f_max'] <= 1 for run in runs)} of {len(runs)}", *(score(runs, chooser) for chooser in _PEERS)]
+
+
 def designs(records: list[Record]) -> str:
     rows = []
     for name, task in TASKS.items():
         if runs := in_group(records, "designs", name=name):
             label = name, str(len(task.parameters)), as_given(float(f"{task.require:.2g}"))
-            rows.append((*label, *(score(runs, chooser) for chooser in _PEERS)))
-    rows.append(("all", "", "", *(score(in_group(records, "designs"), chooser) for chooser in _PEERS)))
-    return table(("task", "parameters", "requirement", *_PEERS.values()), rows)
+            rows.append((*label, *_cells(runs)))
+    rows.append(("all", "", "", *_cells(in_group(records, "designs"))))
+    return table(("task", "parameters", "requirement", "F_max meets it", *_PEERS.values()), rows)
 
 
 def bayes(records: list[Record]) -> str:
