@@ -103,7 +103,7 @@ _CALLED_BACK: "weakref.WeakValueDictionary[int, HostFunction]" = weakref.WeakVal
 _NUMBERS = itertools.count()
 
 
-def _in_pieces(values: Array) -> list[Array]:
+def _in_pieces(values: Array) -> list[jax.Array]:
     """A callback occupies a thread of JAX's pool. With one core, a larger argument would wait for it forever."""
     return jnp.array_split(values.ravel(), -(-values.size * values.dtype.itemsize // _PIECE))
 
