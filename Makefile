@@ -86,8 +86,8 @@ $(BIN)/python:
 	$(INSTALL) --editable '.[benchmarks]'
 	touch $@
 
-# Bytecode is compiled on every core. As with pip, a file that does not compile is no error.
+# Only what the tests import gets bytecode, as they first do.
+unexport PYTHONDONTWRITEBYTECODE
 .venv/.developing: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable '.[dev]'
-	$(BIN)/python -m compileall -qq -j 0 .venv/lib dpjax || true
 	touch .venv/.installed $@

@@ -21,6 +21,7 @@ SUPERSEDED = dict.fromkeys(("format1/logged_and_wild-safeguarded", "format1/larg
 SUPERSEDED["format4/collective-safeguarded-5"] = "outside its bench data. Measure it at x near 0"
 # Release 1.2.0 seeded its draws by the signals' names, and hashed every digit of them.
 UNTIED = [name for name in SAVED if name.startswith("format2/drawn")]
+TUNED_TODAY = {}
 QUICK = ("format1/result", "format2/join-safeguarded", "format4/join-safeguarded-5", "format5/join-safeguarded-6")
 
 
@@ -107,7 +108,14 @@ def test_a_result_of_tables_alone_is_tied_to_its_failure_and_its_graph(name):
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in SAVED if name not in UNTIED])
-def test_a_result_verifies_also_when_saved_again(name, tmp_path):
+def test_a_result_verifies_also_when_saved_again(name, tmp_path, monkeypatch):
+    def tuned_once(study, **options):
+        """Several releases saved a result of one study."""
+        if (key := (name.partition("/")[2].partition("-")[0], *sorted(options.items()))) not in TUNED_TODAY:
+            TUNED_TODAY[key] = dpjax.tune(study, **options)
+        return TUNED_TODAY[key]
+
+    monkeypatch.setattr(dpjax.verification, "tune", tuned_once)
     result, study = saved(name)
     result.save(tmp_path / "again.json")
     again = dpjax.load_result(tmp_path / "again.json")

@@ -137,19 +137,24 @@ def chained(second):
     return dpjax.Study(parts, Failure("z", above=1.4), field={"x": FIELD})
 
 
+def value_and_gradient(second):
+    objective = dpjax.Objective(chained(second), method="smooth")
+    value, gradient = jax.value_and_grad(objective)({name: at + 0.1 for name, at in objective.initial.items()})
+    return float(value), float(gradient["input->one"][0])
+
+
+@pytest.fixture(scope="module")
+def on_the_host():
+    return value_and_gradient(lambda x: wavy(np.asarray(x)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [jax.jit(convolved), Wave(jnp.float32(0.2)), jax.jit(solved), jax.jit(iterated)],
     ids=["float32", "module", "diffrax", "while loop"],
 )
-def test_the_gradient_through_a_traced_model_is_that_through_its_twin_on_the_host(model):
-    def value_and_gradient(second):
-        objective = dpjax.Objective(chained(second), method="smooth")
-        value, gradient = jax.value_and_grad(objective)({name: at + 0.1 for name, at in objective.initial.items()})
-        return float(value), float(gradient["input->one"][0])
-
-    on_the_host = value_and_gradient(lambda x: wavy(np.asarray(x)))
+def test_the_gradient_through_a_traced_model_is_that_through_its_twin_on_the_host(model, on_the_host):
     assert value_and_gradient(model) == pytest.approx(on_the_host, rel=0.02) and abs(on_the_host[1]) > 1e-3
 
 
