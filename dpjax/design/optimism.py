@@ -3,6 +3,8 @@
 Were the fit off by one of the plausible errors, the design would move by H⁻¹g, for that error's gradient g and the
 curvature H along the boundary. There the error is greater by gᵀH⁻¹g. The mean of that over the systems is the bias, as
 in Takeuchi's information criterion. It grows with the number of parameters that are free to move.
+
+It is a local estimate, at the chosen design. A result saves it, and `verify` takes it as saved.
 """
 
 from collections.abc import Callable

@@ -21,16 +21,14 @@ from dpjax.design.space import Box, Space
 from dpjax.errors import InputError, choice, probability, whole_number
 from dpjax.methods.interface import Settings, only_smooth, working_on
 from dpjax.methods.registry import method_named
-from dpjax.methods.smooth.method import Smooth, check_scope
+from dpjax.methods.smooth.method import Smooth, fit_to_search
 from dpjax.results.records import Design, Step
 from dpjax.results.result import Result
 from dpjax.support.phrases import percent_up
-from dpjax.support.progress import shown, working
+from dpjax.support.progress import shown
 from dpjax.support.randomness import seeded
 from dpjax.support.sentences import Note
-from dpjax.surrogates.fit import Chooser, fit
 from dpjax.surrogates.streams import spread_evenly
-from dpjax.system.copies import unlabelled
 from dpjax.system.parameters import stated_cost, values_of
 from dpjax.system.study import Study
 from dpjax.tuning.search import Finished
@@ -199,12 +197,7 @@ def optimize(
     history: list[Step] = []
     with working_on(study), shown(progress), threadpool_limits(1):
         own_cost = _checked_cost(study, cost, require)
-        for objection in study.objections:
-            raise InputError(objection)
-        check_scope(study)
-        chooser = Chooser(plain := unlabelled(study))
-        with working("studying the tables"):
-            fitted = fit(plain, chooser=chooser, streams=dict.fromkeys(plain.components, 1 + settings.seed))
+        fitted, chooser = fit_to_search(study, 1 + settings.seed)
         guarantee, space = Guarantee(fitted, settings.confidence, 1 + settings.seed), Space.of(fitted)
         with tqdm(total=steps, desc="optimizing", unit="step", leave=False, disable=not progress) as bar:
 
@@ -222,8 +215,7 @@ def optimize(
                 chosen = run.cheapest(start, require) if by_cost and require else run.safest(start)
                 chosen.method.require_coverage()
                 design = run.design(chosen, require, by_cost, has_own_cost=cost is not None)
-                at_fit = chosen.method.for_tuning()
-                result = at_fit.describe(at_fit.initial)
+                result = chosen.method.at_fit()
         if cost is not None:
             result = dataclasses.replace(result, cost=float(np.reshape(cost(result.parameters), ())))
     applying = {"too_many_parameters": design.optimism >= MOST, "design_interrupted": run.stopped == "interrupted"}

@@ -28,19 +28,25 @@ def method_named(name: str) -> "type[Method]":
     return getattr(importlib.import_module(f"dpjax.methods.{module}"), attribute)
 
 
+def ready_to_compute(study: "Study") -> "Study":
+    """As the methods take it. No objection to its files may stand."""
+    from dpjax.system.copies import unlabelled
+
+    if study.objections:
+        raise InputError(study.objections[0])
+    return unlabelled(study)
+
+
 def prepare(study: "Study", settings: "Settings", **options: Any) -> "Method":
     """Call it within `working_on`. The options are those of the method's class."""
     from threadpoolctl import threadpool_limits
 
     from dpjax.support.progress import working
-    from dpjax.system.copies import unlabelled
 
     method = method_named(settings.method)
-    if study.objections:
-        raise InputError(study.objections[0])
     # These matrices are too small for threads to pay, and one thread gives the same sums everywhere.
     with threadpool_limits(1), working("studying the tables"):
-        return method(unlabelled(study), settings, **options)
+        return method(ready_to_compute(study), settings, **options)
 
 
 def as_searched(result: "Result", study: "Study") -> "Study":

@@ -1,4 +1,7 @@
-"""F_max along one input or parameter. Each value is a bound of its own, on the real use that has it."""
+"""F_max along one input or parameter. Each value is a bound of its own, on the real use that has it.
+
+So the inputs that go with it in real use move along.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -21,7 +24,7 @@ _POINTS = 9
 _ROWS, _BINS = 500, (2, 10)  # in each bin of a measured input, within these numbers of bins
 _TAIL = 0.005  # of a stated input, beyond its first and last value
 _DRAWS = 20_000  # at each of those values
-_EFFORT = 0.25  # of a bound's runs through all systems
+_EFFORT = 0.25  # of that for a bound
 
 
 class _Slice(NamedTuple):

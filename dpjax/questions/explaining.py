@@ -72,6 +72,8 @@ def explain(
 ) -> Explanation:
     """Rank the inputs, and each component's noise and units, by how much they drive failure.
 
+    It explains the covered runs that fail in the central system, with sensors' offsets and shared noise at their worst.
+
     Args:
         method: Only "smooth" can. It must be named, since it assumes more than the default.
         by: An input or a parameter, along which to give F_max too.

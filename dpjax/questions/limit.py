@@ -8,7 +8,7 @@ import bisect
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +17,17 @@ from threadpoolctl import threadpool_limits
 from dpjax.bounds.bounding import bound
 from dpjax.design.certifying import next_tightening
 from dpjax.design.guarantee import Aim, Guarantee
-from dpjax.errors import InputError, NoBoundError, probability
+from dpjax.errors import NoBoundError, probability
 from dpjax.methods.interface import Method, Settings, working_on
 from dpjax.methods.registry import method_named, prepare
-from dpjax.methods.smooth.method import Smooth, check_scope
+from dpjax.methods.smooth.method import Smooth, fit_to_search
 from dpjax.results.result import Result
 from dpjax.simulator.regions import OutsideBand
 from dpjax.support.phrases import as_given, percent_up, to_resolution
-from dpjax.surrogates.fit import Chooser, fit
 from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import STREAM
 from dpjax.system.columns import spread
-from dpjax.system.copies import unlabelled, with_limit
+from dpjax.system.copies import with_limit
 from dpjax.system.failure import Failure
 from dpjax.system.parameters import values_of
 from dpjax.system.study import Study
@@ -38,7 +37,7 @@ _RESOLUTION = 3e-3  # of the signal's spread, to which a limit is rounded
 _AIMED, _ENOUGH = 0.975, 0.92  # of the rate. A bound scatters about its aim, and one so near is not worth another
 _HOPELESS = 1.5  # of the rate: so much of what counts as failing at any limit, no other runs would bring below it
 _ATTEMPTS = 12
-_FURTHEST = 1e3  # spreads, by which a limit may move
+_FURTHEST, _SHIFTS = 1e3, 2**16  # spreads by which a limit may move, and first guesses within those
 
 
 class Axis(NamedTuple):
@@ -71,15 +70,9 @@ def unit_of_margin(fitted: Fitted) -> float:
     return float(fitted.system.failure.unit)
 
 
-def _outward(is_met: Callable[[float], bool]) -> float | None:
-    """The least shift at which it is, in spreads. None if it is at none."""
-    low, high = -np.arcsinh(_FURTHEST / _RESOLUTION), np.arcsinh(_FURTHEST / _RESOLUTION)
-    if not is_met(_FURTHEST):
-        return None
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (low, middle) if is_met(_RESOLUTION * np.sinh(middle)) else (middle, high)
-    return float(_RESOLUTION * np.sinh(high))
+def _first_met(places: Sequence[float], is_met: Callable[[float], bool]) -> int:
+    """By bisection. It is the last place if no other is."""
+    return bisect.bisect_left(places, True, hi=len(places) - 1, key=is_met)
 
 
 def _out_of_reach(rate: float, method: Method, least: float) -> NoBoundError:
@@ -106,15 +99,17 @@ def _first_guess(fitted: Fitted, rate: float, confidence: float) -> tuple[float,
     """How far the limit should move outward. And how much further lowers the rate by a factor of e."""
     guarantee, aim, margins = sampled_margins(fitted, confidence, rate)
     margins = np.stack([margins[..., 0], np.full(margins.shape[:-1], np.inf)], axis=-1)  # coverage has no say here
-    shift = _outward(lambda shift: guarantee.margin_for(margins, aim._replace(offset=-shift)) >= 0) or 0.0
+    reach = np.arcsinh(_FURTHEST / _RESOLUTION)
+    shifts = (_RESOLUTION * np.sinh(np.linspace(-reach, reach, _SHIFTS))).tolist()  # in spreads
+    first = _first_met(shifts, lambda shift: guarantee.margin_for(margins, aim._replace(offset=-shift)) >= 0)
+    shift = shifts[first] if first < _SHIFTS - 1 else 0.0
     return unit_of_margin(fitted) * shift, unit_of_margin(fitted) * guarantee.per_factor(margins, aim)
 
 
 def _by_plausible_systems(study: Study, axis: Axis, rate: float, settings: Settings) -> Result:
     """A few systems give a first limit. The bounds themselves then correct it, by the secant method on log F_max."""
-    check_scope(study)
-    chooser = Chooser(at_furthest := unlabelled(axis.at(study, axis.seen[-1])))
-    shift, stride = _first_guess(fit(at_furthest, chooser=chooser), _AIMED * rate, settings.confidence)
+    fitted, chooser = fit_to_search(axis.at(study, axis.seen[-1]))
+    shift, stride = _first_guess(fitted, _AIMED * rate, settings.confidence)
     places, stride = [axis.rounded(axis.seen[-1] + shift)], max(stride, axis.resolution)
 
     missed, met, best, excess = -np.inf, np.inf, None, []
@@ -135,13 +130,7 @@ def _by_plausible_systems(study: Study, axis: Axis, rate: float, settings: Setti
         places.append(axis.rounded(np.clip(place, missed + axis.resolution / 2, met - 1.5 * axis.resolution)))
     if best is None:
         raise _out_of_reach(rate, method, method.floor)
-    at_fit = best.for_tuning()
-    return dataclasses.replace(at_fit.describe(at_fit.initial), limit=axis.sign * met + 0.0)
-
-
-def _first_met(places: list[float], is_met: Callable[[float], bool]) -> int:
-    """By bisection. The last place is known to be."""
-    return bisect.bisect_left(places, True, hi=len(places) - 1, key=is_met)
+    return dataclasses.replace(best.at_fit(), limit=axis.sign * met + 0.0)
 
 
 def _by_bisection(study: Study, axis: Axis, rate: float, settings: Settings) -> Result:
@@ -154,21 +143,21 @@ def _by_bisection(study: Study, axis: Axis, rate: float, settings: Settings) -> 
     options: dict[str, Any] = {"method": settings.method, "confidence": settings.confidence, "seed": settings.seed}
     if (furthest := prepare(axis.at(study, places[-1]), settings)).floor > rate:
         raise _out_of_reach(rate, furthest, furthest.floor)
-    places = places[_first_met(places, lambda place: prepare(axis.at(study, place), settings).floor <= rate) :]
-    if not furthest.states_confidence:  # its floor is 0 at any limit
-        places.insert(0, axis.rounded(float(np.quantile(axis.seen, 1 - rate))))
-    tuned = tune(axis.at(study, places[0]), progress=False, **options)
-    places.sort()
+    if furthest.states_confidence:
+        places = places[_first_met(places, lambda place: prepare(axis.at(study, place), settings).floor <= rate) :]
+        start = places[0]
+    else:  # its floor is 0 at any limit
+        start = axis.rounded(float(np.quantile(axis.seen, 1 - rate)))
+        places = sorted({start, *places})
+    tuned = tune(axis.at(study, start), progress=False, **options)
 
     @functools.cache
     def result_at(place: float) -> Result:
         return bound(axis.at(study, place), reuse=tuned)
 
-    place = (
-        places[0]
-        if tuned.f_max <= rate and furthest.states_confidence
-        else places[_first_met(places, lambda place: result_at(place).f_max <= rate)]
-    )
+    if tuned.f_max <= rate:
+        places = places[: places.index(start) + 1]
+    place = places[_first_met(places, lambda place: result_at(place).f_max <= rate)]
     if (result := result_at(place)).f_max > rate:
         raise _out_of_reach(rate, furthest, result.f_max)
     edges = {name: dataclasses.replace(edge, reused=False) for name, edge in result.edges.items()}
@@ -188,7 +177,5 @@ def limit_at(
     """
     settings, rate = Settings(method, "jax", confidence, seed), probability(rate, "rate")
     with working_on(study), threadpool_limits(1):
-        if study.objections:
-            raise InputError(study.objections[0])
         search = _by_plausible_systems if method_named(method) is Smooth else _by_bisection
         return search(study, Axis.of(study), rate, settings)

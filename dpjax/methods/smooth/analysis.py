@@ -9,6 +9,7 @@ import numpy as np
 from dpjax.diagnostics.failed_runs import failed_share
 from dpjax.methods.few_units import FewUnits
 from dpjax.methods.nuisance import Nuisance
+from dpjax.methods.smooth.runs import effort_for
 from dpjax.methods.smooth.survey import Survey, survey_field
 from dpjax.methods.system_tests import compare, widening_for
 from dpjax.results.records import Comparison
@@ -49,15 +50,10 @@ class Analysis(NamedTuple):
         bound = self.survey.bound(self.uncovered, margins)
         return namespace(bound).maximum(bound, self.floor)
 
-    def f_max_in(self, fitted: Fitted, effort: float = 1.0, part: float = 1.0) -> float:
-        """Of the same systems with another field or failure.
-
-        Args:
-            effort: The share of the usual runs that go through all systems.
-            part: The share of real use that this field stands for, if it is a slice of that.
-        """
-        confidence = self.survey.limit.confidence
-        survey = survey_field(fitted, self.nuisance, confidence, with_blame=False, effort=effort, part=part)
+    def f_max_in(self, fitted: Fitted, share: float = 1.0, part: float = 1.0) -> float:
+        """Of the same systems with another field or failure. The other arguments are those of `effort_for`."""
+        confidence, effort = self.survey.limit.confidence, effort_for(fitted, share, part)
+        survey = survey_field(fitted, self.nuisance, confidence, with_blame=False, effort=effort)
         return survey.f_max(_failed_share(fitted, survey, part))
 
     def at_best(self) -> Survey:

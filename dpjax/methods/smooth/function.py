@@ -36,6 +36,7 @@ from dpjax.system.columns import named_generator
 from dpjax.system.parameters import values_of
 
 _CHUNK = 64 * COHORT  # runs of the pool at a time
+_SAMPLED = 1_024  # runs through all systems. A gradient needs as many in a loop, where a bound makes do with fewer
 _RESOLVED = 30  # runs, whose margins are the fewest that set a width of smoothing
 _WIDTH = 1.0  # of that smoothing, to either side of the limit: in the logit of the rank
 _DESIGNS = 3  # besides the study's own, at which a rare tail is searched
@@ -196,7 +197,8 @@ def _tail_pool(analysis: Analysis, plain: Pool, of: str) -> Pool:
 
 
 def _data(analysis: Analysis, of: str) -> _Data:
-    fitted, field, limit = analysis.fitted, field_runs(analysis.fitted), analysis.survey.limit
+    fitted, limit = analysis.fitted, analysis.survey.limit
+    field = field_runs(fitted, effort_for(fitted))
     pool, in_tail = Pool.of(field.blocks()), tail.can_be_sampled(fitted.study)
     if in_tail:
         pool = _tail_pool(analysis, pool, of)
@@ -215,7 +217,7 @@ def _data(analysis: Analysis, of: str) -> _Data:
         failed_share=np.float64(analysis.failed_share),
         least_rank=np.float64(tail.LEAST if in_tail else min(_RESOLVED * pool.weights.max(), 0.5)),
         copies=1 if in_tail else next(field.blocks()).copies,
-        sampled=effort_for(fitted).sampled,
+        sampled=_SAMPLED,
         is_uncertain=bool(fitted.uncertain),
         in_tail=in_tail,
     )

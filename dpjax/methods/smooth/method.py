@@ -14,6 +14,7 @@ from dpjax.methods import notes
 from dpjax.methods.few_units import with_new_units
 from dpjax.methods.forecasting import Forecaster
 from dpjax.methods.interface import Accuracy, Function, LogScales, Method, Settings, Trajectories, Value
+from dpjax.methods.registry import ready_to_compute
 from dpjax.methods.scales import Scales
 from dpjax.methods.smooth import account, chosen, loops, tail
 from dpjax.methods.smooth.analysis import analyse
@@ -27,8 +28,11 @@ from dpjax.results.result import Result
 from dpjax.support.arrays import Array, traced
 from dpjax.support.binomial import upper_limit
 from dpjax.support.phrases import percent_up
+from dpjax.support.progress import working
 from dpjax.support.sentences import Note
-from dpjax.surrogates.fit import Chooser
+from dpjax.surrogates.fit import Chooser, fit
+from dpjax.surrogates.fitted import Fitted
+from dpjax.surrogates.streams import STREAM
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
@@ -53,7 +57,7 @@ class Smooth(Method):
         self, study: Study, settings: Settings, chooser: Chooser | None = None, apart: Collection[str] = ()
     ) -> None:
         super().__init__(study, settings)
-        check_scope(study)
+        _check_scope(study)
         self.analysis = analysis = analyse(study, settings.confidence, chooser or Chooser(study), apart)
         self.reaching, self.comparisons = analysis.reaching, analysis.comparisons
         self.coverage, self.has_noise = account.coverage(analysis), analysis.fitted.has_noise
@@ -79,6 +83,11 @@ class Smooth(Method):
         fitted._take_kernels({})
         fitted.scales = {name: Scales(*[own.natural] * 4) for name, own in fitted.scales.items()}
         return fitted
+
+    def at_fit(self) -> Result:
+        """What `tune` gives."""
+        fitted = self.for_tuning()
+        return fitted.describe(fitted.initial)
 
     def _is_at_fit(self, log_scales: LogScales) -> bool:
         return not self.analysis.fitted.uncertain or (not traced(log_scales) and self._edges.are_fitted(log_scales))
@@ -227,7 +236,15 @@ class Smooth(Method):
         )
 
 
-def check_scope(study: Study) -> None:
+def fit_to_search(study: Study, stream: int = STREAM) -> tuple[Fitted, Chooser]:
+    """The systems on which to search for a design or a limit. With the chooser, later bounds fit no bench again."""
+    _check_scope(study := ready_to_compute(study))
+    chooser = Chooser(study)
+    with working("studying the tables"):
+        return fit(study, chooser=chooser, streams=dict.fromkeys(study.components, stream)), chooser
+
+
+def _check_scope(study: Study) -> None:
     if study.steps and study.shared_noise:
         raise InputError(
             "shared_noise: no method bounds every dependence between noises over a loop's steps. "

@@ -21,11 +21,18 @@ SCREENED_SYSTEMS = 3  # that every run goes through: the central one, and an exa
 class Effort(NamedTuple):
     noise_runs: int  # to which a field is repeated where there is noise
     sampled: int  # runs, which go through all systems
+    in_tail: float = 1.0  # of the usual draws toward a rare failure
 
 
-def effort_for(fitted: Fitted) -> Effort:
-    """A loop gets fewer runs, since each takes many passes."""
-    return Effort(20_000, 256) if fitted.study.loop else Effort(40_000, 1_024)
+def effort_for(fitted: Fitted, share: float = 1.0, part: float = 1.0) -> Effort:
+    """A loop gets fewer runs, since each takes many passes.
+
+    Args:
+        share: Of the usual effort. Fewer runs make a bound a little higher.
+        part: The share of real use that the field stands for, if it is a slice of that.
+    """
+    noise_runs, sampled = (20_000, 256) if fitted.study.loop else (40_000, 1_024)
+    return Effort(round(part * noise_runs), int(share * sampled), share)
 
 
 class Block(NamedTuple):
@@ -68,11 +75,11 @@ def use_of(study: Study) -> Use:
     return study.use or Use(np.arange(count), np.full(count, 1 / count))
 
 
-def field_runs(fitted: Fitted, part: float = 1.0) -> FieldRuns:
-    """Of the field's own rows. A sample that is a `part` of real use is repeated to that part of the usual runs."""
-    study, effort, (rows, shares) = fitted.study, effort_for(fitted), use_of(fitted.study)
+def field_runs(fitted: Fitted, effort: Effort) -> FieldRuns:
+    """Of the field's own rows."""
+    study, (rows, shares) = fitted.study, use_of(fitted.study)
     if not study.remarks["field"].complete:
-        wanted = round(part * effort.noise_runs) if fitted.has_noise else len(rows)
+        wanted = effort.noise_runs if fitted.has_noise else len(rows)
         copies = min(wanted // len(rows), fitted.most_runs(SCREENED_SYSTEMS))
         blocks = functools.partial(blocks_of_rows, fitted, rows, shares, max(copies, 1))
         return FieldRuns(blocks, float(shares.max()), effort.sampled, copies=copies)

@@ -11,7 +11,7 @@ import numpy as np
 from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.smooth.limit import Limit
 from dpjax.methods.smooth.ranks import smooth_step
-from dpjax.methods.smooth.runs import field_runs
+from dpjax.methods.smooth.runs import Effort, effort_for, field_runs
 from dpjax.methods.smooth.screening import Screening, beyond_residuals, screen
 from dpjax.methods.smooth.tail import is_rare, tail_runs
 from dpjax.simulator.simulate import simulate
@@ -165,17 +165,13 @@ def survey_field(
     confidence: float,
     once_covered: bool = False,
     with_blame: bool = True,
-    effort: float = 1.0,
-    part: float = 1.0,
+    effort: Effort | None = None,
 ) -> Survey:
-    """`once_covered` takes the runs that will be needed when the benches have no gaps left.
-
-    `Analysis.f_max_in` explains the `effort` and the `part`.
-    """
-    runs = field_runs(fitted, part)
+    """`once_covered` takes the runs that will be needed when the benches have no gaps left."""
+    runs = field_runs(fitted, effort := effort or effort_for(fitted))
     if in_tail := is_rare(fitted, nuisance, runs, once_covered):
-        runs = tail_runs(fitted, nuisance)
-    screening = screen(fitted, nuisance, runs._replace(sampled=int(effort * runs.sampled)))
+        runs = tail_runs(fitted, nuisance, effort)
+    screening = screen(fitted, nuisance, runs)
     size = fitted.field_size.rows if fitted.field_size else _EXACT if runs.is_exhaustive else 1 / screening.heaviest
     draws = Draws.beside_central(np.arange(1, SYSTEMS + 1), widening=nuisance.widening)
     margins = np.asarray(fitted.margins_in(screening.sample.runs, draws))

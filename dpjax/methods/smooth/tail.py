@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from dpjax.methods.nuisance import Nuisance
 from dpjax.methods.smooth.limit import Limit
-from dpjax.methods.smooth.runs import SCREENED_SYSTEMS, Block, FieldRuns, effort_for, uniform_numbers
+from dpjax.methods.smooth.runs import SCREENED_SYSTEMS, Block, Effort, FieldRuns, uniform_numbers
 from dpjax.methods.smooth.search import Found, Judged, log_density, search
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import Draws, Runs
@@ -40,7 +40,7 @@ def _shares(found: Found) -> np.ndarray:
     return (1 - _EVEN) * likely + _EVEN / len(likely)
 
 
-def _counts(plain: int, scale: float = 1.0) -> np.ndarray:
+def _counts(plain: int, scale: float) -> np.ndarray:
     others = scale * np.array([_ALONG, *np.full(len(_WIDTHS), _WIDE // len(_WIDTHS)), _AROUND])
     return np.append(plain, others.astype(int))
 
@@ -51,9 +51,9 @@ class Proposal(NamedTuple):
     counts: np.ndarray  # of the draws that are plain, along one score, of each width, and around the centres
 
     @classmethod
-    def of(cls, found: Found, plain: int) -> "Proposal":
+    def of(cls, found: Found, plain: int, scale: float) -> "Proposal":
         centres = np.concatenate([factor * found.centres for factor, _ in _INWARD])
-        return cls(centres, np.concatenate([part * _shares(found) for _, part in _INWARD]), _counts(plain))
+        return cls(centres, np.concatenate([part * _shares(found) for _, part in _INWARD]), _counts(plain, scale))
 
     @classmethod
     def along(cls, searches: Sequence[Found], radii: np.ndarray, plain: int, scale: float) -> "Proposal":
@@ -159,12 +159,10 @@ def is_rare(fitted: Fitted, nuisance: Nuisance, plain: FieldRuns, once_covered: 
     return bool(np.mean(lost) < RARE)
 
 
-def tail_runs(fitted: Fitted, nuisance: Nuisance) -> FieldRuns:
+def tail_runs(fitted: Fitted, nuisance: Nuisance, effort: Effort) -> FieldRuns:
     space = Scores(fitted, nuisance)
     found = search(space.judge, space.dimensions, named_generator(STREAM, "search"))
-    proposal = Proposal.of(found, fitted.study.whole_field_rows)
+    proposal = Proposal.of(found, fitted.study.whole_field_rows, effort.in_tail)
     # A region that the search has met, and that the draws may miss, is allowed for as one more failing run.
     heaviest = float(np.max(proposal.weights(found.lost), initial=LEAST / 3))
-    return FieldRuns(
-        functools.partial(blocks_of, space, proposal), heaviest, 2 * effort_for(fitted).sampled, unseen=UNSEEN
-    )
+    return FieldRuns(functools.partial(blocks_of, space, proposal), heaviest, 2 * effort.sampled, unseen=UNSEEN)
