@@ -86,9 +86,7 @@ def _gradient(name: str) -> Record:
 
     def log_bound(own: str, side: float) -> tuple[float, float]:
         moved = float(np.clip(at[own] + side * step * widths[own], *task.parameters[own].range))  # type: ignore[misc]
-        with mock.patch.object(
-            runs, "Effort", lambda noise, few, tail: effort(noise, _MORE_SAMPLED * few, tail)
-        ):
+        with mock.patch.object(runs, "Effort", lambda noise, few, tail: effort(noise, _MORE_SAMPLED * few, tail)):
             bound = dpjax.bound(large.with_parameters(at | {own: moved}), method="smooth").f_max
         return moved / widths[own], np.log(bound)
 

@@ -1,11 +1,14 @@
 """The peers, as a family takes them."""
 
+from unittest import mock
+
 import numpy as np
 
 import dpjax
 from benchmarks.peers.bootstrap import bootstrap
 from benchmarks.scorecard.family import Case, Peer, tuned
 from dpjax.support.binomial import upper_limit
+from dpjax.surrogates import selection
 from studies import lasting, planning, units
 
 
@@ -26,6 +29,11 @@ def _kriging(study: dpjax.Study, case: Case) -> float | None:
         return estimate(study, case["seed"])
     except TypeError:  # OpenTURNS' InvalidArgumentException, where its estimate of a variance comes out negative
         return None
+
+
+def _unprojected(study: dpjax.Study, case: Case) -> float | None:
+    with mock.patch.object(selection, "projected", lambda training, plain: plain):
+        return _bound(study, "smooth")
 
 
 def unplanned(method: str) -> dict[str, Peer]:
@@ -50,6 +58,7 @@ LAST_BENCH: dict[str, Peer] = {"the last bench alone": _last_bench}
 PAPERS_METHOD: dict[str, Peer] = {"the paper's method": lambda study, _: _bound(study, "paper")}
 BOOTSTRAP: dict[str, Peer] = {"a bootstrap": lambda study, case: bootstrap(study, case["seed"])}
 KRIGING: dict[str, Peer] = {"OpenTURNS' Kriging": _kriging}
+UNPROJECTED: dict[str, Peer] = {"one lengthscale per input": _unprojected}
 PAPERS_BASELINES: dict[str, Peer] = {
     "MCCP 95%": lambda study, _: dpjax.mccp(study, confidence=0.95),
     "MCCP 99%": lambda study, _: dpjax.mccp(study, confidence=0.99),

@@ -8,6 +8,7 @@ from benchmarks.scorecard.family import BOTH, Family
 from dpjax import problems
 from dpjax.problems import NAMES, Problem
 from studies import (
+    directions,
     fields,
     lasting,
     loops,
@@ -62,6 +63,33 @@ _FAMILIES = {
         56,
         rough.rough_problem,
         {"flaw": tuple(rough.FLAWS), "dimensions": (1, 3), "designed": BOTH},
+    ),
+    "directions": _family(
+        "10 to 50 inputs that act through one to three directions",
+        48,
+        directions.directions_problem,
+        {"response": tuple(directions.RESPONSES), "inputs": (10, 20, 50), "noise": (0.0, 0.03)},
+        peers.UNPROJECTED,
+    ),
+    "ridge": _family(
+        "A ridge in 20 inputs, at 10⁻⁸", 20, partial(rare.rare_problem, "ridge, 20 inputs"), {}, peers.UNPROJECTED
+    ),
+    "series": _family(
+        "A series of 100 steps as one input",
+        24,
+        directions.series_problem,
+        {"history": tuple(directions.HISTORIES), "memory": (1, 8, 30)},
+        peers.UNPROJECTED,
+    ),
+    "slanted-steps": _family(
+        "A slanted step in 6 or 20 inputs", 40, directions.slanted_step_problem, {"inputs": (6, 20)}, peers.UNPROJECTED
+    ),
+    "no-directions": _family(
+        "10 or 30 inputs with no such structure",
+        24,
+        directions.unstructured_problem,
+        {"response": tuple(directions.UNSTRUCTURED), "inputs": (10, 30)},
+        peers.UNPROJECTED,
     ),
     "between-rows": _family(
         "A narrow resonance, a slanted step, a glitch, or a ripple between a grid's levels",

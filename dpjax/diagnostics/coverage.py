@@ -8,6 +8,7 @@ refute it are not covered (`doubt`).
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -74,7 +75,8 @@ class Domain:
         """
         field = evenly(field, JUDGED_RUNS)
         chance = chance._replace(bench_rows=len(bench), field_rows=min(chance.field_rows, len(field)))
-        along, jointly = (line_of, Balls.of) if unsmoothed is None else (unskewed_line_of, Balls.unskewed)
+        smoothly = functools.partial(line_of, inputs=bench.shape[1])
+        along, jointly = (smoothly, Balls.of) if unsmoothed is None else (unskewed_line_of, Balls.unskewed)
         lines = [along(own, reaching, chance) for own, reaching in zip(bench.T, field.T, strict=True)]
         design = Design.of(bench, field, chance.false_alarms * bench.shape[1])
         dwellings = () if unsmoothed is None else find_dwellings(bench, unsmoothed, chance)

@@ -13,6 +13,8 @@ _TAIL_ROWS = 3  # whose span says how far a tail runs on unseen. The outermost r
 # The domain past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
 # is spread as the field is ends by chance, and its tail runs on. A design ends where somebody chose to stop.
 _DRAWN, _DESIGNED = (2.5, 0.15), (0.5, 0.03)
+# That share for a drawn bench, per logarithm of its inputs. Many inputs then leave about as much outside as a few do.
+_PER_INPUTS = 0.12
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _FURTHEST = 0.5  # of the bulk's span, from any row
 _SPACINGS = 2.0  # an even design ends up to this many of its rows' mean spacings short of its range
@@ -53,10 +55,13 @@ def _avoided(levels: np.ndarray, field: np.ndarray | None, bridged: np.ndarray, 
     return avoided
 
 
-def line_of(bench: np.ndarray, field: np.ndarray | None, chance: Chance, is_smooth: bool = True) -> Line:
+def line_of(
+    bench: np.ndarray, field: np.ndarray | None, chance: Chance, inputs: int = 1, is_smooth: bool = True
+) -> Line:
     """Outward from the last row lie the overhang, the domain's end and the limit. The *bulk* lacks the outer rows.
 
     Without a field, it has every gap that would be avoided if all of the field lay there, as at a parameter's value.
+    The bench has so many `inputs` in all.
     """
     ordered, levels = np.sort(bench), np.unique(bench)
     inner = min(_TAIL_ROWS + 1, (len(ordered) - 1) // 4)
@@ -65,7 +70,9 @@ def line_of(bench: np.ndarray, field: np.ndarray | None, chance: Chance, is_smoo
     tails = np.array([low - ordered[min(inner, 1)], ordered[-1 - min(inner, 1)] - high])
 
     # How far the domain reaches past each end.
-    spans, least = _DRAWN if field is not None and _is_drawn_from(ordered, field, chance) else _DESIGNED
+    spans, least = _DESIGNED
+    if field is not None and _is_drawn_from(ordered, field, chance):
+        spans, least = _DRAWN[0], max(_DRAWN[1], _PER_INPUTS * np.log(inputs))
     below, above = np.clip(spans * tails, least * bulk, _FURTHEST * bulk) + rounding
 
     # How far the domain reaches from the nearest level, into each gap and past each end.

@@ -68,11 +68,16 @@ class Radial(Kernel):
         return self._profile(squared_distances(x, y))
 
 
+def _exp(values: Array) -> Array:
+    """In their own array library, so that a fit on the host compiles nothing."""
+    return values.__array_namespace__().exp(values)
+
+
 class RBF(Radial):
     """k = exp(−r²/2), with r² = Σ_d ((x_d − y_d) / ℓ_d)². Arguments as for `Kernel`."""
 
     def _profile(self, squared: Array) -> Array:
-        return jnp.exp(-0.5 * squared)
+        return _exp(-0.5 * squared)
 
     def _decay(self, squared: Array, value: Array) -> Array:
         return value
@@ -90,7 +95,7 @@ class IMQ(Radial):
 
 def _root(squared: Array) -> Array:
     """With a gradient of 0 and not NaN where two points coincide."""
-    return jnp.sqrt(squared + jnp.finfo(squared.dtype).tiny ** 0.5)
+    return squared.__array_namespace__().sqrt(squared + jnp.finfo(squared.dtype).tiny ** 0.5)
 
 
 class Matern32(Radial):
@@ -98,7 +103,7 @@ class Matern32(Radial):
 
     def _profile(self, squared: Array) -> Array:
         distance = _root(3 * squared)
-        return (1 + distance) * jnp.exp(-distance)
+        return (1 + distance) * _exp(-distance)
 
     def _decay(self, squared: Array, value: Array) -> Array:
         return 3 * value / (1 + _root(3 * squared))
@@ -109,7 +114,7 @@ class Matern52(Radial):
 
     def _profile(self, squared: Array) -> Array:
         distance = _root(5 * squared)
-        return (1 + distance + 5 / 3 * squared) * jnp.exp(-distance)
+        return (1 + distance + 5 / 3 * squared) * _exp(-distance)
 
     def _decay(self, squared: Array, value: Array) -> Array:
         distance = _root(5 * squared)

@@ -101,6 +101,7 @@ class Check:
     low: np.ndarray  # the ends of the envelope with its noise, before any widening
     high: np.ndarray
     refuting: tuple[int, ...]  # the rows that refute smoothness
+    directions: int = 0  # through which the inputs act, where the kernel has learned a projection
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

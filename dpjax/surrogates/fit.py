@@ -14,7 +14,7 @@ from dpjax.diagnostics.coverage import Domain
 from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.field_size import field_size
 from dpjax.diagnostics.sensors import coarse_steps, find_clips
-from dpjax.errors import InputError, NoBoundError
+from dpjax.errors import InputError, NoBoundError, VerificationError
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, System
 from dpjax.support.compilation import rehearse
@@ -66,7 +66,11 @@ class Chooser:
     def _regress(self, component: str, key: str, measured: Measurements) -> Regression:
         content = tuple(np.asarray(values, float).tobytes() for values in jax.tree.leaves(measured))
         if self._saved is not None:
-            self._known[content] = selection.unpacked(self._saved[component][key], measured)
+            if not (saved := selection.unpacked(self._saved.get(component, {}).get(key, np.zeros(0)), measured)):
+                raise VerificationError(
+                    "the saved fits are not those of this study's components. Compute the bound again."
+                )
+            self._known[content] = saved
         elif content not in self._known:
             self._known[content] = selection.choose(measured, self._may_grow)
         self.made[component][key] = selection.packed(self._known[content])

@@ -2,7 +2,8 @@
 
 The covariance is amplitude² k(x, x′) + Σ slope_j² φ_j(x) φ_j(x′), plus noise. The features φ are a constant, the
 inputs, and the model's output. So the process may tilt and rescale the model, or discard it. A bench with several
-units, or with slow noise, has the terms of `lasting` too. Fits and variances are in float64, since their terms cancel.
+units, or with slow noise, has the terms of `lasting` too. A kernel with a projection has the tangents of `directions`
+among its features. Fits and variances are in float64, since their terms cancel.
 """
 
 from collections.abc import Iterable
@@ -23,9 +24,9 @@ from dpjax.surrogates.lasting import Lasting, Origins, unit_kernels
 
 FAMILIES = (Matern52(), RBF(), Matern32())
 # Of the prior variance. It keeps the Cholesky factor exact to 1e-6, and is part of every variance.
-_JITTER = 1e-10
+JITTER = 1e-10
 _ROW_STEP = 50  # inducing points are padded to a multiple of this, so that most components share one compilation
-_NOISE_TREND_ENDS = (-2.5, 2.5)  # standard deviations of an input, beyond which the noise's trend is not extended
+NOISE_TREND_ENDS = (-2.5, 2.5)  # standard deviations of an input, beyond which the noise's trend is not extended
 
 
 class Hyperparameters(NamedTuple):
@@ -54,16 +55,16 @@ class Hyperparameters(NamedTuple):
     def noise_at(self, points: Array) -> Array:
         """The noise's standard deviation."""
         xp = namespace(self, points)
-        return xp.exp(self.noise + xp.clip(points, *_NOISE_TREND_ENDS) @ self.noise_trend)
+        return xp.exp(self.noise + xp.clip(points, *NOISE_TREND_ENDS) @ self.noise_trend)
 
     @property
     def jitter(self) -> Array:
-        return _JITTER * (jnp.exp(2 * self.amplitude) + jnp.exp(2 * self.slope) + jnp.exp(2 * self.rescaling))
+        return JITTER * (jnp.exp(2 * self.amplitude) + jnp.exp(2 * self.slope) + jnp.exp(2 * self.rescaling))
 
 
 def noise_level(logarithm: Array, trend: Array, columns: Iterable[Array]) -> Array:
     """The same for another trend, column by column."""
-    moved = sum(slope * column.clip(*_NOISE_TREND_ENDS) for slope, column in zip(trend, columns, strict=True))
+    moved = sum(slope * column.clip(*NOISE_TREND_ENDS) for slope, column in zip(trend, columns, strict=True))
     return namespace(logarithm, moved).exp(logarithm + moved)
 
 
@@ -105,34 +106,58 @@ class Data(NamedTuple):
         return jax.tree.map(longer, self)
 
 
+class Projection(NamedTuple):
+    directions: Array  # [width, directions]
+    doubts: Array  # [directions], the prior deviation of each one's numbers
+    weights: Array  # [rows], of the mean that takes the directions as known
+    optimism: Array | float  # a factor on the leave-one-out residuals
+
+
+def _squared_by_products(own: Array, others: Array) -> Array:
+    """[own, others]. It cancels for short lengthscales, but only long ones give weights that magnify that."""
+    left = jnp.column_stack([-2 * own, jnp.ones(len(own)), jnp.sum(own**2, axis=1)])
+    right = jnp.vstack([others.T, sum(along**2 for along in others.T), jnp.ones(len(others))])
+    return jnp.maximum(left @ right, 0.0)
+
+
 class Process(NamedTuple):
     hyperparameters: Hyperparameters
     correlation: Correlation
     data: Data
+    projection: Projection | None = None
+
+    def scaled(self, points: Array) -> Array:
+        own = points * jnp.exp(-self.hyperparameters.lengthscales)
+        return jnp.hstack([own, points @ self.projection.directions]) if self.projection else own
 
     def near(self, a: Array, b: Array) -> Array:
         """k between two sets of points."""
-        shrink = jnp.exp(-self.hyperparameters.lengthscales)
-        return self.correlation(shrink * a, shrink * b)
+        return self.correlation(self.scaled(a), self.scaled(b))
 
     def quickly_near(self, points: Array, precision: DTypeLike) -> Array:
-        """k between the inducing points and these, with their distances from one product of matrices.
-
-        That cancels for short lengthscales, but only long ones give weights large enough to magnify it.
-        """
+        """k between the inducing points and these, with their distances from one product of matrices."""
         if self.correlation.stated:
             return self.near(self.data.points, points)
-        shrink = jnp.exp(-self.hyperparameters.lengthscales)
-        own, others = self.data.points * shrink, points.T * shrink[:, None]
-        left = jnp.column_stack([-2 * own, jnp.ones(len(own)), jnp.sum(own**2, axis=1)])
-        right = jnp.vstack([others, sum(along**2 for along in others), jnp.ones(len(points))])
-        return self.correlation.profile(jnp.maximum(left @ right, 0.0).astype(precision))
+        squared = _squared_by_products(self.scaled(self.data.points), self.scaled(points))
+        return self.correlation.profile(squared.astype(precision))
+
+    def features(self, points: Array, model: Array) -> Array:
+        """[points, features], each times its prior deviation."""
+        linear = self.hyperparameters.features(points, model)
+        if self.projection is None:
+            return linear
+        (directions, doubts, weights, _), own = self.projection, self.data.points
+        squared = _squared_by_products(self.scaled(points), self.scaled(own))
+        by_squared = jax.jvp(self.correlation.profile, (squared,), (jnp.ones_like(squared),))[1]
+        pulls = 2 * jnp.exp(2 * self.hyperparameters.amplitude) * by_squared * weights
+        slopes = doubts * (pulls.sum(axis=1, keepdims=True) * (points @ directions) - pulls @ (own @ directions))
+        return jnp.hstack([linear, (slopes[:, :, None] * points[:, None, :]).reshape(len(points), -1)])
 
     def cross_covariance(self, points: Array, model: Array) -> Array:
         """[inducing points, points]"""
-        hyperparameters, _, data = self
-        linear = hyperparameters.features(data.points, data.model) @ hyperparameters.features(points, model).T
-        smooth = jnp.exp(2 * hyperparameters.amplitude) * self.near(data.points, points)
+        data = self.data
+        linear = self.features(data.points, data.model) @ self.features(points, model).T
+        smooth = jnp.exp(2 * self.hyperparameters.amplitude) * self.near(data.points, points)
         return (smooth + linear) * (data.counts > 0)[:, None]
 
     def unit_covariance(self, points: Array, model: Array) -> Array:
@@ -150,12 +175,12 @@ class Process(NamedTuple):
         return own.contrast(origins) * self.unit_covariance(points, model), slow
 
     def prior_variance(self, points: Array, model: Array) -> Array:
-        features = self.hyperparameters.features(points, model)
+        features = self.features(points, model)
         return jnp.exp(2 * self.hyperparameters.amplitude) + jnp.sum(features**2, axis=1)
 
     def noise_variance(self) -> Array:
         """Of each inducing point's value. It is 1 in the padding."""
-        hyperparameters, _, data = self
+        hyperparameters, data = self.hyperparameters, self.data
         of_mean = hyperparameters.noise_at(data.points) ** 2 / jnp.where(data.counts > 0, data.counts, 1)
         return jnp.where(data.counts > 0, of_mean + data.model_variance + hyperparameters.jitter, 1.0)
 
@@ -197,7 +222,8 @@ def condition(process: Process) -> Posterior:
         signal, slow = signal + of_units + slow, slow * is_real
     inverse_root = inverse_root_of(signal * is_real + jnp.diag(process.noise_variance()))
     weights, precision = (inverse_root @ data.values) @ inverse_root, jnp.sum(inverse_root**2, axis=0)
-    return Posterior(process, inverse_root, weights, is_real * weights / precision, is_real * precision**-0.5, slow)
+    residuals = is_real * weights / precision * (process.projection.optimism if process.projection else 1.0)
+    return Posterior(process, inverse_root, weights, residuals, is_real * precision**-0.5, slow)
 
 
 @tiled(size=8, one_by_one=True)
@@ -225,7 +251,7 @@ def joint(posterior: Posterior, points: Array, model: Array) -> tuple[Array, Arr
     process, hyperparameters = posterior.process, posterior.process.hyperparameters
     whitened, linear = (
         posterior.inverse_root @ process.cross_covariance(points, model),
-        hyperparameters.features(points, model),
+        process.features(points, model),
     )
     prior = jnp.exp(2 * hyperparameters.amplitude) * process.near(points, points) + linear @ linear.T
     covariance = prior + hyperparameters.jitter * jnp.eye(len(points)) - whitened.T @ whitened

@@ -18,7 +18,7 @@ _PRIOR = (1.5, 4.0, 10.0, 10.0, 30.0, NOISE_TREND_PRIOR)  # in the order of `Hyp
 _LASTING_PRIOR = Lasting(unit_size=30.0, tilt=4.0, curve=4.0, slow=30.0, memory=2.5)
 _HIDDEN = 1.5  # the loss per factor of e by which an unaided fit's amplitude is below half of its noise
 # Repeats that read alike show that there is no noise. But below this share of the rows, they may be copies of a row.
-_COPIES, _ALIKE = 0.1, 1e-24
+_COPIES, ALIKE = 0.1, 1e-24
 _STEPS = 60
 
 
@@ -43,7 +43,7 @@ def _penalty(point: Array, data: Data, prior: Prior) -> Array:
     """The loss but for the inducing points' values: that of the prior, and of the scatter among repeats."""
     hyperparameters = Hyperparameters.of(point)
     noise = hyperparameters.noise_at(data.points)
-    degrees, read_alike = jnp.maximum(data.counts - 1, 0), data.scatter < _ALIKE
+    degrees, read_alike = jnp.maximum(data.counts - 1, 0), data.scatter < ALIKE
     are_copies = read_alike & (degrees @ read_alike < _COPIES * data.counts.sum())
     repeats = jnp.where(are_copies, 0, degrees) @ jnp.log(noise) + jnp.sum(data.scatter / noise**2) / 2
     hidden = jax.nn.softplus(4 * (hyperparameters.noise - hyperparameters.amplitude - np.log(2))) / 4

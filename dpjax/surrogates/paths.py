@@ -17,7 +17,7 @@ from scipy.special import chdtri
 from dpjax.diagnostics.features import FAR
 from dpjax.kernels.families import squared_distances
 from dpjax.simulator.types import Draws
-from dpjax.support.arrays import Array, Columns, columns_of, pytree
+from dpjax.support.arrays import Array, Columns, columns_of, namespace, pytree
 from dpjax.support.compilation import compiled
 from dpjax.support.tiles import COHORT, lengthened, padded_columns, tiled
 from dpjax.surrogates.gp import Correlation, Posterior, Process, condition
@@ -86,7 +86,7 @@ class Expansion(NamedTuple):
 
 @compiled
 def _expansion(posterior: Posterior, multipliers: Multipliers) -> Expansion:
-    (hyperparameters, _, data), is_real = posterior.process, posterior.deviations > 0
+    (hyperparameters, _, data, _), is_real = posterior.process, posterior.deviations > 0
     sizes = jnp.maximum(
         multipliers.least * posterior.deviations, multipliers.residual_weight * abs(posterior.residuals)
     )
@@ -97,7 +97,7 @@ def _expansion(posterior: Posterior, multipliers: Multipliers) -> Expansion:
     if multipliers.slow is not None:
         errors += multipliers.slow
     weights = (errors.at[0].set(data.values) @ posterior.inverse_root.T) @ posterior.inverse_root * is_real
-    features = hyperparameters.features(data.points, data.model)
+    features = posterior.process.features(data.points, data.model)
     expansion = Expansion(jnp.exp(2 * hyperparameters.amplitude) * weights, weights @ features)
     if multipliers.modes is None:
         return expansion
@@ -117,8 +117,8 @@ def _slow_noise(origins: Origins, sizes: Sizes, rng: np.random.Generator) -> np.
 class Spikes(NamedTuple):
     """The inducing points that refute smoothness. Each residual may be real, and hold in a ball around its point."""
 
-    shrink: np.ndarray  # [width], from the process's coordinates to those of the balls
-    centres: np.ndarray  # [spikes, width]
+    metric: np.ndarray  # [width, axes], from the process's coordinates to those of the balls
+    centres: np.ndarray  # [spikes, axes]
     radii: np.ndarray  # [spikes]
     heights: np.ndarray  # [systems, spikes]
 
@@ -126,12 +126,13 @@ class Spikes(NamedTuple):
     def of(cls, regression: Regression, normals: np.ndarray) -> "Spikes | None":
         if not len(refuting := regression.refuting_points):
             return None
-        shrink, data = np.exp(-regression.hyperparameters.lengthscales), regression.posterior.process.data
-        points, more = data.points[data.counts > 0] * shrink, -len(refuting) % _FEW
+        data = regression.posterior.process.data
+        metric = regression.choice.scaled(np.eye(data.points.shape[1]))
+        points, more = data.points[data.counts > 0] @ metric, -len(refuting) % _FEW
         radii = KDTree(points).query(points[refuting], [min(_NEIGHBOURS + 1, len(points))])[0][:, 0]
         heights = np.asarray(regression.posterior.residuals)[refuting] * normals[:, refuting]
         centres = np.pad(points[refuting], ((0, more), (0, 0)))
-        return cls(shrink, centres, np.pad(radii, (0, more)), np.pad(heights, ((0, 0), (0, more))))
+        return cls(metric, centres, np.pad(radii, (0, more)), np.pad(heights, ((0, 0), (0, more))))
 
 
 class Values(NamedTuple):
@@ -142,6 +143,15 @@ class Values(NamedTuple):
     mean: Array
     error: Array
     modes: Array | None = None  # [MODES], of the units
+
+
+def _axes(points: Array, process: Process) -> Array:
+    """[points, axes], along which the bench has ends: the inputs, and any directions. All are in deviations."""
+    if process.projection is None:
+        return points
+    xp, directions, counts = namespace(points, process), process.projection.directions, process.data.counts
+    squares = counts @ (process.data.points @ directions) ** 2 / counts.sum()
+    return xp.hstack([points, points @ directions / xp.sqrt(squares)])
 
 
 @tiled(size=48, one_by_one=True)
@@ -156,11 +166,12 @@ def _unscaled(paths: "Paths", chosen: Array, runs: tuple[Columns, Array]) -> Val
 
     def by_kernels() -> Array:
         near = process.quickly_near(where.points, on_kernels.dtype)
-        features = process.hyperparameters.features(where.points, where.feature)
+        features = process.features(where.points, where.feature)
         return jnp.matmul(on_kernels[chosen], near, precision="highest") + on_features[chosen] @ features.T
 
     values = paths.polynomial.unless_outside(chosen, where, by_kernels) if paths.polynomial else by_kernels()
-    beyond = (own - own.clip(low, high) for own, (low, high) in zip(where.points.T, paths.ranges.T, strict=True))
+    axes = _axes(where.points, process)
+    beyond = (own - own.clip(low, high) for own, (low, high) in zip(axes.T, paths.ranges.T, strict=True))
     growth = 1 + jnp.sqrt(sum(distance**2 for distance in beyond) + np.finfo(float).tiny ** 0.5)
     of_units, errors = values[1 : 1 + len(modes)].T if len(modes) else None, values[1 + len(modes) :] * growth
     return Values(tuple(where.points.T[: len(runs[0])]), where.baseline, values[0], errors.T, of_units)
@@ -190,7 +201,7 @@ def _scale(paths: "Paths", _: None, runs: tuple[Columns, Array]) -> Array:
 
 @tiled(size=96)
 def _of_spikes(spikes: Spikes, system: Array, points: Columns) -> Array:
-    squared = squared_distances(jnp.asarray(spikes.centres), jnp.stack(points).T * spikes.shrink)
+    squared = squared_distances(jnp.asarray(spikes.centres), jnp.stack(points).T @ spikes.metric)
     inside = squared < spikes.radii[:, None] ** 2
     return spikes.heights[system] @ inside.astype(float)
 
@@ -198,7 +209,7 @@ def _of_spikes(spikes: Spikes, system: Array, points: Columns) -> Array:
 @pytree
 class Paths:
     scaling: Scaling
-    ranges: np.ndarray  # [2, width], of the bench's points
+    ranges: np.ndarray  # [2, axes], of the bench's points. See `_axes`
     posterior: Posterior
     multipliers: Multipliers
     expansion: Expansion
@@ -241,7 +252,8 @@ class Paths:
             slow = np.zeros(students.shape)
             slow[:, counts > 0] = _slow_noise(origins.take(counts > 0), sizes, streams.generator(f"slow {purpose}"))
         multipliers = multipliers._replace(slow=slow, modes=modes)
-        ranges, spikes = np.quantile(training.points, [0, 1], axis=0), Spikes.of(regression, students)
+        ranges = np.quantile(_axes(training.points, posterior.process), [0, 1], axis=0)
+        spikes = Spikes.of(regression, students)
         expansion, study = _expansion(posterior, multipliers), streams.study
         if not study.loop or study.steps:  # a root is sought to far less than the rounding of float32
             expansion = expansion.in_least_precision(posterior)
@@ -253,10 +265,11 @@ class Paths:
 
     def with_kernel(self, stretch: Array, stated: tuple) -> "Paths":
         """Conditioned anew: at lengthscales that are longer by exp(stretch), and with any stated kernels."""
-        hyperparameters, correlation, data = self.posterior.process
-        longer = hyperparameters.lengthscales + jnp.pad(stretch, (0, data.points.shape[1] - len(stretch)))
-        process = Process(hyperparameters._replace(lengthscales=longer), Correlation(correlation.family, stated), data)
-        posterior = condition(process)
+        hyperparameters, correlation, data, projection = self.posterior.process
+        stretch = jnp.pad(stretch, (0, data.points.shape[1] - len(stretch)))
+        longer = hyperparameters._replace(lengthscales=hyperparameters.lengthscales + stretch)
+        projection = projection and projection._replace(directions=projection.directions * jnp.exp(-stretch)[:, None])
+        posterior = condition(Process(longer, Correlation(correlation.family, stated), data, projection))
         changed = dataclasses.replace(self, posterior=posterior, expansion=_expansion(posterior, self.multipliers))
         if self.polynomial is None or self.polynomial.nodes is None:
             return changed

@@ -8,6 +8,7 @@ rows beside it the bench still shows it, and the paths hold its height.
 import numpy as np
 from scipy.spatial import KDTree
 
+from dpjax.surrogates.directions import are_beyond
 from dpjax.surrogates.gp import Hyperparameters
 from dpjax.surrogates.noise import TAIL_DEGREES
 from dpjax.surrogates.regression import Regress, Regression, largest_of_noise
@@ -46,9 +47,8 @@ def _are_on_a_step(others: Regression, suspects: Measurements, residuals: np.nda
     """The other rows refute smoothness too, and a near one has most of the suspect's departure."""
     training, where = others.training, others.locate(suspects.inputs, suspects.model)
     errors = (training.scaling.output(suspects.values) - where.baseline) / training.scaling.unit
-    shrink = np.exp(-others.hyperparameters.lengthscales)
     ranks = 1 + np.arange(min(_NEIGHBOURS * suspects.inputs.shape[1], len(training.errors)))
-    near = KDTree(training.rows.points * shrink).query(where.points * shrink, ranks)[1]
+    near = KDTree(others.choice.scaled(training.rows.points)).query(others.choice.scaled(where.points), ranks)[1]
     ahead = np.min((errors[:, None] - training.errors[near]) / residuals[:, None], axis=1)
     return (ahead < _SHARED) & (len(others.refuting_rows) > 0)
 
@@ -61,7 +61,8 @@ def _as_noise(others: Regression, measured: Measurements, residuals: np.ndarray)
     sizes = [at.amplitude, at.slope, at.rescaling, at.noise]
     sizes += [at.lasting.unit_size, at.lasting.slow] if at.lasting else []
     point[sizes] += np.log(others.training.scaling.unit / TrainingSet.of(measured, choice.form).scaling.unit)
-    return choice._replace(hyperparameters=np.clip(point, prior.lowest, prior.highest))
+    point[sizes] = np.clip(point, prior.lowest, prior.highest)[sizes]
+    return choice._replace(hyperparameters=point)
 
 
 def with_lone_rows(regression: Regression, regress: Regress, label: str) -> Regression:
@@ -74,6 +75,9 @@ def with_lone_rows(regression: Regression, regress: Regress, label: str) -> Regr
     scores = np.abs(residuals) / np.maximum(deviations, np.finfo(float).eps)
     is_past_the_tail = scores > largest_of_noise(others.scores, TAIL_DEGREES, _FALSE_ALARMS)
     is_lone = (scores > others.most_explained) & (is_past_the_tail | np.isin(suspects, regression.refuting_rows))
+    if directions := others.choice.directions:  # a fit that is sure of so few directions extrapolates too boldly
+        points = others.locate(measured.inputs[suspects]).points
+        is_lone &= ~are_beyond(points, others.training.points, directions.padded)
     if not len(lone := suspects[is_lone & ~_are_on_a_step(others, measured.take(suspects), residuals)]):
         return regression
     regression = Regression.of(measured, _as_noise(others, measured, residuals))

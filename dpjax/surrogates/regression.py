@@ -90,6 +90,11 @@ class Regression(NamedTuple):
         return (self.noise_share > _NOISY or is_slow) and not self.training.model_matches
 
     @property
+    def directions(self) -> int:
+        """Of its kernel's projection, or 0 without one."""
+        return self.choice.directions.matrix.shape[1] if self.choice.directions else 0
+
+    @property
     def units(self) -> int:
         """Those that it has met, among its inducing points."""
         data = self.posterior.process.data

@@ -9,7 +9,8 @@ from dpjax.support.tiles import padded_width
 from dpjax.surrogates.gp import FAMILIES, Data, Hyperparameters
 from dpjax.surrogates.lasting import Lasting
 from dpjax.surrogates.likelihood import Prior, descend, flat
-from dpjax.surrogates.training import SIZES, Choice, Form, Measurements, TrainingSet
+from dpjax.surrogates.projecting import projected
+from dpjax.surrogates.training import MOST_DIRECTIONS, SIZES, Choice, Directions, Form, Measurements, TrainingSet
 
 _WORTH_A_LOGARITHM = 1.5  # the ratio of a signal's ends, below which its logarithm is nearly a line
 _RANKED, _SETTLED = 0.1, 1e-3  # the fall of the loss that a further step must promise
@@ -58,14 +59,23 @@ def prior_of(measured: Measurements) -> Prior:
 
 
 def packed(choice: Choice) -> np.ndarray:
-    return np.hstack(choice).astype(float)
+    *plain, directions = choice
+    return np.hstack([*plain, *([directions.optimism, directions.matrix.ravel()] if directions else [])]).astype(float)
 
 
-def unpacked(saved: np.ndarray, measured: Measurements) -> Choice:
-    """Within the limits of a fit, whatever the file holds."""
-    form, prior = Form(*map(bool, saved[:3])), prior_of(measured)
-    hyperparameters = np.clip(saved[5:], prior.lowest, prior.highest)
-    return Choice(form, int(saved[3]) % len(FAMILIES), int(saved[4]) % len(SIZES), hyperparameters)
+def unpacked(saved: np.ndarray, measured: Measurements) -> Choice | None:
+    """Within the limits of a fit, whatever the file holds. None if it is no fit of such measurements."""
+    prior, inputs = prior_of(measured), measured.inputs.shape[1]
+    head, hyperparameters, rest = np.split(saved, [5, 5 + len(prior.mean)])
+    lengths = [0, *(1 + inputs * np.arange(1, MOST_DIRECTIONS + 1))]
+    if len(hyperparameters) < len(prior.mean) or len(rest) not in lengths or not np.all(np.isfinite(saved)):
+        return None
+    directions, highest = None, prior.highest.copy()
+    if len(rest):
+        directions = Directions(rest[1:].reshape(inputs, -1), max(rest[0], 1.0))
+        highest[: padded_width(inputs) + 4] = np.inf
+    form, family, size = Form(*map(bool, head[:3])), int(head[3]) % len(FAMILIES), int(head[4]) % len(SIZES)
+    return Choice(form, family, size, np.clip(hyperparameters, prior.lowest, highest), directions)
 
 
 class _Tried(NamedTuple):
@@ -115,18 +125,8 @@ def _likeliest(measured: Measurements) -> Choice:
     return min(settled, key=cost).choice
 
 
-def _has_enough_points(training: TrainingSet, choice: Choice) -> bool:
-    """Whether the other rows differ from the inducing points by noise more than by what the process leaves open."""
-    size = SIZES[choice.size]
-    if size >= min(len(training.first_rows), SIZES[-1]) or training.measured.origins is not None:
-        return True
-    variance = training.moments(choice, training.unpooled(choice.size))[1, size:]
-    noise = Hyperparameters.of(choice.hyperparameters).noise_at(training.points[size:])
-    return bool(np.mean(variance / (variance + noise**2)) < 0.5)
-
-
 def choose(measured: Measurements, may_grow: bool = True) -> Choice:
-    """Unless it `may_grow`, it keeps to the first inducing points. What they cannot follow then counts as noise."""
+    """Unless it `may_grow`, it has only the first inducing points, and no projection. The rest then counts as noise."""
     prior = prior_of(measured)
     choice = Choice(Form(False, False, measured.model is not None), 0, 0, np.clip(prior.mean, *prior[1:3]))
     if (training := TrainingSet.of(measured, choice.form)).model_matches:
@@ -139,13 +139,13 @@ def choose(measured: Measurements, may_grow: bool = True) -> Choice:
     if not measured.is_outcome:
         if choice.size:
             choice = _descended(training, training.unpooled(choice.size), choice).choice
-        while may_grow and not _has_enough_points(training, choice):
+        while may_grow and not training.has_enough_points(choice):
             choice = choice._replace(size=choice.size + 1)
             choice = _descended(training, training.unpooled(choice.size), choice).choice
     if measured.is_outcome or (SIZES[choice.size] < len(training.first_rows) and not measured.has_slow_noise):
         for _ in range(3):  # pooling depends on the fit, so the two take turns
             choice = _descended(training, training.pooled(choice).data, choice).choice
-    return choice
+    return projected(training, choice) if may_grow else choice
 
 
 def prefers_slow_noise(in_order: Measurements, without: Choice) -> bool:

@@ -14,11 +14,12 @@ from scipy.special import log_ndtr
 
 from dpjax.diagnostics.features import FAR, Standardiser, farthest_first, nearest_rows
 from dpjax.support.tiles import padded
-from dpjax.surrogates.gp import Correlation, Data, Hyperparameters, Posterior, Process, condition
+from dpjax.surrogates.gp import Correlation, Data, Hyperparameters, Posterior, Process, Projection, condition
 from dpjax.surrogates.lasting import Origins, ranked_rows
 from dpjax.surrogates.warps import Coordinates, Located, Scaling, Warp
 
 SIZES = (150, 300, 600, 1_000)  # of the set of inducing points, which are tried in turn. Each run costs their square
+MOST_DIRECTIONS = 3
 _EXACT = 1e-9  # of an output's spread: a model this close to every measurement differs by rounding only
 _USUAL_VARIANCE = 4.0  # times the median variance of a model that was read off a table
 _SWEEPS = 16  # of expectation propagation, each of which goes half of the way
@@ -69,6 +70,17 @@ class Form(NamedTuple):
     with_model: bool
 
 
+class Directions(NamedTuple):
+    """Those of a kernel with a projection. See `projecting`."""
+
+    matrix: np.ndarray  # [inputs, directions]
+    optimism: float  # the residuals of unseen rows over the leave-one-out ones, and at least 1
+
+    @property
+    def padded(self) -> np.ndarray:
+        return padded(self.matrix.T).T
+
+
 class Choice(NamedTuple):
     """All that a fit decides. A result keeps it as its certificate."""
 
@@ -76,9 +88,21 @@ class Choice(NamedTuple):
     family: int
     size: int  # an index into SIZES
     hyperparameters: np.ndarray  # flat
+    directions: Directions | None = None
+
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """In the coordinates in which the kernel measures their distances."""
+        own = points / np.exp(Hyperparameters.of(self.hyperparameters).lengthscales)
+        return np.hstack([own, points @ self.directions.padded]) if self.directions else own
 
     def posterior(self, data: Data) -> Posterior:
         process = Process(Hyperparameters.of(self.hyperparameters), Correlation(self.family), data)
+        if self.directions:
+            matrix, optimism = self.directions
+            doubts = optimism * np.sqrt(np.mean(matrix**2, axis=0))
+            without_doubt = Projection(self.directions.padded, doubts, np.zeros(len(data.values)), np.float64(optimism))
+            weights = np.asarray(condition(process._replace(projection=without_doubt)).weights)
+            process = process._replace(projection=without_doubt._replace(weights=weights))
         return condition(process)._replace(process=process)
 
 
@@ -152,6 +176,15 @@ class TrainingSet(NamedTuple):
             return choice.posterior(data).moments(*where)
         return choice.posterior(data).of_rows(*where, origins.take(self.first_rows))[:2]
 
+    def has_enough_points(self, choice: Choice) -> bool:
+        """Whether the other rows differ from the inducing points by noise more than by what the process leaves open."""
+        size = SIZES[choice.size]
+        if size >= min(len(self.first_rows), SIZES[-1]) or self.measured.origins is not None:
+            return True
+        variance = self.moments(choice, self.unpooled(choice.size))[1, size:]
+        noise = Hyperparameters.of(choice.hyperparameters).noise_at(self.points[size:])
+        return bool(np.mean(variance / (variance + noise**2)) < 0.5)
+
     def _data(self, inducing_of: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Data:
         counts = np.bincount(inducing_of, weights)
         means, first = np.bincount(inducing_of, weights * values) / counts, self.first_rows[: len(counts)]
@@ -168,7 +201,7 @@ class TrainingSet(NamedTuple):
     def pooled(self, choice: Choice) -> Pooled:
         """A row is moved to its inducing point along the fitted mean."""
         point_of, size = self.measured.point_of, min(SIZES[choice.size], len(self.first_rows))
-        scaled = self.points / np.exp(Hyperparameters.of(choice.hyperparameters).lengthscales)
+        scaled = choice.scaled(self.points)
         groups = np.zeros(len(scaled))
         if self.measured.origins is not None:
             groups = self.measured.origins.groups[self.first_rows]

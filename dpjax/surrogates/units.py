@@ -75,7 +75,7 @@ class Modes(NamedTuple):
 
     def expanded(self, posterior: Posterior) -> tuple[Array, Array]:
         """As weights on the kernels and on the features, as in `Expansion`."""
-        hyperparameters, _, data = posterior.process
+        hyperparameters, _, data, _ = posterior.process
         assert hyperparameters.lasting is not None
         prior, correction = _correction(posterior, self.units)
         weights = jnp.pad(self.directions + self.directions @ prior @ correction, ((0, 1), (0, 0)))

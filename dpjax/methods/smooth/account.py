@@ -115,7 +115,7 @@ def checks(analysis: Analysis) -> tuple[Check, ...]:
         shown = np.setdiff1d(shown, np.concatenate([shown[:0], *clipped]))
         numbers, values, centre, low, high = (per_row[shown] for per_row in (rows + 1.0, read, *band))
         refuting = tuple((regression.refuting_rows + 1).tolist())
-        made.append(Check(name, label, own.source, numbers, values, centre, low, high, refuting))
+        made.append(Check(name, label, own.source, numbers, values, centre, low, high, refuting, regression.directions))
     return tuple(made)
 
 
@@ -176,6 +176,9 @@ def assumptions(analysis: Analysis) -> Iterator[str]:
     for source in ("function", "table", "none"):
         if names := [name for name, own in fitted.components.items() if own.source == source]:
             yield Note(f"smooth_about_{source}", components=names)
+    for name, label, tested in _tests(fitted):
+        if count := tested.regression.directions:
+            yield Note("few_directions", component=name, signal=label, count=count)
     yield Note("within_draws", caution=INFLATION)
     read = {signal for name in study.measured for signal in study.components[name].inputs}
     if on_benches := [name for name in study.parameters if name in read]:

@@ -190,11 +190,11 @@ class Smooth(Method):
 
     def recheck(self, saved: Result) -> Result:
         """From the saved fits, which are a matter of choice. So the bound must also hold up against a fit made here."""
-        own = {(name, key): fit for name, fits in self.analysis.fitted.choices.items() for key, fit in fits.items()}
-        stated = {(name, key): saved._certificates.get(name, {}).get(key, np.zeros(0)) for name, key in own}
-        if any(fit.shape != own[place].shape or not np.all(np.isfinite(fit)) for place, fit in stated.items()):
-            raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
-        is_same = all(np.array_equal(fit, own[place]) for place, fit in stated.items())
+        is_same = all(
+            np.array_equal(fit, saved._certificates.get(name, {}).get(key, ()))
+            for name, fits in self.analysis.fitted.choices.items()
+            for key, fit in fits.items()
+        )
         method = self if is_same else Smooth(self.study, self.settings, Chooser(self.study, saved._certificates))
         again = method.describe(method.saved_scales(saved), saved)
         if not again.f_max >= _AS_HIGH * self.floor:
