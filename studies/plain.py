@@ -1,8 +1,12 @@
 """Simple systems of any size."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy.special import ndtr
 
 import dpjax
@@ -26,6 +30,19 @@ def wide_problem(width: int, seed: int) -> Problem:
     part = Part(tuple(names), "y", lambda *values: 0.5 ** np.arange(width) @ np.array(values))
     system = System({"sum": part}, dict.fromkeys(names, normal(0, 1)), {"x0": normal(-0.3, 1)})
     return draw_problem(system, threshold_for(system, 0.01), 0.01, seed, (100, 100, 500), biased_input=True)
+
+
+def _through(layers: list[np.ndarray], values: Any) -> Any:
+    for layer in layers[:-1]:
+        values = jnp.tanh(values @ layer)
+    return values @ layers[-1]
+
+
+def with_network(study: dpjax.Study, sizes: Sequence[int], seed: int) -> dpjax.Study:
+    """A `wide_problem`'s, whose input kernel has an embedding with layers of these sizes and random weights."""
+    rng = np.random.default_rng([seed, 115])
+    layers = [rng.normal(size=shape) / shape[0] ** 0.5 for shape in itertools.pairwise(sizes)]
+    return study.with_kernels({"input->sum": dpjax.RBF(embedding=Partial(_through, layers))}) if layers else study
 
 
 def line_problem(seed: int, limit: float = 6.0) -> Problem:

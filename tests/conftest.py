@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import shutil
@@ -53,6 +54,24 @@ def sigint(request):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists each program that JAX prepares within it, even if it then finds the code stored."""
+
+    @contextlib.contextmanager
+    def listed():
+        found = []
+
+        def listen(event, seconds, **about):
+            found.extend([about] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        yield found
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+    return listed
 
 
 @pytest.fixture(scope="session")

@@ -98,6 +98,26 @@ def test_the_command_tunes_with_it_and_refuses_it_on_the_jax_back_end(cli, folde
 EYE = np.eye(4)
 
 
+@pytest.mark.parametrize("program", ["propagation", "failure"])
+def test_jit_and_vmap_give_what_single_calls_do(program):
+    def both(logs):
+        return jax.value_and_grad(lambda logs: tuple(solve(program, logs)), has_aux=True)(logs)
+
+    batch = jnp.outer(jnp.array([0.0, 0.1]), jnp.ones(5))
+    mapped, alone = jax.jit(jax.vmap(both))(batch), both(batch[1])
+    for many, one in zip(*map(jax.tree.leaves, (mapped, alone)), strict=True):
+        assert many.dtype == jnp.float32 and not np.allclose(many[0], one, atol=1e-3)
+        assert np.allclose(many[1], one, atol=1e-3)
+
+
+def test_under_jit_a_fault_gives_the_trivial_bound():
+    squares = jnp.array([0.5, 0.2, -1.0, np.nan])
+    values, slopes = jax.vmap(jax.value_and_grad(lambda square: layers.failure(EYE[0], EYE, square).value))(squares)
+    assert values[0] == pytest.approx((1 + 3**0.5) / 4, abs=1e-5)
+    assert values[1:].tolist() == [1, 1, 1] and slopes[1:].tolist() == [0, 0, 0]
+    assert jax.jit(layers.propagation)(EYE, EYE, 0.2).value == np.inf
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
@@ -112,8 +132,7 @@ EYE = np.eye(4)
         (lambda: layers.failure([0, 0, 1, 2], EYE, 0.5), dpjax.InputError, "from 0 to 1"),
         (lambda: layers.failure(EYE[0], EYE, 0.5, steps=-np.ones((2, 3))), dpjax.InputError, "negative"),
         (lambda: layers.failure(EYE[0], EYE * EYE[0], 0.01, steps=np.zeros((2, 3))), dpjax.NoBoundError, "'steps'"),
-        (lambda: jax.jit(layers.failure)(EYE[0], EYE, 0.5), dpjax.InputError, "jit"),
-        (lambda: jax.vmap(lambda f: layers.failure(f, EYE, 0.5))(EYE), dpjax.InputError, "vmap"),
+        (lambda: jax.jit(jax.grad(lambda b: layers.failure(EYE[0], EYE, b).weights[0]))(0.5), dpjax.InputError, "jit"),
     ],
 )
 def test_bad_input_is_named(call, error, words):

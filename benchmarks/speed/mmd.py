@@ -1,6 +1,8 @@
-"""`squared_mmd` with its gradient, against scikit-learn's kernel without one."""
+"""`squared_mmd` against scikit-learn's kernel, and on many signals against a plain product of matrices in JAX."""
 
 import timeit
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from benchmarks.harness.records import Record
 from benchmarks.harness.running import Group
 
 _ROWS, _SIGNALS, _LENGTHSCALE = 10_000, 8, 3.0  # of each sample
+_WIDE_ROWS = 4_000
 _BLOCKS = (250, 500, 1000, 2000)  # the peer gets its best
 
 
@@ -38,4 +41,31 @@ def _measure(precision: str) -> Record:
     return {"seconds": seconds, "peer": peer, "error": value / _in_blocks(x, y, _BLOCKS[1]) - 1}
 
 
-GROUPS = {"mmd": Group(_measure, [{"precision": "float32"}, {"precision": "float64"}], alone=True)}
+def _by_products(scale: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    def mean(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.mean(jnp.exp(a @ b.T - jnp.sum(a**2, axis=1)[:, None] / 2 - jnp.sum(b**2, axis=1) / 2))
+
+    x, y = x / scale, y / scale
+    return mean(x, x) + mean(y, y) - 2 * mean(x, y)
+
+
+def _wide(signals: int) -> Record:
+    """Our time over the peer's, in float32."""
+    rng, scale = np.random.default_rng(0), jnp.full(signals, signals**0.5)
+    x, y = (jnp.asarray(rng.normal(shift, 1, (_WIDE_ROWS, signals))) for shift in (0.0, 0.3))
+
+    def seconds(function: Callable[..., Any]) -> float:
+        jitted = jax.jit(function)
+        return min(timeit.repeat(lambda: jax.block_until_ready(jitted(scale, x, y)), number=1, repeat=6))
+
+    def ours(scale: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        return dpjax.squared_mmd(dpjax.RBF(), x, y, lengthscale=scale)
+
+    both = seconds(jax.value_and_grad(ours)) / seconds(jax.value_and_grad(_by_products))
+    return {"value": seconds(ours) / seconds(_by_products), "both": both}
+
+
+GROUPS = {
+    "mmd": Group(_measure, [{"precision": "float32"}, {"precision": "float64"}], alone=True),
+    "wide-mmd": Group(_wide, [{"signals": signals} for signals in (8, 32, 64, 256)], alone=True),
+}

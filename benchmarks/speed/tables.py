@@ -7,8 +7,9 @@ from scipy.stats import gmean
 
 from benchmarks.harness.markdown import table, times, title
 from benchmarks.harness.records import Record, in_group
+from benchmarks.speed.layers import SOLVERS
 from benchmarks.speed.solvers import ACCURACY
-from benchmarks.speed.tuning import RIVALS, WIDTHS
+from benchmarks.speed.tuning import NETWORKS, RIVALS, WIDTHS
 from dpjax.problems import NAMES
 
 OURS, PEER = "both", "Bayesian, with jumps"
@@ -62,6 +63,31 @@ def tuning(records: list[Record], method: str) -> str:
 def widths(records: list[Record]) -> str:
     rows = [_race_row(str(width + 1), in_group(records, "widths", width=width)) for width in WIDTHS]
     return table(("lengthscales", *_RACE), rows)
+
+
+def networks(records: list[Record]) -> str:
+    groups = (in_group(records, "networks", sizes=sizes) for sizes in NETWORKS)
+    return table(("tuned numbers", *_RACE), [_race_row(str(runs[0]["numbers"]), runs) for runs in groups])
+
+
+def branin(records: list[Record]) -> str:
+    runs = in_group(records, "branin")
+    ratios = percents(runs, OURS) / percents(runs, PEER)
+    row = " / ".join(map(str, outcomes(runs, PEER))), f"{np.sum(ratios > 1.1)} of {len(runs)}", times(ratios.max())
+    return table(("lower / level / higher", "over a tenth higher", "the highest ratio"), [row])
+
+
+def layers(records: list[Record]) -> str:
+    def cell(own: Record | None, ours: Record) -> str:
+        if own is None:
+            return "not run"
+        return f"{own['seconds']:.3g} s ({times(own['seconds'] / ours['seconds'])}), {own['error']:.0e}"
+
+    rows = [
+        (f"{run['case']['program']}, {run['case']['rows']}", *(cell(run.get(name), run["dpjax"]) for name in SOLVERS))
+        for run in in_group(records, "layers")
+    ]
+    return table(("program and rows", *SOLVERS), rows)
 
 
 def sdp(records: list[Record]) -> str:
@@ -141,6 +167,19 @@ def mmd(records: list[Record]) -> str:
     )
 
 
+def wide_mmd(records: list[Record]) -> str:
+    rows = [(run["case"]["signals"], times(run["value"]), times(run["both"])) for run in in_group(records, "wide-mmd")]
+    return table(("signals", "time for the value", "with its gradient"), rows)
+
+
+def steps(records: list[Record]) -> str:
+    rows = [
+        (title(run["case"]["name"]), METHODS[run["case"]["method"]], times(run["search"]), times(run["fine"]))
+        for run in in_group(records, "steps")
+    ]
+    return table(("system", "method", '`accuracy="search"`', '`accuracy="fine"`'), rows)
+
+
 def fmus(records: list[Record]) -> str:
     runs, rows = in_group(records, "fmus"), []
     for run in runs:
@@ -156,7 +195,8 @@ def everything(records: list[Record]) -> str:
     """The tables that these records fill."""
     measured = {record["group"] for record in records}
     by_group = {"widths": widths, "sdp": sdp, "large-sdp": large_sdp, "back-ends": back_ends, "mmd": mmd, "fmus": fmus}
-    by_group["questions"] = questions
+    by_group |= {"questions": questions, "networks": networks, "branin": branin, "layers": layers}
+    by_group |= {"wide-mmd": wide_mmd, "steps": steps}
     parts = [f"Tuning the {METHODS[name]} method\n{tuning(records, name)}" for name in METHODS if "tuning" in measured]
     parts += [f"{group}\n{made(records)}" for group, made in by_group.items() if group in measured]
     if measured & set(_SMOOTH_PEERS):

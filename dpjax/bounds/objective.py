@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dpjax.bounds.kernel_trees import KernelTrees
 from dpjax.errors import InputError, choice, concrete, probability, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
-from dpjax.methods.interface import Accuracy, Method, Settings, working_on
+from dpjax.methods.interface import Accuracy, Method, Settings, Value, working_on
+from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.registry import prepare
+from dpjax.methods.space import Space
 from dpjax.support.arrays import Tree, traced
-from dpjax.support.compilation import compiled, rounded_up
+from dpjax.support.compilation import rounded_up
+from dpjax.support.precision import in_float64, sealed
 from dpjax.system.study import Study
 
 LogScales = dict[str, Array]
@@ -22,44 +26,22 @@ _ARGUMENTS = {
     "lengthscales": "log-lengthscales for exactly these edges",
     "parameters": "values for exactly these parameters",
     "limits": "limits with exactly these keys",
+    "kernels": "kernels for exactly these edges",
 }
+_ACCURACIES = {"fine": Accuracy.GRADIENT, "search": Accuracy.SEARCH}
 
 
 def _with_own_gradient(evaluate: Callable[[Any, Tree], tuple[Array, Tree]], data: Any, traceable: bool) -> Any:
-    """A function of a pytree, from one that takes `data` too and gives the value with its gradient.
-
-    JAX applies its transformations after a function has returned, when float64 may be off again. So
-    value and gradient are computed together behind custom rules, and no transformation looks inside.
-    """
-    both: Any = evaluate
-    if traceable:
-        mapped = jax.custom_batching.custom_vmap(evaluate)
-
-        @mapped.def_vmap
-        def one_at_a_time(size: int, batched: Any, data: Any, free: Tree) -> tuple[Any, Any]:
-            # Solves take unequal numbers of iterations, so a batch in lockstep would wait for its slowest.
-            full = jax.tree.map(
-                lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-                free,
-                batched[1],
-            )
-            results = jax.lax.map(functools.partial(mapped, data), full)
-            return results, jax.tree.map(lambda _: True, results)
-
-        both = compiled(lambda data, free: mapped(data, free))
-
-    def in_float64(free: Tree) -> tuple[Array, Tree]:
-        free = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), free)  # no longer weakly typed
-        with jax.enable_x64(True):
-            return both(data, free)
+    """A function of a pytree, from one that takes `data` too and gives the value with its gradient."""
+    both = sealed(evaluate) if traceable else in_float64(evaluate)
 
     @jax.custom_jvp
     def function(free: Tree) -> Array:
-        return in_float64(free)[0]
+        return both(data, free)[0]
 
     @function.defjvp
     def function_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Array, Array]:
-        value, gradients = in_float64(primals[0])
+        value, gradients = both(data, primals[0])
         moves = jax.tree.leaves(jax.tree.map(jnp.vdot, gradients, tangents[0]))
         return value, sum(moves, jnp.zeros_like(value))
 
@@ -77,21 +59,32 @@ def _where_sound(
         value, gradients = evaluate(
             jax.tree.map(lambda leaf, start: jnp.where(sound, leaf.astype(jnp.float64), start), free, initial)
         )
-        value = jnp.where(sound & ~jnp.isnan(value), value, worst)
+        sound &= ~jnp.isnan(value)
+        value = jnp.where(sound, value, worst)
         kept = jax.tree.map(
-            lambda own, leaf: jnp.where((value != worst) & jnp.isfinite(own), own, 0).astype(leaf.dtype),
+            lambda own, leaf: jnp.where(sound & jnp.isfinite(own), own, 0).astype(leaf.dtype),
             gradients,
             free,
         )
         return rounded_up(value, kind), kept
 
 
+def _gradient(method: Method, scales: LogScales, value: Value, key: str) -> Array:
+    """At 100% F_max is flat. A descent is sent to hopeful lengthscales, or to longer ones if it is infeasible."""
+    gradient = value.gradients.get(key, jnp.zeros_like(scales[key]))
+    if key not in method.tunable:
+        return gradient
+    is_at_fault = value.blocked.get(key, False) | ~jnp.any(jnp.array([False, *value.blocked.values()]))
+    way_out = jnp.where(value.infeasible, -1.0 * is_at_fault, jnp.clip(scales[key] - method.hopeful(key), -1.0, 1.0))
+    return jnp.where(value.f_max > SAYS_NOTHING, way_out, gradient)
+
+
 def differentiable(method: Method, accuracy: Accuracy) -> Any:
-    """log-lengthscales -> F_max, in float64 inside whatever precision the caller uses."""
+    """Entries of the method's `LogScales` -> F_max, in float64 inside whatever precision the caller uses."""
 
     def at(scales: LogScales) -> tuple[Array, LogScales]:
         value = method.evaluate(method.initial | scales, accuracy, with_gradient=True)
-        return jnp.minimum(value.f_max, 1.0), {name: value.gradients[name] for name in scales}
+        return jnp.minimum(value.f_max, 1.0), {key: _gradient(method, scales, value, key) for key in scales}
 
     def evaluate(_: None, free: LogScales) -> tuple[Array, LogScales]:
         if not method.traceable and traced(free):
@@ -115,14 +108,17 @@ class Objective:
     """F_max as a pure JAX function. The other arguments are those of `tune`.
 
     Call it with a pytree shaped like `initial`. `jax.grad` works with both back ends, and `jax.jit` and
-    `jax.vmap` with the JAX back end. Where a program is infeasible, or a value is not a
-    finite number, it gives the trivial bound 1.
+    `jax.vmap` with the JAX back end. Where a program is infeasible, or a value is not a finite number, it gives the
+    trivial bound 1. F_max is flat there. So its gradient by the lengthscales then points away from those that help.
 
     Args:
         wrt: What it is a function of. "lengthscales": edge name -> their logarithms, for every edge that can be
-            tuned. "parameters": name -> value. "limits": the failure's signals -> "above" and "below". The last two
-            need the smooth method, and estimate what `bound` gives at those values: a run near a limit fails in part,
-            and sensors' offsets and shared noise stay as they were worst at the study's own values.
+            tuned. "kernels": those edges -> whole kernels. "parameters": name -> value. "limits": the failure's
+            signals -> "above" and "below". The last two need the smooth method, and estimate what `bound` gives at
+            those values: a run near a limit fails in part, and sensors' offsets and shared noise stay as they were
+            worst at the study's own values.
+        accuracy: Of the convex programs. "fine" certifies each, and gives gradients to about a percent. "search" is
+            that of a step of `tune`: many times as fast, and an estimate. `bound` then certifies the kernels found.
 
     Attributes:
         initial: The study's own values.
@@ -139,7 +135,9 @@ class Objective:
         seed: int = 0,
         derivative: str = "envelope",
         wrt: str = "lengthscales",
+        accuracy: str = "fine",
     ) -> None:
+        own_accuracy = _ACCURACIES[choice(accuracy, _ACCURACIES, "accuracy")]
         self._wrt = choice(wrt, _ARGUMENTS, "'wrt'")
         # The benches may cover other values than the study's own.
         settings = Settings(method, backend, confidence, seed, derivative, planning=wrt == "parameters")
@@ -147,19 +145,22 @@ class Objective:
             if wrt == "parameters" and not study.parameters:
                 raise InputError("the study has no parameters. Name the inputs that are chosen in its 'parameters'.")
             self._method = prepare(study, settings)
-            self._of_study = None if wrt == "lengthscales" else self._method.as_function(wrt)
+            self._of_study = self._method.as_function(wrt) if wrt in ("parameters", "limits") else None
+            self._trees = KernelTrees.of(self._method) if wrt == "kernels" else None
         if own := self._of_study:
-            self._function, box = (
-                _by_autodiff(own.f_max, own.data, own.initial, 1.0),
-                [own.initial, own.lowest, own.highest],
-            )
+            self._function = _by_autodiff(own.f_max, own.data, own.initial, 1.0)
+            box = [own.initial, own.lowest, own.highest]
         else:
-            self._function = differentiable(self._method, Accuracy.GRADIENT)
-            scales = {name: self._method.scales[name] for name in self._method.tunable}
-            box = [
-                {name: getattr(edge, end) for name, edge in scales.items()} for end in ("initial", "lowest", "highest")
-            ]
-        self.initial, self.lowest, self.highest = jax.tree.map(jnp.asarray, box)
+            self._function, space = differentiable(self._method, own_accuracy), Space(self._method)
+            box = [space.log_scales(point) for point in (space.initial, space.lowest, space.highest)]
+        self.initial: Any
+        self.lowest: Any
+        self.highest: Any
+        if self._trees:
+            self.initial, self.lowest, self.highest = map(self._trees.kernels, box)
+        else:
+            box = box if own else [{name: end[name] for name in self._method.tunable} for end in box]
+            self.initial, self.lowest, self.highest = jax.tree.map(jnp.asarray, box)
         self._margins: dict[float, Any] = {}
 
     def _shaped(self, values: Any, like: Any, place: str = "") -> Any:
@@ -173,6 +174,8 @@ class Objective:
         return jnp.broadcast_to(given, like.shape)
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
+        if self._trees:
+            return self._function(self._trees.log_scales(values))
         return self._function(self._shaped(values, self.initial))
 
     def margin(self, values: Mapping[str, Any], rate: float) -> Array:
@@ -190,7 +193,9 @@ class Objective:
     def kernels(self, log_lengthscales: Mapping[str, Any]) -> dict[str, Kernel]:
         """The kernels at these values, for `dpjax.bound(study, kernels=...)`."""
         concrete(dict(log_lengthscales), "a lengthscale for `kernels`")
+        if self._trees:
+            return dict(log_lengthscales)
         return {
-            name: with_lengthscale(self._method.kernels[name], np.exp(np.asarray(values, float)))
+            name: with_lengthscale(self._method.kernels[name], np.exp(np.asarray(values, float)))._as_stated(name)
             for name, values in log_lengthscales.items()
         }

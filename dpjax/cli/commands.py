@@ -254,7 +254,7 @@ def benchmark(options: Namespace) -> int:
         print(f"timed {timing.work} on {timing.device}: {timing.seconds:.3f} s", file=sys.stderr)  # all take minutes
     listed = {"rows": rows, "timings": [timing._asdict() for timing in timings]}
     print(json.dumps(listed) if options.json else devices.describe(timings, rows))
-    return 0
+    return int(not all(timing.agrees for timing in timings))
 
 
 COMMANDS = {

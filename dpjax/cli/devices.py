@@ -5,18 +5,27 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from dpjax import problems
+from dpjax import layers
 from dpjax.kernels.families import RBF
-from dpjax.kernels.functions import squared_mmd
+from dpjax.kernels.functions import mmd_matrix, squared_mmd
 from dpjax.results import summary
+from dpjax.simulator.simulate import simulate
+from dpjax.simulator.types import Draws
 from dpjax.support.randomness import seeded
-from dpjax.tuning.tuner import tune
+from dpjax.surrogates.fit import fit
+from dpjax.surrogates.streams import SYSTEMS
+from dpjax.system.component import Component
+from dpjax.system.failure import Failure
+from dpjax.system.loop import Loop
+from dpjax.system.study import Study
 
-_SIGNALS = 8
 _REPEATS = 2
-_STEPS = 10
+_BENCH_ROWS, _STEPS, _RUNS = 100, 20, 512
+
+Work = Callable[[], Any]  # it gives a number first, on JAX's default device
 
 
 class Timing(NamedTuple):
@@ -24,58 +33,81 @@ class Timing(NamedTuple):
     device: str
     seconds: float  # the least of a few runs, after compiling
     speed_up: float  # over the first CPU
-    difference: float  # of the value, relative to the first CPU's in float64
+    difference: float  # of the value, relative to the first CPU's first
+    agrees: bool
 
 
-def _mmd(rows: int, kind: Any) -> Callable[[], Any]:
-    """On JAX's default device."""
+def _mmd(rows: int, signals: int, kind: Any) -> Work:
     rng = seeded(0)
-    x, y = (jax.numpy.asarray(rng.normal(shift, 1, (rows // 2, _SIGNALS)), kind) for shift in (0.0, 0.3))
+    x, y = (jnp.asarray(rng.normal(shift, 1, (rows // 2, signals)), kind) for shift in (0.0, 0.3))
     both = jax.value_and_grad(lambda scale: squared_mmd(RBF(), x, y, lengthscale=scale))
-    return lambda: both(jax.numpy.full(_SIGNALS, 3.0, kind))
+    return lambda: both(jnp.full(signals, signals**0.5, kind))
 
 
-def _tuning() -> Callable[[], Any]:
-    study = problems.benchmark("chained_solvers").study
-    return lambda: (tune(study, method="paper", steps=_STEPS, progress=False).f_max, None)
+def _sdp() -> Work:
+    rng, kernel = seeded(0), RBF(0.7)
+    bench, field, simulated = rng.normal([[0.0], [0.0], [0.3]], 1, (3, _BENCH_ROWS))
+    objective = mmd_matrix(kernel, np.tanh(bench) + rng.normal(0, 0.1, _BENCH_ROWS), np.tanh(simulated))
+    gram, square = mmd_matrix(kernel, bench, simulated), squared_mmd(kernel, field, simulated)
+    return lambda: layers.propagation(objective, gram, square)
 
 
-def _time(work: Callable[[], Any]) -> tuple[float, float]:
+def _simulator() -> Work:
+    """A lag with a misfit model, in all plausible systems."""
+    rng = seeded(0)
+    level, load = rng.uniform(-4, 4, (2, _BENCH_ROWS))
+    bench = {"level": level, "load": load, "next": 0.7 * level + np.tanh(load / 2) + rng.normal(0, 0.02, _BENCH_ROWS)}
+    lag = Component("lag", ["level", "load"], ["next"], bench, model=lambda level, load: 0.7 * level + jnp.tanh(load))
+    loop, field = Loop({"level": "next"}, {"level": 0.0}, _STEPS), {"load": rng.normal(size=_RUNS)}
+    fitted = fit(Study([lag], Failure("next", above=3.0), field=field, loop=loop))
+    runs, draws = fitted.typical_runs(_RUNS, "benchmark"), Draws.beside_central(np.arange(1, SYSTEMS + 1))
+    return lambda: (np.mean(simulate(fitted.system, runs, draws).to_failure),)
+
+
+def _time(work: Work) -> tuple[float, float]:
     seconds = []
     for _ in range(1 + _REPEATS):
         began = time.perf_counter()
-        value, _ = jax.block_until_ready(work())
+        value = jax.block_until_ready(work())[0]
         seconds.append(time.perf_counter() - began)
     return min(seconds[1:]), float(value)
 
 
 def timings(rows: int) -> Iterator[Timing]:
-    works = {
-        ("MMD and gradient", "float64"): lambda: _mmd(rows, np.float64),
-        ("MMD and gradient", "float32"): lambda: _mmd(rows, np.float32),
-        ("tune", f"{_STEPS} steps"): _tuning,
+    # By what is computed and how: the work, and the difference that rounding or the solver's gap may cause.
+    works: dict[tuple[str, str], tuple[Callable[[], Work], float]] = {
+        ("MMD of 8 signals", "float64"): (lambda: _mmd(rows, 8, np.float64), 1e-9),
+        ("MMD of 8 signals", "float32"): (lambda: _mmd(rows, 8, np.float32), 1e-3),
+        ("MMD of 256 signals", "float32"): (lambda: _mmd(rows, 256, np.float32), 1e-3),
+        ("SDP", f"{_BENCH_ROWS} rows"): (_sdp, 1e-3),
+        ("simulator", f"{SYSTEMS} systems"): (_simulator, 1e-3),
     }
-    exact: dict[str, float] = {}
-    for (name, detail), make in works.items():
+    first: dict[str, float] = {}
+    for (name, detail), (make, allowed) in works.items():
         on_cpu = 0.0
         for device in dict.fromkeys([jax.devices("cpu")[0], *jax.local_devices()]):
             with jax.enable_x64(True), jax.default_device(device):
                 seconds, value = _time(make())
             on_cpu = on_cpu or seconds
             label = f"{device.platform}:{device.id}" + f" ({device.device_kind})" * (device.platform != "cpu")
-            difference = abs(value / exact.setdefault(name, value) - 1)
-            yield Timing(f"{name}, {detail}", label, seconds, on_cpu / seconds, difference)
+            difference = abs(value / first.setdefault(name, value) - 1)
+            yield Timing(f"{name}, {detail}", label, seconds, on_cpu / seconds, difference, difference <= allowed)
 
 
 def describe(found: list[Timing], rows: int) -> str:
     cells = [(t.work, t.device, f"{t.seconds:.3f} s", f"{t.speed_up:.1f}x", f"{t.difference:.0e}") for t in found]
     lines = [
-        f"MMD is on {rows:,} rows of {_SIGNALS} signals. Tuning is on two benches of 100 rows, by the paper's method.",
+        f"Each MMD has {rows:,} rows, and its gradient. The simulator runs a loop of {_STEPS} steps {_RUNS} times.",
         "",
         *summary.table(("work", "device", "time", "speed-up", "difference"), cells),
         "",
-        "Speed-up is over the CPU. Difference is relative, from the CPU's value in float64.",
+        "Speed-up is over the CPU. Difference is relative, from the CPU's first value.",
+    ]
+    lines += [
+        f"{t.work} on {t.device} DISAGREES. Do not trust a bound from that device." for t in found if not t.agrees
     ]
     if len({each.device for each in found}) == 1:
         lines.append("JAX finds no other device. For a GPU, install JAX's package for it.")
+    elif all(each.agrees for each in found):
+        lines.append("All devices agree.")
     return "\n".join(lines)

@@ -94,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "an interval for the failure rate of study B less that of study A")
     verify = command("verify", "recheck all that a saved result claims against the data")
     plan = command("plan", "choose what to measure next, and forecast the bound after it")
-    benchmark = command("benchmark", "time the kernels and a bound on every device that JAX finds")
+    benchmark = command("benchmark", "time an MMD, an SDP and the simulator on every device, and compare them")
     benchmark.add_argument("--rows", type=int, default=20_000, metavar="N", help="of the MMD (default 20000)")
     computing = (check, bound, tune, optimize, limit, explain, compare, plan)
     for each in (*computing, verify, benchmark):

@@ -2,43 +2,61 @@
 
 import copy
 import dataclasses
-import hashlib
-import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from dpjax.errors import InputError, StudyError, concrete, finite_number
+from dpjax.errors import InputError, concrete, finite_number
+from dpjax.kernels.pytrees import register
+from dpjax.support.arrays import Array, traced
 
 _UNROLLED_DIMENSIONS = 24  # above this, one term per dimension takes too long to compile
 
 
-@dataclasses.dataclass(frozen=True)
+def _checked(lengthscale: Any) -> Any:
+    if lengthscale is None or traced(lengthscale):
+        return lengthscale
+    values = tuple(finite_number(value, "a lengthscale") for value in np.ravel(np.asarray(lengthscale, dtype=object)))
+    if not values or min(values) <= 0:
+        raise InputError(f"the lengthscale is {lengthscale!r}. Give numbers above 0.")
+    return values
+
+
 class Kernel:
-    """Base class. For a kernel of your own, subclass it and write `evaluate`.
+    """Base class. For a kernel of your own, subclass it and write `evaluate`. The subclass may be an Equinox module.
+
+    A kernel is a pytree. Its leaves are the floats and arrays that it stores, and those of its embedding.
 
     Args:
         lengthscale: One number, or one per dimension, in the signals' own units. `None` takes
             the scale from the data.
         embedding: Maps the edge's values [rows, dimensions] to features [rows, features], on
-            which the kernel then acts. It need not be JAX.
+            which the kernel then acts. It need not be JAX, unless its weights are to be learned.
     """
 
     lengthscale: float | Sequence[float] | None = None
     embedding: Callable[[np.ndarray], Any] | None = None
 
-    def __post_init__(self) -> None:
-        if self.lengthscale is None:
-            return
-        listed = np.ravel(np.asarray(concrete(self.lengthscale, "a kernel's own lengthscale"), dtype=object))
-        values = tuple(finite_number(value, "a lengthscale") for value in listed)
-        if not values or min(values) <= 0:
-            raise InputError(f"the lengthscale is {self.lengthscale!r}. Give numbers above 0.")
-        object.__setattr__(self, "lengthscale", values)
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        register(cls)  # type: ignore[arg-type]
+        return super().__new__(cls)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that is a dataclass gets the two fields. Equinox could not derive from a frozen one."""
+        super().__init_subclass__(**options)
+        missing = {name: Any for name in ("lengthscale", "embedding") if name not in cls.__annotations__}
+        cls.__annotations__ = missing | cls.__annotations__
+        if type(cls).__module__.startswith("equinox"):  # a module's own fields need no defaults, so they come first
+            for name in missing:
+                setattr(cls, name, dataclasses.field(default=None, kw_only=True))
+
+    def __init__(
+        self, lengthscale: float | Sequence[float] | None = None, embedding: Callable[[np.ndarray], Any] | None = None
+    ) -> None:
+        self.lengthscale, self.embedding = _checked(lengthscale), embedding
 
     def evaluate(self, x: Array, y: Array) -> Array:
         """k(x, y) for two points [dimensions], already divided by the lengthscale.
@@ -47,12 +65,24 @@ class Kernel:
         """
         raise NotImplementedError
 
-    def _matrix(self, x: Array, y: Array) -> Array:
+    def _matrix(self, x: Array, y: Array) -> Any:
         return jax.vmap(lambda a: jax.vmap(lambda b: self.evaluate(a, b))(y))(x)
 
+    def _as_stated(self, edge: str) -> "Kernel":
+        """For a study: with plain numbers, and its lengthscale checked, since an optimiser may have set it."""
+        concrete(self, f"a number of the kernel {edge!r}")
+        return with_lengthscale(self, _checked(self.lengthscale))
 
+
+@dataclasses.dataclass(frozen=True)
 class Radial(Kernel):
     """A kernel that depends on r² = Σ_d ((x_d − y_d) / ℓ_d)² alone."""
+
+    lengthscale: float | Sequence[float] | None = None
+    embedding: Callable[[np.ndarray], Any] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lengthscale", _checked(self.lengthscale))
 
     def _profile(self, squared: Array) -> Array:
         raise NotImplementedError
@@ -133,45 +163,14 @@ def is_built_in(kernel: Kernel) -> bool:
     return type(kernel) in BUILT_IN.values()
 
 
-def with_lengthscale(kernel: Kernel, lengthscale: np.ndarray) -> Kernel:
+def with_lengthscale(kernel: Kernel, lengthscale: Any) -> Kernel:
     """A copy that keeps whatever a subclass has stored. Its constructor may take other arguments."""
     changed = copy.copy(kernel)
-    object.__setattr__(changed, "lengthscale", Kernel(lengthscale.tolist()).lengthscale)
+    object.__setattr__(changed, "lengthscale", lengthscale)
     return changed
 
 
-@dataclasses.dataclass(frozen=True)
-class _Traced(Kernel):
-    """A user's kernel as it was when traced. Two are equal only if they compute the same."""
-
-    signature: str = ""
-    program: Any = dataclasses.field(default=None, compare=False, repr=False)
-
-    def evaluate(self, x: Array, y: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.program.consts, x, y)[0]
-
-
-def form_of(kernel: Kernel, dimensions: int, edge: str, kind: Any = np.float64) -> Kernel:
-    """What compiled code depends on, so that one compilation serves every lengthscale.
-
-    A subclass may keep its parameters anywhere, and its `==` need not know of them. So its traced
-    program, for points of this `kind`, stands in for it.
-    """
-    if is_built_in(kernel):
-        return type(kernel)()
-    try:
-        with jax.enable_x64(kind == np.float64):
-            # A new function each time, or JAX would return the trace from before a parameter changed.
-            program = jax.make_jaxpr(lambda x, y: kernel.evaluate(x, y))(*np.zeros((2, dimensions), kind))
-    except (NotImplementedError, jax.errors.JAXTypeError):
-        raise StudyError(f"kernels: {edge!r} cannot be evaluated. Write its evaluate(x, y) with jax.numpy.") from None
-    concrete(program.consts, f"a parameter of the kernel {edge!r}")
-    text = re.sub(r" at 0x\w+", "", str(program)).encode()
-    constants = b"".join(np.asarray(each).tobytes() for each in program.consts)
-    return _Traced(signature=hashlib.sha256(text + constants).hexdigest(), program=program)
-
-
-def squared_distances(x: Array, y: Array) -> Array:
+def squared_distances(x: Array, y: Array) -> jax.Array:
     """[m, d], [n, d] -> [m, n]. From differences: ‖x‖² + ‖y‖² − 2xy cancels at small lengthscales."""
     if x.shape[1] > _UNROLLED_DIMENSIONS:
         return jnp.sum((x[:, None, :] - y[None, :, :]) ** 2, axis=-1)

@@ -1,28 +1,28 @@
 """The public kernel functions. They work under `jit`, `grad` and `vmap`, in their arguments' precision and place."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from dpjax.errors import InputError
 from dpjax.kernels.blocks import Sample
-from dpjax.kernels.families import Kernel, form_of, is_built_in
+from dpjax.kernels.families import Kernel, is_built_in
+from dpjax.kernels.forms import form_of
 from dpjax.kernels.mmd import Reference
-from dpjax.support.arrays import traced
+from dpjax.kernels.shards import mesh_of, replicated, shared_squared_mmd
+from dpjax.support.arrays import pytree, static, traced
 from dpjax.support.compilation import compiled
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@pytree
 class _Pair:
     log_scale: Array
     x: Sample
     y: Sample
-    kernel: Kernel = dataclasses.field(metadata={"static": True})
+    kernel: Kernel  # its form
+    mesh: Any = static()  # of sharded samples
 
     def centred(self) -> tuple[Sample, Sample]:
         """A built-in kernel ignores the origin, and signals far from it would lose digits."""
@@ -72,7 +72,10 @@ def _log_scale(kernel: Kernel, lengthscale: Any, dimensions: int, kind: Any) -> 
 
 def _pair(kernel: Kernel, x: Any, y: Any, lengthscale: Any, x_weights: Any = None, y_weights: Any = None) -> _Pair:
     if not isinstance(kernel, Kernel):
-        raise InputError(f"the kernel is {kernel!r}. Give one such as dpjax.RBF(1.0) as the first argument.")
+        raise InputError(
+            f"the kernel is {kernel!r}. Give one such as dpjax.RBF(1.0) as the first argument, or derive its class "
+            "from dpjax.Kernel."
+        )
     x, y = _points(kernel, x, "x"), _points(kernel, y, "y")
     if x.shape[1] != y.shape[1]:
         raise InputError(f"'x' has {x.shape[1]} dimensions and 'y' has {y.shape[1]}. Give both the same columns.")
@@ -80,7 +83,8 @@ def _pair(kernel: Kernel, x: Any, y: Any, lengthscale: Any, x_weights: Any = Non
     kind = jnp.promote_types(jnp.result_type(float, x, y), jnp.float32)
     samples = _sample(x, x_weights, "x_weights", kind), _sample(y, y_weights, "y_weights", kind)
     form = form_of(kernel, x.shape[1], type(kernel).__name__, kind)
-    return _Pair(_log_scale(kernel, lengthscale, x.shape[1], kind), *samples, form)
+    log_scale, mesh = _log_scale(kernel, lengthscale, x.shape[1], kind), mesh_of(x, y)
+    return replicated(_Pair(log_scale, *samples, form, mesh), mesh)
 
 
 @compiled
@@ -91,6 +95,8 @@ def _kernel_matrix(pair: _Pair) -> Array:
 @compiled
 def _squared_mmd(pair: _Pair) -> Array:
     x, y = pair.centred()
+    if pair.mesh is not None:
+        return shared_squared_mmd(pair.mesh, pair.kernel, pair.log_scale, x, y)
     return Reference.of(pair.kernel, pair.log_scale, y).squared_mmd(x)
 
 
@@ -115,7 +121,8 @@ def squared_mmd(
 ) -> Array:
     """MMD² between two weighted samples: the biased estimate, which is never below 0.
 
-    It is summed in blocks, so memory is linear in the rows, in its gradient too. Arguments as for `kernel_matrix`.
+    It is summed in blocks, so memory is linear in the rows, in its gradient too. The devices of sharded samples
+    share the work. Arguments as for `kernel_matrix`.
 
     Args:
         x_weights, y_weights: One per row, equal by default. They are divided by their sum.

@@ -85,7 +85,7 @@ class Reference(NamedTuple):
         diagonal = own - 2 * means + self.own_mean
         # Far above the rounding of the Cholesky factor, so that the remainder stays semidefinite.
         jitter = 1e-9 * lax.stop_gradient(jnp.max(own))
-        pivots = _pivots(self.kernel, *lax.stop_gradient((scaled, means, self.own_mean, diagonal)), jitter)
+        pivots = _pivots(*lax.stop_gradient((self.kernel, scaled, means, self.own_mean, diagonal)), jitter)
         columns = self.kernel._matrix(scaled, scaled[pivots]) - means[:, None] - means[pivots] + self.own_mean
         root = jnp.linalg.cholesky(columns[pivots] + jitter * jnp.eye(len(pivots)))
         factor = jax.scipy.linalg.solve_triangular(root, columns.T, lower=True).T

@@ -14,7 +14,9 @@ import numpy as np
 
 from dpjax.errors import InputError, StudyError, choice, confidence_level, whole_number
 from dpjax.kernels.families import RBF, Kernel, kernel_name
+from dpjax.kernels.forms import own_numbers
 from dpjax.methods.forecasting import Forecaster
+from dpjax.methods.own_numbers import own_key
 from dpjax.methods.scales import Scales
 from dpjax.results.records import Comparison, Coverage, EdgeResult
 from dpjax.results.result import Result
@@ -27,7 +29,7 @@ from dpjax.system.parameters import stated_cost, values_of
 from dpjax.system.study import Study
 from dpjax.version import __version__
 
-LogScales = Mapping[str, Any]  # edge -> log-lengthscales [dimensions]
+LogScales = Mapping[str, Any]  # edge -> log-lengthscales [dimensions]. Any `own_key` -> that kernel's own numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Value(NamedTuple):
     """F_max at some lengthscales. Its arrays may be traced."""
 
     f_max: Any  # 1 where infeasible
-    gradients: dict[str, Any]  # by the log-lengthscales of each tunable edge, if they were asked for
+    gradients: dict[str, Any]  # by each tunable edge's entries of `LogScales`, if they were asked for
     infeasible: Any
     blocked: dict[str, Any]  # edge -> whether its lengthscales must grow to make the point feasible
     memo: Any = None  # what the next step of a search can take over, without any effect on its value
@@ -105,6 +107,7 @@ class Method(abc.ABC):
     Attributes:
         scales: For every edge, where its lengthscales start and how far tuning may move them.
         tunable: The edges that tuning may change.
+        learned: Those among them whose kernels have own numbers, by which F_max has a gradient too.
         floor: No lengthscales give a lower F_max.
         coverage: By component.
         reaching: A sample of every signal as the method takes it to be in the field, for pictures.
@@ -125,6 +128,7 @@ class Method(abc.ABC):
 
     scales: dict[str, Scales]
     tunable: list[str]
+    learned: Sequence[str] = ()
     floor: float
     coverage: dict[str, Coverage]
     reaching: Table
@@ -204,15 +208,25 @@ class Method(abc.ABC):
 
     @property
     def initial(self) -> dict[str, np.ndarray]:
-        return {name: each.initial for name, each in self.scales.items()}
+        own = {own_key(name): own_numbers(self.kernels[name]) for name in self.learned}
+        return {name: each.initial for name, each in self.scales.items()} | own
+
+    def hopeful(self, edge: str) -> np.ndarray:
+        """Log-lengthscales at which F_max is seldom 100%. There it is flat, so a descent is sent this way."""
+        return self.scales[edge].natural
 
     def saved_scales(self, saved: Result) -> dict[str, np.ndarray]:
-        """The log-lengthscales of an earlier result on the same graph."""
-        found = {}
+        """The `LogScales` of an earlier result on the same graph."""
+        found = self.initial
         for name, scales in self.scales.items():
             edge, kind = saved.edges.get(name), kernel_name(self.kernels[name])
             wanted = (self.study.edges[name], kind, len(scales.natural))
-            if edge is None or (edge.signals, edge.kernel, len(edge.lengthscale)) != wanted:
+            numbers = found.get(own_key(name), ())
+            if (
+                edge is None
+                or (edge.signals, edge.kernel, len(edge.lengthscale)) != wanted
+                or len(edge.numbers) not in (0, len(numbers))
+            ):
                 raise InputError(
                     f"the saved result has no {kind} kernel for edge {name!r} with these signals. "
                     "Use a result of this study and method, or tune again."
@@ -223,12 +237,16 @@ class Method(abc.ABC):
                 )
             # A stated radius holds for the stated kernel alone.
             found[name] = scales.initial if self.study.radii.get(name) else np.log(edge.lengthscale)
+            found |= {own_key(name): np.array(edge.numbers)} if edge.numbers else {}
         return found
 
     def edge_result(self, name: str, log_scales: LogScales, **fields: Any) -> EdgeResult:
         # exp(log(ℓ)) is not quite ℓ, and a stated lengthscale should come back as it was written.
         lengthscale = tuple(float(f"{value:.14g}") for value in np.exp(np.asarray(log_scales[name])))
-        return EdgeResult(self.study.edges[name], kernel_name(self.kernels[name]), lengthscale, **fields)
+        numbers = tuple(np.asarray(log_scales.get(own_key(name), ())).tolist())
+        return EdgeResult(
+            self.study.edges[name], kernel_name(self.kernels[name]), lengthscale, numbers=numbers, **fields
+        )
 
     def result(self, *, warnings: Sequence[str], **fields: Any) -> Result:
         """A result with these fields, and those that every method fills alike."""

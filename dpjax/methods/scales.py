@@ -1,5 +1,6 @@
 """Where each edge's lengthscales start, how far tuning may move them, and when a kernel has collapsed."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dpjax.diagnostics.features import evenly
-from dpjax.errors import StudyError
-from dpjax.kernels.families import Kernel, form_of
+from dpjax.errors import StudyError, concrete
+from dpjax.kernels.families import Kernel, is_built_in
+from dpjax.kernels.forms import embedded, form_of, has_weights, own_numbers
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.copies import as_labelled
@@ -31,18 +33,42 @@ class Scales(NamedTuple):
     highest: np.ndarray
 
 
+def embed_by(kernel: Kernel | None, values: np.ndarray, edge: str) -> np.ndarray:
+    """An embedding's weights take the values' precision."""
+    if kernel is None or kernel.embedding is None:
+        return values
+    by_weights = functools.partial(embedded, kernel, own_numbers(kernel))
+    return embed(by_weights if has_weights(kernel, values) else kernel.embedding, values, edge, "kernels")
+
+
+def signals_on(study: Study, edge: Edge, table: Table) -> np.ndarray:
+    return columns.stack(as_labelled(study, table), edge.signals)
+
+
 def features_of(study: Study, edge: Edge, table: Table) -> np.ndarray:
     """What the edge's kernel acts on: [rows, dimensions]."""
-    values = columns.stack(as_labelled(study, table), edge.signals)
-    embedding = getattr(study.kernels.get(edge.name), "embedding", None)
-    return values if embedding is None else embed(embedding, values, edge.name, "kernels")
+    return embed_by(study.kernels.get(edge.name), signals_on(study, edge, table), edge.name)
+
+
+def values_on(study: Study, edge: Edge, table: Table) -> np.ndarray:
+    """The features, unless they move with an embedding's weights. They are then the signals as they stand."""
+    signals, kernel = signals_on(study, edge, table), study.kernels.get(edge.name)
+    return signals if kernel and has_weights(kernel, signals) else embed_by(kernel, signals, edge.name)
 
 
 def compared_on(study: Study, edge: Edge) -> tuple[np.ndarray, np.ndarray]:
-    """An edge's real and simulated features. Not the target's bench, so that its data change nothing upstream."""
+    """An edge's real and simulated values. Not the target's bench, so that its data change nothing upstream."""
     given = study.simulation if edge.name in study.radii else study.field
     real = given if edge.source == INPUT else study.benches[edge.source]
-    return features_of(study, edge, real), features_of(study, edge, study.simulation)
+    return values_on(study, edge, real), values_on(study, edge, study.simulation)
+
+
+def checked_form(edge: str, kernel: Kernel, scaled: np.ndarray) -> Kernel:
+    """For points like these, which are in lengthscales."""
+    form = concrete(form_of(kernel, scaled.shape[1], edge), f"a parameter of the kernel {edge!r}")
+    if not is_built_in(kernel):
+        _check_own_kernel(edge, form, scaled)
+    return form
 
 
 def natural_scale(*tables: np.ndarray) -> np.ndarray:
@@ -51,9 +77,9 @@ def natural_scale(*tables: np.ndarray) -> np.ndarray:
 
 def kernel_identity(study: Study, edge: Edge, kernel: Kernel) -> tuple[Any, ...]:
     """What a kernel does on an edge, in a form that is the same in every process."""
-    values = columns.stack(study.simulation, edge.signals)
-    values = values if kernel.embedding is None else embed(kernel.embedding, values, edge.name, "kernels")
-    return repr(form_of(kernel, values.shape[1], edge.name)), kernel.lengthscale, columns.digest({"": values})
+    values = embed_by(kernel, columns.stack(study.simulation, edge.signals), edge.name)
+    numbers, structure = jax.tree.flatten(form_of(kernel, values.shape[1], edge.name))
+    return repr(structure), [np.asarray(each).tobytes() for each in numbers], kernel.lengthscale, values.tobytes()
 
 
 def kernel_samples(study: Study, edge: Edge) -> np.ndarray:
@@ -96,33 +122,41 @@ def least_open_factor(scaled: np.ndarray, share: float) -> float:
     return float(np.quantile(np.linalg.norm(probes - nearest, axis=1), share) / 2) if len(probes) else 0.0
 
 
-def has_collapsed(kernel: Kernel, scaled: np.ndarray) -> bool:
-    """Whether a typical bench row is unlike even its nearest neighbour, so that K is nearly the identity."""
+def has_collapsed(kernel: Kernel, scaled: np.ndarray, seeing: float = 0.5) -> bool:
+    """Whether less than this share of the bench rows is like its nearest neighbour. K is then near the identity."""
     probes, nearest = _neighbours(scaled)
     if not len(probes):
         return False
-    return bool(np.median(_similarity(kernel, probes, nearest)) < _COLLAPSED)
+    return bool(np.quantile(_similarity(kernel, probes, nearest), 1 - seeing) < _COLLAPSED)
 
 
-def _similarity_of_rows(kernel: Kernel, a: jax.Array, b: jax.Array) -> jax.Array:
+@jax.jit
+def _similarity(kernel: Kernel, a: jax.Array, b: jax.Array) -> jax.Array:
     pairs = jax.vmap(kernel.evaluate)
     return jnp.abs(pairs(a, b)) / jnp.sqrt(pairs(a, a) * pairs(b, b) + 1e-300)
 
 
-_similarity = jax.jit(_similarity_of_rows, static_argnums=0)
-
-
-def check_own_kernel(name: str, kernel: Kernel, scaled: np.ndarray) -> None:
-    """A kernel that is not semidefinite gives no MMD, and would void the certificates."""
+def is_valid(form: Kernel, scaled: np.ndarray) -> bool:
+    """On some of these points. A kernel that is not semidefinite gives no MMD, and would void the certificates."""
     points = jnp.asarray(evenly(scaled, _CHECKED_ROWS))
-    matrix = np.asarray(kernel._matrix(points, points))
+    matrix = np.asarray(_matrix(form, points))
     fine = matrix.ndim == 2 and np.all(np.isfinite(matrix)) and np.allclose(matrix, matrix.T, 1e-9, 1e-12)
-    if not fine or np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.trace(matrix) or np.trace(matrix) <= 0:
+    return bool(fine and np.linalg.eigvalsh(matrix)[0] >= -1e-10 * np.trace(matrix) and np.trace(matrix) > 0)
+
+
+@jax.jit
+def _matrix(form: Kernel, points: jax.Array) -> jax.Array:
+    return form._matrix(points, points)
+
+
+def _check_own_kernel(name: str, form: Kernel, scaled: np.ndarray) -> None:
+    if not is_valid(form, scaled):
         raise StudyError(
             f"kernels: {name!r} is not finite, symmetric and positive semidefinite on these data. "
             "Make evaluate(x, y) return one number from a valid kernel."
         )
-    if not np.isfinite(jax.grad(lambda scale: jnp.sum(kernel._matrix(scale * points, scale * points)))(1.0)):
+    points = jnp.asarray(evenly(scaled, _CHECKED_ROWS))
+    if not np.isfinite(jax.grad(lambda scale: jnp.sum(_matrix(form, scale * points)))(1.0)):
         raise StudyError(
             f"kernels: {name!r} has no gradient where two points coincide. "
             "Add a tiny constant under any square root, as in jnp.sqrt(squared + 1e-30)."

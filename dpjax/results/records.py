@@ -66,7 +66,7 @@ class LimitBound:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EdgeResult:
-    """One edge at the reported kernels. `tightness` and the fields after it belong to its SDP, if it has one."""
+    """One edge at the reported kernels. The fields from `tightness` to `reused` belong to its SDP, if it has one."""
 
     signals: tuple[str, ...]
     kernel: str
@@ -77,6 +77,7 @@ class EdgeResult:
     gap: float | None = None  # the relative distance of B² from the solver's primal estimate
     weights: np.ndarray | None = None  # the worst case, one per bench row of the source
     reused: bool = False
+    numbers: tuple[float, ...] = ()  # the kernel's own, with an embedding's weights, in the order of its leaves
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
 """What `bound`, `tune` and `optimize` return."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dpjax.errors import choice
 from dpjax.results.records import (
     Breakdown,
     Check,
@@ -20,6 +21,10 @@ from dpjax.results.records import (
 )
 from dpjax.support.atomic import PathLike
 from dpjax.support.sentences import Note
+
+if TYPE_CHECKING:
+    from dpjax.kernels.families import Kernel
+    from dpjax.system.study import Study
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,6 +75,20 @@ class Result:
         from dpjax.results.storage import save_result
 
         save_result(self, path)
+
+    def kernels(self, study: "Study") -> "dict[str, Kernel]":
+        """By edge, the kernels of this result: the study's, with the lengthscales and own numbers that were found."""
+        from dpjax.kernels.families import BUILT_IN, kernel_name, with_lengthscale
+        from dpjax.kernels.forms import with_numbers
+
+        found = {}
+        for name, edge in self.edges.items():
+            kernel = study.kernels.get(name)
+            if kernel is None or kernel_name(kernel) != edge.kernel:
+                kernel = BUILT_IN[choice(edge.kernel, BUILT_IN, f"kernel for the edge {name!r} of this study:")]()
+            kernel = with_numbers(kernel, np.array(edge.numbers)) if edge.numbers else kernel
+            found[name] = with_lengthscale(kernel, edge.lengthscale)
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: plain values, without certificates and timings."""

@@ -10,7 +10,7 @@ from dpjax.simulator.in_time import over_time
 from dpjax.simulator.steady import at_steady_state
 from dpjax.simulator.types import Central, Draws, Runs, Simulated, System
 from dpjax.support.arrays import Array, Tree, namespace, traced
-from dpjax.support.compilation import compiled, is_tracing
+from dpjax.support.compilation import compiled, default_devices, is_tracing
 from dpjax.support.tiles import COHORT, cohorts_in, lengthened
 
 _FURTHEST = 1e3  # of a margin in a loop, so that a run on its way to diverge outweighs no others
@@ -83,8 +83,7 @@ def _batch(runs: Runs, draws: Draws, parts: int, systems: np.ndarray, cohorts: n
 
 def _in_batches(system: System, runs: Runs, draws: Draws, trajectories: bool) -> Simulated:
     """So the program compiles for two shapes at most. The batches take turns on the devices, which work at once."""
-    chosen = jax.config.values["jax_default_device"]
-    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    devices = default_devices()
     few, many = _CPU_BATCHES if devices[0].platform == "cpu" else _ACCELERATOR_BATCHES
     others = len(draws.systems) - 1
     width, length = few if others <= 2 * few[0] else many

@@ -51,6 +51,12 @@ def _options() -> dict[str, Any] | None:
     return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
 
 
+def default_devices() -> list[jax.Device]:
+    """Those on which JAX would work now."""
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
 def is_tracing() -> bool:
     """Whether some `jit` is staging what runs now."""
     return traced(_probe())

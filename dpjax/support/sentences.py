@@ -122,8 +122,8 @@ SENTENCES = {
     "smooth error, and by noise.",
     "smooth_about_none": "Each output of {components:names} differs from a fit to its bench alone by a smooth "
     "error, and by noise.",
-    "few_directions": "The inputs of {component!r} act on {signal} mostly through {count:directions}, in real use as on "
-    "its bench.",
+    "few_directions": "The inputs of {component!r} act on {signal} mostly through {count:directions}, in real use as "
+    "on its bench.",
     "within_draws": "Between its bench rows and just beyond them, each error is like a draw from a Gaussian process "
     "that is widened up to {caution:g} times. A step, spike or cliff that no bench row shows is not allowed for.",
     "smooth_in_parameters": "The components respond smoothly to {parameters:names} too. A few bench rows at the very "

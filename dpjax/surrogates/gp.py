@@ -69,20 +69,28 @@ def noise_level(logarithm: Array, trend: Array, columns: Iterable[Array]) -> Arr
 
 
 @pytree
+class Stated:
+    """A kernel's form, for some axes."""
+
+    kernel: Kernel
+    axes: tuple[int, ...] = static()
+
+
+@pytree
 class Correlation:
     """k, for points that are divided by their lengthscales."""
 
     family: Array | int  # an index into FAMILIES. It is no part of the structure, so all share one compilation
-    stated: tuple[tuple[Kernel, tuple[int, ...]], ...] = static(default=())  # kernels for some axes. All multiply
+    stated: tuple[Stated, ...] = ()  # they multiply, and so does the family on any other axes
 
-    def profile(self, squared: jax.Array) -> jax.Array:
+    def profile(self, squared: Array) -> Array:
         return lax.switch(self.family, [kernel._profile for kernel in FAMILIES], squared)
 
-    def __call__(self, a: jax.Array, b: jax.Array) -> Array:
+    def __call__(self, a: Array, b: Array) -> Array:
         if not self.stated:
             return self.profile(squared_distances(a, b))
-        factors = [kernel._matrix(a[:, list(axes)], b[:, list(axes)]) for kernel, axes in self.stated]
-        if others := [axis for axis in range(a.shape[1]) if all(axis not in axes for _, axes in self.stated)]:
+        factors = [own.kernel._matrix(a[:, list(own.axes)], b[:, list(own.axes)]) for own in self.stated]
+        if others := [axis for axis in range(a.shape[1]) if all(axis not in own.axes for own in self.stated)]:
             factors.append(self.profile(squared_distances(a[:, others], b[:, others])))
         return jnp.prod(jnp.stack(factors), axis=0)
 

@@ -20,7 +20,7 @@ from dpjax.simulator.types import Draws
 from dpjax.support.arrays import Array, Columns, columns_of, namespace, pytree
 from dpjax.support.compilation import compiled
 from dpjax.support.tiles import COHORT, lengthened, padded_columns, tiled
-from dpjax.surrogates.gp import Correlation, Posterior, Process, condition
+from dpjax.surrogates.gp import Correlation, Posterior, Process, Stated, condition
 from dpjax.surrogates.lasting import Origins
 from dpjax.surrogates.polynomials import Polynomial
 from dpjax.surrogates.regression import NEGLIGIBLE, Regression
@@ -263,7 +263,7 @@ class Paths:
         between = paths._scale(columns_of(training.measured.inputs[pairs].mean(axis=0)[None]), model)
         return dataclasses.replace(paths, usual_scale=np.sqrt(np.mean(between**2)))
 
-    def with_kernel(self, stretch: Array, stated: tuple) -> "Paths":
+    def with_kernel(self, stretch: Array, stated: tuple[Stated, ...]) -> "Paths":
         """Conditioned anew: at lengthscales that are longer by exp(stretch), and with any stated kernels."""
         hyperparameters, correlation, data, projection = self.posterior.process
         stretch = jnp.pad(stretch, (0, data.points.shape[1] - len(stretch)))

@@ -59,8 +59,9 @@ def prior_of(measured: Measurements) -> Prior:
 
 
 def packed(choice: Choice) -> np.ndarray:
-    *plain, directions = choice
-    return np.hstack([*plain, *([directions.optimism, directions.matrix.ravel()] if directions else [])]).astype(float)
+    form, family, size, hyperparameters, directions = choice
+    learned = [directions.optimism, *directions.matrix.ravel()] if directions else []
+    return np.array([*form, family, size, *hyperparameters, *learned], float)
 
 
 def unpacked(saved: np.ndarray, measured: Measurements) -> Choice | None:

@@ -1,6 +1,6 @@
 """Checking that the parts of a study fit together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from dpjax.errors import InputError, suggestion
@@ -12,7 +12,18 @@ from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.system.plausibility import code_remedy, first_code, mismatches
 
 if TYPE_CHECKING:
+    from dpjax.kernels.families import Kernel
     from dpjax.system.study import Study
+
+
+def checked_kernels(kernels: "Mapping[str, Kernel]") -> "dict[str, Kernel]":
+    for name, kernel in kernels.items():
+        if not hasattr(kernel, "_as_stated") or isinstance(kernel, type):
+            raise InputError(
+                f"kernels: {name!r} is {kernel!r}. Give a kernel such as dpjax.RBF(1.0), or derive its class from "
+                "dpjax.Kernel."
+            )
+    return {name: kernel._as_stated(name) for name, kernel in kernels.items()}
 
 
 def check_settings(study: "Study") -> None:
@@ -26,9 +37,6 @@ def check_settings(study: "Study") -> None:
     ):
         for name in set(stated) - set(known):
             raise InputError(f"{what}: there is no {kind} {name!r}. {suggestion(name, known)}")
-    for name, kernel in study.kernels.items():
-        if not hasattr(kernel, "_matrix") or isinstance(kernel, type):
-            raise InputError(f"kernels: {name!r} is {kernel!r}. Give a kernel such as dpjax.RBF(1.0).")
     for name, radius in study.radii.items():
         if radius < 0:
             raise InputError(f"radii: {name!r} is {radius:g}. Give an MMD of 0 or more.")

@@ -136,7 +136,7 @@ class Study:
             raise InputError("'failure' is not a failure region. Give a dpjax.Failure, Region or Polygon.")
         if not isinstance(loop, Loop | None):
             raise InputError("'loop' is not a dpjax.Loop. Give one, with its feedback and start.")
-        self.failure, self.kernels = failure, dict(kernels or {})
+        self.failure, self.kernels = failure, checks.checked_kernels(kernels or {})
         self.graph = build_graph(components, failure.signals, loop)
         self.loop, self.steps = self.graph.loop, self.graph.steps
         given = {name: next(c for c in components if c.name == name) for name in self.graph.order}
@@ -295,7 +295,7 @@ class Study:
     def with_kernels(self, kernels: "Mapping[str, Kernel]") -> "Study":
         """A copy whose stated kernels are these alone."""
         changed = copy.copy(self)
-        changed.kernels = dict(kernels)
+        changed.kernels = checks.checked_kernels(kernels)
         checks.check_settings(changed)
         return changed
 

@@ -19,6 +19,7 @@ from dpjax.errors import InputError
 from dpjax.kernels.families import kernel_name
 from dpjax.methods.interface import Method
 from dpjax.methods.scales import kernel_samples
+from dpjax.methods.space import Space
 from dpjax.support.atomic import PathLike, read_bytes, write_atomically
 from dpjax.system import identity
 from dpjax.system.graph import INPUT, OUTPUT
@@ -28,7 +29,7 @@ SIGNATURE = b"dpjax_checkpoint"
 
 
 class Evaluation(NamedTuple):
-    point: np.ndarray  # log-lengthscales, less their data-scaled values
+    point: np.ndarray  # see `Space`
     value: float  # F_max, or inf where a program is infeasible
     gradient: np.ndarray  # where infeasible, −1 on the edges at fault
     seconds: float
@@ -104,7 +105,7 @@ class Checkpoint:
 
     def _fits(self, header: dict[str, Any], evaluations: list[Evaluation]) -> bool:
         method = self._method
-        size = sum(len(method.initial[name]) for name in method.tunable)
+        size = len(Space(method).edges) if header["format"] == FORMAT else len(_order_of_format_1(method))
         if any(each.point.shape != (size,) for each in evaluations):
             return False
         if header["format"] == 1:  # it has a single hash, of the study and of fitted numbers that are not kept
@@ -132,6 +133,10 @@ class Checkpoint:
             evaluations = [
                 each._replace(point=each.point[order], gradient=each.gradient[order]) for each in evaluations
             ]
+        own = 0, int(np.sum(Space(self._method).edges < 0))  # earlier formats left those numbers as stated
+        evaluations = [
+            each._replace(point=np.pad(each.point, own), gradient=np.pad(each.gradient, own)) for each in evaluations
+        ]
         write_atomically(f"{self.path}.format{header['format']}", read_bytes(self.path))
         self.save(evaluations)
         return True

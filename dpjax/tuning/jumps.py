@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from dpjax.methods.notes import SAYS_NOTHING
+from dpjax.methods.space import Space
 from dpjax.tuning.checkpoint import Evaluation
-from dpjax.tuning.search import OVERSHOOT, PROGRESS, Search, Space
+from dpjax.tuning.search import OVERSHOOT, PROGRESS, Search
 
 # From an evaluated point, the evaluations of a local search, one for each step.
 Descent = Callable[[Search, Evaluation], Iterator[Evaluation]]
@@ -33,8 +34,8 @@ def _on_routes(space: Space, base: np.ndarray, lift: float = 0.0) -> Iterator[np
 
     Short kernels on several branches may contradict each other, and one route is enough for a bound.
     """
-    for route in [~space.output, *space.routes[:_MOST_ROUTES]]:
-        yield np.where(space.output, base, np.where(route, space.lowest + lift, space.highest))
+    for route in [~space.stays, *space.routes[:_MOST_ROUTES]]:
+        yield np.where(space.stays, base, np.where(route, space.lowest + lift, space.highest))
 
 
 def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
@@ -47,14 +48,14 @@ def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.nd
     wall: float | None = None  # the highest level that is known to be infeasible
 
     def at_level(level: float) -> np.ndarray:
-        return np.where(space.output, lead(), level)
+        return np.where(space.stays, lead(), level)
 
     previous = np.inf  # F_max at the jump before
     for point in (each for lift in (0.0, *_LIFTS) for each in _on_routes(space, lead(), lift)):
         yield point
         if np.isfinite(previous := _at(search, point).value):
             break
-        wall = space.lowest[~space.output].min(initial=0.0)
+        wall = space.lowest[~space.stays].min(initial=0.0)
     # Levels rise until they are past the wall, or F_max rises with them.
     reached = _LEVELS[0]
     for reached in _LEVELS:
@@ -73,7 +74,7 @@ def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.nd
             else:
                 reached = middle
     if not search.best.value < SAYS_NOTHING:
-        yield from (np.full_like(space.lowest, level) for level in _LONG_LEVELS)
+        yield from (np.where(space.edges < 0, lead(), level) for level in _LONG_LEVELS)
 
 
 def _near_jumps(search: Search) -> Iterator[np.ndarray]:
@@ -81,7 +82,7 @@ def _near_jumps(search: Search) -> Iterator[np.ndarray]:
 
     One whose radius does not bind has none, however much it could help.
     """
-    space, inner = search.space, ~search.space.output
+    space, inner = search.space, ~search.space.stays
     # Along a chain, F_max is low only where neighbouring lengthscales match. This keeps them matched.
     for shift in _SHIFTS:
         yield search.best.point - shift * np.sign(search.best.gradient @ inner) * inner

@@ -1,6 +1,5 @@
 """What every optimiser shares: the objective, the box, the start, the budget and the record."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dpjax.methods.interface import Accuracy, Method
+from dpjax.methods.space import Space
 from dpjax.support.interrupts import Interrupt
-from dpjax.system.graph import INPUT, OUTPUT
 from dpjax.tuning.checkpoint import Evaluation
 
 PROGRESS = 2e-3  # the relative fall of F_max that counts as one
@@ -20,41 +19,6 @@ _AT_FLOOR = 1e-4
 
 class Finished(Exception):
     """Ends a search from inside an evaluation. Its argument is the reason."""
-
-
-class Space:
-    """All tunable log-lengthscales as one vector, measured from their data-scaled values, so free of units."""
-
-    def __init__(self, method: Method) -> None:
-        self.method = method
-        scales = [method.scales[name] for name in method.tunable]
-        joined = [np.concatenate([[], *parts]) for parts in zip(*scales, [[]] * 4, strict=True)]
-        self.natural = joined[0]
-        self.initial, self.lowest, self.highest = (each - self.natural for each in joined[1:])
-        self.edges = np.repeat(np.arange(len(scales)), [len(each.natural) for each in scales])
-        outputs = [edge.name for edge in method.study.graph.into(OUTPUT)]
-        self.output = np.array([method.tunable[i] in outputs for i in self.edges], bool)
-
-    @functools.cached_property
-    def routes(self) -> list[np.ndarray]:
-        """For each edge from the inputs, the lengthscales on its way to the outputs, by the fewest edges."""
-        graph, ways = self.method.study.graph, {OUTPUT: list[str]()}
-        for name in reversed(graph.order):
-            ways[name] = min(([edge.name, *ways[edge.target]] for edge in graph.out_of(name)), key=len)
-        names = np.array(self.method.tunable)[self.edges]
-        found = sorted(([edge.name, *ways[edge.target]] for edge in graph.out_of(INPUT)), key=len)
-        return [np.isin(names, each) for each in found]
-
-    def clip(self, point: Any) -> np.ndarray:
-        return np.clip(np.asarray(point, float), self.lowest, self.highest)
-
-    def tuned(self, point: Any) -> dict[str, Any]:
-        """The log-lengthscales of the tunable edges."""
-        logs = self.natural + point
-        return {name: logs[np.flatnonzero(self.edges == i)] for i, name in enumerate(self.method.tunable)}
-
-    def log_scales(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        return self.method.initial | self.tuned(point)
 
 
 class Search:
@@ -109,11 +73,11 @@ class Search:
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
             faulty = [found.blocked[name] for name in self.method.tunable]
-            gradient = -1.0 * np.array(faulty, bool)[self.space.edges]
+            gradient = -1.0 * np.array([*faulty, False], bool)[self.space.edges]
         else:
             value = float(found.f_max)
             if with_gradient:
-                gradient = np.nan_to_num(np.concatenate([[], *(found.gradients[name] for name in self.method.tunable)]))
+                gradient = self.space.gradient(point, found.gradients)
         return Evaluation(point, value, gradient, time.perf_counter() - self._began)
 
     def run(self, strategy: "Strategy", start: np.ndarray, rng: np.random.Generator) -> str:

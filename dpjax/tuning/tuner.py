@@ -1,4 +1,4 @@
-"""Minimising F_max over the lengthscales."""
+"""Minimising F_max over the kernels."""
 
 import contextlib
 import dataclasses
@@ -50,6 +50,7 @@ class _Options(NamedTuple):
 class _Run(NamedTuple):
     steps: list[Step]
     stopped: str
+    tuned: list[dict[str, np.ndarray]]  # each step's entries of `LogScales`
 
 
 def _search(method: Method, options: _Options, start: int, progress: bool) -> _Run:
@@ -69,12 +70,13 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
         point = space.initial
         if start:  # within the range where kernels still have a gradient
             point = rng.uniform(np.maximum(space.lowest, -4), np.maximum(space.lowest, 0.5))
+            point[space.edges < 0] = rng.standard_normal(np.count_nonzero(space.edges < 0))
         stopped = search.run(options.strategy(start), point, rng)
-    steps = []
-    for each in search.evaluations:
-        lengthscales = {name: tuple(np.exp(logs).tolist()) for name, logs in space.tuned(each.point).items()}
+    steps, tuned = [], [space.tuned(each.point) for each in search.evaluations]
+    for each, own in zip(search.evaluations, tuned, strict=True):
+        lengthscales = {name: tuple(np.exp(own[name]).tolist()) for name in method.tunable}
         steps.append(Step(each.value if each.value <= 1 else None, each.seconds, lengthscales, start))
-    return _Run(steps, stopped)
+    return _Run(steps, stopped, tuned)
 
 
 def _search_elsewhere(study: Study, options: _Options, start: int) -> _Run:
@@ -98,17 +100,18 @@ def _search_from_many(
             if run.stopped == "interrupted":
                 break
     except KeyboardInterrupt:
-        runs[starts] = _Run([], "interrupted")
+        runs[starts] = _Run([], "interrupted", [])
     reasons = {run.stopped for run in runs.values()}
     stopped = next(reason for reason in ("interrupted", "budget", "converged") if reason in reasons)
-    return _Run([step for _, run in sorted(runs.items()) for step in run.steps], stopped)
+    in_order = [run for _, run in sorted(runs.items())]
+    return _Run([step for run in in_order for step in run.steps], stopped, [at for run in in_order for at in run.tuned])
 
 
 def _conclude(method: Method, run: _Run, thinned: bool) -> tuple[Result, float]:
     """The better of the start and the best point, certified in full, and F_max at the start."""
 
     def scales_of(step: Step) -> dict[str, np.ndarray]:
-        return method.initial | {name: np.log(each) for name, each in step.lengthscales.items()}
+        return method.initial | run.tuned[run.steps.index(step)]
 
     def is_new(step: Step) -> bool:
         return not all(np.allclose(scales_of(step)[name], each, 0, 1e-12) for name, each in method.initial.items())
@@ -153,7 +156,7 @@ def tune(
     progress: bool | None = None,
     derivative: str = "envelope",
 ) -> Result:
-    """Minimise F_max over the lengthscales, and certify the best point in full.
+    """Minimise F_max over the lengthscales and the kernels' own numbers, and certify the best point.
 
     Ctrl-C ends the search and returns the best bound so far. The first four options are those of `bound`.
 

@@ -12,7 +12,7 @@ from dpjax.methods.propagation.gradients import gradient
 from dpjax.methods.propagation.walk import FINE, walk
 from dpjax.methods.registry import prepare
 from dpjax.solvers.backends import backend_named
-from tests.helpers import DATA
+from tests.helpers import DATA, unit_study
 
 EXPECTED = json.loads((DATA / "join" / "expected.json").read_text())
 
@@ -57,10 +57,25 @@ def test_jit_grad_and_vmap_compose(objective, join):
     assert np.allclose(gradients["input->left"][1], jax.grad(objective)(second)["input->left"], atol=1e-3)
 
 
-def test_an_infeasible_point_gives_the_trivial_bound_and_no_nan(objective):
+def test_an_infeasible_point_gives_the_trivial_bound_and_a_way_out(objective):
     value, gradients = jax.value_and_grad(objective)(objective.initial | {"input->left": jnp.full(2, -14.0, float)})
     assert value == 1
-    assert optax.tree.norm(gradients) == 0
+    assert gradients["input->left"].tolist() == [-1, -1] and optax.tree.norm(gradients) <= 2
+
+
+@pytest.mark.slow
+def test_a_plain_loop_at_the_searchs_accuracy_leaves_a_bound_of_one():
+    x = np.linspace(-2, 2, 30)
+    study = unit_study(x, x[::2], lambda x: np.cos(4 * x), simulated=x, failure=dpjax.Failure("y", above=0.9))
+    f_max, optimiser = dpjax.Objective(study, accuracy="search"), optax.adam(0.3)
+    point = f_max.highest
+    state, values = optimiser.init(point), []
+    for _ in range(25):
+        value, gradient = jax.value_and_grad(f_max)(point)
+        change, state = optimiser.update(gradient, state)
+        point, values = optax.apply_updates(point, change), [*values, float(value)]
+    assert min(values[:3]) > 0.999 and values[-1] < 0.7
+    assert f_max(point) == pytest.approx(dpjax.bound(study, kernels=f_max.kernels(point)).f_max, 0.03)
 
 
 def test_a_cvxpylayers_objective_explains_that_it_cannot_be_jitted(join):

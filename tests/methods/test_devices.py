@@ -75,17 +75,25 @@ for function in (dpjax.kernel_matrix, dpjax.squared_mmd, dpjax.mmd_matrix):
 
 @pytest.mark.slow
 def test_the_benchmark_command_compares_every_device(cli):
-    """Each device compiles every solver anew for two steps, so the code is not optimised."""
+    """Each device compiles everything anew, so the code is not optimised."""
     script = """
 from dpjax.cli import devices, main
 from dpjax.support import compilation
 compilation._CPU_OPTIONS["xla_backend_optimization_level"] = 0
-devices._STEPS, devices._REPEATS = 2, 1
+devices._STEPS, devices._RUNS, devices._BENCH_ROWS, devices._REPEATS = 2, 128, 20, 1
 main(["benchmark", "--rows", "600", "--json"])
 """
     found = json.loads(on_two_devices("-c", script))["timings"]
-    assert [each["device"] for each in found] == ["cpu:0", "cpu:1"] * 3
+    assert [each["device"] for each in found] == ["cpu:0", "cpu:1"] * 5 and all(each["agrees"] for each in found)
     assert found[1]["speed_up"] == found[0]["seconds"] / found[1]["seconds"]
     assert found[1]["difference"] == 0 < found[3]["difference"] < 1e-4
     status, _, err = cli("benchmark", "--rows", "1")
     assert status == 2 and "--rows" in err
+
+
+def test_the_benchmark_command_fails_where_values_disagree(cli, monkeypatch):
+    values = iter([1.0, 1.01, 1.0, 1.0, 1.0])
+    for name in ("_mmd", "_sdp", "_simulator"):
+        monkeypatch.setattr(f"dpjax.cli.devices.{name}", lambda *_: lambda value=next(values): (value,))
+    status, out, _ = cli("benchmark")
+    assert status == 1 and "8 signals, float32 on cpu:0 DISAGREES" in out

@@ -9,16 +9,9 @@ from scipy import stats
 import dpjax
 from dpjax import Failure, Rows
 from tests.helpers import unit_study
+from tests.kernels.own import Rational
 
 X = np.linspace(-3, 3, 20)
-
-
-class Wide(dpjax.Kernel):
-    def __init__(self, width):
-        self.width = width
-
-    def evaluate(self, x, y):
-        return jnp.exp(-jnp.sum((x - y) ** 2) / self.width)
 
 
 def two_inputs(**options):
@@ -36,8 +29,8 @@ USES = {
     "accuracy": lambda value: Rows({}, accuracy={"x": value}),
     "real_values": lambda value: Rows({}, real_values=[value]),
     "mean": lambda value: dpjax.distribution("norm", mean=value, std=1),
-    "lengthscale": lambda value: dpjax.RBF([1.0, value]),
-    "kernel's parameter": lambda value: dpjax.squared_mmd(Wide(value), X, X + 1, lengthscale=1.0),
+    "lengthscale": lambda value: unit_study(X, X, kernels={"input->unit": dpjax.RBF([value])}).kernels,
+    "kernel's parameter": lambda value: unit_study(X, X, kernels={"input->unit": Rational(value)}),
     "radius": lambda value: unit_study(X, None, kernels={"input->unit": dpjax.RBF(1.0)}, radii={"input->unit": value}),
     "limits": lambda value: unit_study(X, X, limits={"x": [0, value]}),
     "correlation": lambda value: two_inputs(correlations=[("a", "b", value)]),

@@ -16,7 +16,7 @@ from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
 from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
-from dpjax.methods.scales import features_of, has_collapsed
+from dpjax.methods.scales import has_collapsed, values_on
 from dpjax.results.records import Distribution
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -92,7 +92,7 @@ class Paper(Propagation):
         study, kernel = self.study, self.kernels[edge.name]
         if edge.target != OUTPUT:
             return plan_edge(study, edge, kernel, self.weightings, _REACH)
-        plan = plan_edge(study, edge, kernel, self.weightings, _REACH, grid=features_of(study, edge, self.grid.points))
+        plan = plan_edge(study, edge, kernel, self.weightings, _REACH, grid=values_on(study, edge, self.grid.points))
         least = plan.scales.natural + np.log(_LEAST_EMBEDDED)
         if kernel.embedding is None:
             least = np.log(self._least_lengthscale(edge))
@@ -121,10 +121,11 @@ class Paper(Propagation):
                 Note("inputs_are_rows"),
                 *self.grid.assumptions,
             ],
-            "warnings": [*self._kernel_warnings(log_scales), *self.findings()],
+            "warnings": [*self._kernel_warnings(found), *self.findings()],
         }
 
-    def _kernel_warnings(self, log_scales: LogScales) -> Iterator[str]:
+    def _kernel_warnings(self, found: Walk) -> Iterator[str]:
+        log_scales = found.log_scales
         for name, each in self.plan.edges.items():
             if each.edge.target == OUTPUT:
                 too_short = self.kernels[name].embedding is None and np.any(
@@ -132,7 +133,7 @@ class Paper(Propagation):
                 )
                 if too_short:
                     yield Note("coarse_grid", edge=name)
-            elif has_collapsed(each.data.kernel, each.data.scaled_target(log_scales[name])):
+            elif has_collapsed(found.data[name].kernel, found.data[name].scaled_target(log_scales[name])):
                 yield Note("collapsed", edge=name)
             elif np.any(log_scales[name] > each.scales.natural + np.log(_BLIND)):
                 yield Note("blind", edge=name)

@@ -1,6 +1,7 @@
 """An edge's data, on the device."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -34,7 +35,7 @@ class EdgeData:
     reference: Sample
     source: Support | Sample | None  # the source's bench outputs, the field, or nothing for a stated radius
     target: Support | None  # the target's bench inputs, or the grid
-    kernel: Kernel = dataclasses.field(metadata={"static": True})
+    kernel: Kernel  # its form
     # Means over the reference and the field take float32. The matrix among the weights never does: it must stay convex.
     single: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -50,14 +51,32 @@ class EdgeData:
         return jax.device_put(jax.tree.map(lambda part: np.pad(part, padding) if part.ndim == 2 else part, self))
 
     @property
+    def points(self) -> list[Any]:
+        """Of the reference, and of any source and target."""
+        return [each.points for each in (self.reference, self.source, self.target) if each]
+
+    def with_points(self, points: Iterable[Any]) -> "EdgeData":
+        """In the order of `points`."""
+        given = iter(points)
+
+        def moved(part: Any) -> Any:
+            if isinstance(part, Sample):
+                return Sample(next(given), part.weights)
+            return part and dataclasses.replace(part, points=next(given))
+
+        return dataclasses.replace(
+            self, reference=moved(self.reference), source=moved(self.source), target=moved(self.target)
+        )
+
+    @property
     def small(self) -> bool:
-        return all(len(each.points) <= _SHARED_ROWS for each in (self.reference, self.source, self.target) if each)
+        return all(len(each) <= _SHARED_ROWS for each in self.points)
 
     def suits_single(self, log_scale: np.ndarray) -> bool:
         """Whether float32 would save time here, and still tell the points apart."""
         if not is_built_in(self.kernel) or (self.small and jax.default_backend() == "cpu"):
             return False
-        tables = [np.asarray(each.points) for each in (self.reference, self.source, self.target) if each]
+        tables = map(np.asarray, self.points)
         return max(np.max(np.abs(each) * np.exp(-self.widened(log_scale))) for each in tables) < SINGLE_REACH
 
     def reference_mean(self, log_scale: np.ndarray) -> float:

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from dpjax.kernels.mmd import Gram, quadratic
-from dpjax.methods.propagation.edge_terms import edge_gradient
+from dpjax.methods.own_numbers import own_key
+from dpjax.methods.propagation.edge_terms import edge_gradient, edge_terms
+from dpjax.methods.propagation.edges import EdgePlan
 from dpjax.methods.propagation.walk import Plan, Walk
 from dpjax.solvers.programs import Balls
 from dpjax.support.compilation import compiled, on_host
@@ -67,13 +69,30 @@ def sweep_back(
     return by_square, by_gram
 
 
+def _of_learned(edge: EdgePlan, log_scale: Any, numbers: Any, share: Any, source: Any, target: Gram) -> list[Array]:
+    """As `edge_gradient`, and by the kernel's own numbers too. JAX does it, through the kernel and its embedding."""
+
+    def product(a: Any, b: Any) -> Any:
+        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, a, b)))
+
+    def pulled(log_scale: Array, numbers: Array) -> Array:
+        terms = edge_terms(edge.at(numbers), log_scale, with_gradient=False)
+        of_source = 0.0 if terms.source is None else terms.source if source is None else product(terms.source, source)
+        return product(terms.target, target) + share * of_source
+
+    return on_host(list(jax.grad(pulled, (0, 1))(log_scale, numbers)))
+
+
 def gradient(plan: Plan, found: Walk) -> dict[str, Array]:
-    """The derivative of F_max by the log-lengthscales of every tunable edge."""
+    """The derivative of F_max by the log-lengthscales of every tunable edge, and by any own numbers of its kernel."""
     seeds = {name: (found.f_max < 1) * np.float64(1) * c for name, c in zip(found.failures, found.shares, strict=True)}
     by_square, by_gram = sweep_back(plan, found, seeds)
-    gradients = {}
-    for name in (name for name, edge in plan.edges.items() if edge.tunable):
+    gradients, scales = {}, found.log_scales
+    for name, edge in ((name, edge) for name, edge in plan.edges.items() if edge.tunable):
         by_source = found.propagated[name].gradients[0] if name in found.propagated else None
-        parts = found.data[name], found.log_scales[name], found.terms[name]
-        gradients[name] = edge_gradient(*parts, by_square[name], by_source, by_gram[name])
+        pulls = by_square[name], by_source, by_gram[name]
+        if edge.learned:
+            gradients[name], gradients[own_key(name)] = _of_learned(edge, scales[name], scales[own_key(name)], *pulls)
+        else:
+            gradients[name] = edge_gradient(found.data[name], scales[name], found.terms[name], *pulls)
     return gradients

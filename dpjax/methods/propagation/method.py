@@ -3,9 +3,12 @@
 import abc
 from typing import Any, ClassVar
 
+import numpy as np
+
 from dpjax import limits
 from dpjax.diagnostics.failed_runs import failed_share
 from dpjax.errors import InputError, NoBoundError
+from dpjax.kernels.families import is_built_in
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
@@ -14,6 +17,7 @@ from dpjax.methods.propagation.importance import clipped_shares, find_importance
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.methods.registry import prepare
+from dpjax.methods.scales import is_valid
 from dpjax.results.records import LimitBound
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
@@ -24,8 +28,10 @@ from dpjax.support.progress import working
 from dpjax.support.sentences import Note
 from dpjax.system.columns import row_count
 from dpjax.system.copies import thinned
+from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
+_HOPEFUL, _HOPEFUL_OUTPUT = -3.5, -1.0  # logs of a lengthscale over the data's scale
 EFFORTS = {Accuracy.SEARCH: ESTIMATE, Accuracy.ROUGH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
 
 
@@ -58,6 +64,7 @@ class Propagation(Method):
         self.plan = self.lay_out()
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}
         self.tunable = [name for name, edge in self.plan.edges.items() if edge.tunable]
+        self.learned = [name for name, edge in self.plan.edges.items() if edge.learned]
 
     @abc.abstractmethod
     def weighting(self, component: str) -> Weighting:
@@ -101,12 +108,27 @@ class Propagation(Method):
             rehearse(work)
 
     def evaluate(self, log_scales: LogScales, accuracy: Accuracy, with_gradient: bool, memo: Any = None) -> Value:
-        if accuracy is Accuracy.SEARCH and not traced(log_scales):
+        if is_search := accuracy is Accuracy.SEARCH and not traced(log_scales):
             found = estimate(self.plan, self.backend, log_scales, memo, with_gradient)
         else:
             found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_gradient=with_gradient or None)
         blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
+        if is_search and (unfit := [name for name in self.learned if not self.may_tune_to(name, found)]):
+            return Value(np.float64(1), {}, True, blocked | dict.fromkeys(unfit, True), found)
         return Value(found.f_max, gradient(self.plan, found) if with_gradient else {}, found.infeasible, blocked, found)
+
+    def may_tune_to(self, edge: str, found: Walk) -> bool:
+        """For an edge whose kernel has own numbers, which no box can keep to the valid ones."""
+        return self._is_valid(edge, found)
+
+    def _is_valid(self, edge: str, found: Walk) -> bool:
+        data = found.data[edge]
+        points = np.concatenate(data.points) / np.exp(data.widened(found.log_scales[edge]))
+        return bool(np.isfinite(points).all()) and (is_built_in(data.kernel) or is_valid(data.kernel, points))
+
+    def hopeful(self, edge: str) -> np.ndarray:
+        scales, is_inner = self.scales[edge], self.plan.edges[edge].edge.target != OUTPUT
+        return np.maximum(scales.lowest, scales.natural + (_HOPEFUL if is_inner else _HOPEFUL_OUTPUT))
 
     def describe(self, log_scales: LogScales, reuse: Result | None = None) -> Result:
         return self._replay(log_scales, Replay({} if reuse is None else reuse._certificates, self.backend))
@@ -117,6 +139,8 @@ class Propagation(Method):
     def _replay(self, log_scales: LogScales, backend: Replay) -> Result:
         with working("solving", len(self.study.components), "components") as advance:
             found = walk(self.plan, backend, log_scales, EFFORTS[Accuracy.RESULT], every_edge=True, advance=advance)
+        for name in (name for name in self.learned if not self._is_valid(name, found)):
+            raise NoBoundError(f"kernels: {name!r} is no valid kernel at these numbers. Use its stated ones, or tune.")
         if found.infeasible:
             raise outcome.infeasibility(self.plan, found)
         own = {name: outcome.edge_fields(self.plan, found, name, self.weightings) for name in self.study.edges}

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from dpjax.kernels.mmd import quadratic
+from dpjax.methods.own_numbers import own_key
 from dpjax.methods.propagation.edge_data import EdgeData
 from dpjax.methods.propagation.edge_terms import Terms, edge_terms
 from dpjax.methods.propagation.edges import EdgePlan
@@ -47,7 +48,8 @@ class Plan(NamedTuple):
     finish: Callable[[Sequence[Array]], tuple[Array, Sequence[Any]]]
 
     def suiting_single(self, log_scales: Mapping[str, Any]) -> set[str]:
-        return {name for name, edge in self.edges.items() if edge.data.suits_single(log_scales[name])}
+        fixed = {name: edge.data for name, edge in self.edges.items() if not edge.learned}
+        return {name for name, data in fixed.items() if data.suits_single(log_scales[name])}
 
 
 class Node(NamedTuple):
@@ -117,14 +119,18 @@ def _node(
 def _unchanged(
     earlier: Walk | None, data: Mapping[str, EdgeData], log_scales: Mapping[str, Any], with_gradient: bool | None
 ) -> dict[str, Terms]:
-    """The terms of the edges whose lengthscales and precision are as they were."""
+    """The terms of the edges whose kernels and precision are as they were."""
     # The code that also gives gradients rounds otherwise, on some processors.
     if earlier is None or earlier.with_gradient != with_gradient:
         return {}
+
+    def is_same(key: str) -> bool:
+        return np.array_equal(earlier.log_scales.get(key, ()), log_scales.get(key, ()))
+
     return {
         name: terms
         for name, terms in earlier.terms.items()
-        if earlier.data[name].single == data[name].single and np.array_equal(earlier.log_scales[name], log_scales[name])
+        if earlier.data[name].single == data[name].single and is_same(name) and is_same(own_key(name))
     }
 
 
@@ -147,7 +153,7 @@ def walk(
     """
     graph = plan.graph
     data = {
-        name: dataclasses.replace(edge.data, single=name in single)
+        name: dataclasses.replace(edge.at(log_scales.get(own_key(name))), single=name in single)
         for name, edge in plan.edges.items()
         if every_edge or edge.data.target is not None
     }

@@ -29,7 +29,7 @@ from dpjax.methods.propagation.walk import FULL, Plan, Walk, walk
 from dpjax.methods.safeguarded.cells import CELLS, crowds, find_cells
 from dpjax.methods.safeguarded.floor import combination, failing_shares, find_f_min, find_floor
 from dpjax.methods.safeguarded.forecast import SafeguardedForecaster
-from dpjax.methods.scales import features_of, least_open_factor
+from dpjax.methods.scales import has_collapsed, least_open_factor, values_on
 from dpjax.methods.system_tests import compare, widening_for
 from dpjax.results.records import Breakdown, Distribution, LimitBound, Term
 from dpjax.solvers.replay import Replay
@@ -114,7 +114,7 @@ class Safeguarded(Propagation):
         if edge.name in self.study.radii:
             return None
         tables = (self.study.simulation, self.importance.particles)
-        simulated, particles = (features_of(self.study, edge, table) for table in tables)
+        simulated, particles = (values_on(self.study, edge, table) for table in tables)
         return guarded_reference(simulated, particles, self.importance)
 
     def _plan_edge(self, edge: Edge) -> EdgePlan:
@@ -122,10 +122,18 @@ class Safeguarded(Propagation):
         natural = plan.scales.natural
         if edge.target == OUTPUT:
             return plan
-        seeing = _SEEING_IN_A_CROWD if self._crowded[edge.target] else _SEEING
-        if not (factor := least_open_factor(plan.data.scaled_target(natural), seeing)):
+        if not (factor := least_open_factor(plan.data.scaled_target(natural), self._seeing(edge))):
             return plan
         return with_lowest(plan, np.clip(natural + np.log(factor), plan.scales.lowest, natural))
+
+    def _seeing(self, edge: Edge) -> float:
+        return _SEEING_IN_A_CROWD if self._crowded[edge.target] else _SEEING
+
+    def may_tune_to(self, edge: str, found: Walk) -> bool:
+        """Own numbers must not make a kernel narrower than its shortest lengthscales may."""
+        data, seeing = found.data[edge], self._seeing(self.plan.edges[edge].edge)
+        is_valid = super().may_tune_to(edge, found)
+        return is_valid and not has_collapsed(data.kernel, data.scaled_target(found.log_scales[edge]), seeing)
 
     def _rate(self, rates: Sequence[Array]) -> Any:
         return sum(c * rate for c, rate in zip(combination(self.study, rates), rates, strict=True))

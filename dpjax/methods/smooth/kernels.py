@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dpjax.diagnostics.winsorising import without_outliers
-from dpjax.kernels.families import Kernel, form_of, is_built_in
+from dpjax.kernels.families import Kernel, is_built_in
+from dpjax.kernels.forms import can_learn, form_at
 from dpjax.methods import scales
 from dpjax.methods.interface import LogScales
+from dpjax.methods.own_numbers import own_key
 from dpjax.methods.scales import Scales
 from dpjax.support.arrays import namespace
 from dpjax.surrogates.component import ComponentPart
 from dpjax.surrogates.fitted import Fitted
-from dpjax.surrogates.gp import FAMILIES
+from dpjax.surrogates.gp import FAMILIES, Stated
 from dpjax.system import columns
 from dpjax.system.copies import as_labelled
 from dpjax.system.graph import OUTPUT
@@ -26,11 +28,13 @@ class EdgeKernels(NamedTuple):
     kernels: dict[str, Kernel]  # by edge into a component
     scales: dict[str, Scales]  # by edge. The natural ones are the fitted
     axes: dict[str, np.ndarray]  # by edge into a component: its columns among that one's inputs
-    stated: dict[str, tuple]  # by component, as `Correlation` takes them. Empty where the fitted kernel holds
+    # By component, and by the first edge that has each. Empty where the fitted kernel holds.
+    stated: dict[str, dict[str, Stated]]
+    learned: list[str]
 
     @classmethod
     def of(cls, fitted: Fitted, given: Mapping[str, Kernel]) -> "EdgeKernels":
-        study, own = fitted.study, cls({}, {}, {}, {})
+        study, own = fitted.study, cls({}, {}, {}, {}, [])
         for name, component in study.components.items():
             bench, tested = study.inputs_of(name), fitted.components[name].tested if name in study.measured else []
             width = bench.shape[1]
@@ -39,17 +43,18 @@ class EdgeKernels(NamedTuple):
             natural = np.mean(lengths or [np.zeros(width)], axis=0) + np.log(columns.spread(without_outliers(bench)[0]))
             family = FAMILIES[tested[0].regression.choice.family if tested else 0]
             # Edges with one type of built-in kernel form one distance.
-            groups: dict[Kernel | str, tuple[Kernel, tuple[int, ...]]] = {}
+            groups: dict[str, Stated] = {}
             for edge in study.graph.into(name):
                 at = own.axes[edge.name] = np.concatenate([axes[signal][0] for signal in edge.signals])
                 kernel = own.kernels[edge.name] = given.get(edge.name, family)
-                initial, form = scales.stated_scale(edge.name, kernel, natural[at]), form_of(kernel, len(at), edge.name)
-                if not is_built_in(kernel):
-                    scales.check_own_kernel(edge.name, form, bench[:, at] / np.exp(initial))
+                initial = scales.stated_scale(edge.name, kernel, natural[at])
+                form = scales.checked_form(edge.name, kernel, bench[:, at] / np.exp(initial))
                 own.scales[edge.name] = Scales(natural[at], initial, natural[at] - _RANGE, natural[at] + _RANGE)
-                key = form if is_built_in(kernel) else edge.name
-                groups[key] = form, (*groups.get(key, (form, ()))[1], *at.tolist())
-            own.stated[name] = () if list(groups) == [family] else tuple(groups.values())
+                own.learned.extend([edge.name] * can_learn(kernel, form, bench[:, at]))
+                alike = (key for key, group in groups.items() if is_built_in(form) and group.kernel == form)
+                key = next(alike, edge.name)
+                groups[key] = Stated(form, (*(groups[key].axes if key in groups else ()), *at.tolist()))
+            own.stated[name] = {} if [group.kernel for group in groups.values()] == [family] else groups
         for edge in study.graph.into(OUTPUT):
             natural = np.log(columns.spread(columns.stack(study.benches[edge.source], edge.signals)))
             own.scales[edge.name] = Scales(natural, natural, natural, natural)
@@ -58,6 +63,9 @@ class EdgeKernels(NamedTuple):
     def are_fitted(self, log_scales: LogScales) -> bool:
         at_natural = (np.allclose(log_scales[name], self.scales[name].natural, 0, 1e-9) for name in self.axes)
         return not any(self.stated.values()) and all(at_natural)
+
+    def _stated_at(self, edge: str, own: Stated, log_scales: LogScales) -> Stated:
+        return Stated(form_at(own.kernel, log_scales[own_key(edge)]), own.axes) if edge in self.learned else own
 
     def systems_at(self, fitted: Fitted, log_scales: LogScales) -> Fitted:
         """With every Gaussian process of a bench conditioned anew. The noise, and all random numbers, stay.
@@ -71,7 +79,8 @@ class EdgeKernels(NamedTuple):
             stretch = namespace(log_scales).concatenate(
                 [log_scales[edge] - self.scales[edge].natural for edge in edges]
             )
-            kernel = stretch[np.argsort(np.concatenate([self.axes[edge] for edge in edges]))], self.stated[name]
+            stated = tuple(self._stated_at(edge, own, log_scales) for edge, own in self.stated[name].items())
+            kernel = stretch[np.argsort(np.concatenate([self.axes[edge] for edge in edges]))], stated
             outcomes = [
                 dataclasses.replace(own, paths=tuple(p.with_kernel(*kernel) for p in own.paths))
                 for own in surrogate.outcomes

@@ -76,6 +76,7 @@ class Smooth(Method):
         self._edges = EdgeKernels.of(self.analysis.fitted, given)
         self.kernels, self.scales = self.kernels | self._edges.kernels, self._edges.scales
         self.tunable = [name for name in self.study.edges if name in self._edges.axes]
+        self.learned = self._edges.learned
 
     def for_tuning(self) -> "Smooth":
         """No kernels give less than the fitted ones. So a search starts and ends there, and runs no model."""
@@ -106,9 +107,9 @@ class Smooth(Method):
         if not with_gradient:
             return Value(self._f_max(self._margins(log_scales)), {}, False, {})
         if self._is_at_fit(log_scales):
-            return Value(np.float64(self.floor), {name: 0 * log_scales[name] for name in self.tunable}, False, {})
+            return Value(np.float64(self.floor), {name: 0 * each for name, each in log_scales.items()}, False, {})
         f_max, gradient = jax.value_and_grad(lambda at: self._f_max(self._margins(at)))(dict(log_scales))
-        return Value(f_max, {name: jax.numpy.nan_to_num(gradient[name]) for name in self.tunable}, False, {})
+        return Value(f_max, jax.tree.map(jax.numpy.nan_to_num, gradient), False, {})
 
     def _as_saved(self, saved: Result) -> "Smooth":
         """A tuned result has the fitted kernels, whatever the study states."""
