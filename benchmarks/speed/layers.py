@@ -1,7 +1,8 @@
 """The solvers that `dpjax.layers` could use: a value with its gradient by the squared radius."""
 
+import contextlib
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import jax
@@ -44,11 +45,21 @@ def _failure(failing: jax.Array, gram: jax.Array) -> dict[str, Value]:
     }
 
 
+@contextlib.contextmanager
+def _float64_everywhere() -> Iterator[None]:
+    """Moreau answers on another thread, which `jax.enable_x64` does not reach."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", False)
+
+
 def _measure(program: str, rows: int) -> Record:
     """The error is the gradient's, from finite differences of very exact solves."""
     rng, kernel = np.random.default_rng(0), dpjax.RBF(0.5)
     bench, simulated = rng.normal(size=rows), rng.normal(0.2, 1, 300)
-    with jax.enable_x64(True):
+    with _float64_everywhere():
         gram = dpjax.mmd_matrix(kernel, bench, simulated)
         square = 1.5 * gram.mean() + 0.01
         if program == "propagation":

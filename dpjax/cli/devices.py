@@ -103,9 +103,8 @@ def describe(found: list[Timing], rows: int) -> str:
         "",
         "Speed-up is over the CPU. Difference is relative, from the CPU's first value.",
     ]
-    lines += [
-        f"{t.work} on {t.device} DISAGREES. Do not trust a bound from that device." for t in found if not t.agrees
-    ]
+    for each in (each for each in found if not each.agrees):
+        lines.append(f"{each.work} on {each.device} DISAGREES. Do not trust a bound from that device.")
     if len({each.device for each in found}) == 1:
         lines.append("JAX finds no other device. For a GPU, install JAX's package for it.")
     elif all(each.agrees for each in found):

@@ -94,6 +94,6 @@ main(["benchmark", "--rows", "600", "--json"])
 def test_the_benchmark_command_fails_where_values_disagree(cli, monkeypatch):
     values = iter([1.0, 1.01, 1.0, 1.0, 1.0])
     for name in ("_mmd", "_sdp", "_simulator"):
-        monkeypatch.setattr(f"dpjax.cli.devices.{name}", lambda *_: lambda value=next(values): (value,))
+        monkeypatch.setattr(f"dpjax.cli.devices.{name}", lambda *_: [next(values)].copy)
     status, out, _ = cli("benchmark")
     assert status == 1 and "8 signals, float32 on cpu:0 DISAGREES" in out

@@ -7,6 +7,7 @@ from scipy import stats
 import dpjax
 from dpjax.results import wording
 from dpjax.support.phrases import region
+from studies.directions import unstructured_problem
 from tests.helpers import line_study, prepared, unit_study, value_of
 from tests.questions.lines import DEVIATION, bench, rows, study
 
@@ -30,6 +31,11 @@ def test_what_only_counts_as_failing_is_no_evidence(method):
     # The sensor may read 0.5 too high.
     offset = line_study(bench=x, failure=failure, stated={"accuracy": {"y": 0.5}})
     assert 0 < f_min(offset, method) < stats.norm.sf(1.5)
+
+
+def test_wide_envelopes_are_no_evidence():
+    problem = unstructured_problem("sphere", 12, seed=0)
+    assert f_min(problem.study, "smooth") < problem.truth
 
 
 def test_a_missed_requirement_says_why():

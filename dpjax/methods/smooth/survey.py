@@ -101,7 +101,9 @@ class Survey(NamedTuple):
         return rates, variances
 
     def f_min(self, fitted: Fitted) -> float:
-        return self.limit.lower(*self.sure_rates(fitted))
+        """A run must fail in the central system too. Wide errors scatter the runs, so that every system fails more."""
+        least = np.maximum(self.margins[..., 0], self.screening.sample.margins[:, 0])
+        return self.limit.lower(*self._replace(margins=np.dstack([least, self.margins[..., 1]])).sure_rates(fitted))
 
     @property
     def contested(self) -> np.ndarray:
