@@ -9,7 +9,7 @@ from benchmarks.harness.markdown import table, times, title
 from benchmarks.harness.records import Record, in_group
 from benchmarks.speed.layers import SOLVERS
 from benchmarks.speed.solvers import ACCURACY
-from benchmarks.speed.tuning import NETWORKS, RIVALS, WIDTHS
+from benchmarks.speed.tuning import BLIND, NETWORKS, RIVALS, WIDTHS
 from dpjax.problems import NAMES
 
 OURS, PEER = "both", "Bayesian, with jumps"
@@ -67,7 +67,11 @@ def widths(records: list[Record]) -> str:
 
 def networks(records: list[Record]) -> str:
     groups = (in_group(records, "networks", sizes=sizes) for sizes in NETWORKS)
-    return table(("tuned numbers", *_RACE), [_race_row(str(runs[0]["numbers"]), runs) for runs in groups])
+    rows = [
+        [*_race_row(str(runs[0]["numbers"]), runs), *(f"{percents(runs, rival).mean():.2f}" for rival in BLIND)]
+        for runs in groups
+    ]
+    return table(("tuned numbers", *_RACE, *BLIND), rows)
 
 
 def branin(records: list[Record]) -> str:

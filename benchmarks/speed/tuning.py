@@ -25,9 +25,10 @@ RIVALS: dict[str, dict[str, Any]] = {
     "both": {},
     "Bayesian, with jumps": {"optimizer": "bayes"},
 }
+BLIND: dict[str, dict[str, Any]] = {"Bayesian alone": {"optimizer": "bayes", "jumps": False}}
 WIDTHS = (3, 15, 31)
 NETWORKS = ([1], [4, 2], [8, 5, 2], [16, 11, 2])  # the sizes of an embedding's layers, from the inputs on
-_FRESH_SEEDS = range(FIRST_SEED + 100, FIRST_SEED + 120)
+_FRESH_SEEDS = range(FIRST_SEED + 100, FIRST_SEED + 140)
 _SEEDS = range(FIRST_SEED, FIRST_SEED + 3)
 
 
@@ -36,7 +37,7 @@ def _race(study: dpjax.Study, method: str, rivals: Iterable[str] = RIVALS) -> Re
         dpjax.tune(study, method=method, optimizer=optimizer, jumps=False, steps=2, progress=False)
     runs = {}
     for name in rivals:
-        result = dpjax.tune(study, method=method, progress=False, **RIVALS[name])
+        result = dpjax.tune(study, method=method, progress=False, **(RIVALS | BLIND)[name])
         best = np.minimum.accumulate([step.f_max or 1.0 for step in result.history])
         gained = np.flatnonzero(np.diff(best, prepend=np.inf) < 0)
         runs[name] = {
@@ -58,7 +59,7 @@ def _on_a_width(width: int, seed: int) -> Record:
 
 
 def _on_a_network(sizes: list[int], seed: int) -> Record:
-    return _race(with_network(wide_problem(sizes[0], seed).study, sizes, seed), "paper")
+    return _race(with_network(wide_problem(sizes[0], seed).study, sizes, seed), "paper", RIVALS | BLIND)
 
 
 def _on_a_fresh_seed(seed: int) -> Record:
