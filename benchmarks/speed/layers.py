@@ -26,7 +26,10 @@ def _propagation(objective: jax.Array, gram: jax.Array) -> dict[str, Value]:
     def by_diffcp(square: jax.Array) -> jax.Array:
         return jnp.vdot(objective, cones.optimal_matrix(objective, Balls(gram[None], square[None]), _EFFORT)[0])
 
-    solvers = {"dpjax": lambda square: dpjax.layers.propagation(objective, gram, square).value, "diffcp": by_diffcp}
+    solvers: dict[str, Value] = {
+        "dpjax": lambda square: dpjax.layers.propagation(objective, gram, square).value,
+        "diffcp": by_diffcp,
+    }
     if len(gram) > _MOST_BY_MOREAU:
         return solvers
     with mock.patch.object(cones, "_SOLVER", "MOREAU"):
