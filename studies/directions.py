@@ -1,5 +1,6 @@
 """Components with many inputs, which act through a few directions or through none. They have no useful model."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -98,6 +99,21 @@ def slanted_step_problem(inputs: int, seed: int) -> Problem:
     rng = np.random.default_rng([seed, 113])
     across, along = np.linalg.qr(rng.standard_normal((inputs, 2)))[0].T
     return _of_normal_inputs(lambda x: 1.5 * (x @ across > 1.28) + 0.3 * x @ along, inputs, 200, 0.02, rng)
+
+
+def cliff_problem(seed: int) -> Problem:
+    """A ridge in 10 inputs ends in a cliff, past which 1% of the field lies, and just one bench row."""
+    rng = np.random.default_rng([seed, 116])
+    direction, edge = np.linalg.qr(rng.standard_normal((10, 1)))[0][:, 0], stats.norm.isf(0.01)
+
+    def real(x: np.ndarray) -> np.ndarray:
+        return np.tanh(x @ direction) + 2.0 * (x @ direction > edge) + 0.02 * rng.standard_normal(len(x))
+
+    benches = (rng.standard_normal((200, 10)) for _ in itertools.count())
+    bench = next(own for own in benches if np.sum(own @ direction > edge) == 1)
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": bench, "y": real(bench)})
+    field = {"x": rng.standard_normal((_FIELD_ROWS, 10))}
+    return Problem(dpjax.Study([unit], dpjax.Failure("y", above=2.0), field=field), 0.01, {}, {})
 
 
 def series_problem(history: str, memory: float, seed: int) -> Problem:

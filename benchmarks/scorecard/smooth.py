@@ -84,6 +84,9 @@ _FAMILIES = {
     "slanted-steps": _family(
         "A slanted step in 6 or 20 inputs", 40, directions.slanted_step_problem, {"inputs": (6, 20)}, peers.UNPROJECTED
     ),
+    "ridge-cliffs": _family(
+        "A cliff at the end of a ridge, which one row shows", 24, directions.cliff_problem, {}, peers.UNPROJECTED
+    ),
     "no-directions": _family(
         "10 or 30 inputs with no such structure",
         24,

@@ -45,7 +45,7 @@ def bound(
         confidence: The level at which the bound is stated, by default 0.95. The paper's method states none.
         seed: For the method's random draws. The default is 0.
         kernels: Edge name -> a kernel that replaces the study's.
-        reuse: An earlier result on the same graph. Its lengthscales are used, and so is each of its
+        reuse: An earlier result on the same graph. Its lengthscales and kernels' own numbers are used, and each of its
             certificates that still holds, so only what lies downstream of changed data is solved again.
             Its method, confidence and seed are the defaults.
 

@@ -16,7 +16,10 @@ from dpjax.methods.own_numbers import own_key
 
 
 def _shapes(kernel: Any) -> Any:
-    return type(kernel), isinstance(kernel, Kernel) and [np.shape(leaf) for leaf in own_leaves(kernel)]
+    """All of a kernel but its lengthscale and the values of its own numbers."""
+    if not isinstance(kernel, Kernel):
+        return None
+    return jax.tree.structure(with_lengthscale(kernel, None)), [np.shape(leaf) for leaf in own_leaves(kernel)]
 
 
 def _count(lengthscale: Any) -> int:

@@ -108,8 +108,8 @@ class Objective:
     """F_max as a pure JAX function. The other arguments are those of `tune`.
 
     Call it with a pytree shaped like `initial`. `jax.grad` works with both back ends, and `jax.jit` and
-    `jax.vmap` with the JAX back end. Where a program is infeasible, or a value is not a finite number, it gives the
-    trivial bound 1. F_max is flat there. So its gradient by the lengthscales then points away from those that help.
+    `jax.vmap` with the JAX back end. Where a program is infeasible, a kernel is not semidefinite, or a value is not
+    finite, it gives 1. F_max is flat there. So a descent then gets a direction toward useful lengthscales.
 
     Args:
         wrt: What it is a function of. "lengthscales": edge name -> their logarithms, for every edge that can be

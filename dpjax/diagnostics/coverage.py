@@ -9,7 +9,7 @@ refute it are not covered (`doubt`).
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,14 +64,14 @@ class Domain:
         field: np.ndarray,
         chance: Chance,
         unsmoothed: np.ndarray | None = None,
-        lone_rows: np.ndarray | None = None,
+        lone_rows: Mapping[int, np.ndarray] | None = None,
     ) -> "Domain":
         """Of a bench [rows, inputs], given a sample of what reaches it.
 
         Args:
             unsmoothed: That sample's real values, for a method that assumes no smoothness. Dwellings are then sought in
                 them, and skewed signals are judged on their own scale.
-            lone_rows: The numbers of those that may be the flank of a peak, for a method that assumes smoothness.
+            lone_rows: Those that may be the flank of a peak, for a method that assumes smoothness. See `Doubts.of`.
         """
         field = evenly(field, JUDGED_RUNS)
         chance = chance._replace(bench_rows=len(bench), field_rows=min(chance.field_rows, len(field)))

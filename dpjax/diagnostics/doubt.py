@@ -1,10 +1,11 @@
 """The inputs that a bench's lone rows leave in doubt. Each may show a peak, but neither its height nor its shape.
 
 That peak may reach as far as the nearest ordinary rows: around the row, or along one input and across all others, as a
-resonance does. Only one of these shapes is real, so the one that holds the most field is counted.
+resonance does. Only one of these shapes is real, so the one that holds the most field is counted. But a row that lies
+beyond all others along a fit's directions leaves just that end in doubt.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,41 +17,65 @@ from dpjax.system.columns import spread
 _PAST_THE_END = 3.0  # deviations of the bench, as far as which a peak at its last row may reach
 
 
-def _shapes(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each as a row of `Doubts`."""
+Shape = tuple[np.ndarray, np.ndarray, np.ndarray]  # a row of `Doubts`
+
+
+def _between(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along each axis, the nearest ordinary values below and above the row's."""
     low = np.max(ordinary, axis=0, where=ordinary <= row, initial=-np.inf)
     high = np.min(ordinary, axis=0, where=ordinary >= row, initial=np.inf)
-    low = np.where(np.isinf(low), row - _PAST_THE_END * scale, low)
-    high = np.where(np.isinf(high), row + _PAST_THE_END * scale, high)
+    return (
+        np.where(np.isinf(low), row - _PAST_THE_END * scale, low),
+        np.where(np.isinf(high), row + _PAST_THE_END * scale, high),
+    )
+
+
+def _shapes(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray, normal: np.ndarray) -> Iterator[Shape]:
+    if normal.any():
+        low, high = _between(row @ normal, ordinary @ normal, np.std(ordinary @ normal))
+        if high > low:
+            yield normal * (low + high) / 2 / (normal @ normal), 0 * row, normal * 2 / (high - low)
+        return
+    low, high = _between(row, ordinary, scale)
     for axis in np.flatnonzero(high > low):
-        yield (low + high) / 2, np.eye(len(row))[axis] * 2 / (high - low)[axis]
+        yield (low + high) / 2, np.eye(len(row))[axis] * 2 / (high - low)[axis], normal
     if radius := KDTree(ordinary / scale).query(row / scale)[0]:
-        yield row, 1 / (radius * scale)
+        yield row, 1 / (radius * scale), normal
 
 
 class Doubts(NamedTuple):
-    """Ellipsoids. Each array is [doubts, inputs]."""
+    """Ellipsoids, and slanted slabs. Each array is [doubts, inputs]."""
 
     centres: np.ndarray
     shrink: np.ndarray  # 1 over the radius, and 0 along an input that has no say
+    across: np.ndarray  # a slab's normal, over half of its thickness
 
     @classmethod
-    def of(cls, bench: np.ndarray, lone_rows: np.ndarray, field: np.ndarray) -> "Doubts | None":
-        """A row that an ordinary one repeats is a glitch, and leaves none."""
-        ordinary, fullest = np.delete(bench, lone_rows, axis=0), []
-        for row in bench[lone_rows] if len(ordinary) else ():
-            if shapes := list(_shapes(row, ordinary, spread(bench))):
+    def of(cls, bench: np.ndarray, lone_rows: Mapping[int, np.ndarray], field: np.ndarray) -> "Doubts | None":
+        """Each row comes with the normal of the end at which it lies, or with zeros.
+
+        A row that an ordinary one repeats is a glitch, and leaves none.
+        """
+        ordinary, fullest = np.delete(bench, np.array(list(lone_rows), int), axis=0), []
+        for row, normal in lone_rows.items() if len(ordinary) else ():
+            if shapes := list(_shapes(bench[row], ordinary, spread(bench), normal[: bench.shape[1]])):
                 fullest.append(shapes[cls._stacked(shapes).hold(field).sum(axis=1).argmax()])
         return cls._stacked(fullest) if fullest else None
 
+    @property
+    def axes(self) -> list[np.ndarray]:
+        """For each, the inputs that have a say."""
+        return [*map(np.flatnonzero, abs(self.shrink) + abs(self.across))]
+
     @classmethod
-    def _stacked(cls, shapes: list[tuple[np.ndarray, np.ndarray]]) -> "Doubts":
+    def _stacked(cls, shapes: list[Shape]) -> "Doubts":
         return cls(*map(np.array, zip(*shapes, strict=True)))
 
     def margins(self, points: Array) -> Array:
         """[doubts, points], for points [points, inputs]. They are negative inside."""
         xp = namespace(self, points)
-        return xp.sum(((points - self.centres[:, None]) * self.shrink[:, None]) ** 2, axis=-1) - 1
+        apart = points - self.centres[:, None]
+        return xp.sum((apart * self.shrink[:, None]) ** 2, axis=-1) + xp.sum(apart * self.across[:, None], -1) ** 2 - 1
 
     def hold(self, points: Array) -> Array:
         return self.margins(points) < 0

@@ -58,7 +58,7 @@ def named_gaps(study: Study, component: str, domain: Domain, in_blocks: list[dic
     """Largest first, from the `extents` in each block of runs."""
     gaps, labels = [], study.labels(study.components[component].inputs)
     narrow: list[Iterable[int]] = [dwelling.axes for dwelling in domain.dwellings]
-    narrow += map(np.flatnonzero, domain.doubts.shrink) if domain.doubts else ()
+    narrow += domain.doubts.axes if domain.doubts else ()
     for number in sorted(set().union(*in_blocks)):
         whole, least = Extent.joined(own[number] for own in in_blocks if number in own), least_values(study, component)
         possible = Extent(whole.share, np.maximum(whole.low, least), np.maximum(whole.high, least))

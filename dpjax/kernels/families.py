@@ -3,14 +3,14 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dpjax.errors import InputError, concrete, finite_number
-from dpjax.kernels.pytrees import register
+from dpjax.kernels.pytrees import Pytree
 from dpjax.support.arrays import Array, traced
 
 _UNROLLED_DIMENSIONS = 24  # above this, one term per dimension takes too long to compile
@@ -25,7 +25,7 @@ def _checked(lengthscale: Any) -> Any:
     return values
 
 
-class Kernel:
+class Kernel(Pytree):
     """Base class. For a kernel of your own, subclass it and write `evaluate`. The subclass may be an Equinox module.
 
     A kernel is a pytree. Its leaves are the floats and arrays that it stores, and those of its embedding.
@@ -39,10 +39,6 @@ class Kernel:
 
     lengthscale: float | Sequence[float] | None = None
     embedding: Callable[[np.ndarray], Any] | None = None
-
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        register(cls)  # type: ignore[arg-type]
-        return super().__new__(cls)
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that is a dataclass gets the two fields. Equinox could not derive from a frozen one."""

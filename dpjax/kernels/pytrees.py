@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -44,6 +44,14 @@ def _unflatten(kind: type, structure: _Structure, leaves: Any) -> Any:
 
 
 @functools.cache
-def register(kind: type) -> None:
+def _register(kind: type) -> None:
     with contextlib.suppress(ValueError):  # it is a pytree already, as an Equinox module is
         jax.tree_util.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
+
+
+class Pytree:
+    """A subclass is registered with its first instance. By then any decorator has had its turn."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        _register(cls)  # type: ignore[arg-type]
+        return super().__new__(cls)

@@ -12,6 +12,7 @@ from dpjax.diagnostics.features import evenly
 from dpjax.errors import StudyError, concrete
 from dpjax.kernels.families import Kernel, is_built_in
 from dpjax.kernels.forms import embedded, form_of, has_weights, own_numbers
+from dpjax.support.arrays import Array, namespace
 from dpjax.system import columns
 from dpjax.system.columns import Table
 from dpjax.system.copies import as_labelled
@@ -122,12 +123,15 @@ def least_open_factor(scaled: np.ndarray, share: float) -> float:
     return float(np.quantile(np.linalg.norm(probes - nearest, axis=1), share) / 2) if len(probes) else 0.0
 
 
+def likeness(kernel: Kernel, scaled: np.ndarray, share: float = 0.5) -> float:
+    """This share of the rows is at least so like its nearest neighbour."""
+    probes, nearest = _neighbours(scaled)
+    return float(np.quantile(_similarity(kernel, probes, nearest), 1 - share)) if len(probes) else 1.0
+
+
 def has_collapsed(kernel: Kernel, scaled: np.ndarray, seeing: float = 0.5) -> bool:
     """Whether less than this share of the bench rows is like its nearest neighbour. K is then near the identity."""
-    probes, nearest = _neighbours(scaled)
-    if not len(probes):
-        return False
-    return bool(np.quantile(_similarity(kernel, probes, nearest), 1 - seeing) < _COLLAPSED)
+    return likeness(kernel, scaled, seeing) < _COLLAPSED
 
 
 @jax.jit
@@ -136,12 +140,15 @@ def _similarity(kernel: Kernel, a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.abs(pairs(a, b)) / jnp.sqrt(pairs(a, a) * pairs(b, b) + 1e-300)
 
 
-def is_valid(form: Kernel, scaled: np.ndarray) -> bool:
+def is_valid(form: Kernel, scaled: Array) -> Array:
     """On some of these points. A kernel that is not semidefinite gives no MMD, and would void the certificates."""
-    points = jnp.asarray(evenly(scaled, _CHECKED_ROWS))
-    matrix = np.asarray(_matrix(form, points))
-    fine = matrix.ndim == 2 and np.all(np.isfinite(matrix)) and np.allclose(matrix, matrix.T, 1e-9, 1e-12)
-    return bool(fine and np.linalg.eigvalsh(matrix)[0] >= -1e-10 * np.trace(matrix) and np.trace(matrix) > 0)
+    xp = namespace(form, scaled)
+    matrix = xp.asarray(_matrix(form, scaled[evenly(np.arange(len(scaled)), _CHECKED_ROWS)]))
+    if matrix.ndim != 2:
+        return np.False_
+    is_finite, matrix = xp.isfinite(matrix).all(), xp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    is_semidefinite = (xp.linalg.eigvalsh(matrix)[0] >= -1e-10 * xp.trace(matrix)) & (xp.trace(matrix) > 0)
+    return is_finite & xp.allclose(matrix, matrix.T, 1e-9, 1e-12) & is_semidefinite
 
 
 @jax.jit

@@ -84,6 +84,9 @@ class Result:
         found = {}
         for name, edge in self.edges.items():
             kernel = study.kernels.get(name)
+            if kernel is not None and study.radii.get(name):  # that radius holds for this kernel alone
+                found[name] = kernel
+                continue
             if kernel is None or kernel_name(kernel) != edge.kernel:
                 kernel = BUILT_IN[choice(edge.kernel, BUILT_IN, f"kernel for the edge {name!r} of this study:")]()
             kernel = with_numbers(kernel, np.array(edge.numbers)) if edge.numbers else kernel

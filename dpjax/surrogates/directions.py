@@ -83,7 +83,7 @@ def leading_directions(data: Data) -> np.ndarray:
 
 def are_beyond(points: np.ndarray, others: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Which points lie further out than all others, on their own line from the middle of the directions' space."""
-    products = points @ directions @ np.linalg.pinv(others @ directions)  # with each of those, once all are whitened
+    products = points @ directions @ np.linalg.pinv(others @ directions)  # [points, others], once all are whitened
     return np.sum(products**2, axis=1) > products.max(axis=1)
 
 

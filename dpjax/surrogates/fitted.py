@@ -44,9 +44,10 @@ class ComponentFit(Learned):
     signs_of_fitting: Sequence[str]
 
     @property
-    def lone_rows(self) -> np.ndarray:
+    def lone_rows(self) -> dict[int, np.ndarray]:
         """Of the bench, in any output."""
-        return np.array(sorted({row for own in self.tested for row in own.rows[own.regression.lone_rows]}), int)
+        found = {int(own.rows[row]): end for own in self.tested for row, end in own.regression.lone_rows.items()}
+        return dict(sorted(found.items()))
 
 
 class Fitted(NamedTuple):

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import pdist, squareform
 
 from dpjax.support.tiles import padded_width
 from dpjax.surrogates.directions import Conditioned, Ridges, are_beyond, descend, leading_directions, start_at
@@ -22,6 +24,7 @@ _LEAST_POINTS, _POINTS_PER_INPUT = 40, 1.5
 _WIDE = 50  # inputs, beyond which a search takes more of a large bench
 _CLOSE = 2e-3  # of the output's spread: residuals that are not worth lowering
 _FOLDS = 5
+_REPEATING = 0.05  # of the usual distance between points, within which two go into the same fold
 _GAIN = 0.75  # of the plain fit's error, below which that of a projection must lie
 _PLAINEST = Form(log_inputs=False, log_output=False, with_model=False)
 
@@ -86,15 +89,21 @@ def _refitted(found: Conditioned, family: int, data: Data | None = None) -> Cond
     return found
 
 
+def _set_points(points: np.ndarray) -> np.ndarray:
+    """A number for each point. Those that all but repeat each other share one."""
+    distances = pdist(points)
+    return connected_components(squareform(distances < _REPEATING * np.median(distances)), directed=False)[1]
+
+
 def _cross_validated(training: TrainingSet, fit: Ridges, data: Data, rival: _Residuals) -> tuple[float, float]:
     """The error on unseen rows over the rival's, and the optimism.
 
     Both are mean squares, so that a gross miss outweighs many small gains. Leaving rows out tests no extrapolation, so
     those beyond all others do not count. The optimism is the median of the folds, as a search may fail on fewer rows.
     """
-    errors, rivals, optimism, ranks = [], [], [], np.arange(len(data.values))
+    errors, rivals, optimism, folds = [], [], [], _set_points(data.points) % _FOLDS
     for fold in range(_FOLDS):
-        held, kept = ranks[ranks % _FOLDS == fold], ranks[ranks % _FOLDS != fold]
+        held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
         others = _take(data, kept)
         found = descend(start_at(leading_directions(others)[:, : fit.directions.shape[1]]), others)
         found = _refitted(found, fit.family)
@@ -107,7 +116,10 @@ def _cross_validated(training: TrainingSet, fit: Ridges, data: Data, rival: _Res
 
 
 def _as_choice(found: Conditioned, form: Form, size: int, optimism: float) -> Choice:
-    """With all of its process so many times as large as it was fitted."""
+    """With all of its process as many times as large as the `optimism` says.
+
+    That scales three separate things once each: the sizes here, and in `Choice.posterior` the doubts and residuals.
+    """
     fit, inputs = found.fit, len(found.fit.directions)
     length, *sizes = fit.sizes[:5]
     trend = np.pad(fit.trend(found.data), (0, padded_width(inputs) - inputs))
@@ -120,7 +132,8 @@ def _may_have_directions(training: TrainingSet) -> bool:
     if measured.is_outcome or measured.origins is not None:
         return False
     has_enough = len(training.first_rows) >= max(_LEAST_POINTS, _POINTS_PER_INPUT * measured.inputs.shape[1])
-    return has_enough and bool(np.linalg.matrix_rank(points - points.mean(axis=0)) >= _LEAST_INPUTS)
+    has_enough = has_enough and np.linalg.matrix_rank(points - points.mean(axis=0)) >= _LEAST_INPUTS
+    return bool(has_enough and _set_points(points).max() + 1 >= _LEAST_POINTS)
 
 
 def _if_supported(training: TrainingSet, form: Form, size: int, found: Conditioned, rival: _Residuals) -> Choice | None:

@@ -1,6 +1,6 @@
 """One output's fitted Gaussian process, and its test: each bench row against what the other rows predict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class Regression(NamedTuple):
     refuting_rows: np.ndarray
     refuting_points: np.ndarray  # inducing points
     of_unit: np.ndarray  # per row, the fitted effect of its unit
-    lone_rows: np.ndarray = np.zeros(0, int)  # among the refuting ones. See `peaks`
+    lone_rows: Mapping[int, np.ndarray] = {}  # among the refuting ones. See `peaks`, and `Doubts.of`
 
     @classmethod
     def of(cls, measured: Measurements, choice: Choice) -> "Regression":

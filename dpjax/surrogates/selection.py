@@ -65,18 +65,16 @@ def packed(choice: Choice) -> np.ndarray:
 
 
 def unpacked(saved: np.ndarray, measured: Measurements) -> Choice | None:
-    """Within the limits of a fit, whatever the file holds. None if it is no fit of such measurements."""
+    """None if it is no fit of such measurements. A plain one is held within its limits, whatever the file holds."""
     prior, inputs = prior_of(measured), measured.inputs.shape[1]
     head, hyperparameters, rest = np.split(saved, [5, 5 + len(prior.mean)])
     lengths = [0, *(1 + inputs * np.arange(1, MOST_DIRECTIONS + 1))]
     if len(hyperparameters) < len(prior.mean) or len(rest) not in lengths or not np.all(np.isfinite(saved)):
         return None
-    directions, highest = None, prior.highest.copy()
-    if len(rest):
-        directions = Directions(rest[1:].reshape(inputs, -1), max(rest[0], 1.0))
-        highest[: padded_width(inputs) + 4] = np.inf
     form, family, size = Form(*map(bool, head[:3])), int(head[3]) % len(FAMILIES), int(head[4]) % len(SIZES)
-    return Choice(form, family, size, np.clip(hyperparameters, prior.lowest, highest), directions)
+    if len(rest):
+        return Choice(form, family, size, hyperparameters, Directions(rest[1:].reshape(inputs, -1), max(rest[0], 1.0)))
+    return Choice(form, family, size, np.clip(hyperparameters, prior.lowest, prior.highest))
 
 
 class _Tried(NamedTuple):

@@ -97,7 +97,7 @@ class Choice(NamedTuple):
 
     def posterior(self, data: Data) -> Posterior:
         process = Process(Hyperparameters.of(self.hyperparameters), Correlation(self.family), data)
-        if self.directions:
+        if self.directions:  # a first pass takes them as known. Its weights define the tangents
             matrix, optimism = self.directions
             doubts = optimism * np.sqrt(np.mean(matrix**2, axis=0))
             without_doubt = Projection(self.directions.padded, doubts, np.zeros(len(data.values)), np.float64(optimism))

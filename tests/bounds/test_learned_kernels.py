@@ -82,11 +82,31 @@ def test_numbers_at_which_a_kernel_is_not_semidefinite_give_no_bound():
     object.__setattr__(tuned.edges[INPUT], "numbers", (1.5,))
     with pytest.raises(dpjax.NoBoundError, match="no valid kernel"):
         dpjax.bound(study, reuse=tuned)
+    f_max = dpjax.Objective(study, wrt="kernels", accuracy="search")
+    assert f_max({INPUT: Power(0.95)}) < 1 == f_max({INPUT: Power(1.5)})
+
+
+@pytest.mark.slow
+def test_own_numbers_that_make_a_kernel_finer_than_the_grid_are_warned_of():
+    def is_warned_of(gain):
+        kernel = RBF(1.0, embedding=jax.tree_util.Partial(jnp.multiply, gain))
+        warnings = dpjax.bound(study_with(RBF(), **{OUTPUT: kernel}), method="paper").warnings
+        return any(own.code == "coarse_grid" for own in warnings)
+
+    assert is_warned_of(30.0) and not is_warned_of(1.0)
+
+
+def test_a_results_kernels_keep_a_stated_radius():
+    study = unit_study(X, None, kernels={INPUT: RBF(np.std(X))}, radii={INPUT: 0.05})
+    result = dpjax.bound(study)
+    assert dpjax.bound(study, kernels=result.kernels(study)).f_max == pytest.approx(result.f_max)
 
 
 def test_kernels_unlike_the_studys_are_refused():
     f_max = dpjax.Objective(study_with(Rational(0.7)), wrt="kernels")
-    for wrong in {}, {INPUT: RBF(1.0)}, {INPUT: 1.0}, {INPUT: Rational(np.ones(2))}:
+    with_embedding = Rational(0.7)
+    with_embedding.embedding = np.tanh
+    for wrong in {}, {INPUT: with_embedding}, {INPUT: RBF(1.0)}, {INPUT: 1.0}, {INPUT: Rational(np.ones(2))}:
         with pytest.raises(dpjax.InputError, match="kernel"):
             f_max(wrong)
     by_numpy = RBF(embedding=jax.tree_util.Partial(lambda gain, values: np.tanh(gain * values), 2.0))

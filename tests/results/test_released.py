@@ -70,10 +70,10 @@ def test_a_result_opens_whole(name, tmp_path):
     content, result = json.loads((DATA / f"{name}.json").read_text()), dpjax.load_result(DATA / f"{name}.json")
     result.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    # A step of today has more fields.
-    again["history"] = [
-        {key: new[key] for key in old} for new, old in zip(again["history"], content["history"], strict=True)
-    ]
+    # Today's steps, edges and checks have more fields.
+    for key in content.keys() & {"history", "checks"}:
+        again[key] = [{field: new[field] for field in old} for new, old in zip(again[key], content[key], strict=True)]
+    assert [edge.pop("numbers") for edge in again["edges"].values()] == [[]] * len(content["edges"])
     for key in content.keys() - {"format", "checksum"}:
         assert unworded(again[key]) == unworded(content[key]), key
     assert len(result.assumptions) == len(content["assumptions"]) > 0

@@ -7,10 +7,10 @@ from scipy.linalg import subspace_angles
 import dpjax
 from dpjax.surrogates import directions, selection
 from dpjax.surrogates.gp import Data
-from dpjax.surrogates.projecting import _as_choice
+from dpjax.surrogates.projecting import _as_choice, _set_points
 from dpjax.surrogates.regression import Regression
 from dpjax.surrogates.training import Form, Measurements
-from studies.directions import directions_problem
+from studies.directions import cliff_problem, directions_problem
 
 RNG = np.random.default_rng
 INPUTS, ROWS = 12, 150
@@ -100,6 +100,13 @@ def test_directions_that_unseen_rows_do_not_bear_out_are_refused(values, x64):
     assert selection.choose(Measurements.plain(X, values)).directions is None
 
 
+def test_near_repeats_do_not_vouch_for_each_other(x64):
+    x = np.repeat(X[:50], 3, axis=0) + 1e-3 * RNG(6).normal(size=X.shape)
+    values = np.repeat(RNG(7).normal(size=50), 3) + 0.05 * RNG(8).normal(size=ROWS)
+    assert len(set(_set_points(x))) == 50
+    assert selection.choose(Measurements.plain(x, values)).directions is None
+
+
 def test_inputs_that_never_vary_do_not_count(x64):
     x = np.pad(X[:, :2], ((0, 0), (0, INPUTS - 2)))
     assert selection.choose(Measurements.plain(x, np.sin(x.sum(axis=1)) + 0.1 * NOISY)).directions is None
@@ -120,3 +127,11 @@ def test_the_bound_is_near_the_truth_and_verifies(tmp_path):
     assert any("2 directions" in str(each) for each in result.assumptions)
     result.save(tmp_path / "result.json")
     dpjax.verify(dpjax.load_result(tmp_path / "result.json"), problem.study)
+
+
+@pytest.mark.slow
+def test_a_lone_row_at_the_end_of_a_direction_leaves_that_end_uncovered():
+    problem = cliff_problem(seed=4)
+    result = dpjax.bound(problem.study, method="smooth")
+    assert result.checks[0].directions and 0.7 * problem.truth < result.breakdown.uncovered
+    assert problem.truth < result.f_max < 4 * problem.truth

@@ -57,7 +57,9 @@ def test_it_retreats_when_the_best_points_fail_the_full_solve(join, tuned, monke
     certified, refused, passed = Paper.describe, [], []
 
     def stricter(plan, scales):
-        if any(all(np.array_equal(scales[n], np.log(v)) for n, v in step.lengthscales.items()) for step in lowest):
+        if any(
+            all(np.allclose(scales[n], np.log(v), 0, 1e-12) for n, v in step.lengthscales.items()) for step in lowest
+        ):
             refused.append(scales)
             raise dpjax.NoBoundError("infeasible in full")
         passed.append(certified(plan, scales))

@@ -16,7 +16,7 @@ from dpjax.methods.propagation.edges import EdgePlan, plan_edge, with_lowest
 from dpjax.methods.propagation.method import Propagation
 from dpjax.methods.propagation.supports import Weighting, weighting
 from dpjax.methods.propagation.walk import Plan, Walk
-from dpjax.methods.scales import has_collapsed, values_on
+from dpjax.methods.scales import has_collapsed, likeness, values_on
 from dpjax.results.records import Distribution
 from dpjax.support.sentences import Note
 from dpjax.system import columns
@@ -27,6 +27,7 @@ from dpjax.system.study import Study, bench_place
 _REACH = (1e-6, 1e3)  # of tuning, as factors of the data's scale. The paper's own values go as low.
 _LEAST_EMBEDDED = 0.05  # that factor on an output edge whose embedding hides the grid's spacing
 _BLIND = 30.0  # at this factor, a shift of one deviation moves the kernel by less than 0.1%
+_LEAST_LIKENESS = 0.95  # of neighbouring grid points. Every built-in kernel has more at its least lengthscale
 _ROUNDING = 1.001  # a lengthscale at the box's edge is not yet too short for the grid
 _ROWS_PER_POINT = 4  # an exact G costs the square of the rows at each step, and the search keeps every repeat
 
@@ -131,6 +132,9 @@ class Paper(Propagation):
                 too_short = self.kernels[name].embedding is None and np.any(
                     self._least_lengthscale(each.edge) > _ROUNDING * np.exp(log_scales[name])
                 )
+                if each.learned:  # its own numbers may make it narrow at any lengthscale
+                    data = found.data[name]
+                    too_short |= np.less(likeness(data.kernel, data.scaled_target(log_scales[name])), _LEAST_LIKENESS)
                 if too_short:
                     yield Note("coarse_grid", edge=name)
             elif has_collapsed(found.data[name].kernel, found.data[name].scaled_target(log_scales[name])):

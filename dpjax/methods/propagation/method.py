@@ -22,7 +22,7 @@ from dpjax.results.records import LimitBound
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
 from dpjax.solvers.replay import Replay
-from dpjax.support.arrays import traced
+from dpjax.support.arrays import Array, namespace, traced
 from dpjax.support.compilation import rehearse
 from dpjax.support.progress import working
 from dpjax.support.sentences import Note
@@ -113,18 +113,24 @@ class Propagation(Method):
         else:
             found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_gradient=with_gradient or None)
         blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
-        if is_search and (unfit := [name for name in self.learned if not self.may_tune_to(name, found)]):
-            return Value(np.float64(1), {}, True, blocked | dict.fromkeys(unfit, True), found)
-        return Value(found.f_max, gradient(self.plan, found) if with_gradient else {}, found.infeasible, blocked, found)
+        unfit = {name: ~self._is_valid(name, found) for name in self.learned}
+        if is_search:
+            unfit = {name: is_invalid or self.is_too_narrow(name, found) for name, is_invalid in unfit.items()}
+        xp = namespace(found.f_max, unfit)
+        infeasible = xp.array([found.infeasible, *unfit.values()]).any()
+        blocked |= {name: blocked[name] | is_unfit for name, is_unfit in unfit.items()}
+        gradients = gradient(self.plan, found) if with_gradient else {}
+        return Value(xp.where(infeasible, 1.0, found.f_max), gradients, infeasible, blocked, found)
 
-    def may_tune_to(self, edge: str, found: Walk) -> bool:
-        """For an edge whose kernel has own numbers, which no box can keep to the valid ones."""
-        return self._is_valid(edge, found)
+    def is_too_narrow(self, edge: str, found: Walk) -> bool:
+        """For a search, of a kernel that has own numbers. No box on those can keep it as wide as the method needs."""
+        return False
 
-    def _is_valid(self, edge: str, found: Walk) -> bool:
+    def _is_valid(self, edge: str, found: Walk) -> Array:
         data = found.data[edge]
-        points = np.concatenate(data.points) / np.exp(data.widened(found.log_scales[edge]))
-        return bool(np.isfinite(points).all()) and (is_built_in(data.kernel) or is_valid(data.kernel, points))
+        xp = namespace(data, found.log_scales[edge])
+        points = xp.concatenate(data.points) / xp.exp(data.widened(found.log_scales[edge]))
+        return xp.isfinite(points).all() & (is_built_in(data.kernel) or is_valid(data.kernel, points))
 
     def hopeful(self, edge: str) -> np.ndarray:
         scales, is_inner = self.scales[edge], self.plan.edges[edge].edge.target != OUTPUT

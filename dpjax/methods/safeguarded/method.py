@@ -129,11 +129,9 @@ class Safeguarded(Propagation):
     def _seeing(self, edge: Edge) -> float:
         return _SEEING_IN_A_CROWD if self._crowded[edge.target] else _SEEING
 
-    def may_tune_to(self, edge: str, found: Walk) -> bool:
-        """Own numbers must not make a kernel narrower than its shortest lengthscales may."""
+    def is_too_narrow(self, edge: str, found: Walk) -> bool:
         data, seeing = found.data[edge], self._seeing(self.plan.edges[edge].edge)
-        is_valid = super().may_tune_to(edge, found)
-        return is_valid and not has_collapsed(data.kernel, data.scaled_target(found.log_scales[edge]), seeing)
+        return has_collapsed(data.kernel, data.scaled_target(found.log_scales[edge]), seeing)
 
     def _rate(self, rates: Sequence[Array]) -> Any:
         return sum(c * rate for c, rate in zip(combination(self.study, rates), rates, strict=True))
