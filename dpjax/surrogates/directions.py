@@ -87,9 +87,9 @@ def are_beyond(points: np.ndarray, others: np.ndarray, directions: np.ndarray) -
     return np.sum(products**2, axis=1) > products.max(axis=1)
 
 
-def start_at(directions: np.ndarray, family: int = 0) -> Ridges:
+def start_at(directions: np.ndarray) -> Ridges:
     sizes = [np.log(len(directions)) / 2 + 1.5, 0.0, -3.0, -1.0, -1.5]
-    return Ridges(0.4 * directions, np.append(sizes, np.zeros(directions.shape[1])), family)
+    return Ridges(0.4 * directions, np.append(sizes, np.zeros(directions.shape[1])), family=0)
 
 
 class _Between(NamedTuple):
