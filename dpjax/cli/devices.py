@@ -1,7 +1,8 @@
 """`dpjax benchmark`: the same work on every device that JAX finds."""
 
+import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import Draws
 from dpjax.support.randomness import seeded
 from dpjax.surrogates.fit import fit
+from dpjax.surrogates.fitted import Fitted
 from dpjax.surrogates.streams import SYSTEMS
 from dpjax.system.component import Component
 from dpjax.system.failure import Failure
@@ -25,7 +27,7 @@ from dpjax.system.study import Study
 _REPEATS = 2
 _BENCH_ROWS, _STEPS, _RUNS = 100, 20, 512
 
-Work = Callable[[], Any]  # it gives a number first, on JAX's default device
+Work = Callable[[], Sequence[Any]]  # it gives the arrays to compare, on JAX's default device
 
 
 class Timing(NamedTuple):
@@ -33,7 +35,7 @@ class Timing(NamedTuple):
     device: str
     seconds: float  # the least of a few runs, after compiling
     speed_up: float  # over the first CPU
-    difference: float  # of the value, relative to the first CPU's first
+    difference: float  # the largest of the value and any gradient, relative to the first CPU's first
     agrees: bool
 
 
@@ -49,28 +51,38 @@ def _sdp() -> Work:
     bench, field, simulated = rng.normal([[0.0], [0.0], [0.3]], 1, (3, _BENCH_ROWS))
     objective = mmd_matrix(kernel, np.tanh(bench) + rng.normal(0, 0.1, _BENCH_ROWS), np.tanh(simulated))
     gram, square = mmd_matrix(kernel, bench, simulated), squared_mmd(kernel, field, simulated)
-    return lambda: layers.propagation(objective, gram, square)
+    return lambda: [layers.propagation(objective, gram, square).value]
 
 
-def _simulator() -> Work:
-    """A lag with a misfit model, in all plausible systems."""
+@functools.cache
+def _lag() -> Fitted:
+    """One with a misfit model. A fit can magnify rounding, so all devices get the one that the first has made."""
     rng = seeded(0)
     level, load = rng.uniform(-4, 4, (2, _BENCH_ROWS))
     bench = {"level": level, "load": load, "next": 0.7 * level + np.tanh(load / 2) + rng.normal(0, 0.02, _BENCH_ROWS)}
     lag = Component("lag", ["level", "load"], ["next"], bench, model=lambda level, load: 0.7 * level + jnp.tanh(load))
     loop, field = Loop({"level": "next"}, {"level": 0.0}, _STEPS), {"load": rng.normal(size=_RUNS)}
-    fitted = fit(Study([lag], Failure("next", above=3.0), field=field, loop=loop))
+    return fit(Study([lag], Failure("next", above=3.0), field=field, loop=loop))
+
+
+def _simulator() -> Work:
+    """In all plausible systems."""
+    fitted = _lag()
     runs, draws = fitted.typical_runs(_RUNS, "benchmark"), Draws.beside_central(np.arange(1, SYSTEMS + 1))
     return lambda: (np.mean(simulate(fitted.system, runs, draws).to_failure),)
 
 
-def _time(work: Work) -> tuple[float, float]:
+def _time(work: Work) -> tuple[float, list[np.ndarray]]:
     seconds = []
     for _ in range(1 + _REPEATS):
         began = time.perf_counter()
-        value = jax.block_until_ready(work())[0]
+        results = jax.block_until_ready(work())
         seconds.append(time.perf_counter() - began)
-    return min(seconds[1:]), float(value)
+    return min(seconds[1:]), [np.asarray(own, float) for own in results]
+
+
+def _difference(results: list[np.ndarray], first: list[np.ndarray]) -> float:
+    return float(np.max([np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(results, first, strict=True)]))
 
 
 def timings(rows: int) -> Iterator[Timing]:
@@ -78,19 +90,22 @@ def timings(rows: int) -> Iterator[Timing]:
     works: dict[tuple[str, str], tuple[Callable[[], Work], float]] = {
         ("MMD of 8 signals", "float64"): (lambda: _mmd(rows, 8, np.float64), 1e-9),
         ("MMD of 8 signals", "float32"): (lambda: _mmd(rows, 8, np.float32), 1e-3),
+        ("MMD of 256 signals", "float64"): (lambda: _mmd(rows, 256, np.float64), 1e-9),
         ("MMD of 256 signals", "float32"): (lambda: _mmd(rows, 256, np.float32), 1e-3),
         ("SDP", f"{_BENCH_ROWS} rows"): (_sdp, 1e-3),
         ("simulator", f"{SYSTEMS} systems"): (_simulator, 1e-3),
     }
-    first: dict[str, float] = {}
+    first: dict[str, list[np.ndarray]] = {}
     for (name, detail), (make, allowed) in works.items():
         on_cpu = 0.0
         for device in dict.fromkeys([jax.devices("cpu")[0], *jax.local_devices()]):
             with jax.enable_x64(True), jax.default_device(device):
-                seconds, value = _time(make())
+                seconds, results = _time(make())
             on_cpu = on_cpu or seconds
-            label = f"{device.platform}:{device.id}" + f" ({device.device_kind})" * (device.platform != "cpu")
-            difference = abs(value / first.setdefault(name, value) - 1)
+            label = f"{device.platform}:{device.id}"
+            if device.platform != "cpu":
+                label += f" ({device.device_kind})"
+            difference = _difference(results, first.setdefault(name, results))
             yield Timing(f"{name}, {detail}", label, seconds, on_cpu / seconds, difference, difference <= allowed)
 
 
@@ -101,10 +116,11 @@ def describe(found: list[Timing], rows: int) -> str:
         "",
         *summary.table(("work", "device", "time", "speed-up", "difference"), cells),
         "",
-        "Speed-up is over the CPU. Difference is relative, from the CPU's first value.",
+        "Speed-up is over the CPU. Difference is relative, from the CPU's first value and gradient.",
     ]
-    for each in (each for each in found if not each.agrees):
-        lines.append(f"{each.work} on {each.device} DISAGREES. Do not trust a bound from that device.")
+    for each in found:
+        if not each.agrees:
+            lines.append(f"{each.work} on {each.device} DISAGREES. Do not trust a bound from that device.")
     if len({each.device for each in found}) == 1:
         lines.append("JAX finds no other device. For a GPU, install JAX's package for it.")
     elif all(each.agrees for each in found):

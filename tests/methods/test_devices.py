@@ -84,7 +84,7 @@ devices._STEPS, devices._RUNS, devices._BENCH_ROWS, devices._REPEATS = 2, 128, 2
 main(["benchmark", "--rows", "600", "--json"])
 """
     found = json.loads(on_two_devices("-c", script))["timings"]
-    assert [each["device"] for each in found] == ["cpu:0", "cpu:1"] * 5 and all(each["agrees"] for each in found)
+    assert [each["device"] for each in found] == ["cpu:0", "cpu:1"] * 6 and all(each["agrees"] for each in found)
     assert found[1]["speed_up"] == found[0]["seconds"] / found[1]["seconds"]
     assert found[1]["difference"] == 0 < found[3]["difference"] < 1e-4
     status, _, err = cli("benchmark", "--rows", "1")
@@ -92,8 +92,9 @@ main(["benchmark", "--rows", "600", "--json"])
 
 
 def test_the_benchmark_command_fails_where_values_disagree(cli, monkeypatch):
-    values = iter([1.0, 1.01, 1.0, 1.0, 1.0])
+    values = iter([[1.0, 1.0], [1.01, 1.0], [1.0, 1.0], [1.0, 1.01], [1.0], [1.0]])
     for name in ("_mmd", "_sdp", "_simulator"):
-        monkeypatch.setattr(f"dpjax.cli.devices.{name}", lambda *_: [next(values)].copy)
+        monkeypatch.setattr(f"dpjax.cli.devices.{name}", lambda *_: next(values).copy)
     status, out, _ = cli("benchmark")
-    assert status == 1 and "8 signals, float32 on cpu:0 DISAGREES" in out
+    assert status == 1 and out.count("DISAGREES") == 2
+    assert all(f"of {signals} signals, float32 on cpu:0 DISAGREES" in out for signals in (8, 256))
