@@ -9,7 +9,7 @@ refute it are not covered (`doubt`).
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from dpjax.diagnostics.balls import Balls
 from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.designs import Design
-from dpjax.diagnostics.doubt import Doubts
+from dpjax.diagnostics.doubt import Doubts, LoneRows
 from dpjax.diagnostics.dwelling import Dwelling, find_dwellings
 from dpjax.diagnostics.features import evenly
 from dpjax.diagnostics.lines import Gaps, ends_of, line_of, unskewed_line_of
@@ -64,7 +64,7 @@ class Domain:
         field: np.ndarray,
         chance: Chance,
         unsmoothed: np.ndarray | None = None,
-        lone_rows: Mapping[int, np.ndarray] | None = None,
+        lone_rows: LoneRows | None = None,
     ) -> "Domain":
         """Of a bench [rows, inputs], given a sample of what reaches it.
 

@@ -1,11 +1,11 @@
 """The inputs that a bench's lone rows leave in doubt. Each may show a peak, but neither its height nor its shape.
 
 That peak may reach as far as the nearest ordinary rows: around the row, or along one input and across all others, as a
-resonance does. Only one of these shapes is real, so the one that holds the most field is counted. But a row that lies
-beyond all others along a fit's directions leaves just that end in doubt.
+resonance does. Where the row lies beyond all others along a fit's directions, it may also be a cliff across that end.
+Only one of these shapes is real, so the one that holds the most field is counted.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from dpjax.system.columns import spread
 
 _PAST_THE_END = 3.0  # deviations of the bench, as far as which a peak at its last row may reach
 
-
 Shape = tuple[np.ndarray, np.ndarray, np.ndarray]  # a row of `Doubts`
+LoneRows = Mapping[int, Sequence[np.ndarray]]  # each with the normals [inputs] of any ends at which it lies
 
 
 def _between(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,17 +30,16 @@ def _between(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray) -> tuple[
     )
 
 
-def _shapes(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray, normal: np.ndarray) -> Iterator[Shape]:
-    if normal.any():
+def _shapes(row: np.ndarray, ordinary: np.ndarray, scale: np.ndarray, ends: Sequence[np.ndarray]) -> Iterator[Shape]:
+    (low, high), none = _between(row, ordinary, scale), np.zeros(len(row))
+    for axis in np.flatnonzero(high > low):
+        yield (low + high) / 2, np.eye(len(row))[axis] * 2 / (high - low)[axis], none
+    if radius := KDTree(ordinary / scale).query(row / scale)[0]:
+        yield row, 1 / (radius * scale), none
+    for normal in ends:
         low, high = _between(row @ normal, ordinary @ normal, np.std(ordinary @ normal))
         if high > low:
-            yield normal * (low + high) / 2 / (normal @ normal), 0 * row, normal * 2 / (high - low)
-        return
-    low, high = _between(row, ordinary, scale)
-    for axis in np.flatnonzero(high > low):
-        yield (low + high) / 2, np.eye(len(row))[axis] * 2 / (high - low)[axis], normal
-    if radius := KDTree(ordinary / scale).query(row / scale)[0]:
-        yield row, 1 / (radius * scale), normal
+            yield normal * (low + high) / 2 / (normal @ normal), none, normal * 2 / (high - low)
 
 
 class Doubts(NamedTuple):
@@ -51,14 +50,15 @@ class Doubts(NamedTuple):
     across: np.ndarray  # a slab's normal, over half of its thickness
 
     @classmethod
-    def of(cls, bench: np.ndarray, lone_rows: Mapping[int, np.ndarray], field: np.ndarray) -> "Doubts | None":
-        """Each row comes with the normal of the end at which it lies, or with zeros.
-
-        A row that an ordinary one repeats is a glitch, and leaves none.
-        """
+    def of(cls, bench: np.ndarray, lone_rows: LoneRows, field: np.ndarray) -> "Doubts | None":
+        """A row that an ordinary one repeats is a glitch, and leaves none."""
         ordinary, fullest = np.delete(bench, np.array(list(lone_rows), int), axis=0), []
-        for row, normal in lone_rows.items() if len(ordinary) else ():
-            if shapes := list(_shapes(bench[row], ordinary, spread(bench), normal[: bench.shape[1]])):
+        if not len(ordinary):
+            return None
+        for row, ends in lone_rows.items():
+            # A fit may also have taken earlier outputs as inputs. They follow the bench's own.
+            own_ends = [normal[: bench.shape[1]] for normal in ends]
+            if shapes := list(_shapes(bench[row], ordinary, spread(bench), own_ends)):
                 fullest.append(shapes[cls._stacked(shapes).hold(field).sum(axis=1).argmax()])
         return cls._stacked(fullest) if fullest else None
 

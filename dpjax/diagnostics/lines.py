@@ -13,7 +13,8 @@ _TAIL_ROWS = 3  # whose span says how far a tail runs on unseen. The outermost r
 # The domain past an end: so many of those spans, and at least this share of the span of the bench's bulk. A bench that
 # is spread as the field is ends by chance, and its tail runs on. A design ends where somebody chose to stop.
 _DRAWN, _DESIGNED = (2.5, 0.15), (0.5, 0.03)
-# That share for a drawn bench, per logarithm of its inputs. Many inputs then leave about as much outside as a few do.
+# That share for a drawn bench, per logarithm of its inputs. Many inputs then leave about as much outside as a few do:
+# a normal tail falls by a factor of e in about a tenth of the bulk's span, where 100 to 300 rows end.
 _PER_INPUTS = 0.12
 _ALIKE = 1.63  # √rows times the Kolmogorov distance, which a bench drawn from the field passes once in 100
 _FURTHEST = 0.5  # of the bulk's span, from any row

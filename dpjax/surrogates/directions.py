@@ -21,21 +21,27 @@ from dpjax.surrogates.gp import FAMILIES, JITTER, NOISE_TREND_ENDS, Data
 from dpjax.surrogates.likelihood import ALIKE, NOISE_TREND_PRIOR
 
 # A fit's `sizes` are the logarithms of ℓ, the amplitude, the slope, the rescaling and the noise, as in
-# `Hyperparameters`. The noise's trend along each direction follows. Here are their priors' deviations and limits.
+# `Hyperparameters`. The noise's trend along each direction follows.
+_NOISE = 4  # its place among them
+# Their priors' deviations, and their limits, are those of a plain fit. But ℓ is shared by all inputs, so it is never as
+# short, and where the directions explain everything it may be all but infinite.
 _PRIOR = np.array([1.5, 4.0, 10.0, 10.0, 30.0])
 _LOWEST, _HIGHEST = np.log([0.3, 1e-4, 1e-4, 1e-4, 1e-7]), np.log([1e5, 1e4, 1e3, 1e3, 3])
 _STEEPEST_TREND = 0.5
-_ROUNDS, _RIDGE = 12, 1e-2  # of `leading_directions`
-_FURTHEST, _FURTHEST_TURN = 1.5, 0.7  # of one step: in a size, and in units of a direction's length
+# Of `leading_directions`, which need only be rough: its rounds, its noise's variance, and the least share of the
+# leading direction's squared gradient that any other keeps, so that a later round can still find it.
+_ROUNDS, _NUGGET, _KEPT = 12, 1e-2, 1e-4
+# Of one step, within which its quadratic model is trusted: in a size, and in units of a direction's length.
+_FURTHEST, _FURTHEST_TURN = 1.5, 0.7
 _STEPS, _SETTLED = 60, 0.05  # of a descent, and the fall of the loss that a further one must promise
 
 
 class Ridges(NamedTuple):
-    """A fit."""
+    """A *fit*: the projection, and the other hyperparameters."""
 
     directions: np.ndarray  # A
     sizes: np.ndarray
-    family: int = 0
+    family: int = 0  # an index into FAMILIES
 
     def trend(self, data: Data) -> np.ndarray:
         """[inputs], of the noise's logarithm."""
@@ -58,7 +64,7 @@ def _pull(pulls: np.ndarray, toward: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """With half the logarithm of its determinant."""
+    """The inverse, and half the logarithm of the determinant."""
     root = cholesky(matrix, lower=True)
     lower = dpotri(root, lower=True)[0]
     return lower + np.tril(lower, -1).T, float(np.log(np.diag(root)).sum())
@@ -74,20 +80,25 @@ def leading_directions(data: Data) -> np.ndarray:
         metric = metric / (2 * np.sqrt(np.mean(np.sum((points @ metric) ** 2, axis=1))))
         scaled = points @ metric
         near, decay = _kernel(0, _squared(scaled, scaled))
-        weights = np.linalg.solve(near + np.outer(data.model, data.model) + _RIDGE * np.eye(len(near)), data.values)
+        weights = np.linalg.solve(near + np.outer(data.model, data.model) + _NUGGET * np.eye(len(near)), data.values)
         gradients = _pull(decay * weights, scaled, scaled) @ metric.T
         squares, axes = (own[..., ::-1] for own in np.linalg.eigh(gradients.T @ gradients))
-        metric = axes * (np.maximum(squares / squares[0], 0.0) + 1e-4) ** 0.25
+        metric = axes * (np.maximum(squares / squares[0], 0.0) + _KEPT) ** 0.25  # a gentler root than theirs
     return metric / np.std(points @ metric[:, 0])
 
 
-def are_beyond(points: np.ndarray, others: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Which points lie further out than all others, on their own line from the middle of the directions' space."""
-    products = points @ directions @ np.linalg.pinv(others @ directions)  # [points, others], once all are whitened
+def whitened_products(points: np.ndarray, others: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """[points, others]: their inner products in the directions' space, once the others' spread is alike in all ways."""
+    return points @ directions @ np.linalg.pinv(others @ directions)
+
+
+def are_beyond(products: np.ndarray) -> np.ndarray:
+    """From those products: which points lie further out than all others, on their own line from the middle."""
     return np.sum(products**2, axis=1) > products.max(axis=1)
 
 
 def start_at(directions: np.ndarray) -> Ridges:
+    """A smooth and noisy fit, which leaves the other inputs little say. Its sizes are also their priors' means."""
     sizes = [np.log(len(directions)) / 2 + 1.5, 0.0, -3.0, -1.0, -1.5]
     return Ridges(0.4 * directions, np.append(sizes, np.zeros(directions.shape[1])), family=0)
 
@@ -101,7 +112,7 @@ class _Between(NamedTuple):
 
     @classmethod
     def of(cls, fit: Ridges, rows: Data, data: Data) -> "_Between":
-        length, amplitude, slope, rescaling = np.exp(2 * fit.sizes[:4])
+        length, amplitude, slope, rescaling = np.exp(2 * fit.sizes[:_NOISE])
         across = _squared(rows.points, data.points) / length
         along = cdist(rows.points @ fit.directions, data.points @ fit.directions, "sqeuclidean")
         near, decay = _kernel(fit.family, along + across)
@@ -111,8 +122,8 @@ class _Between(NamedTuple):
 
 def _noise(fit: Ridges, rows: Data, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """The variance of one reading at each of these rows, and that of the row's value."""
-    single = np.exp(2 * (fit.sizes[4] + rows.points.clip(*NOISE_TREND_ENDS) @ fit.trend(data)))
-    return single, single / rows.counts + rows.model_variance + JITTER * np.exp(2 * fit.sizes[1:4]).sum()
+    single = np.exp(2 * (fit.sizes[_NOISE] + rows.points.clip(*NOISE_TREND_ENDS) @ fit.trend(data)))
+    return single, single / rows.counts + rows.model_variance + JITTER * np.exp(2 * fit.sizes[1:_NOISE]).sum()
 
 
 def _doubts(directions: np.ndarray) -> np.ndarray:
@@ -146,8 +157,8 @@ class _Known(NamedTuple):
 
 
 class Conditioned(NamedTuple):
-    fit: Ridges
-    data: Data
+    """A fit's process, with the doubt about its directions."""
+
     known: _Known
     tangents: np.ndarray  # [rows, numbers of A], each times its doubt
     with_doubt: np.ndarray  # the inverse of the covariance with those
@@ -159,7 +170,15 @@ class Conditioned(NamedTuple):
         tangents = _tangents(fit, between, weights, data, data)
         solved = inverse @ tangents
         of_numbers, volume = _inverse(tangents.T @ solved + np.eye(tangents.shape[1]))
-        return cls(fit, data, known, tangents, inverse - solved @ of_numbers @ solved.T, loss + volume)
+        return cls(known, tangents, inverse - solved @ of_numbers @ solved.T, loss + volume)
+
+    @property
+    def fit(self) -> Ridges:
+        return self.known.fit
+
+    @property
+    def data(self) -> Data:
+        return self.known.data
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's residual, with its deviation. Without that row, the directions move to first order."""
@@ -178,6 +197,7 @@ class Conditioned(NamedTuple):
 
 
 def _tangents(fit: Ridges, between: _Between, weights: np.ndarray, rows: Data, data: Data) -> np.ndarray:
+    """[rows, numbers of A]: the mean's gradient along each direction, times each input, times that number's doubt."""
     slopes = _pull(between.decay * weights, data.points @ fit.directions, rows.points @ fit.directions)
     return (slopes[:, :, None] * rows.points[:, None, :]).reshape(len(slopes), -1) * _doubts(fit.directions)
 
@@ -198,7 +218,10 @@ def _prior_scores(fit: Ridges) -> np.ndarray:
 def _derivatives(at: Conditioned) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the average information, as in `likelihood`, with the tangents held fixed.
 
-    They are by A's numbers, in units of their doubts, and then by the sizes.
+    They are by A's numbers, in units of their doubts, and then by the sizes. For the covariance K, its inverse P with
+    the doubt, and the weights w, the gradient is Σ (P − wwᵀ) ∘ ∂K / 2. It is exact, but that the noise's trend is
+    taken as unclipped. The information is MᵀK⁻¹M plus that of the priors, where a column of M is how one number moves
+    the fitted values. It is approximate, and only shapes the steps.
     """
     (fit, data, between, inverse, weights, _), points = at.known, at.data.points
     by_covariance, projected = (at.with_doubt - np.outer(weights, weights)) / 2, points @ fit.directions
@@ -261,7 +284,7 @@ def _if_better(fit: Ridges, best: Conditioned) -> Conditioned | None:
 
 
 def descend(fit: Ridges, data: Data) -> Conditioned:
-    """By damped Newton steps. The data have no padding.
+    """By damped Newton steps, with Levenberg and Marquardt's rule for the damping. The data have no padding.
 
     Raises:
         LinAlgError: The start's covariance is too ill-conditioned to factorise.

@@ -9,6 +9,7 @@ import numpy as np
 from dpjax.diagnostics.chance import Chance
 from dpjax.diagnostics.coverage import JUDGED_RUNS, Domain, chance_for
 from dpjax.diagnostics.dependence import SampleSize
+from dpjax.diagnostics.doubt import LoneRows
 from dpjax.diagnostics.sensors import Clip
 from dpjax.simulator.simulate import simulate
 from dpjax.simulator.types import CENTRAL, Draws, Runs, System
@@ -44,9 +45,12 @@ class ComponentFit(Learned):
     signs_of_fitting: Sequence[str]
 
     @property
-    def lone_rows(self) -> dict[int, np.ndarray]:
+    def lone_rows(self) -> LoneRows:
         """Of the bench, in any output."""
-        found = {int(own.rows[row]): end for own in self.tested for row, end in own.regression.lone_rows.items()}
+        found: dict[int, list[np.ndarray]] = {}
+        for own in self.tested:
+            for row, ends in own.regression.lone_rows.items():
+                found.setdefault(int(own.rows[row]), []).extend(ends)
         return dict(sorted(found.items()))
 
 

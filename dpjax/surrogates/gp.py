@@ -203,7 +203,7 @@ class Posterior(NamedTuple):
     inverse_root: Array  # of the covariance
     weights: Array  # covariance⁻¹ values
     # [inducing points], when each is left out in turn. They are 0 in the padding:
-    residuals: Array
+    residuals: Array  # times any projection's optimism
     deviations: Array  # of those residuals
     slow: Array | None  # the covariance of slow noise among them
 

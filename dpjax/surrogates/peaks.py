@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dpjax.diagnostics.features import Standardiser
-from dpjax.surrogates.directions import are_beyond
+from dpjax.surrogates.directions import are_beyond, whitened_products
 from dpjax.surrogates.gp import Hyperparameters
 from dpjax.surrogates.noise import TAIL_DEGREES
 from dpjax.surrogates.regression import Regress, Regression, largest_of_noise
@@ -66,14 +66,16 @@ def _as_noise(others: Regression, measured: Measurements, residuals: np.ndarray)
     return choice._replace(hyperparameters=point)
 
 
-def _end_of(others: Regression, row: np.ndarray) -> np.ndarray:
-    """The normal, in the inputs' own units, of the end at which a row lies beyond all others. Or else zeros."""
-    directions, training, point = others.choice.directions, others.training, others.locate(row[None]).points
-    if directions is None or not are_beyond(point, training.rows.points, directions.padded)[0]:
-        return 0 * row
-    outward = (point @ directions.padded @ np.linalg.pinv(training.rows.points @ directions.padded))[0]
+def _ends_of(others: Regression, row: np.ndarray) -> list[np.ndarray]:
+    """The normal, in the inputs' own units, of any end at which a row lies beyond all others."""
+    directions, training = others.choice.directions, others.training
+    if directions is None:
+        return []
+    outward = whitened_products(others.locate(row[None]).points, training.rows.points, directions.padded)
+    if not are_beyond(outward)[0]:
+        return []
     standardise = Standardiser.of(training.measured.inputs)
-    return np.linalg.lstsq(standardise(training.measured.inputs), outward)[0] / standardise.scale
+    return [np.linalg.lstsq(standardise(training.measured.inputs), outward[0])[0] / standardise.scale]
 
 
 def with_lone_rows(regression: Regression, regress: Regress, label: str) -> Regression:
@@ -85,13 +87,13 @@ def with_lone_rows(regression: Regression, regress: Regress, label: str) -> Regr
     residuals, deviations = others.residuals_of(measured.take(suspects))
     scores = np.abs(residuals) / np.maximum(deviations, np.finfo(float).eps)
     is_past_the_tail = scores > largest_of_noise(others.scores, TAIL_DEGREES, _FALSE_ALARMS)
-    ends = {int(row): _end_of(others, measured.inputs[row]) for row in suspects}
+    ends = {int(row): _ends_of(others, measured.inputs[row]) for row in suspects}
     # At an end the deviation is wide already, so a row that passes it is not put down to the noise's tail.
-    is_unexplained = is_past_the_tail | np.isin(suspects, regression.refuting_rows) | np.any([*ends.values()], axis=1)
+    is_at_an_end = np.array([len(own) > 0 for own in ends.values()])
+    is_unexplained = is_past_the_tail | np.isin(suspects, regression.refuting_rows) | is_at_an_end
     is_lone = (scores > others.most_explained) & is_unexplained
     if not len(lone := suspects[is_lone & ~_are_on_a_step(others, measured.take(suspects), residuals)]):
         return regression
-    ends = {row: end for row, end in ends.items() if row in lone}
-    if not all(end.any() for end in ends.values()):  # a glitch would hardly have struck the very last row
-        regression = Regression.of(measured, _as_noise(others, measured, residuals))
+    regression = Regression.of(measured, _as_noise(others, measured, residuals))
+    ends = {row: own for row, own in ends.items() if row in lone}
     return regression._replace(lone_rows=ends, refuting_rows=np.union1d(regression.refuting_rows, lone))

@@ -15,22 +15,32 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist, squareform
 
 from dpjax.support.tiles import padded_width
-from dpjax.surrogates.directions import Conditioned, Ridges, are_beyond, descend, leading_directions, start_at
+from dpjax.surrogates.directions import (
+    Conditioned,
+    Ridges,
+    are_beyond,
+    descend,
+    leading_directions,
+    start_at,
+    whitened_products,
+)
 from dpjax.surrogates.gp import FAMILIES, Data
 from dpjax.surrogates.training import MOST_DIRECTIONS, SIZES, Choice, Directions, Form, TrainingSet
 
 _LEAST_INPUTS = MOST_DIRECTIONS + 2  # with fewer, one lengthscale for each does about as well
-_LEAST_POINTS, _POINTS_PER_INPUT = 40, 1.5
+_LEAST_POINTS, _POINTS_PER_INPUT = 40, 1.5  # so that each fold tests several, and leaves more than there are inputs
 _WIDE = 50  # inputs, beyond which a search takes more of a large bench
 _CLOSE = 2e-3  # of the output's spread: residuals that are not worth lowering
 _FOLDS = 5
 _REPEATING = 0.05  # of the usual distance between points, within which two go into the same fold
-_GAIN = 0.75  # of the plain fit's error, below which that of a projection must lie
+# Of the plain fit's error, below which that of a projection must lie. What it explains is then about as large as all
+# that it leaves, so it cannot be a chance gain, or a shape that noise hides.
+_GAIN = 0.75
 _PLAINEST = Form(log_inputs=False, log_output=False, with_model=False)
 
 
 class _Residuals(NamedTuple):
-    """Sizes, in units of the output's spread. None is so small that its ratio to another is mere chance."""
+    """Absolute ones, over the output's spread. A floor well below `_CLOSE` keeps their ratios from being chance."""
 
     values: np.ndarray
     deviations: np.ndarray
@@ -98,8 +108,9 @@ def _set_points(points: np.ndarray) -> np.ndarray:
 def _cross_validated(training: TrainingSet, fit: Ridges, data: Data, rival: _Residuals) -> tuple[float, float]:
     """The error on unseen rows over the rival's, and the optimism.
 
-    Both are mean squares, so that a gross miss outweighs many small gains. Leaving rows out tests no extrapolation, so
-    those beyond all others do not count. The optimism is the median of the folds, as a search may fail on fewer rows.
+    Both are ratios of root mean squares, so that a gross miss outweighs many small gains. Leaving rows out tests no
+    extrapolation, so those beyond all others do not count. The optimism is the median of the folds, as a search may
+    fail on fewer rows.
     """
     errors, rivals, optimism, folds = [], [], [], _set_points(data.points) % _FOLDS
     for fold in range(_FOLDS):
@@ -107,7 +118,7 @@ def _cross_validated(training: TrainingSet, fit: Ridges, data: Data, rival: _Res
         others = _take(data, kept)
         found = descend(start_at(leading_directions(others)[:, : fit.directions.shape[1]]), others)
         found = _refitted(found, fit.family)
-        held = held[~are_beyond(data.points[held], others.points, found.fit.directions)]
+        held = held[~are_beyond(whitened_products(data.points[held], others.points, found.fit.directions))]
         unseen = _Residuals.of(training, held, *found.unseen(_take(data, held)))
         errors += unseen.values.tolist()
         rivals += rival.values[held].tolist()
@@ -141,8 +152,10 @@ def _if_supported(training: TrainingSet, form: Form, size: int, found: Condition
     error, optimism = _cross_validated(training, found.fit, found.data, rival)
     if not error * optimism <= _GAIN:
         return None
-    while not training.has_enough_points(choice := _as_choice(found, form, size, optimism)):
-        found = _refitted(found, found.fit.family, _unpadded(training, size := size + 1))
+    choice = _as_choice(found, form, size, optimism)
+    while not training.has_enough_points(choice):
+        found = _refitted(found, found.fit.family, _unpadded(training, choice.size + 1))
+        choice = _as_choice(found, form, choice.size + 1, optimism)
     return choice
 
 
@@ -150,7 +163,7 @@ def projected(training: TrainingSet, plain: Choice) -> Choice:
     """The choice with a projection where the bench supports one, and otherwise the `plain` one."""
     if not _may_have_directions(training):
         return plain
-    size = 1 + (training.measured.inputs.shape[1] > _WIDE)
+    size = 2 if training.measured.inputs.shape[1] > _WIDE else 1  # an index into SIZES
     ranks = np.arange(min(SIZES[size], len(training.first_rows)))
     posterior = plain.posterior(training.unpooled(max(size, plain.size)))
     rival = _Residuals.of(training, ranks, *np.array([posterior.residuals, posterior.deviations])[:, ranks])

@@ -1,11 +1,12 @@
 """One output's fitted Gaussian process, and its test: each bench row against what the other rows predict."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from dpjax.diagnostics.doubt import LoneRows
 from dpjax.support.tiles import lengthened, padded
 from dpjax.surrogates import gp
 from dpjax.surrogates.gp import Hyperparameters, Posterior
@@ -43,7 +44,7 @@ class Regression(NamedTuple):
     refuting_rows: np.ndarray
     refuting_points: np.ndarray  # inducing points
     of_unit: np.ndarray  # per row, the fitted effect of its unit
-    lone_rows: Mapping[int, np.ndarray] = {}  # among the refuting ones. See `peaks`, and `Doubts.of`
+    lone_rows: LoneRows = {}  # among the refuting ones. See `peaks`
 
     @classmethod
     def of(cls, measured: Measurements, choice: Choice) -> "Regression":

@@ -148,7 +148,7 @@ def choose(measured: Measurements, may_grow: bool = True) -> Choice:
 
 
 def prefers_slow_noise(in_order: Measurements, without: Choice) -> bool:
-    """Whether the first rows are likelier with slow noise than in the best fit `without` it.
+    """Whether the first rows are likelier with slow noise than with none. Both fits start from the one `without`.
 
     Any gain will do. In a sweep slow noise and a rough function look alike, and the first is the cautious reading.
     """

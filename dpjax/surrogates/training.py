@@ -95,6 +95,12 @@ class Choice(NamedTuple):
         own = points / np.exp(Hyperparameters.of(self.hyperparameters).lengthscales)
         return np.hstack([own, points @ self.directions.padded]) if self.directions else own
 
+    @property
+    def log_lengthscales(self) -> np.ndarray:
+        """[width]: how far the kernel reaches along each input alone."""
+        own = Hyperparameters.of(self.hyperparameters).lengthscales
+        return -np.log(np.linalg.norm(self.scaled(np.eye(len(own))), axis=1)) if self.directions else own
+
     def posterior(self, data: Data) -> Posterior:
         process = Process(Hyperparameters.of(self.hyperparameters), Correlation(self.family), data)
         if self.directions:  # a first pass takes them as known. Its weights define the tangents

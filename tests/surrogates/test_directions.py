@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import subspace_angles
 
 import dpjax
+from dpjax.diagnostics.doubt import Doubts
 from dpjax.surrogates import directions, selection
 from dpjax.surrogates.gp import Data
 from dpjax.surrogates.projecting import _as_choice, _set_points
@@ -85,6 +86,9 @@ def test_a_bench_that_supports_a_projection_gets_one_and_can_save_it(x64):
     assert choice.directions.matrix.shape == (INPUTS, 2)
     assert error(restored) == error(choice) < error(plain) / 5
     assert selection.unpacked(selection.packed(choice)[:-1], measured) is None
+    # The kernel reaches least far along the inputs that weigh most in the directions.
+    weights = np.linalg.norm(choice.directions.matrix, axis=1)
+    assert np.exp(-choice.log_lengthscales[:INPUTS]) == pytest.approx(weights, abs=0.02 * weights.max())
 
 
 @pytest.mark.parametrize(
@@ -115,7 +119,8 @@ def test_inputs_that_never_vary_do_not_count(x64):
 def test_beyond_all_others_is_judged_in_the_space_of_the_directions():
     points = np.array([[0.5, 0, 50], [1.1, 0, 0], [0.9, 9, 0], [0, 9, 0]])
     others = np.array([[1.0, 0, 0], [-1, 0, 0], [0, 10, 0], [0, -10, 0]])
-    assert directions.are_beyond(points, others, np.eye(3)[:, :2]).tolist() == [False, True, True, False]
+    products = directions.whitened_products(points, others, np.eye(3)[:, :2])
+    assert directions.are_beyond(products).tolist() == [False, True, True, False]
 
 
 @pytest.mark.slow
@@ -135,3 +140,25 @@ def test_a_lone_row_at_the_end_of_a_direction_leaves_that_end_uncovered():
     result = dpjax.bound(problem.study, method="smooth")
     assert result.checks[0].directions and 0.7 * problem.truth < result.breakdown.uncovered
     assert problem.truth < result.f_max < 7 * problem.truth
+
+
+def test_an_end_can_only_add_to_the_doubt_around_a_lone_row():
+    """Another output's fit may see an end where there is none, or one in inputs that the bench does not have."""
+    row = int(np.argmax(X @ TRUE[:, 0]))
+    narrow = np.append(TRUE[:, 1], 1.0)
+
+    def share(*ends):
+        return Doubts.of(X, {row: ends}, FRESH).hold(FRESH).mean()
+
+    assert share(narrow) >= share() > 0
+    assert share(TRUE[:, 0], narrow) == share(narrow, TRUE[:, 0]) >= np.mean(FRESH @ TRUE[:, 0] > X[row] @ TRUE[:, 0])
+
+
+@pytest.mark.slow
+def test_a_glitch_at_the_end_of_a_direction_may_happen_anywhere():
+    """The field keeps away from that end, and fails whenever the glitch strikes."""
+    glitch = 8.0 * (np.arange(ROWS) == np.argmin(X @ TRUE[:, 0]))
+    unit = dpjax.Component("unit", ["x"], ["y"], {"x": X, "y": NOISY + glitch})
+    field = {"x": 0.3 * RNG(9).normal(size=(5_000, INPUTS))}
+    result = dpjax.bound(dpjax.Study([unit], dpjax.Failure("y", above=4.0), field=field), method="smooth")
+    assert result.checks[0].directions and result.f_max > 1 / ROWS

@@ -39,7 +39,7 @@ class EdgeKernels(NamedTuple):
             bench, tested = study.inputs_of(name), fitted.components[name].tested if name in study.measured else []
             width = bench.shape[1]
             axes = as_labelled(study, columns.unstack(np.arange(width)[None], component.inputs, study.simulation))
-            lengths = [regression.hyperparameters.lengthscales[:width] for _, regression, _ in tested]
+            lengths = [regression.choice.log_lengthscales[:width] for _, regression, _ in tested]
             natural = np.mean(lengths or [np.zeros(width)], axis=0) + np.log(columns.spread(without_outliers(bench)[0]))
             family = FAMILIES[tested[0].regression.choice.family if tested else 0]
             # Edges with one type of built-in kernel form one distance.
@@ -50,7 +50,8 @@ class EdgeKernels(NamedTuple):
                 initial = scales.stated_scale(edge.name, kernel, natural[at])
                 form = scales.checked_form(edge.name, kernel, bench[:, at] / np.exp(initial))
                 own.scales[edge.name] = Scales(natural[at], initial, natural[at] - _RANGE, natural[at] + _RANGE)
-                own.learned.extend([edge.name] * can_learn(kernel, form, bench[:, at]))
+                if can_learn(kernel, form, bench[:, at]):
+                    own.learned.append(edge.name)
                 alike = (key for key, group in groups.items() if is_built_in(form) and group.kernel == form)
                 key = next(alike, edge.name)
                 groups[key] = Stated(form, (*(groups[key].axes if key in groups else ()), *at.tolist()))
