@@ -30,7 +30,7 @@ __all__ = ["WorstCase", "failure", "propagation"]
 
 _INDEFINITE = 1e-4  # of a matrix's trace. Float32 rounds an MMD matrix by less
 _ROUNDING = 1e-6  # the same, per row, for a matrix near 0
-_BUDGET = 3000
+_BUDGET = 3000  # iterations of a solver, as for a result
 # What can be wrong with the numbers. The first that applies is raised.
 _FAULTS = {
     "finite": (InputError, "an argument holds NaN or infinity. Give finite numbers."),
@@ -161,7 +161,9 @@ def _by_diffcp(given: _Program, tolerance: float, by: WorstCase) -> _Program:
 
 def _checked(given: _Program, tolerance: float) -> _Solved:
     solved = _solved(np.float64(tolerance), given)
-    for name, (error, message) in () if traced(solved) else _FAULTS.items():
+    if traced(solved):
+        return solved
+    for name, (error, message) in _FAULTS.items():
         if solved.faults.get(name, False):
             raise error(message)
     return solved

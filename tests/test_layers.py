@@ -138,3 +138,9 @@ def test_under_jit_a_fault_gives_the_trivial_bound():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("twice", [jax.hessian, lambda function: jax.jit(jax.jacrev(jax.grad(function)))])
+def test_a_second_derivative_is_refused(twice, x64):
+    with pytest.raises(dpjax.InputError, match="first derivatives only"):
+        twice(lambda logs: solve("failure", logs).value)(jnp.zeros(5))

@@ -11,15 +11,25 @@ from jax import Array
 from dpjax.errors import InputError, quoted
 from dpjax.kernels.families import Kernel, with_lengthscale
 from dpjax.kernels.forms import own_leaves, own_numbers, with_numbers
+from dpjax.kernels.pytrees import is_real
 from dpjax.methods.interface import LogScales, Method
 from dpjax.methods.own_numbers import own_key
+from dpjax.support.arrays import traced
 
 
-def _shapes(kernel: Any) -> Any:
-    """All of a kernel but its lengthscale and the values of its own numbers."""
+def _are_alike(kernel: Any, stated: Kernel) -> bool:
+    """In all but the lengthscale and the values of their own numbers. Nothing else of the first is ever used."""
     if not isinstance(kernel, Kernel):
-        return None
-    return jax.tree.structure(with_lengthscale(kernel, None)), [np.shape(leaf) for leaf in own_leaves(kernel)]
+        return False
+    trees: list[Any] = [jax.tree.flatten(with_lengthscale(own, None)) for own in (kernel, stated)]
+    (leaves, structure), (stated_leaves, stated_structure) = trees
+
+    def is_alike(leaf: Any, other: Any) -> bool:
+        if is_real(other) or traced(leaf):
+            return is_real(leaf) == is_real(other) and np.shape(leaf) == np.shape(other)
+        return np.array_equal(leaf, other)
+
+    return structure == stated_structure and all(map(is_alike, leaves, stated_leaves))
 
 
 def _count(lengthscale: Any) -> int:
@@ -53,7 +63,7 @@ class KernelTrees(NamedTuple):
             raise InputError(f"give a dict of kernels for exactly these edges: {quoted(method.tunable)}.")
         for name, kernel in kernels.items():
             initial = method.scales[name].initial
-            is_alike = _shapes(kernel) == _shapes(method.kernels[name])
+            is_alike = _are_alike(kernel, method.kernels[name])
             if not is_alike or _count(kernel.lengthscale) not in (0, 1, len(initial)):
                 raise InputError(f"the kernel of {name!r} is not like that in `initial`. State it in the study first.")
             logs = initial if kernel.lengthscale is None else jnp.log(jnp.asarray(kernel.lengthscale))

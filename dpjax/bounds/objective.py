@@ -26,7 +26,6 @@ _ARGUMENTS = {
     "lengthscales": "log-lengthscales for exactly these edges",
     "parameters": "values for exactly these parameters",
     "limits": "limits with exactly these keys",
-    "kernels": "kernels for exactly these edges",
 }
 _ACCURACIES = {"fine": Accuracy.GRADIENT, "search": Accuracy.SEARCH}
 
@@ -72,8 +71,8 @@ def _where_sound(
 def _gradient(method: Method, scales: LogScales, value: Value, key: str) -> Array:
     """At 100% F_max is flat. A descent is sent to hopeful lengthscales, or to longer ones if it is infeasible."""
     gradient = value.gradients.get(key, jnp.zeros_like(scales[key]))
-    if key not in method.tunable:
-        return gradient
+    if key not in method.tunable:  # a kernel's own numbers
+        return jnp.where(value.infeasible, 0.0, gradient)
     is_at_fault = value.blocked.get(key, False) | ~jnp.any(jnp.array([False, *value.blocked.values()]))
     way_out = jnp.where(value.infeasible, -1.0 * is_at_fault, jnp.clip(scales[key] - method.hopeful(key), -1.0, 1.0))
     return jnp.where(value.f_max > SAYS_NOTHING, way_out, gradient)
@@ -117,8 +116,8 @@ class Objective:
             signals -> "above" and "below". The last two need the smooth method, and estimate what `bound` gives at
             those values: a run near a limit fails in part, and sensors' offsets and shared noise stay as they were
             worst at the study's own values.
-        accuracy: Of the convex programs. "fine" certifies each, and gives gradients to about a percent. "search" is
-            that of a step of `tune`: many times as fast, and an estimate. `bound` then certifies the kernels found.
+        accuracy: Of the convex programs. "fine" certifies each, and gives gradients to about a percent. "search"
+            solves them as roughly as a step of `tune`, and gives an estimate. `bound` then certifies the kernels found.
 
     Attributes:
         initial: The study's own values.
@@ -138,7 +137,7 @@ class Objective:
         accuracy: str = "fine",
     ) -> None:
         own_accuracy = _ACCURACIES[choice(accuracy, _ACCURACIES, "accuracy")]
-        self._wrt = choice(wrt, _ARGUMENTS, "'wrt'")
+        self._wrt = choice(wrt, [*_ARGUMENTS, "kernels"], "'wrt'")
         # The benches may cover other values than the study's own.
         settings = Settings(method, backend, confidence, seed, derivative, planning=wrt == "parameters")
         with working_on(study):

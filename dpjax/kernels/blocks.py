@@ -20,7 +20,8 @@ from dpjax.support.compilation import default_devices
 _WIDE = 24  # dimensions, above which a product of matrices gives the distances faster than their differences do
 _CPU_ROWS, _WIDE_CPU_ROWS = 256, 512  # of a block. Its kernel values then fit a processor's cache
 _ACCELERATOR_ROWS, _ACCELERATOR_VALUES = 4_096, 2**28  # the second limits rows² × dimensions, which a gradient may hold
-# By the bytes of a number: how many times as large as 1 + r² the terms may be that cancel in that product.
+# By the bytes of a number: how many times as large as 1 + r² the terms may be that cancel in that product. A kernel
+# value then keeps about five digits in float32, and twelve in float64.
 _CANCELLING = {4: 32.0, 8: 1e3}
 # Lengthscales from the origin, within which float32 keeps three digits of a slope that is found from moments.
 SINGLE_REACH = 50.0

@@ -87,10 +87,14 @@ def form_at(form: Kernel, numbers: Array) -> Kernel:
     return dataclasses.replace(form, numbers=numbers) if isinstance(form, Traced) else form
 
 
+def _embedding_has_numbers(kernel: Kernel) -> bool:
+    return any(map(is_real, jax.tree.leaves(kernel.embedding)))
+
+
 def can_learn(kernel: Kernel, form: Kernel, values: np.ndarray) -> bool:
     """Whether it has own numbers, and JAX can follow all of them on values like these."""
     is_open = not isinstance(form, Traced) or form.numbers is not None
-    is_fixed = any(map(is_real, jax.tree.leaves(kernel.embedding))) and not has_weights(kernel, values)
+    is_fixed = _embedding_has_numbers(kernel) and not has_weights(kernel, values)
     return len(own_numbers(kernel)) > 0 and is_open and not is_fixed
 
 
@@ -102,7 +106,7 @@ def embedded(kernel: Kernel, numbers: Array, values: Array) -> Array:
 
 def has_weights(kernel: Kernel, values: np.ndarray) -> bool:
     """Whether its embedding has numbers, and JAX can follow them on values like these."""
-    if not any(map(is_real, jax.tree.leaves(kernel.embedding))):
+    if not _embedding_has_numbers(kernel):
         return False
     try:
         jax.eval_shape(lambda *given: embedded(kernel, *given), own_numbers(kernel), values)

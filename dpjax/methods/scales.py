@@ -23,6 +23,7 @@ _COLLAPSED = 0.1  # a kernel value below which two rows count as unrelated
 _ABSURD = 1e100  # a lengthscale this many times off its signal would overflow when squared
 _PROBES = 1_000  # rows enough for a median
 _CHECKED_ROWS = 300  # of a user's kernel matrix, whose eigenvalues are computed
+_ROUNDING = 1e-10  # of a kernel value: far more than float64 loses in a long formula
 
 
 class Scales(NamedTuple):
@@ -38,8 +39,9 @@ def embed_by(kernel: Kernel | None, values: np.ndarray, edge: str) -> np.ndarray
     """An embedding's weights take the values' precision."""
     if kernel is None or kernel.embedding is None:
         return values
-    by_weights = functools.partial(embedded, kernel, own_numbers(kernel))
-    return embed(by_weights if has_weights(kernel, values) else kernel.embedding, values, edge, "kernels")
+    if has_weights(kernel, values):
+        return embed(functools.partial(embedded, kernel, own_numbers(kernel)), values, edge, "kernels")
+    return embed(kernel.embedding, values, edge, "kernels")
 
 
 def signals_on(study: Study, edge: Edge, table: Table) -> np.ndarray:
@@ -140,15 +142,21 @@ def _similarity(kernel: Kernel, a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.abs(pairs(a, b)) / jnp.sqrt(pairs(a, a) * pairs(b, b) + 1e-300)
 
 
+def is_semidefinite(matrix: Array, size: Array) -> Array:
+    """But for the rounding of kernel values of this size."""
+    xp = namespace(matrix, size)
+    is_finite, matrix = xp.isfinite(matrix).all(), xp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    return is_finite & (xp.linalg.eigvalsh(matrix)[0] >= -_ROUNDING * len(matrix) * size)
+
+
 def is_valid(form: Kernel, scaled: Array) -> Array:
     """On some of these points. A kernel that is not semidefinite gives no MMD, and would void the certificates."""
     xp = namespace(form, scaled)
     matrix = xp.asarray(_matrix(form, scaled[evenly(np.arange(len(scaled)), _CHECKED_ROWS)]))
     if matrix.ndim != 2:
         return np.False_
-    is_finite, matrix = xp.isfinite(matrix).all(), xp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
-    is_semidefinite = (xp.linalg.eigvalsh(matrix)[0] >= -1e-10 * xp.trace(matrix)) & (xp.trace(matrix) > 0)
-    return is_finite & xp.allclose(matrix, matrix.T, 1e-9, 1e-12) & is_semidefinite
+    size = xp.mean(xp.diag(matrix))
+    return xp.allclose(matrix, matrix.T, 1e-9, 1e-12) & (size > 0) & is_semidefinite(matrix, size)
 
 
 @jax.jit

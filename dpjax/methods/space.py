@@ -19,6 +19,7 @@ class Space:
 
     Attributes:
         edges: For each coordinate, its edge among the tunable ones, or −1 for an own number.
+        is_own_number: For each coordinate.
         stays: The coordinates that a jump leaves as they are: those own numbers, and the edges to the outputs.
     """
 
@@ -33,6 +34,7 @@ class Space:
         self.natural, *others = (np.concatenate(parts) for parts in zip(*scales, last, strict=True))
         self.initial, self.lowest, self.highest = (each - self.natural for each in others)
         self.edges = np.repeat([*range(len(scales)), -1], [*(len(each.natural) for each in scales), len(zeros)])
+        self.is_own_number = self.edges < 0
         self.stays = np.array([i < 0 or method.tunable[i] in outputs for i in self.edges], bool)
 
     @functools.cached_property
@@ -43,13 +45,13 @@ class Space:
             ways[name] = min(([edge.name, *ways[edge.target]] for edge in graph.out_of(name)), key=len)
         names = np.array(self.method.tunable)[self.edges]
         found = sorted(([edge.name, *ways[edge.target]] for edge in graph.out_of(INPUT)), key=len)
-        return [np.isin(names, each) & (self.edges >= 0) for each in found]
+        return [np.isin(names, each) & ~self.is_own_number for each in found]
 
     def clip(self, point: Any) -> np.ndarray:
         return np.clip(np.asarray(point, float), self.lowest, self.highest)
 
     def _own_points(self, point: Any) -> Iterator[tuple[str, Coordinates, Any]]:
-        end = np.count_nonzero(self.edges >= 0)
+        end = np.count_nonzero(~self.is_own_number)
         for key, own in self.own.items():
             yield key, own, point[end : (end := end + len(own.initial))]
 

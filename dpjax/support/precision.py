@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dpjax.errors import InputError
 from dpjax.support.compilation import compiled
 
 
@@ -26,7 +27,13 @@ def sealed(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         results = jax.lax.map(lambda own: mapped(data, own), jax.tree.map(in_full, free, batched[1]))
         return results, jax.tree.map(lambda _: True, results)
 
-    return in_float64(compiled(lambda data, free: mapped(data, free)))
+    closed = jax.custom_jvp(lambda data, free: mapped(data, free))
+
+    @closed.defjvp
+    def refuse(*_: Any) -> Any:
+        raise InputError("dpjax gives first derivatives only. For a second one, take finite differences of `grad`.")
+
+    return in_float64(compiled(lambda data, free: closed(data, free)))
 
 
 def in_float64(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -104,8 +104,8 @@ class Checkpoint:
         return header, evaluations
 
     def _fits(self, header: dict[str, Any], evaluations: list[Evaluation]) -> bool:
-        method = self._method
-        size = len(Space(method).edges) if header["format"] == FORMAT else len(_order_of_format_1(method))
+        method, is_own = self._method, Space(self._method).is_own_number
+        size = len(is_own) if header["format"] == FORMAT else np.count_nonzero(~is_own)
         if any(each.point.shape != (size,) for each in evaluations):
             return False
         if header["format"] == 1:  # it has a single hash, of the study and of fitted numbers that are not kept
@@ -133,7 +133,7 @@ class Checkpoint:
             evaluations = [
                 each._replace(point=each.point[order], gradient=each.gradient[order]) for each in evaluations
             ]
-        own = 0, int(np.sum(Space(self._method).edges < 0))  # earlier formats left those numbers as stated
+        own = 0, int(Space(self._method).is_own_number.sum())  # earlier formats left those numbers as stated
         evaluations = [
             each._replace(point=np.pad(each.point, own), gradient=np.pad(each.gradient, own)) for each in evaluations
         ]

@@ -74,7 +74,7 @@ def _far_jumps(search: Search, lead: Callable[[], np.ndarray]) -> Iterator[np.nd
             else:
                 reached = middle
     if not search.best.value < SAYS_NOTHING:
-        yield from (np.where(space.edges < 0, lead(), level) for level in _LONG_LEVELS)
+        yield from (np.where(space.is_own_number, lead(), level) for level in _LONG_LEVELS)
 
 
 def _near_jumps(search: Search) -> Iterator[np.ndarray]:

@@ -72,8 +72,8 @@ class Search:
         value, gradient = np.inf, np.zeros_like(point)
         if found.infeasible:
             # Longer lengthscales on the edges at fault lead back to feasible weights.
-            faulty = [found.blocked[name] for name in self.method.tunable]
-            gradient = -1.0 * np.array([*faulty, False], bool)[self.space.edges]
+            at_fault = [index for index, name in enumerate(self.method.tunable) if found.blocked[name]]
+            gradient = -1.0 * np.isin(self.space.edges, at_fault)
         else:
             value = float(found.f_max)
             if with_gradient:

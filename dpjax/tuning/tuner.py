@@ -70,7 +70,7 @@ def _search(method: Method, options: _Options, start: int, progress: bool) -> _R
         point = space.initial
         if start:  # within the range where kernels still have a gradient
             point = rng.uniform(np.maximum(space.lowest, -4), np.maximum(space.lowest, 0.5))
-            point[space.edges < 0] = rng.standard_normal(np.count_nonzero(space.edges < 0))
+            point[space.is_own_number] = rng.standard_normal(np.count_nonzero(space.is_own_number))
         stopped = search.run(options.strategy(start), point, rng)
     steps, tuned = [], [space.tuned(each.point) for each in search.evaluations]
     for each, own in zip(search.evaluations, tuned, strict=True):

@@ -20,6 +20,10 @@ def study_with(kernel, limit=2.326, **more):
     return unit_study(X, NEAR + 0.2, simulated=RUNS, kernels={INPUT: kernel} | more, failure=failure)
 
 
+def _columns_of(columns, values):
+    return values[:, columns]
+
+
 class Power(Rational):
     """It is semidefinite only up to a shape of 1."""
 
@@ -80,10 +84,21 @@ def test_numbers_at_which_a_kernel_is_not_semidefinite_give_no_bound():
     tuned = dpjax.tune(study, method="paper", steps=15, jumps=False)
     assert tuned.edges[INPUT].numbers[0] <= 1
     object.__setattr__(tuned.edges[INPUT], "numbers", (1.5,))
-    with pytest.raises(dpjax.NoBoundError, match="no valid kernel"):
+    with pytest.raises(dpjax.NoBoundError, match="not positive semidefinite"):
         dpjax.bound(study, reuse=tuned)
     f_max = dpjax.Objective(study, wrt="kernels", accuracy="search")
-    assert f_max({INPUT: Power(0.95)}) < 1 == f_max({INPUT: Power(1.5)})
+    value, gradient = jax.value_and_grad(f_max)({INPUT: Power(1.5)})
+    assert f_max({INPUT: Power(0.95)}) < 1 == value and gradient[INPUT].shape == 0
+
+
+@pytest.mark.slow
+def test_a_kernel_is_checked_on_the_bench_rows_that_a_sample_of_a_long_field_misses():
+    """The other rows lie too far apart to show that it is not semidefinite."""
+    kernel, field = Power(1.5), np.round(np.random.default_rng(1).normal(size=6_000))
+    kernel.lengthscale = 0.01
+    bench = np.concatenate([np.arange(-4.0, 5), 0.005 * np.arange(1, 4)])
+    with pytest.raises(dpjax.NoBoundError, match="not positive semidefinite"):
+        dpjax.bound(unit_study(bench, field, simulated=field[:3_000], kernels={INPUT: kernel}), method="paper")
 
 
 @pytest.mark.slow
@@ -103,12 +118,18 @@ def test_a_results_kernels_keep_a_stated_radius():
 
 
 def test_kernels_unlike_the_studys_are_refused():
+    def taking(columns):
+        return RBF(embedding=jax.tree_util.Partial(_columns_of, columns))
+
     f_max = dpjax.Objective(study_with(Rational(0.7)), wrt="kernels")
     with_embedding = Rational(0.7)
     with_embedding.embedding = np.tanh
     for wrong in {}, {INPUT: with_embedding}, {INPUT: RBF(1.0)}, {INPUT: 1.0}, {INPUT: Rational(np.ones(2))}:
         with pytest.raises(dpjax.InputError, match="kernel"):
             f_max(wrong)
+    by_column = dpjax.Objective(study_with(taking(np.array([0]))), wrt="kernels")
+    with pytest.raises(dpjax.InputError, match="not like that"):
+        by_column({INPUT: taking(np.array([-1]))})
     by_numpy = RBF(embedding=jax.tree_util.Partial(lambda gain, values: np.tanh(gain * values), 2.0))
     with pytest.raises(dpjax.InputError, match="no gradient"):
         dpjax.Objective(study_with(by_numpy), wrt="kernels")

@@ -20,7 +20,7 @@ from dpjax.system.graph import INPUT, OUTPUT, Edge
 from dpjax.system.study import Study
 
 
-class Learned(NamedTuple):
+class Learnable(NamedTuple):
     """Of a kernel whose own numbers may move."""
 
     kernel: Kernel
@@ -34,7 +34,7 @@ class EdgePlan:
     data: EdgeData
     scales: Scales
     stated: float | None  # a radius given by the user
-    learned: Learned | None = None
+    learned: Learnable | None = None
 
     def at(self, numbers: Array | None) -> EdgeData:
         """With these own numbers of its kernel. They may be traced."""
@@ -96,7 +96,7 @@ def plan_edge(
     data = dataclasses.replace(data, kernel=form).with_points(own - origin for own in data.points).on_device()
     plan = EdgePlan(edge, data, Scales(natural, initial, *(natural + np.log(factor) for factor in reach)), stated)
     if plan.tunable and can_learn(kernel, form, of_simulation):
-        return dataclasses.replace(plan, learned=Learned(kernel, signals, origin))
+        return dataclasses.replace(plan, learned=Learnable(kernel, signals, origin))
     return plan
 
 

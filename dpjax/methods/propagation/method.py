@@ -9,6 +9,7 @@ from dpjax import limits
 from dpjax.diagnostics.failed_runs import failed_share
 from dpjax.errors import InputError, NoBoundError
 from dpjax.kernels.families import is_built_in
+from dpjax.kernels.mmd import LowRank
 from dpjax.methods.interface import Accuracy, LogScales, Method, Settings, Value
 from dpjax.methods.notes import SAYS_NOTHING
 from dpjax.methods.propagation import outcome
@@ -17,7 +18,7 @@ from dpjax.methods.propagation.importance import clipped_shares, find_importance
 from dpjax.methods.propagation.supports import Weighting
 from dpjax.methods.propagation.walk import ESTIMATE, FINE, FULL, ROUGH, Plan, Walk, estimate, excesses, walk
 from dpjax.methods.registry import prepare
-from dpjax.methods.scales import is_valid
+from dpjax.methods.scales import is_semidefinite, is_valid
 from dpjax.results.records import LimitBound
 from dpjax.results.result import Result
 from dpjax.solvers.backends import backend_named
@@ -31,7 +32,9 @@ from dpjax.system.copies import thinned
 from dpjax.system.graph import OUTPUT
 from dpjax.system.study import Study
 
-_HOPEFUL, _HOPEFUL_OUTPUT = -3.5, -1.0  # logs of a lengthscale over the data's scale
+# Logs of a lengthscale over the data's scale, at which F_max is seldom 100%. An inner kernel must tell bench rows
+# apart, and the last one only failing outputs from the others.
+_HOPEFUL, _HOPEFUL_OUTPUT = -3.5, -1.0
 EFFORTS = {Accuracy.SEARCH: ESTIMATE, Accuracy.ROUGH: ROUGH, Accuracy.RESULT: FULL, Accuracy.GRADIENT: FINE}
 
 
@@ -65,6 +68,8 @@ class Propagation(Method):
         self.scales = {name: edge.scales for name, edge in self.plan.edges.items()}
         self.tunable = [name for name, edge in self.plan.edges.items() if edge.tunable]
         self.learned = [name for name, edge in self.plan.edges.items() if edge.learned]
+        # A user's kernel may be valid at some lengthscales or numbers, and not at others.
+        self._unproved = [name for name in self.tunable if name in self.learned or not is_built_in(self.kernels[name])]
 
     @abc.abstractmethod
     def weighting(self, component: str) -> Weighting:
@@ -113,9 +118,9 @@ class Propagation(Method):
         else:
             found = walk(self.plan, self.backend, log_scales, EFFORTS[accuracy], with_gradient=with_gradient or None)
         blocked = {name: excess > 1 for name, excess in excesses(self.plan, found).items()}
-        unfit = {name: ~self._is_valid(name, found) for name in self.learned}
+        unfit = {name: ~self._is_valid(name, found) for name in self._unproved}
         if is_search:
-            unfit = {name: is_invalid or self.is_too_narrow(name, found) for name, is_invalid in unfit.items()}
+            unfit |= {name: unfit[name] or self.is_too_narrow(name, found) for name in self.learned}
         xp = namespace(found.f_max, unfit)
         infeasible = xp.array([found.infeasible, *unfit.values()]).any()
         blocked |= {name: blocked[name] | is_unfit for name, is_unfit in unfit.items()}
@@ -127,10 +132,14 @@ class Propagation(Method):
         return False
 
     def _is_valid(self, edge: str, found: Walk) -> Array:
-        data = found.data[edge]
+        """On a sample of the edge's points, and on all of those that a program weights: its ball must be convex."""
+        data, terms = found.data[edge], found.terms[edge]
         xp = namespace(data, found.log_scales[edge])
         points = xp.concatenate(data.points) / xp.exp(data.widened(found.log_scales[edge]))
-        return xp.isfinite(points).all() & (is_built_in(data.kernel) or is_valid(data.kernel, points))
+        if is_built_in(data.kernel):
+            return xp.isfinite(points).all()
+        is_convex = isinstance(terms.target, LowRank) or is_semidefinite(terms.target, terms.size)
+        return xp.isfinite(points).all() & is_valid(data.kernel, points) & is_convex
 
     def hopeful(self, edge: str) -> np.ndarray:
         scales, is_inner = self.scales[edge], self.plan.edges[edge].edge.target != OUTPUT
@@ -145,8 +154,12 @@ class Propagation(Method):
     def _replay(self, log_scales: LogScales, backend: Replay) -> Result:
         with working("solving", len(self.study.components), "components") as advance:
             found = walk(self.plan, backend, log_scales, EFFORTS[Accuracy.RESULT], every_edge=True, advance=advance)
-        for name in (name for name in self.learned if not self._is_valid(name, found)):
-            raise NoBoundError(f"kernels: {name!r} is no valid kernel at these numbers. Use its stated ones, or tune.")
+        for name in self._unproved:
+            if not self._is_valid(name, found):
+                raise NoBoundError(
+                    f"kernels: {name!r} is not positive semidefinite at this lengthscale and these numbers. "
+                    "Use a kernel that is so everywhere, or tune."
+                )
         if found.infeasible:
             raise outcome.infeasibility(self.plan, found)
         own = {name: outcome.edge_fields(self.plan, found, name, self.weightings) for name in self.study.edges}
