@@ -67,11 +67,11 @@ def test_groups_count_once_as_far_as_their_rows_are_alike():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["safeguarded", "smooth"])
-def test_slow_logs_give_true_bounds_where_independent_rows_would_not(method):
+def test_slow_logs_give_true_bounds_where_independent_rows_would_not():
     problems = [logged_problem(0.99, seed, rows=300) for seed in range(8)]
     assert sum(floor(as_independent(each.study)) < each.truth for each in problems) >= 2
-    assert all(floor(each.study, method) > each.truth for each in problems)
+    for method in ("safeguarded", "smooth"):
+        assert all(floor(each.study, method) > each.truth for each in problems), method
 
 
 @pytest.mark.parametrize("method", ["safeguarded", "smooth", "paper"])

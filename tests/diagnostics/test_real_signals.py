@@ -17,7 +17,7 @@ METHODS = ["safeguarded", "smooth", "paper"]
 def gapped_tables(seed, gap):
     """A third of the field lies past the bench's end, in a hole, or off its diagonal. It never fails on the bench."""
     rng = np.random.default_rng(seed)
-    bench, field, runs = (rng.random((rows, 2)) for rows in (100, 150, 200))
+    bench, field, runs = (rng.random((rows, 2)) for rows in (100, 150, 100))
     off = rng.permutation(150)[:50]
     if gap == "end":
         field[off, 0] += 1.3
@@ -57,9 +57,9 @@ def test_no_single_cell_hides_a_gap(method, seed, gap, table, signal, size, sign
 
 
 def test_particles_keep_to_the_clusters_of_a_two_state_component():
-    problems = [two_state_problem(seed) for seed in range(4)]
-    assert 0.015 < np.mean([floor(each.study) for each in problems]) < 0.12
-    particles = prepared(problems[0].study, "safeguarded").reaching
+    methods = [prepared(two_state_problem(seed).study, "safeguarded") for seed in range(4)]
+    assert 0.015 < np.mean([each.floor for each in methods]) < 0.12
+    particles = methods[0].reaching
     assert np.mean(np.abs(particles["v"] - 2) < 0.8) < 0.01 < np.mean(particles["v"] > 2.8)
 
 
@@ -73,9 +73,8 @@ def test_skewed_signals_are_covered_by_a_bench_drawn_from_the_field():
             return {"a": a, "b": b, "u": a * np.sqrt(b) * noise, "y": np.log(a * np.sqrt(b) * noise)}
 
         parts = [Component("one", ["a", "b"], ["u"], run(100)), Component("two", ["u"], ["y"], run(100))]
-        return dpjax.bound(
-            dpjax.Study(parts, Failure("y", above=20), simulation=run(300), field=run(100))
-        ).breakdown.uncovered
+        study = dpjax.Study(parts, Failure("y", above=20), simulation=run(300), field=run(100))
+        return prepared(study, "safeguarded").parts.uncovered
 
     assert np.mean([uncovered(seed) for seed in range(6)]) < 0.03
 
@@ -95,7 +94,7 @@ def geared(modes_on_bench, spell=str, model=True):
         "unit",
         ["load", "mode"],
         ["y"],
-        run(90, modes_on_bench),
+        run(100, modes_on_bench),
         model=(lambda load, mode: load + [heat[each] for each in mode]) if model else None,
     )
     field, runs = run(400, list(HEAT)), run(200, list(HEAT))

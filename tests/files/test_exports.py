@@ -20,7 +20,7 @@ from dpjax.files.tables import survey
 from dpjax.system.plausibility import first_code
 from dpjax.system.set_points import spellings
 from tests.files.test_tables import read, write
-from tests.helpers import DATA, edit, floor, unit_study
+from tests.helpers import DATA, edit, floor, prepared, unit_study
 
 WANTED = {"load": [60.5, 43.25, 51.0], "T": [90.5, 74.0, 1.0]}
 
@@ -257,7 +257,7 @@ def test_a_code_is_a_known_value_that_stands_outside_the_rest(values, code):
 @pytest.mark.slow
 def test_a_fill_code_stops_until_the_study_says_what_it_is(cli, folder):
     def terms():
-        return dpjax.bound(dpjax.load_study(folder)).breakdown
+        return prepared(dpjax.load_study(folder), "safeguarded").parts
 
     clean = terms()
     edit(folder / "mixer.csv", "1.152153543", "-9999")

@@ -140,8 +140,8 @@ def test_a_failed_run_names_its_inputs_and_counts_once_under_every_method(rig, l
     (folder / "models.py").write_text(f"def motor(load):\n    {line}\n    return load + 30\n")
     study = dpjax.load_study(folder, run_models=True)
     assert "'motor' fails in 1 of 401 simulated runs, as at load = 60.125" in study.notes[0]
-    assert prepared(study, "smooth").analysis.survey.screening.uncovered == pytest.approx(1 / 401)
     methods = prepared(study, "smooth").analysis, prepared(study, "safeguarded"), prepared(study, "paper")
+    assert methods[0].survey.screening.uncovered == pytest.approx(1 / 401)
     shares = [method.failed_share for method in methods]
     assert shares == [0, 1 / 401, 1 / 401]
 

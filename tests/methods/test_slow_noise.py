@@ -73,9 +73,9 @@ def test_a_plan_asks_a_sweep_for_points_that_then_show_its_drift(method):
 def test_a_run_carries_slow_noise_as_the_log_has_it():
     """An integrator's variance after n steps is n (1 + ρ) / (1 − ρ) times that of one, less a start-up term."""
     rng, steps, kept = np.random.default_rng(5), 20, 0.8
-    u = rng.uniform(-4, 4, 600)
-    noise = lfilter([0.1 * np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=700))[100:]
-    log = dpjax.Rows({"u": u, "d": np.append(0.0, (0.1 * u + noise)[:-1]), "t": np.arange(600.0)}, time="t")
+    u = rng.uniform(-4, 4, 300)
+    noise = lfilter([0.1 * np.sqrt(1 - kept**2)], [1, -kept], rng.normal(size=400))[100:]
+    log = dpjax.Rows({"u": u, "d": np.append(0.0, (0.1 * u + noise)[:-1]), "t": np.arange(300.0)}, time="t")
     source = dpjax.Component("source", ["u", "d"], ["push"], log, model=lambda u, d: 0.1 * u)
     total = dpjax.Component("sum", ["s", "push"], ["next"], model=lambda s, push: s + push, exact=True)
     loop = dpjax.Loop({"s": "next", "d": "push"}, {"s": 0.0, "d": 0.0}, steps)

@@ -1,5 +1,7 @@
 """Units that differ, and averaged rows. Truths and textbook bounds are worked out without the product's code."""
 
+import dataclasses
+import functools
 import json
 
 import numpy as np
@@ -15,6 +17,7 @@ from dpjax.results import wording
 from dpjax.system.study import bench_place
 from studies.lasting import FOR_DEFAULT, averaged_problem
 from studies.units import detector_problem, textbook_bound, units_problem, wear_problem
+from tests.helpers import floor
 
 RNG = np.random.default_rng(38)
 X, FIELD = RNG.uniform(-4.5, 4.5, 60), {"x": RNG.normal(size=5_000)}
@@ -56,8 +59,7 @@ def test_a_few_units_give_about_the_textbook_bound(units, effect, order):
 
 def test_units_that_happen_to_be_alike_are_no_proof_that_all_are():
     """By the t distribution, a deviation of 0.15 among three may be one of 0.66."""
-    result = dpjax.bound(fleet([-0.15, 0.0, 0.15]), method="smooth")
-    assert result.f_max > 3 * stats.norm.sf(3.0 / np.hypot(1, 0.15))
+    assert floor(fleet([-0.15, 0.0, 0.15]), "smooth") > 3 * stats.norm.sf(3.0 / np.hypot(1, 0.15))
 
 
 def test_a_long_tail_of_the_units_is_allowed_for():
@@ -80,7 +82,7 @@ def test_units_refute_a_spread_that_is_too_small():
     offsets = [-0.9, -0.3, 0.0, 0.4, 0.8]
     result = dpjax.bound(fleet(offsets, spread={"y": 0.05}), method="smooth")
     assert "wider_than_stated" in codes(result.warnings) and "spread" not in codes(result.assumptions)
-    assert result.f_max == pytest.approx(dpjax.bound(fleet(offsets), method="smooth").f_max)
+    assert result.f_max == pytest.approx(floor(fleet(offsets), "smooth"))
 
 
 def test_the_spread_of_an_exact_component_is_about_its_model():
@@ -89,9 +91,14 @@ def test_the_spread_of_an_exact_component_is_about_its_model():
     assert 1 < result.f_max / np.mean(stats.norm.sf(2.5 - FIELD["x"])) < 1.2
 
 
-def test_the_units_labels_have_no_say():
-    a, b = (fleet([-0.4, 0.1, 0.5], labels=labels) for labels in (["A", "B", "C"], ["z9", "7", "k"]))
-    assert dpjax.bound(a, method="smooth").f_max == dpjax.bound(b, method="smooth").f_max
+@pytest.fixture(scope="module")
+def three_units():
+    study = fleet([-0.4, 0.1, 0.5], labels=["A", "B", "C"])
+    return study, dpjax.bound(study, method="smooth")
+
+
+def test_the_units_labels_have_no_say(three_units):
+    assert dpjax.bound(fleet([-0.4, 0.1, 0.5], labels=["z9", "7", "k"]), method="smooth").f_max == three_units[1].f_max
 
 
 @pytest.mark.slow
@@ -112,8 +119,10 @@ def test_a_unit_stays_for_a_whole_loop():
     problem = wear_problem(2, 15)
     result = dpjax.bound(problem.study, method="smooth")
     assert problem.truth < result.f_max < 5 * problem.truth
+    # The basis is the same for a result of an earlier computation, for which nothing is bounded again.
+    earlier = dataclasses.replace(result, computation=0)
     with working_on(problem.study):
-        bases = {line.assumption.code: line.basis for line in audit(result, problem.study)}
+        bases = {line.assumption.code: line.basis for line in audit(earlier, problem.study)}
     assert bases["fed_back_in_time"] == bases["grouped"] == "stated"
     assert bases["fresh_noise"] == bases["no_other_state"] == bases["single_readings"] == "assumed"
 
@@ -163,18 +172,16 @@ def test_a_plan_weighs_another_unit_against_more_rows(tmp_path):
     assert (cheap.write(tmp_path)[0]).read_text().startswith("x,serial\n")
 
 
-def test_the_reports_forecast_counts_on_new_units():
-    study = fleet([-0.5, 0.1, 0.4])
-    result = dpjax.bound(study, method="smooth")
+def test_the_reports_forecast_counts_on_new_units(three_units):
+    study, result = three_units
     assert plots.effort(result, study).axes[0].lines[0].get_ydata()[-1] < result.f_max / 3
 
 
-def test_a_result_with_units_verifies_and_is_tied_to_its_statements():
-    study = fleet([-0.4, 0.1, 0.5])
-    result = dpjax.bound(study, method="smooth")
+def test_a_result_with_units_verifies_and_is_tied_to_its_statements(three_units):
+    study, result = three_units
     dpjax.verify(result, study)
     with pytest.raises(dpjax.VerificationError, match="other data"):
-        dpjax.verify(result, fleet([-0.4, 0.1, 0.5], spread={"y": 0.5}))
+        dpjax.verify(result, fleet([-0.4, 0.1, 0.5], labels=["A", "B", "C"], spread={"y": 0.5}))
 
 
 def test_the_papers_method_stops_and_names_one_that_allows_for_them():
@@ -250,14 +257,19 @@ def _bench(y, serial, **stated):
 def test_a_dead_unit_is_one_of_five_and_not_twelve_rows_of_sixty(method):
     serial = np.arange(len(X)) % 5
     study = _bench(np.where(serial == 0, -999 - 0.05 * np.sin(1e3 * X), X), serial, failed_values=[-999])
-    assert dpjax.bound(study, method=method).f_max > stats.beta.ppf(0.95, 2, 4)
+    assert floor(study, method) > stats.beta.ppf(0.95, 2, 4)
+
+
+@functools.cache
+def _with_even_rows():
+    serial = np.arange(len(X)) % 5
+    return dpjax.bound(_bench(X + 2 * (serial == 4), serial), method="smooth").f_max
 
 
 @pytest.mark.parametrize("rows", [1, 2])
 def test_a_unit_with_few_rows_counts_as_much_as_any(rows):
     serial = np.where(np.abs(np.arange(len(X)) - 20 - (rows - 1) / 2) < rows / 2, 4, np.arange(len(X)) // 15)
-    few, even = (dpjax.bound(_bench(X + 2 * (own == 4), own), method="smooth") for own in (serial, np.arange(60) % 5))
-    assert few.f_max > 0.7 * even.f_max
+    assert floor(_bench(X + 2 * (serial == 4), serial), "smooth") > 0.7 * _with_even_rows()
 
 
 def test_the_dimensions_of_a_signal_share_its_spread():

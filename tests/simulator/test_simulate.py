@@ -1,6 +1,7 @@
 """`simulate` is a pure function: alike eagerly, compiled and mapped, with a true gradient, on any devices."""
 
 import dataclasses
+import functools
 import json
 
 import jax
@@ -36,14 +37,15 @@ def chain(loop, tanh=np.tanh):
     return dpjax.Study(parts, Failure("y", above=1.5), field=field, loop=loop)
 
 
+@functools.cache
 def system_and_runs(loop, tanh=np.tanh):
-    fitted = fit(study := chain(loop, tanh))
+    fitted = fit(study := chain(LOOPS[loop], tanh))
     return fitted.system, fitted.random_runs(study.field, "test")
 
 
 @pytest.mark.parametrize("loop", SLOW_IN_LOOPS)
 def test_eager_and_compiled_runs_agree_and_the_gradient_is_that_of_finite_differences(loop, x64):
-    system, runs = system_and_runs(LOOPS[loop])
+    system, runs = system_and_runs(loop)
 
     def margins(shift):
         return simulate(system, runs._replace(inputs=runs.inputs | {"u": runs.inputs["u"] + shift}), DRAWS).to_failure
@@ -57,7 +59,7 @@ def test_eager_and_compiled_runs_agree_and_the_gradient_is_that_of_finite_differ
 
 @pytest.mark.parametrize("loop", LOOPS)
 def test_a_run_does_not_depend_on_its_batch_or_on_the_other_systems(loop, x64):
-    system, runs = system_and_runs(LOOPS[loop])
+    system, runs = system_and_runs(loop)
     whole = simulate(system, runs, Draws.beside_central(np.arange(1, 9))).to_failure
     assert simulate(system, runs.take(slice(150, 160)), DRAWS).to_failure == pytest.approx(
         whole[[0, 3, 7], 150:160], abs=1e-5
@@ -68,7 +70,7 @@ def test_a_run_does_not_depend_on_its_batch_or_on_the_other_systems(loop, x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("loop", LOOPS)
 def test_is_smooth_in_jax_it_maps_and_lowers_for_cuda_with_its_gradient(loop, x64):
-    system, runs = system_and_runs(LOOPS[loop], jnp.tanh)
+    system, runs = system_and_runs(loop, jnp.tanh)
     assert system.as_one_program == (loop == "time")
 
     def margins(limit):
@@ -77,7 +79,7 @@ def test_is_smooth_in_jax_it_maps_and_lowers_for_cuda_with_its_gradient(loop, x6
         ).to_failure
 
     mapped = jax.vmap(margins)(np.array([1.5, 2.5]))
-    assert np.asarray(mapped[0]) == pytest.approx(simulate(*system_and_runs(LOOPS[loop]), DRAWS).to_failure, abs=1e-5)
+    assert np.asarray(mapped[0]) == pytest.approx(simulate(*system_and_runs(loop), DRAWS).to_failure, abs=1e-5)
     assert np.asarray(mapped[1] - mapped[0]) == pytest.approx(1 / system.failure.unit)
     assert "stablehlo.while" in for_cuda(jax.grad(lambda limit: margins(limit).mean()), 1.5)
 
@@ -89,7 +91,7 @@ import json, jax, jax.numpy as jnp, numpy as np
 from dpjax.simulator import simulate as module
 from tests.simulator.test_simulate import *
 jax.config.update("jax_enable_x64", True)
-(system, runs), used, program = system_and_runs(None, jnp.tanh), set(), module._programs[False]
+(system, runs), used, program = system_and_runs("graph", jnp.tanh), set(), module._programs[False]
 module._programs[False] = lambda *given: used.update((found := program(*given)).to_distrust.devices()) or found
 draws = Draws.beside_central(np.arange(1, 66))
 split, eager = (simulate(dataclasses.replace(system, as_one_program=e), runs, draws).to_failure for e in (True, False))

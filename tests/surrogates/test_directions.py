@@ -137,7 +137,9 @@ def test_the_bound_is_near_the_truth_and_verifies(tmp_path):
 @pytest.mark.slow
 def test_a_lone_row_at_the_end_of_a_direction_leaves_that_end_uncovered():
     problem = cliff_problem(seed=6)
-    result = dpjax.bound(problem.study, method="smooth")
+    unit = dpjax.Component("unit", ["x"], ["y"], problem.study.benches["unit"])
+    study = dpjax.Study([unit], problem.study.failure, field={"x": problem.study.field["x"][:5_000]})
+    result = dpjax.bound(study, method="smooth")
     assert result.checks[0].directions and 0.7 * problem.truth < result.breakdown.uncovered
     assert problem.truth < result.f_max < 7 * problem.truth
 

@@ -67,11 +67,16 @@ WEIGHTS = jnp.ones((1, 1, 1), jnp.float32)
 IN_JAX = {"function": lambda x: wavy(x, jnp), "module": Wave(jnp.float32(0.2)), "float32": jax.jit(convolved)}
 
 
+@pytest.fixture(scope="module")
+def twins_floor():
+    return floor(study_of(wavy), "smooth")
+
+
 @pytest.mark.parametrize("name", [*IN_JAX, pytest.param("diffrax", marks=pytest.mark.slow)])
-def test_a_model_in_jax_is_traced_and_gives_the_bound_of_its_twin(name):
+def test_a_model_in_jax_is_traced_and_gives_the_bound_of_its_twin(name, twins_floor):
     method = prepared(study_of(IN_JAX.get(name) or jax.jit(solved)), "smooth")
     assert isinstance(model_in(method), InJax)
-    assert method.floor == pytest.approx(floor(study_of(wavy), "smooth"), rel=0.01)
+    assert method.floor == pytest.approx(twins_floor, rel=0.01)
 
 
 def test_one_that_cannot_be_traced_or_that_traces_to_other_values_goes_through_the_host():
@@ -95,10 +100,10 @@ def noisy(x, key):
     return wavy(x, jnp) + 0.5 * jax.random.normal(key, x.shape)
 
 
-def test_a_stochastic_model_is_taken_by_its_mean():
+def test_a_stochastic_model_is_taken_by_its_mean(twins_floor):
     method = prepared(study_of(noisy), "smooth")
     assert isinstance(model_in(method), InJax) and "unseeded_model" not in [note.code for note in method.study.notes]
-    assert method.floor == pytest.approx(floor(study_of(wavy), "smooth"), rel=0.03)
+    assert method.floor == pytest.approx(twins_floor, rel=0.03)
 
 
 @pytest.mark.parametrize(("method", "most"), [("smooth", 1.2), ("safeguarded", 1.6)])
@@ -131,6 +136,11 @@ def test_in_a_loop_a_jitted_model_is_traced_a_few_times_and_gives_the_bound_of_i
     assert in_jax.f_max == pytest.approx(twin.f_max, rel=0.01) and in_jax.simulated_rate == twin.simulated_rate
 
 
+class ConvolvedWave(Wave):
+    def __call__(self, x, *, key=None):
+        return jax.lax.conv(super().__call__(x)[:, None, None], WEIGHTS, (1,), "SAME")[:, 0, 0]
+
+
 def chained(second):
     """The second model lies behind a fit, so the gradient of F_max passes through it."""
     parts = [Component("one", "x", "y", BENCH, model=wavy), Component("two", "y", "z", model=second, exact=True)]
@@ -151,8 +161,8 @@ def on_the_host():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
-    [jax.jit(convolved), Wave(jnp.float32(0.2)), jax.jit(solved), jax.jit(iterated)],
-    ids=["float32", "module", "diffrax", "while loop"],
+    [ConvolvedWave(jnp.float32(0.2)), jax.jit(solved), jax.jit(iterated)],
+    ids=["float32 module", "diffrax", "while loop"],
 )
 def test_the_gradient_through_a_traced_model_is_that_through_its_twin_on_the_host(model, on_the_host):
     assert value_and_gradient(model) == pytest.approx(on_the_host, rel=0.02) and abs(on_the_host[1]) > 1e-3

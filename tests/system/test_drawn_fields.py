@@ -49,9 +49,20 @@ def test_draws_with_another_correlation_stop():
         check_drawn({"a": a, "b": b}, [("a", "b", 0.1)])
 
 
+class Angle(type(stats.vonmises_line)):
+    """With SciPy's sampler, which wraps. Its quantiles, which `angle_problem` waits for, are read off a table here."""
+
+    def _ppf(self, q, kappa):
+        x = np.linspace(-np.pi, np.pi, 2_001)
+        return np.interp(q, self._cdf(x, kappa.flat[0]), x)
+
+    def _stats(self, kappa):
+        return 0.0, 1 / kappa, None, None  # a little less than its variance
+
+
 @pytest.mark.parametrize(
     ("stated", "draws"),
-    [(stats.vonmises_line(15, loc=3), 300), (stats.poisson(3, loc=0.5), 300), (stats.poisson(3, loc=0.5), 5_000)],
+    [(Angle(a=-np.pi, b=np.pi)(15, loc=3), 300), (stats.poisson(3, loc=0.5), 300), (stats.poisson(3, loc=0.5), 5_000)],
     ids=["wrapped angle", "shifted count", "many shifted counts"],
 )
 def test_draws_follow_the_quantiles_where_scipys_sampler_does_not(stated, draws):

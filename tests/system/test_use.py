@@ -14,7 +14,7 @@ from studies.fields import collective
 from tests.helpers import edit, floor, prepared
 
 RNG = np.random.default_rng
-BENCH = RNG(0).permutation(np.linspace(-1, 11, 60))
+BENCH = RNG(0).permutation(np.linspace(-1, 11.2, 89))  # 100 rows with the loads, as other tests compile
 LOADS, HOURS = np.arange(11.0), np.array([400, 200, 100, 100, 50, 50, 30, 20, 20, 20, 10])
 METHODS = ["safeguarded", "smooth", "paper"]
 

@@ -81,14 +81,19 @@ def test_it_goes_on_where_the_best_points_certificate_stays_loose(join, tuned, m
     assert dpjax.tune(join, method="paper").f_max < 1.1 * tuned.f_max
 
 
+@pytest.fixture(scope="module")
+def from_the_data_scale(join):
+    return dpjax.tune(rebuilt(join), method="paper")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("lengthscale", [1e-6, 1e3])
-def test_it_leaves_an_infeasible_or_flat_start(join, lengthscale):
+def test_it_leaves_an_infeasible_or_flat_start(join, from_the_data_scale, lengthscale):
     """It must end as the same kernels do from their data-scaled start."""
     study = rebuilt(join, kernels={name: RBF(lengthscale) for name in join.edges if name.startswith("input")})
     result = dpjax.tune(study, method="paper")
     assert result.initial_f_max > 0.5
-    assert result.f_max < 1.1 * dpjax.tune(rebuilt(join), method="paper").f_max < 0.25
+    assert result.f_max < 1.1 * from_the_data_scale.f_max < 0.25
 
 
 @pytest.mark.slow
@@ -117,12 +122,13 @@ def test_it_finds_the_deeper_of_two_basins(join, monkeypatch):
     assert result.f_max == pytest.approx(0.1, rel=0.01)
 
 
-@pytest.mark.parametrize("optimizer", ["bayes", "random"])
-def test_a_search_without_gradients_gets_the_same_jumps(busy, optimizer):
-    alone, by_gradient = dpjax.tune(busy, optimizer="jumps"), dpjax.tune(busy, steps=2)
-    result = dpjax.tune(busy, optimizer=optimizer, steps=len(alone.history) + 12)
-    assert values(result)[:-12] == values(alone) and values(alone)[:2] == values(by_gradient)
-    assert result.stopped == "budget" and result.f_max < 1.005 * alone.f_max < alone.initial_f_max
+def test_a_search_without_gradients_gets_the_same_jumps(busy):
+    alone = dpjax.tune(busy, optimizer="jumps")
+    assert values(alone)[:2] == values(dpjax.tune(busy, steps=2))
+    for optimizer in ("bayes", "random"):
+        result = dpjax.tune(busy, optimizer=optimizer, steps=len(alone.history) + 12)
+        assert values(result)[:-12] == values(alone)
+        assert result.stopped == "budget" and result.f_max < 1.005 * alone.f_max < alone.initial_f_max
 
 
 def test_an_optimizer_whose_first_step_is_none_still_descends(busy):
@@ -140,9 +146,14 @@ def test_without_jumps_every_step_is_a_short_one(cli, folder, busy):
     assert cli("tune", folder, "--no-jumps", "--optimizer", "jumps")[0] == 2
 
 
+@pytest.fixture(scope="module")
+def box(busy):
+    return dpjax.Objective(busy)
+
+
 @pytest.mark.parametrize("optimizer", ["rprop", "rmsprop", "sgd", "random", "bayes", optax.adamw(0.2)])
-def test_every_optimizer_starts_alike_stays_in_the_box_and_improves(busy, optimizer):
-    result, box = dpjax.tune(busy, optimizer=optimizer, jumps=False, steps=14), dpjax.Objective(busy)
+def test_every_optimizer_starts_alike_stays_in_the_box_and_improves(busy, box, optimizer):
+    result = dpjax.tune(busy, optimizer=optimizer, jumps=False, steps=14)
     assert result.f_max < result.initial_f_max
     assert result.history[0].lengthscales["input->left"] == pytest.approx((1.0, 0.8))
     for step in result.history:

@@ -33,19 +33,22 @@ def study_of(limit, seed=0, last=None):
     )
 
 
-def test_benches_and_a_field_give_a_true_bound_that_verifies(tmp_path):
+@pytest.fixture(scope="module")
+def without_models():
+    return dpjax.bound(study_of(432), method="smooth")
+
+
+def test_benches_and_a_field_give_a_true_bound_that_verifies(without_models, tmp_path):
     truth, study = np.mean(plant(10**6, RNG(9))["power"] < 432), study_of(432)
-    dpjax.bound(study, method="smooth").save(tmp_path / "result.json")
+    without_models.save(tmp_path / "result.json")
     result = dpjax.load_result(tmp_path / "result.json")
     assert truth < result.f_max < 2 * truth and result.simulated_rate is None and "simulation alone" not in str(result)
     assert {check.model for check in result.checks} == {"none"} and "simulation" not in result.hashes
     dpjax.verify(result, study)
 
 
-def test_some_components_may_have_a_model():
-    assert floor(study_of(864, last=lambda power: 2 * power), "smooth") == pytest.approx(
-        floor(study_of(432), "smooth"), rel=0.02
-    )
+def test_some_components_may_have_a_model(without_models):
+    assert floor(study_of(864, last=lambda power: 2 * power), "smooth") == pytest.approx(without_models.f_max, rel=0.02)
 
 
 def test_a_loop_needs_none_either():

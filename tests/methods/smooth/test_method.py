@@ -18,6 +18,7 @@ from dpjax import Component, Failure, Polygon, Region
 from dpjax.methods.interface import Accuracy, Settings, working_on
 from dpjax.methods.registry import prepare
 from dpjax.methods.smooth.method import Smooth
+from dpjax.support.compilation import compiled
 from dpjax.support.phrases import percent_up
 from dpjax.surrogates.fit import Chooser
 from studies.plain import line_problem
@@ -103,23 +104,36 @@ def test_the_bound_is_the_floor_and_its_terms_add_up(noisy, tuned):
     assert np.all(np.diff([f_max for _, f_max in tuned.caution]) > 0)
 
 
-@given(st.lists(st.floats(-12, 12), min_size=2, max_size=2))
-def test_no_lengthscale_buys_a_false_bound(noisy, objective, logs):
-    assert objective(dict(zip(objective.initial, logs, strict=True))) > 0.05
-
-
 @pytest.fixture(scope="module")
 def objective(noisy):
     return dpjax.Objective(noisy, method="smooth")
 
 
-def test_the_objective_is_the_bound_and_has_its_gradient(noisy, objective, x64):
-    point = {name: values + 0.3 for name, values in objective.initial.items()}
-    value, gradients = jax.jit(jax.value_and_grad(objective))(point)
+@pytest.fixture(scope="module")
+def with_gradient(objective):
+    """One program, in float64, for every point."""
+    program = compiled(jax.value_and_grad(objective))
+
+    def at(point):
+        with jax.enable_x64(True):
+            return program(point)
+
+    return at
+
+
+@given(st.lists(st.floats(-12, 12), min_size=2, max_size=2))
+def test_no_lengthscale_buys_a_false_bound(objective, with_gradient, logs):
+    point = {name: np.full(at.shape, log) for (name, at), log in zip(objective.initial.items(), logs, strict=True)}
+    assert float(with_gradient(point)[0]) > 0.05
+
+
+def test_the_objective_is_the_bound_and_has_its_gradient(noisy, objective, with_gradient, x64):
+    point = {name: np.asarray(values, float) + 0.3 for name, values in objective.initial.items()}
+    value, gradients = with_gradient(point)
     assert value == pytest.approx(smooth(noisy, kernels=objective.kernels(point)).f_max, rel=1e-5)
     assert optax.tree.norm(gradients) > 1e-4
     for name in point:
-        up, down = (objective(point | {name: point[name].astype(float) + step}) for step in (1e-4, -1e-4))
+        up, down = (with_gradient(point | {name: point[name] + step})[0] for step in (1e-4, -1e-4))
         assert gradients[name][0] == pytest.approx(float(up - down) / 2e-4, rel=0.03, abs=1e-5)
     assert "cusolver" in for_cuda(jax.value_and_grad(objective), point)
 
@@ -162,8 +176,8 @@ def test_no_edit_of_the_fits_lowers_a_verified_bound_by_two_percent(noisy, tuned
     assert outcomes[0][0] and min(ratio for _, ratio in outcomes) < 0.95
 
 
-def test_a_study_keeps_its_models_through_pickle(noisy):
-    assert floor(pickle.loads(pickle.dumps(noisy)), "smooth") == floor(noisy, "smooth")
+def test_a_study_keeps_its_models_through_pickle(noisy, tuned):
+    assert floor(pickle.loads(pickle.dumps(noisy)), "smooth") == tuned.f_max
 
 
 def test_every_command_works(cli, folder, tmp_path):

@@ -68,15 +68,20 @@ def test_the_noise_of_two_outputs_keeps_its_dependence(together):
     assert (truth := law.cdf([-1.2, -1.2])) < floor(study, "smooth") < 1.5 * truth + 0.008
 
 
-def test_a_detector_that_sometimes_misses_is_a_probability():
+@pytest.fixture(scope="module")
+def detector():
     problem = outcome_problem("logistic", seed=1, rows=1_000)
-    result = smooth(problem.study)
+    return problem, smooth(problem.study)
+
+
+def test_a_detector_that_sometimes_misses_is_a_probability(detector):
+    problem, result = detector
     assert problem.truth < result.f_max < 3 * problem.truth
     assert not result.warnings and any("probabilities" in text for text in result.assumptions)
 
 
-def test_an_outcome_is_pictured_at_its_own_values():
-    (pictured,) = smooth(outcome_problem("logistic", seed=1).study).worst_case
+def test_an_outcome_is_pictured_at_its_own_values(detector):
+    (pictured,) = detector[1].worst_case
     assert set(pictured.values.ravel()) == {0.0, 1.0}
 
 
