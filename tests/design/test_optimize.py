@@ -114,7 +114,8 @@ def test_a_plan_measures_beyond_the_bench_that_limits_the_cost():
     points = dpjax.plan(study(2.0, first), rows=30, design=result, method="smooth").points["part"]
     assert np.median(points["b"]) < 1.4
     points["y"] = points["x"] + 1 / points["a"] + 1 / points["b"] + np.random.default_rng(1).normal(0, sizing.NOISE, 30)
-    after = optimize(study(2.0, {name: np.append(first[name], points[name]) for name in first}))
+    # They replace as many rows, since a bench of another size would be compiled anew.
+    after = optimize(study(2.0, {name: np.append(first[name][30:], points[name]) for name in first}))
     assert real_rate(after.parameters) <= after.f_max <= 0.01 and after.cost < 0.9 * result.cost
 
 
@@ -183,8 +184,11 @@ def test_a_range_that_no_bench_covers_gives_no_bound():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Youn and Choi", "heat sink", "controller"])
 def test_three_limits_a_rare_requirement_and_a_loop(name):
-    task = designs.TASKS[name]
-    result = optimize(task.study(0), task.require)
+    """The benchmarks run these with all their draws and steps."""
+    task, options = designs.TASKS[name], {"draws": 20_000} if "Youn" in name else {}
+    if task.loop:
+        task = dataclasses.replace(task, loop=dataclasses.replace(task.loop, steps=5))
+    result = optimize(task.study(0, **options), task.require)
     assert task.real_rate(result.parameters) <= result.f_max <= task.require
     assert result.cost < 1.06 * task.cost_of(designs.YOUN_CHOI_OPTIMUM if "Youn" in name else task.cheapest())
 

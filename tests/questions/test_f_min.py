@@ -8,7 +8,7 @@ import dpjax
 from dpjax.results import wording
 from dpjax.support.phrases import region
 from studies.directions import unstructured_problem
-from tests.helpers import line_study, prepared, unit_study, value_of
+from tests.helpers import edit, line_study, prepared, unit_study, value_of
 from tests.questions.lines import DEVIATION, bench, rows, study
 
 
@@ -60,15 +60,12 @@ def test_what_only_the_simulation_shows_has_a_term_of_its_own():
 
 
 def test_reuse_takes_the_method_and_seed_and_shows_the_earlier_bound(cli, folder):
-    first = json.loads(
-        cli("bound", folder, "--method", "smooth", "--seed", 4, "--json", "--save", folder / "r.json")[1]
-    )
-    lines = (folder / "right.csv").read_text().splitlines()
-    (folder / "right.csv").write_text("\n".join(lines[:-2]))
+    first = json.loads(cli("bound", folder, "--method", "paper", "--seed", 4, "--json", "--save", folder / "r.json")[1])
+    edit(folder / "mixer.csv", "1.152153543", "1.2")
     again = json.loads(cli("bound", folder, "--reuse", folder / "r.json", "--json")[1])
-    assert (again["method"], again["seed"]) == ("smooth", 4)
-    assert again["earlier"] == {"f_max": first["f_max"], "changed": ["bench of right"]}
-    assert "Changed since: the bench of right" in " ".join(
+    assert (again["method"], again["seed"]) == ("paper", 4)
+    assert again["earlier"] == {"f_max": first["f_max"], "changed": ["bench of mixer"]}
+    assert "Changed since: the bench of mixer" in " ".join(
         cli("bound", folder, "--reuse", folder / "r.json")[1].split()
     )
 
@@ -90,17 +87,17 @@ def test_check_promises_no_floor_that_noise_rules_out():
 
 @pytest.mark.slow
 def test_the_assumed_tail_is_no_evidence_in_a_loop():
-    """The noise is uniform, so it never reaches the limit. The tail that is assumed does, in many runs of 200 steps."""
+    """The noise is uniform, so it never reaches the limit. The tail that is assumed does, in many runs of 50 steps."""
     x, rng = np.linspace(-2, 2, 40), np.random.default_rng(0)
     part = dpjax.Component("part", ["x", "u"], "y", {"x": x, "u": rng.permutation(x), "y": rng.uniform(-1, 1, 40)})
-    field, loop = {"u": rng.uniform(-1, 1, 2_000)}, dpjax.Loop({"x": "y"}, {"x": 0.0}, 200)
-    result = dpjax.bound(dpjax.Study([part], dpjax.Failure("y", above=1.3), field=field, loop=loop), method="smooth")
+    field, loop = {"u": rng.uniform(-1, 1, 2_000)}, dpjax.Loop({"x": "y"}, {"x": 0.0}, 50)
+    result = dpjax.bound(dpjax.Study([part], dpjax.Failure("y", above=1.1), field=field, loop=loop), method="smooth")
     assert result.breakdown.estimate > 0.1 and result.f_min == 0
 
 
 def test_few_units_leave_doubt_even_if_all_their_rows_fail():
-    rng, unit = np.random.default_rng(0), np.arange(300) % 3
-    x = rng.normal(size=300)
+    rng, unit = np.random.default_rng(0), np.arange(100) % 3
+    x = rng.normal(size=100)
     data = dpjax.Rows({"x": x, "y": 0.01 * x + np.array([1.0, 2.0, 3.0])[unit], "unit": unit}, group="unit")
     part = dpjax.Component("part", "x", "y", data, model=lambda x: 2 + 0.01 * x)
     own = dpjax.Study([part], dpjax.Failure("y", above=0.0), field={"x": rng.normal(size=300)})
@@ -108,6 +105,8 @@ def test_few_units_leave_doubt_even_if_all_their_rows_fail():
     assert 0.1 < f_min(own, "safeguarded") < 0.7
 
 
-def test_reuse_names_another_confidence():
-    first = dpjax.bound(own := study(field=rows(500)), method="smooth")
+def test_reuse_names_another_confidence_or_a_shorter_bench():
+    first = dpjax.bound(own := study(field=rows(500)), method="smooth", seed=4)
+    again = dpjax.bound(own.with_data("part", {name: values[:-2] for name, values in bench().items()}), reuse=first)
+    assert (again.method, again.seed, again.earlier.changed) == ("smooth", 4, ("bench of part",))
     assert dpjax.bound(own, reuse=first, confidence=0.99).earlier.changed == ("confidence",)

@@ -7,7 +7,7 @@ from playwright.sync_api import sync_playwright
 
 import dpjax
 from dpjax.support.phrases import percent_up
-from tests.helpers import edit
+from tests.helpers import DATA, edit
 
 NAME = "<script>alert(1)</script> & $\\nope$ 温度"
 SIGNAL = "<img src=x> $^$"
@@ -91,8 +91,9 @@ def test_a_report_refuses_another_studys_result(result, join, tmp_path):
         dpjax.write_report(result, join, tmp_path / "report.html")
 
 
-def test_a_report_has_a_head_and_names_each_file_and_unit(cli, folder):
-    edit(folder / "field.csv", "a,", "a [kW],")
+def test_a_report_has_a_head_and_names_each_file_and_unit(cli, tmp_path):
+    folder = shutil.copytree(DATA / "shifted", tmp_path / "shifted")
+    edit(folder / "field.csv", "x", "x [kW]")
     with (folder / "study.toml").open("a") as file:
         file.write('[report]\ntitle = "Mixer <A>"\nauthor = "Team 4"\nrequirement = "REQ-12"\nunits = { y = "K" }\n')
     assert cli("bound", folder, "--method", "smooth", "--report", folder / "report.html")[0] == 0
@@ -100,8 +101,8 @@ def test_a_report_has_a_head_and_names_each_file_and_unit(cli, folder):
     rows = [[cell.text for cell in row("td")] for row in page.select("#tables tr, #signals tr")]
     assert page.h1.text == "Mixer <A>" and [own.text for own in page.select("#head dd")][:2] == ["REQ-12", "Team 4"]
     assert re.fullmatch(r"\d{4}-\d\d-\d\d", page.select("#head dd")[2].text)
-    assert ["bench of left", "left.csv"] in [row[:2] for row in rows] and str(folder) not in page.text
-    assert ["a", "kW", "the field"] in rows and ["y", "K", "mixer"] in rows
+    assert ["bench of unit", "unit.csv"] in [row[:2] for row in rows] and str(folder) not in page.text
+    assert ["x", "kW", "the field"] in rows and ["y", "K", "unit"] in rows
     before, _, last = page.body.text.rpartition("How the bound was computed")
     assert "adius" in last and not re.search("adius|adii|SDP", before)
 

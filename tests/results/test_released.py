@@ -38,6 +38,23 @@ def resealed(result, folder, **fields):
     return dpjax.load_result(folder / "edited.json")
 
 
+@pytest.fixture
+def tuned_once(monkeypatch):
+    """For a saved result's name, today's search of its study. `verify` then shares it, as several results do."""
+
+    def share(name):
+        def tuned(study, *, seed=0, confidence=0.95, progress=False, **options):
+            options |= {"seed": seed, "confidence": confidence, "progress": progress}
+            if (key := (name.partition("/")[2].partition("-")[0], *sorted(options.items()))) not in TUNED_TODAY:
+                TUNED_TODAY[key] = dpjax.tune(study, **options)
+            return TUNED_TODAY[key]
+
+        monkeypatch.setattr(dpjax.verification, "tune", tuned)
+        return tuned
+
+    return share
+
+
 def unworded(value):
     """A sentence is its code and values, which today's words may say differently. Without a known code it is text."""
     if isinstance(value, list):
@@ -108,14 +125,8 @@ def test_a_result_of_tables_alone_is_tied_to_its_failure_and_its_graph(name):
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in SAVED if name not in UNTIED])
-def test_a_result_verifies_also_when_saved_again(name, tmp_path, monkeypatch):
-    def tuned_once(study, **options):
-        """Several releases saved a result of one study."""
-        if (key := (name.partition("/")[2].partition("-")[0], *sorted(options.items()))) not in TUNED_TODAY:
-            TUNED_TODAY[key] = dpjax.tune(study, **options)
-        return TUNED_TODAY[key]
-
-    monkeypatch.setattr(dpjax.verification, "tune", tuned_once)
+def test_a_result_verifies_also_when_saved_again(name, tmp_path, tuned_once):
+    tuned_once(name)
     result, study = saved(name)
     result.save(tmp_path / "again.json")
     again = dpjax.load_result(tmp_path / "again.json")
@@ -142,12 +153,12 @@ def test_it_belongs_to_its_distribution_and_its_model(name, change, place):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["safeguarded", "paper", "smooth"])
-def test_a_lowered_bound_passes_only_within_the_allowance(method, tmp_path):
-    result, study = saved(f"format2/join-{method}")
+def test_a_lowered_bound_passes_only_within_the_allowance(method, tmp_path, tuned_once):
+    result, study = saved(name := f"format2/join-{method}")
     for fields in ({"f_max": 0.999 * result.f_max}, {"warnings": []}, {"_checksum": None}):
         with pytest.raises(VerificationError, match="edited"):
             dpjax.verify(dataclasses.replace(result, **fields), study)
-    least = dpjax.tune(study, method=method).f_max / ALLOWANCE
+    least = tuned_once(name)(study, method=method).f_max / ALLOWANCE
     dpjax.verify(resealed(result, tmp_path, f_max=1.0005 * least), study)
     with pytest.raises(VerificationError, match="superseded: today's computation gives"):
         dpjax.verify(resealed(result, tmp_path, f_max=0.995 * least), study)
@@ -165,7 +176,7 @@ def test_an_earlier_result_is_not_superseded_by_a_worse_search(monkeypatch):
 
 @pytest.mark.slow
 def test_a_raised_confidence_is_judged_at_that_confidence(tmp_path):
-    result, study = saved("format2/join-smooth")
+    result, study = saved("format4/loop-smooth-5")
     with pytest.raises(VerificationError, match="superseded"):
         dpjax.verify(resealed(result, tmp_path, confidence=1 - 1e-9), study)
 

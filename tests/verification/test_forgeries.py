@@ -99,8 +99,8 @@ def test_an_infeasible_program_proves_nothing(join, x64, monkeypatch):
 
 
 @functools.cache
-def honest_result(method):
-    return dpjax.bound(STUDIES["join"](), method=method)
+def honest_result(method, study="join"):
+    return dpjax.bound(STUDIES[study](), method=method)
 
 
 def changed(record, name, **fields):
@@ -115,7 +115,7 @@ EDITS = {
     "f_min": lambda r: r.f_max,
     "simulated_rate": lambda r: 0.0,
     "terms": lambda r: r.terms[::-1] or (Term("nothing", 0.0),),
-    "coverage": lambda r: changed(r.coverage, "left", gaps=(Gap({"a": (0.0, 1.0)}, 0.0),)),
+    "coverage": lambda r: changed(r.coverage, min(r.coverage), gaps=(Gap({"a": (0.0, 1.0)}, 0.0),)),
     "edges": lambda r: changed(r.edges, "left->mixer", tightness=0.5),
     "worst_case": lambda r: (dataclasses.replace(r.worst_case[0], values=0 * r.worst_case[0].values),),
 }
@@ -176,9 +176,11 @@ def test_steps_that_are_infeasible_by_a_hair_prove_nothing(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("field", [name for name in EDITS if name != "edges"])
 def test_an_edit_of_a_smooth_result_fails_too(field):
-    result = honest_result("smooth")
+    """Each recheck fits every component again, so the study has only one."""
+    result, study = honest_result("smooth", "heavy_tail"), STUDIES["heavy_tail"]()
+    dpjax.verify(result, study)
     with pytest.raises(VerificationError):
-        dpjax.verify(dataclasses.replace(result, **{field: EDITS[field](result)}), STUDIES["join"]())
+        dpjax.verify(dataclasses.replace(result, **{field: EDITS[field](result)}), study)
 
 
 def test_a_number_within_a_warning_is_checked():
