@@ -64,17 +64,25 @@ class Chooser:
         return functools.partial(self._regress, component)
 
     def _regress(self, component: str, key: str, measured: Measurements) -> Regression:
-        content = tuple(np.asarray(values, float).tobytes() for values in jax.tree.leaves(measured))
         if self._saved is not None:
-            if not (saved := selection.unpacked(self._saved.get(component, {}).get(key, np.zeros(0)), measured)):
-                raise VerificationError(
-                    "the saved fits are not those of this study's components. Compute the bound again."
-                )
-            self._known[content] = saved
-        elif content not in self._known:
-            self._known[content] = selection.choose(measured, self._may_grow)
-        self.made[component][key] = selection.packed(self._known[content])
-        return Regression.of(measured, self._known[content])
+            regression = _restored(self._saved.get(component, {}).get(key, np.zeros(0)), measured)
+        else:
+            content = tuple(np.asarray(values, float).tobytes() for values in jax.tree.leaves(measured))
+            if content not in self._known:
+                self._known[content] = selection.choose(measured, self._may_grow)
+            regression = Regression.of(measured, self._known[content])
+        self.made[component][key] = selection.packed(regression.choice)
+        return regression
+
+
+def _restored(saved: np.ndarray, measured: Measurements) -> Regression:
+    """A projection's numbers have no limits to be held within, so they are judged by what they give."""
+    if choice := selection.unpacked(saved, measured):
+        with np.errstate(all="ignore"):
+            regression = Regression.of(measured, choice)
+        if not choice.directions or np.all(np.isfinite(regression.scores)):
+            return regression
+    raise VerificationError("the saved fits are not those of this study's components. Compute the bound again.")
 
 
 def _as_read(study: Study, name: str, streams: Streams, regress: Regress) -> tuple[Surrogate, ComponentFit]:

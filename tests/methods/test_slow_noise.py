@@ -89,7 +89,9 @@ def test_a_run_carries_slow_noise_as_the_log_has_it():
 
 @pytest.mark.slow
 def test_a_loop_with_coloured_noise_does_not_assume_fresh_noise():
-    result = dpjax.bound(logged_loop_problem("coloured", 0, steps=5, trials=30).study, method="smooth")
+    problem = logged_loop_problem("coloured", 0, steps=5, trials=30)
+    result = dpjax.bound(problem.study, method="smooth")
+    assert problem.truth < result.f_max < 10 * problem.truth
     assert "no_other_state" in codes(result.assumptions) and "fresh_noise" not in codes(result.assumptions)
 
 

@@ -1,5 +1,7 @@
 """Kernels with a learned projection: their algebra, when they are chosen, and the bounds that they give."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
@@ -123,15 +125,29 @@ def test_beyond_all_others_is_judged_in_the_space_of_the_directions():
     assert directions.are_beyond(products).tolist() == [False, True, True, False]
 
 
-@pytest.mark.slow
-def test_the_bound_is_near_the_truth_and_verifies(tmp_path):
+@pytest.fixture(scope="module")
+def bounded():
     problem = directions_problem("wave and bowl", 10, 0.03, seed=9)
-    result = dpjax.bound(problem.study, method="smooth")
+    return problem, dpjax.bound(problem.study, method="smooth")
+
+
+@pytest.mark.slow
+def test_the_bound_is_near_the_truth_and_verifies(bounded, tmp_path):
+    problem, result = bounded
     assert problem.truth < result.f_max < 2 * problem.truth
     assert result.checks[0].directions == 2
     assert any("2 directions" in str(each) for each in result.assumptions)
     result.save(tmp_path / "result.json")
     dpjax.verify(dpjax.load_result(tmp_path / "result.json"), problem.study)
+
+
+@pytest.mark.slow
+def test_a_saved_projection_whose_numbers_overflow_does_not_verify(bounded):
+    problem, result = bounded
+    damaged = {key: fit.copy() for key, fit in result._certificates["unit"].items()}
+    damaged["bench y"][21:25] = -900.0  # the noise's trend
+    with pytest.raises(dpjax.VerificationError, match="saved fits"):
+        dpjax.verify(dataclasses.replace(result, _certificates={"unit": damaged}), problem.study)
 
 
 @pytest.mark.slow
