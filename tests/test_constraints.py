@@ -2,12 +2,11 @@
 
 import tomllib
 from importlib import metadata
-from pathlib import Path
 
 from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 
-ROOT = Path(__file__).parents[1]
+from tests.helpers import ROOT
 
 
 def test_every_pin_allows_the_oldest_python_that_dpjax_does():
